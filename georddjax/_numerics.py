@@ -1,0 +1,60 @@
+"""Small primitives that keep gradients finite and memory bounded."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+def safe_sqrt(value: Array) -> Array:
+    """A square root that is 0, with derivative 0, at and below 0. NaN stays NaN."""
+    vanishes = value <= 0
+    return jnp.where(vanishes, 0, jnp.sqrt(jnp.where(vanishes, 1, value)))
+
+
+def squared_distances(a: Array, b: Array) -> Array:
+    """Squared Euclidean distances, (n, m), between the rows of a (n, d) and b (m, d)."""
+    # Subtract first: |a|² + |b|² − 2a'b loses the distance between close points far from 0.
+    squares = [(a[:, None, axis] - b[None, :, axis]) ** 2 for axis in range(a.shape[1])]
+    return sum(squares[1:], squares[0])
+
+
+def map_in_chunks(function: Callable[[Any], Any], rows: Any, chunk: int) -> Any:
+    """`function(rows)` for a function that treats rows independently, `chunk` rows at a time.
+
+    Gradients recompute each chunk, so they need no more memory than the values do.
+    """
+    n = len(jax.tree.leaves(rows)[0])
+    if n <= chunk:
+        return function(rows)
+    count = -(-n // chunk)
+    size = -(-n // count)
+
+    def split(leaf: Array) -> Array:
+        padding = jnp.broadcast_to(leaf[:1], (count * size - n, *leaf.shape[1:]))
+        return jnp.concatenate([leaf, padding]).reshape(count, size, *leaf.shape[1:])
+
+    chunks = lax.map(jax.checkpoint(function, prevent_cse=False), jax.tree.map(split, rows))
+    return jax.tree.map(lambda leaf: leaf.reshape(count * size, *leaf.shape[2:])[:n], chunks)
+
+
+def kernel_product(
+    kernel: Callable[[Array, Array], Array], a: Array, b: Array, right: Array
+) -> Array:
+    """kernel(a, b) @ right, without ever holding the whole matrix."""
+    rows = max(32, 2**19 // len(b))  # about 4 MB, which stays in the processor's cache
+    return map_in_chunks(lambda part: kernel(part, b) @ right, a, rows)
+
+
+def two_sided_p_value(estimate: Array, sd: Array) -> Array:
+    """2Φ(−|estimate| / sd), accurate far into the tail."""
+    return lax.erfc(jnp.abs(estimate) / (sd * 2**0.5))
+
+
+def simulated_p_value(observed: Array, draws: Array) -> Array:
+    """(1 + the number of draws at least as large) / (1 + the number of draws): never 0."""
+    count = jnp.sum(draws >= observed, dtype=draws.dtype)
+    failed = jnp.isnan(observed) | jnp.any(jnp.isnan(draws))
+    return jnp.where(failed, jnp.nan, (1 + count) / (1 + len(draws)))

@@ -1,0 +1,1 @@
+"""Inference at a border: the cliff, its averages, tests and placebo sweeps."""

@@ -1,0 +1,77 @@
+"""The jump in the outcome at each point of the border."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from georddjax._inputs import cast, checked, known
+from georddjax._pytree import Pytree
+from georddjax.gp.blocks import Block
+from georddjax.gp.kriging import Kriging, krige, pointwise
+from georddjax.gp.model import BorderModel, prepare
+from georddjax.gp.units import Units
+
+
+class Cliff(Pytree):
+    """The effect, treated minus control, at R sentinels.
+
+    Attributes:
+        mean: (R,) posterior mean.
+        cov: (R, R) posterior covariance.
+        null_cov: (R, R) sampling covariance of `mean` if one continuous surface spans both sides.
+    """
+
+    mean: Array
+    cov: Array
+    null_cov: Array
+
+
+def cliff(model: BorderModel, treated: Units, control: Units, sentinels: Any) -> Cliff:
+    """Extrapolate both sides to the `sentinels` (R, d) and take the difference.
+
+    These are equations 6 and B.4 of Rischard et al. (2021), with covariate effects integrated out.
+    """
+    return _cliff(*prepare_border(model, treated, control, sentinels, "sentinels"))
+
+
+@jax.jit
+def _cliff(model: BorderModel, sides: Sequence[Units], sentinels: Array) -> Cliff:
+    return calibrate(krige_cliff(model, sides, sentinels), model._null_block(sides))
+
+
+def krige_cliff(model: BorderModel, sides: Sequence[Units], sentinels: Array) -> Kriging:
+    """The cliff's posterior covariance and its weights on the units, treated first."""
+    blocks = model._blocks(sides)
+    return krige(blocks, list(map(pointwise, blocks, model._cliff_probes(sentinels))))
+
+
+def calibrate(kriging: Kriging, null: Block) -> Cliff:
+    """Apply unit weights W to the outcomes, and find the null covariance W'Σ₀W (equation B.4)."""
+    weights = kriging.weights
+    null_cov = weights.T @ null.covariance_product(weights)
+    linear = null.features.T @ weights
+    return Cliff(null.y @ weights, kriging.cov, (null_cov + null_cov.T) / 2 + linear.T @ linear)
+
+
+def prepare_sides(model: Any, treated: Units, control: Units) -> tuple[Any, tuple[Units, ...]]:
+    """Check and cast a model and the two sides of a border."""
+    prepared = prepare(model, treated=treated, control=control)
+    for name, units in (("treated", treated), ("control", control)):
+        weights = None if units.weights is None else known(units.weights)
+        if weights is not None and not np.any(weights):
+            raise ValueError(f"{name} has no units: all its weights are 0.")
+    return prepared
+
+
+def prepare_border(
+    model: Any, treated: Units, control: Units, points: Any, name: str
+) -> tuple[Any, tuple[Units, ...], Array]:
+    """Check and cast a model, two sides and points on their border."""
+    model, sides = prepare_sides(model, treated, control)
+    points = checked(points, name, "R", sides[0].coords.shape[1])
+    if len(points) == 0:
+        raise ValueError(f"{name} is empty. Pass at least one point on the border.")
+    return model, sides, cast(points, sides[0].y.dtype)

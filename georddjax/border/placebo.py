@@ -1,0 +1,87 @@
+"""The calibrated test at borders where nothing changed (Rischard et al. 2021, section 2.4.1)."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from georddjax._inputs import cast, check_shape
+from georddjax.border.arcs import Whitened, sweep
+from georddjax.border.averages import Effect, effect, sentinel_weights
+from georddjax.gp.blocks import Block
+from georddjax.gp.kriging import condition, side_by_side
+from georddjax.gp.model import Model, prepare, require_plain
+from georddjax.gp.units import Units
+
+
+def placebo(model: Model, units: Units, splits: Any) -> Effect:
+    """The inverse-variance LATE and its calibrated test, for each split of one region.
+
+    It equals `late(cliff(...))` split by split. The outcomes enter only in a last product, so
+    `vmap` over many outcomes costs little more than one.
+
+    Args:
+        model: The fitted model.
+        units: The units of one region, in which there is no real border.
+        splits: The result of `geometry.placebo_splits` for their coordinates.
+
+    Returns:
+        The fields of `late`, each of shape (A,).
+    """
+    return _placebo(*prepare_placebo(model, units, splits))
+
+
+@jax.jit
+def _placebo(model: Model, units: Units, splits: Any) -> Effect:
+    block = model._block(units)
+    variance, weights = placebo_weights(model, block, splits)
+    null_variance = jnp.sum(weights * block.covariance_product(weights), axis=0)
+    null_variance += jnp.sum((block.features.T @ weights) ** 2, axis=0)
+    return effect(block.y @ weights, variance, null_variance)
+
+
+def placebo_weights(model: Model, block: Block, splits: Any) -> tuple[Array, Array]:
+    """Each split's posterior variance, (A,), and signed unit weights, (n, A)."""
+
+    def visit(split: Whitened) -> tuple[Array, Array]:
+        cov, correction = condition_split(model, split.columns, split)
+        w = sentinel_weights(cov, None)
+        return w @ cov @ w, split.cross @ w + split.columns @ (correction @ w)
+
+    variance, weights = sweep(block, splits, split_features(block), visit)
+    return variance, weights.T
+
+
+def split_features(block: Block) -> Array:
+    """(2, n, 2q + p): each unit's features if it is treated, and if it is a control."""
+    return jnp.stack(side_by_side([block.own] * 2, [block.shared] * 2))
+
+
+def condition_split(model: Model, features: Array, split: Whitened) -> tuple[Array, Array]:
+    """`kriging.condition` for one split, given its whitened features."""
+    probes = model._cliff_probes(split.sentinels)
+    return condition(
+        features.T @ features,
+        features.T @ split.cross,
+        split.cross.T @ split.cross,
+        2 * model.kernel(split.sentinels, split.sentinels),
+        jnp.hstack([probe.sign * probe.features for probe in probes]),
+    )
+
+
+def prepare_placebo(model: Model, units: Units, splits: Any) -> tuple[Model, Units, Any]:
+    """Check and cast the arguments of a sweep."""
+    require_plain(model, "A placebo sweep")
+    model, (units,) = prepare(model, units=units)
+    if not hasattr(splits, "arcs"):
+        raise TypeError("splits must come from georddjax.geometry.placebo_splits.")
+    n, d = units.coords.shape
+    count = len(splits.arcs.places)
+    check_shape(splits.treated, "splits.treated (one column for each unit)", count, n)
+    check_shape(splits.sentinels, "splits.sentinels", count, "R", d)
+
+    def convert(leaf: Any) -> Any:
+        return cast(leaf, units.y.dtype) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
+
+    return model, units, jax.tree.map(convert, splits)

@@ -1,0 +1,5 @@
+"""From shapes to arrays: borders, sentinels and placebo splits. All of it runs on the host."""
+
+from georddjax.geometry.splits import PlaceboSplits, placebo_splits
+
+__all__ = ["PlaceboSplits", "placebo_splits"]

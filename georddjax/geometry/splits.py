@@ -1,0 +1,155 @@
+"""Placebo borders: straight lines that halve a region's units, and a plan to sweep over them."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from georddjax._inputs import check_count, check_shape, checked
+from georddjax._pytree import Pytree
+
+_SPLITS_PER_ARC = 32
+_MOVING_SHARE = 1 / 8
+
+
+class Arcs(Pytree):
+    """Splits grouped into arcs of neighbouring angles. −1 marks an empty slot.
+
+    The shapes depend on the numbers of units and angles alone, unless very many units share a
+    location, so that new data of the same size needs no new compilation.
+    """
+
+    cores: np.ndarray  # (arcs, 2, c): units that are treated, and control, all through the arc
+    movers: np.ndarray  # (arcs, n − 2c): the other units
+    members: np.ndarray  # (arcs, slots): the splits of each arc
+    places: np.ndarray  # (A, 2): the arc and slot of each split
+    extras: np.ndarray  # (A, 2, h): which of its arc's movers each side of a split holds
+
+
+class PlaceboSplits(Pytree):
+    """Ways to divide one region's units in two. Build it yourself for borders of any shape.
+
+    Attributes:
+        angles: (A,) the angle of each split, or any number that puts similar splits together.
+        treated: (A, n) whether each unit is on the treated side.
+        sentinels: (A, R, d) points along each placebo border.
+    """
+
+    angles: np.ndarray
+    treated: np.ndarray
+    sentinels: np.ndarray
+    arcs: Arcs = dataclasses.field(init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        angles = np.asarray(checked(self.angles, "angles", "A"), float)
+        treated = np.asarray(self.treated, bool)
+        check_shape(treated, "treated", len(angles), "n")
+        sentinels = np.asarray(checked(self.sentinels, "sentinels", len(angles), "R", "d"), float)
+        _check_both_sides(treated, angles)
+        arcs = _plan_arcs(treated, np.argsort(angles, kind="stable"))
+        self._set(angles=angles, treated=treated, sentinels=sentinels, arcs=arcs)
+
+
+def placebo_splits(
+    coords: Any, angles: Any, n_sentinels: int = 100, *, weights: Any = None
+) -> PlaceboSplits:
+    """Halve the units with a straight line at each angle.
+
+    A line passes through the median unit, or midway between the two middle ones. Units to its
+    left are treated, and units on it are controls. Its sentinels span the units' extent along it.
+
+    Args:
+        coords: (n, 2) locations.
+        angles: (A,) directions in degrees, counter-clockwise from the x axis.
+        n_sentinels: The number of sentinels on each line.
+        weights: (n,) the units' weights, if some are 0. Those units do not move the lines.
+
+    Example:
+        >>> placebo_splits([[0, 0], [1, 3], [2, 1], [3, 2]], angles=[0, 90]).treated
+        array([[False,  True, False,  True],
+               [ True,  True, False, False]])
+    """
+    check_count(n_sentinels, "n_sentinels")
+    check_shape(coords, "coords", "n", 2)
+    coords = np.asarray(coords, float)
+    counted = np.ones(len(coords), bool)
+    if weights is not None:
+        counted = np.asarray(checked(weights, "weights", len(coords))) > 0
+    points = checked(coords[counted], "coords", "n", 2)
+    angles = np.asarray(checked(np.atleast_1d(angles), "angles", "A"), float)
+    if len(angles) == 0 or len(points) < 3:
+        raise ValueError("A placebo sweep needs at least one angle and three units.")
+
+    centre = points.mean(axis=0)
+    radians = np.radians(angles)
+    along = np.stack([np.cos(radians), np.sin(radians)], axis=1)
+    left = np.stack([-along[:, 1], along[:, 0]], axis=1)
+    offsets, positions = left @ (points - centre).T, along @ (points - centre).T
+    median = np.median(offsets, axis=1, keepdims=True)
+
+    # Rounding must not decide the side of units that lie on the line, as rows of a grid do.
+    is_left = offsets > median + 1e-9 * np.ptp(points, axis=0).max()
+    _check_both_sides(is_left, angles)
+    treated = np.empty((len(angles), len(coords)), bool)
+    treated[:, counted] = is_left
+    treated[:, ~counted] = np.arange(np.sum(~counted)) % 2 == 1  # keeps the halves equal
+
+    first, last = positions.min(axis=1, keepdims=True), positions.max(axis=1, keepdims=True)
+    fractions = np.linspace(0, 1, n_sentinels) if n_sentinels > 1 else np.array([0.5])
+    distances = first + (last - first) * fractions
+    sentinels = (centre + median * left)[:, None] + distances[..., None] * along[:, None]
+    return PlaceboSplits(angles, treated, sentinels)
+
+
+def _check_both_sides(treated: np.ndarray, angles: np.ndarray) -> None:
+    one_sided = treated.all(axis=1) | ~treated.any(axis=1)
+    if one_sided.any():
+        raise ValueError(
+            f"The placebo border at angle {angles[one_sided][0]:g} leaves one side without units. "
+            "This happens when most units lie on one line or at one point. Leave that angle out."
+        )
+
+
+def _round_up(value: int, multiple: int) -> int:
+    return -(-value // multiple) * multiple
+
+
+def _plan_arcs(treated: np.ndarray, order: np.ndarray) -> Arcs:
+    """Cut the splits, taken in `order`, into the longest arcs that keep a core on each side."""
+    count, n = treated.shape
+    if count == 0 or n < 3:
+        raise ValueError("A placebo sweep needs at least one angle and three units.")
+    smallest_side = int(min(treated.sum(axis=1).min(), (~treated).sum(axis=1).min()))
+    core = min(max(1, int(n * (1 - _MOVING_SHARE) / 2)), smallest_side)
+    slots = min(count, _SPLITS_PER_ARC)
+
+    runs: list[list[int]] = []
+    stays: list[np.ndarray] = []
+    for split in order:
+        sides = np.stack([treated[split], ~treated[split]])
+        if runs and len(runs[-1]) < slots and (stays[-1] & sides).sum(axis=1).min() >= core:
+            runs[-1].append(split)
+            stays[-1] &= sides
+        else:
+            runs.append([split])
+            stays.append(sides)
+
+    arcs, moving = min(count, _round_up(len(runs), 32)), n - 2 * core
+    width = min(moving, _round_up(max(n - smallest_side - core, moving // 2 + 8), 16))
+    plan = Arcs(
+        cores=np.zeros((arcs, 2, core), np.int32),
+        movers=np.zeros((arcs, moving), np.int32),
+        members=np.full((arcs, slots), -1, np.int32),
+        places=np.zeros((count, 2), np.int32),
+        extras=np.full((count, 2, width), -1, np.int32),
+    )
+    for arc, (run, stay) in enumerate(zip(runs, stays, strict=True)):
+        plan.cores[arc] = [np.flatnonzero(side)[:core] for side in stay]
+        plan.movers[arc] = np.setdiff1d(np.arange(n), plan.cores[arc])
+        plan.members[arc, : len(run)] = run
+        for slot, split in enumerate(run):
+            plan.places[split] = arc, slot
+            is_treated = treated[split, plan.movers[arc]]
+            for side, holds in enumerate((is_treated, ~is_treated)):
+                plan.extras[split, side, : holds.sum()] = np.flatnonzero(holds)
+    return plan

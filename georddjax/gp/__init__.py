@@ -1,0 +1,1 @@
+"""Gaussian processes over regions: the model, its likelihood, fitting and prediction."""

@@ -1,0 +1,94 @@
+"""The form in which every model reaches the linear algebra.
+
+A model turns regions into blocks. Within a block,
+
+    y = surface + own @ β + shared @ γ + noise,
+
+where the surface and β belong to that block alone, and γ is common to all. β and γ are standard
+normal, because the features already carry the prior scales. Keeping them out of the block's matrix
+keeps the blocks separate and their factors well conditioned.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from georddjax._numerics import kernel_product
+from georddjax._pytree import Pytree
+from georddjax.kernels import Kernel
+
+
+class Block(Pytree):
+    """Units that share one surface. Rows that are not active are zero, with a noise of 1."""
+
+    kernel: Kernel
+    coords: Array  # (n, d)
+    active: Array  # (n,) bool
+    noise: Array  # (n,) variances
+    own: Array  # (n, q)
+    shared: Array  # (n, p)
+    y: Array  # (n,)
+
+    @property
+    def features(self) -> Array:
+        """(n, q + p)."""
+        return jnp.hstack([self.own, self.shared])
+
+    def covariance(self) -> Array:
+        """(n, n): surface plus noise."""
+        surface = self.between(self)
+        return jnp.where(jnp.eye(len(surface), dtype=bool), surface + self.noise[:, None], surface)
+
+    def between(self, other: "Block") -> Array:
+        """(n, m): the surface's covariance between these units and others."""
+        both = self.active[:, None] & other.active[None, :]
+        return jnp.where(both, self.kernel(self.coords, other.coords), 0)
+
+    def cross(self, points: Array) -> Array:
+        """(n, m): the surface's covariance between the units and points."""
+        return self.masked(self.kernel(self.coords, points))
+
+    def covariance_product(self, right: Array) -> Array:
+        """`covariance() @ right` for (n, k) columns, in memory linear in n."""
+        surface = kernel_product(self.kernel, self.coords, self.coords, self.masked(right))
+        return self.masked(surface) + self.noise[:, None] * right
+
+    def masked(self, columns: Array) -> Array:
+        """(n, k) columns with zeros in the rows that are not active."""
+        return jnp.where(self.active[:, None], columns, 0)
+
+    def take(self, rows: Any) -> "Block":
+        """The block of the given rows."""
+        per_unit = {name: value[rows] for name, value in vars(self).items() if name != "kernel"}
+        return self.replace(**per_unit)
+
+
+class Probe(Pytree):
+    """What one block adds to a quantity of interest: sign × (surface at points + features @ β)."""
+
+    points: Array  # (R, d)
+    features: Array  # (R, q)
+    sign: Any
+
+
+def map_blocks(function: Callable[..., Any], *arguments: Sequence[Any]) -> list[Any]:
+    """`list(map(function, *arguments))`, compiled once for each distinct shape."""
+    items = list(zip(*arguments, strict=True))
+    groups: dict[Any, list[int]] = {}
+    for index, item in enumerate(items):
+        leaves, structure = jax.tree.flatten(item)
+        groups.setdefault((structure, *map(jnp.shape, leaves)), []).append(index)
+
+    results: list[Any] = [None] * len(items)
+    for indices in groups.values():
+        if len(indices) == 1:
+            results[indices[0]] = function(*items[indices[0]])
+            continue
+        stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *(items[i] for i in indices))
+        mapped = lax.map(lambda item: function(*item), stacked)
+        for position, index in enumerate(indices):
+            results[index] = jax.tree.map(lambda leaf, at=position: leaf[at], mapped)
+    return results

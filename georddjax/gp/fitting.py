@@ -1,0 +1,168 @@
+"""Maximum marginal likelihood."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from georddjax._inputs import as_scale, cast, check_count
+from georddjax._lapack import solve_positive
+from georddjax._pytree import Pytree
+from georddjax.gp import lbfgs
+from georddjax.gp.model import BorderModel, prepare_regions
+from georddjax.gp.objective import Objective
+from georddjax.gp.parameters import LogScale, free_leaves
+from georddjax.gp.units import Units
+
+MAX_STEPS = 500
+TOLERANCE = 1e-6
+
+
+class Fit(Pytree):
+    """The outcome of `fit`.
+
+    Attributes:
+        model: The fitted model, or the last one with a finite likelihood.
+        log_likelihood: Its log marginal likelihood. NaN only if that of the start was not finite.
+        converged: Whether the search met its tolerance.
+        steps: The number of steps taken. By default, each evaluates the likelihood once.
+    """
+
+    model: Any
+    log_likelihood: Array
+    converged: Array
+    steps: Array
+
+
+def fit(
+    model: BorderModel,
+    regions: Sequence[Units],
+    *,
+    fixed: Sequence[str] | None = None,
+    optimizer: optax.GradientTransformation | None = None,
+    max_steps: int = MAX_STEPS,
+    tolerance: float = TOLERANCE,
+) -> Fit:
+    """Maximise the marginal likelihood, starting from `model`.
+
+    The search runs on the logarithms of the hyperparameters, so scales stay positive and a scale
+    that starts at 0 stays there. Derivatives of the result are those of the optimum itself, by
+    the implicit function theorem.
+
+    Args:
+        model: The starting values.
+        regions: A sequence of `Units`, one for each region.
+        fixed: Names of the hyperparameters to hold, such as "sigma_noise", "kernel.lengthscale"
+            or "kernel". None holds the wide priors, `sigma_mean` and `sigma_effect`. A list
+            replaces that default.
+        optimizer: Any optax optimiser. It minimises the negative log likelihood per unit. None
+            is L-BFGS, preconditioned by the average information.
+        max_steps: The most steps to take.
+        tolerance: Stop when the log likelihood can rise by less than about this much.
+    """
+    objective = objective_for(model, regions, fixed)
+    if not isinstance(max_steps, Array):
+        check_count(max_steps, "max_steps")
+    tolerance = cast(as_scale(tolerance, "tolerance"), objective.regions[0].y.dtype)
+    return _fit(optimizer, objective, max_steps, tolerance)
+
+
+def objective_for(model: Any, regions: Sequence[Units], fixed: Sequence[str] | None) -> Objective:
+    """Check the arguments of a fit."""
+    model, regions = prepare_regions(model, regions)
+    free = free_leaves(model, fixed)
+    if not any(free):
+        raise ValueError("fixed holds every hyperparameter, so there is nothing to fit.")
+    return Objective(LogScale(model, free), regions)
+
+
+def fit_stepwise(objective: Any, after_step: Callable[[], Any], max_steps: int = MAX_STEPS) -> Fit:
+    """`fit` with the loop in Python, so that it can show progress and be interrupted."""
+    search = _start(objective.space)
+    while not search.stopped and int(search.steps) < max_steps:
+        search = jax.block_until_ready(_step(objective, search, TOLERANCE))
+        after_step()
+    return _finish(objective.space, search)
+
+
+@jax.jit
+def _start(space: LogScale) -> lbfgs.Search:
+    return lbfgs.start(jnp.zeros_like(space.origin_values()))
+
+
+_step = jax.jit(lbfgs.step)
+
+
+@jax.jit
+def _finish(space: LogScale, search: lbfgs.Search) -> Fit:
+    return Fit(space.model(search.best.point), -search.best.value, search.converged, search.steps)
+
+
+@partial(jax.jit, static_argnums=0)
+def _fit(optimizer: Any, objective: Any, max_steps: Array, tolerance: Array) -> Fit:
+    point, value, converged, steps = _minimise(optimizer, objective, max_steps, tolerance)
+    return Fit(objective.space.model(point), -value, converged, steps)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _minimise(optimizer: Any, objective: Any, max_steps: Array, tolerance: Array) -> tuple:
+    if optimizer is not None:
+        return _run_optimizer(optimizer, objective, max_steps, tolerance)
+    search = lax.while_loop(
+        lambda search: ~search.stopped & (search.steps < max_steps),
+        lambda search: lbfgs.step(objective, search, tolerance),
+        _start(objective.space),
+    )
+    return search.best.point, search.best.value, search.converged, search.steps
+
+
+@_minimise.defjvp
+def _minimise_jvp(optimizer: Any, primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+    objective = primals[0]
+    point, *_ = result = _minimise(optimizer, *primals)
+    at_optimum = jax.jvp(lambda f: jax.value_and_grad(f)(point), (objective,), tangents[:1])
+    d_value, d_gradient = at_optimum[1]
+    d_point = -solve_positive(hessian(objective, point), d_gradient)
+    unchanged = [jnp.zeros_like(flag, jax.dtypes.float0) for flag in result[2:]]
+    return result, (d_point, d_value, *unchanged)
+
+
+def hessian(objective: Callable[[Array], Array], point: Array) -> Array:
+    """The Hessian, with 1 on the diagonal for each hyperparameter that has no effect at all."""
+    _, product = jax.linearize(jax.grad(objective), point)
+    matrix = lax.map(product, jnp.eye(len(point), dtype=point.dtype))  # n² memory, not P n²
+    inert = jnp.diagonal(matrix) == 0
+    return (matrix + matrix.T) / 2 + jnp.diag(inert.astype(point.dtype))
+
+
+def _run_optimizer(optimizer: Any, objective: Any, max_steps: Array, tolerance: Array) -> tuple:
+    optimizer = optax.with_extra_args_support(optimizer)
+    count = objective.unit_count()
+
+    def loss(point: Array) -> Array:
+        return objective(point) / count
+
+    def step(carry: tuple) -> tuple:
+        (kept, kept_value, _, steps), point, state, _ = carry
+        value, gradient = jax.value_and_grad(loss)(point)
+        finite = jnp.isfinite(value + jnp.sum(gradient))
+        converged = finite & (jnp.sum((count * gradient) ** 2) / 2 < tolerance)
+        update, state = optimizer.update(
+            gradient, state, point, value=value, grad=gradient, value_fn=loss
+        )
+        kept, kept_value = jnp.where(finite, point, kept), jnp.where(finite, value, kept_value)
+        result = (kept, kept_value, converged, steps + 1)
+        return result, optax.apply_updates(point, update), state, converged | ~finite
+
+    origin = _start(objective.space)
+    nothing = (origin.trial, origin.best.value, origin.converged, origin.steps)
+    (point, value, converged, steps), *_ = lax.while_loop(
+        lambda carry: ~carry[3] & (carry[0][3] < max_steps),
+        step,
+        (nothing, origin.trial, optimizer.init(origin.trial), origin.stopped),
+    )
+    return point, value * count, converged, steps

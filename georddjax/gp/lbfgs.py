@@ -1,0 +1,96 @@
+"""The default search: optax's L-BFGS, preconditioned by the average information.
+
+Each step evaluates the objective exactly once, at `trial`, and either moves there or backtracks.
+The likelihood is thus compiled once, where a nested line search would compile it several times.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from georddjax._lapack import cholesky, solve_lower, solve_upper
+from georddjax._pytree import Pytree
+from georddjax.gp.objective import Evaluation
+
+_MEMORY = 2
+_LONGEST_STEP = 2.0  # on the log scale
+_QUADRATIC_RANGE = 0.7  # a longer step says little about the curvature where it ends
+
+
+class Search(Pytree):
+    """The state of the search."""
+
+    best: Evaluation
+    trial: Array  # (P,) the point to evaluate next
+    moves: Array  # (memory, P) the latest steps, oldest first
+    changes: Array  # (memory, P) the change of the gradient over each
+    steps: Array
+    converged: Array
+    stopped: Array
+
+
+def start(point: Array) -> Search:
+    """A search that has evaluated nothing yet."""
+    size = len(point)
+    nothing = Evaluation(
+        point, jnp.full((), jnp.nan, point.dtype), point * 0, jnp.zeros((size, size), point.dtype)
+    )
+    history, no = jnp.zeros((_MEMORY, size), point.dtype), jnp.zeros((), bool)
+    return Search(nothing, point, history, history, jnp.zeros((), jnp.int32), no, no)
+
+
+def step(objective: Any, search: Search, tolerance: Array) -> Search:
+    """Evaluate the trial point and choose the next one."""
+    best, new = search.best, objective.evaluate(search.trial)
+    move, change = new.point - best.point, new.gradient - best.gradient
+    slope, first = best.gradient @ move, search.steps == 0
+    finite = jnp.isfinite(new.value + jnp.sum(new.gradient) + jnp.sum(new.information))
+    rounding = 100 * jnp.finfo(move.dtype).eps * jnp.abs(new.value)
+    accepted = finite & (first | (new.value <= best.value + 1e-4 * slope + rounding))
+
+    informative = (jnp.max(jnp.abs(move)) < _QUADRATIC_RANGE) & (move @ change > 0)
+    moves = jnp.where(informative, jnp.vstack([search.moves[1:], move]), 0)
+    changes = jnp.where(informative, jnp.vstack([search.changes[1:], change]), 0)
+    direction, gain = _direction(new, moves, changes)
+    done = gain < jnp.maximum(tolerance, rounding)
+    onward = Search(new, new.point + direction, moves, changes, search.steps + 1, done, done)
+
+    # Back off to the minimum of the parabola through what is known along the line.
+    fraction = jnp.clip(-slope / (2 * (new.value - best.value - slope)), 0.1, 0.5)
+    backward = search.replace(
+        trial=best.point + jnp.where(finite, fraction, 0.25) * move,
+        steps=search.steps + 1,
+        stopped=first | (jnp.max(jnp.abs(move)) < 1e-6),
+    )
+    return jax.tree.map(lambda yes, no: jnp.where(accepted, yes, no), onward, backward)
+
+
+def _direction(at: Evaluation, moves: Array, changes: Array) -> tuple[Array, Array]:
+    """The next step, and the gain in log likelihood that remains to be had."""
+    # As a scale heads for 0, its information vanishes faster than its gradient. Adding the
+    # gradient's size keeps such steps bounded, and changes nothing at an interior optimum.
+    damping = jnp.abs(at.gradient) / _LONGEST_STEP + 1e-6 * (1e-2 + jnp.diagonal(at.information) ** 0.5)
+    lower = cholesky(at.information + jnp.diag(damping))
+
+    # L-BFGS starts from the identity, so replay its short history in coordinates where the
+    # information is the identity.
+    def path(increments: Array) -> Array:
+        behind = jnp.cumsum(increments[::-1], axis=0)[::-1]
+        return -jnp.pad(behind, ((0, 1), (0, 0)))
+
+    points = path(moves) @ lower
+    gradients = solve_lower(lower, (at.gradient[None] + path(changes)).T).T
+    lbfgs = optax.scale_by_lbfgs(memory_size=_MEMORY, scale_init_precond=False)
+
+    def replay(state: Any, seen: tuple[Array, Array]) -> tuple[Any, Any]:
+        update, state = lbfgs.update(seen[0], state, seen[1])
+        return jax.tree.map(lambda new, old: new.astype(old.dtype), state, initial), update
+
+    initial = lbfgs.init(points[0])
+    update = lax.scan(replay, initial, (gradients, points))[1][-1].astype(lower.dtype)
+    direction = -solve_upper(lower, update)
+    direction /= jnp.maximum(1, jnp.max(jnp.abs(direction)) / _LONGEST_STEP)
+    return direction, gradients[-1] @ update / 2

@@ -1,0 +1,145 @@
+"""The outcome model of Rischard et al. (2021, equations 3 and 18)."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from georddjax._inputs import as_scale, cast, check_shape, known, working_dtype
+from georddjax._pytree import Pytree
+from georddjax.gp.blocks import Block, Probe
+from georddjax.gp.units import Units, check_units, completed, covariate_count, pooled
+from georddjax.kernels import Kernel
+
+_SCALES = ("sigma_noise", "sigma_mean", "sigma_trend", "sigma_covariates")
+
+
+class BorderModel(Pytree):
+    """What the likelihood, the cliff and the tests need to know of a model."""
+
+    def _check(self, regions: Sequence[Units]) -> None:
+        """Raise if the model does not suit these regions."""
+        raise NotImplementedError
+
+    def _blocks(self, regions: Sequence[Units]) -> list[Block]:
+        """The regions as blocks, with the units in order."""
+        raise NotImplementedError
+
+    def _cliff_probes(self, points: Array) -> list[Probe]:
+        """For each block of (treated, control), its part in the jump at `points`."""
+        raise NotImplementedError
+
+    def _null_block(self, regions: Sequence[Units]) -> Block:
+        """All units under the null hypothesis: one surface, one intercept, one trend."""
+        raise NotImplementedError
+
+
+class Model(BorderModel):
+    """In each region, y = intercept + trend + surface + covariate effects + noise.
+
+    Regions have independent surfaces, intercepts and trends, and share the covariate effects.
+    Every term is normal with mean zero.
+
+    Attributes:
+        kernel: The covariance function of the surfaces.
+        sigma_noise: The standard deviation of the noise of a unit of weight 1.
+        sigma_mean: The prior standard deviation of an intercept. It should be well above the
+            size of the outcomes.
+        sigma_trend: That of a linear trend along each axis, which pivots on the origin of the
+            coordinates. 0 for no trend.
+        sigma_covariates: That of each covariate's effect. Must be positive if there are any.
+    """
+
+    kernel: Kernel
+    sigma_noise: Any
+    sigma_mean: Any = 20.0
+    sigma_trend: Any = 0.0
+    sigma_covariates: Any = 0.0
+
+    def __post_init__(self) -> None:
+        self._set(kernel=as_kernel(self.kernel, "kernel"))
+        self._set(**{name: as_scale(getattr(self, name), name) for name in _SCALES})
+
+    def _check(self, regions: Sequence[Units]) -> None:
+        for name in _SCALES:
+            check_shape(getattr(self, name), name)
+        if covariate_count(regions[0]) and known(self.sigma_covariates) == 0:
+            raise ValueError(
+                "The units have covariates, but sigma_covariates is 0, which would ignore them. "
+                "Give the model a positive sigma_covariates, or leave the covariates out."
+            )
+
+    def _features(self, coords: Array) -> Array:
+        """(n, 1 + d): the intercept and the trend, scaled by their priors."""
+        intercept = jnp.full_like(coords[:, :1], self.sigma_mean)
+        return jnp.hstack([intercept, self.sigma_trend * coords])
+
+    def _block(self, units: Units) -> Block:
+        units = completed(units)
+        active = units.weights != 0
+        weights = jnp.where(units.weights < 0, jnp.nan, jnp.where(active, units.weights, 1))
+        return Block(
+            kernel=self.kernel,
+            coords=units.coords,
+            active=active,
+            noise=jnp.where(active, self.sigma_noise**2 / weights, 1),
+            own=jnp.where(active[:, None], self._features(units.coords), 0),
+            shared=self.sigma_covariates * units.covariates,
+            y=units.y,
+        )
+
+    def _blocks(self, regions: Sequence[Units]) -> list[Block]:
+        return [self._block(units) for units in regions]
+
+    def _cliff_probes(self, points: Array) -> list[Probe]:
+        return [Probe(points, self._features(points), sign) for sign in (1, -1)]
+
+    def _null_block(self, regions: Sequence[Units]) -> Block:
+        return self._block(pooled(regions))
+
+
+def as_kernel(kernel: Any, name: str) -> Any:
+    """Accept any callable pytree as a kernel, and a plain function as one without parameters."""
+    if isinstance(kernel, type) or not callable(kernel):
+        raise TypeError(
+            f"{name} must be a kernel with its parameters, such as "
+            f"georddjax.kernels.Matern12(sigma=1.0, lengthscale=1.0), but is {kernel!r}."
+        )
+    is_leaf = jax.tree_util.all_leaves([kernel])
+    return jax.tree_util.Partial(kernel) if is_leaf else kernel
+
+
+def prepare(model: Any, **regions: Units) -> tuple[Any, tuple[Units, ...]]:
+    """Check a model and named regions against each other, and cast them to the data's type."""
+    if not isinstance(model, BorderModel):
+        raise TypeError(f"model must be a georddjax.Model, but is a {type(model).__name__}.")
+    for name, units in regions.items():
+        check_units(units, name)
+    for what, counts in {
+        "coordinates": {name: units.coords.shape[1] for name, units in regions.items()},
+        "covariates": {name: covariate_count(units) for name, units in regions.items()},
+    }.items():
+        if len(set(counts.values())) > 1:
+            raise ValueError(f"All regions need the same number of {what}, but have {counts}.")
+    ordered = tuple(regions.values())
+    model._check(ordered)
+    dtype = working_dtype(*(array for units in ordered for array in (units.coords, units.y)))
+    return cast((model, ordered), dtype)
+
+
+def prepare_regions(model: Any, regions: Sequence[Units]) -> tuple[Any, tuple[Units, ...]]:
+    """`prepare`, for a sequence of regions."""
+    if isinstance(regions, Units):
+        regions = [regions]
+    named = {f"regions[{index}]": units for index, units in enumerate(regions)}
+    if not named:
+        raise ValueError("regions is empty. Pass a sequence of at least one georddjax.Units.")
+    return prepare(model, **named)
+
+
+def require_plain(model: Any, function: str) -> None:
+    """Refuse a model of two sides where only one region is in play."""
+    if not isinstance(model, Model):
+        raise TypeError(f"{function} needs a georddjax.Model, not a {type(model).__name__}.")

@@ -1,0 +1,88 @@
+"""Posterior summaries within regions: the surface at new points, and covariate effects."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from georddjax._inputs import cast, checked
+from georddjax._numerics import map_in_chunks, safe_sqrt
+from georddjax._pytree import Pytree
+from georddjax.gp.blocks import Probe
+from georddjax.gp.kriging import condition, pointwise
+from georddjax.gp.likelihood import factor_blocks, joint_gram, outcome_columns
+from georddjax.gp.linalg import factor
+from georddjax.gp.model import BorderModel, Model, prepare, prepare_regions, require_plain
+from georddjax.gp.units import Units
+
+
+class Prediction(Pytree):
+    """The posterior of a noise-free surface.
+
+    Attributes:
+        mean: (m,) at each point.
+        sd: (m,) at each point.
+    """
+
+    mean: Array
+    sd: Array
+
+
+def predict(model: Model, units: Units, points: Any) -> Prediction:
+    """The posterior of one region's surface at `points` (m, d), with its intercept and trend.
+
+    Noise is not included. Covariate effects are integrated out, and the surface is that of a unit
+    whose covariates are all 0. Memory is linear in m.
+    """
+    require_plain(model, "predict")
+    model, (units,) = prepare(model, units=units)
+    points = checked(points, "points", "m", units.coords.shape[1])
+    return _predict(model, units, cast(points, units.y.dtype))
+
+
+@jax.jit
+def _predict(model: Model, units: Units, points: Array) -> Prediction:
+    block = model._block(units)
+    factored = factor(block.covariance())
+    solved_features = factored.solve(block.features)
+    feature_gram = block.features.T @ solved_features
+
+    def at(point: Array) -> Prediction:
+        target = pointwise(block, Probe(point[None], model._features(point[None]), 1))
+        solved = factored.solve(target.cross)
+        variance, correction = condition(
+            feature_gram,
+            block.features.T @ solved,
+            jnp.sum(target.cross * solved).reshape(1, 1),
+            target.prior,
+            target.features,
+        )
+        weights = solved + solved_features @ correction
+        return Prediction(block.y @ weights[:, 0], safe_sqrt(variance[0, 0]))
+
+    return map_in_chunks(jax.vmap(at), points, 1024)
+
+
+def residualize(model: BorderModel, regions: Sequence[Units]) -> list[Units]:
+    """The regions, less the posterior mean of the covariate effects, and without covariates.
+
+    This is the first step of the two-step route of Rischard et al. (2021, section 3.2), which
+    ignores the uncertainty in those effects. `cliff` does not need it.
+    """
+    model, regions = prepare_regions(model, regions)
+    return _residualize(model, regions)
+
+
+@jax.jit
+def _residualize(model: BorderModel, regions: Sequence[Units]) -> list[Units]:
+    blocks = model._blocks(regions)
+    joint, _ = joint_gram(blocks, factor_blocks(blocks), outcome_columns(blocks))
+    effects = jnp.concatenate([block.shared @ joint.coefficients[:, 0] for block in blocks])
+    residuals, start = [], 0
+    for units in regions:
+        stop = start + len(units.y)
+        residuals.append(units.replace(y=units.y - effects[start:stop], covariates=None))
+        start = stop
+    return residuals

@@ -1,0 +1,85 @@
+"""The data of one region."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from georddjax._inputs import as_array, check_finite, check_shape, known
+from georddjax._pytree import Pytree
+
+
+class Units(Pytree):
+    """The observations of one region.
+
+    Attributes:
+        coords: (n, d) locations, in a unit of length. Project longitude and latitude first.
+        y: (n,) outcomes.
+        covariates: (n, p) or None. Their effects are linear and the same in all regions.
+        weights: (n,) or None. A unit's noise variance is `sigma_noise**2 / weight`, so the mean
+            of k observations has weight k. Weight 0 removes the unit exactly.
+    """
+
+    coords: Any
+    y: Any
+    covariates: Any = None
+    weights: Any = None
+
+    def __post_init__(self) -> None:
+        # Shapes are checked on use, since a batch of Units for `vmap` has a leading axis.
+        given = {name: value for name, value in vars(self).items() if value is not None}
+        self._set(**{name: as_array(value, name) for name, value in given.items()})
+
+
+def check_units(units: Units, name: str) -> None:
+    """Raise an error that names what is wrong with `units`, if anything is."""
+    if not isinstance(units, Units):
+        raise TypeError(f"{name} must be a georddjax.Units, but is a {type(units).__name__}.")
+    check_shape(units.coords, f"{name}.coords", "n", "d")
+    n = len(units.coords)
+    if 0 in units.coords.shape:
+        raise ValueError(f"{name} has no units: its coords have shape {units.coords.shape}.")
+    check_shape(units.y, f"{name}.y", n)
+    if units.covariates is not None:
+        check_shape(units.covariates, f"{name}.covariates", n, "p")
+
+    counted = None
+    if units.weights is not None:
+        check_shape(units.weights, f"{name}.weights", n)
+        check_finite(units.weights, f"{name}.weights")
+        weights = known(units.weights)
+        if weights is None:
+            return  # any row may be padding, which can hold anything
+        if np.any(weights < 0):
+            raise ValueError(f"{name}.weights must be zero or positive, but has {weights.min()}.")
+        counted = weights > 0
+    for field in ("coords", "y", "covariates"):
+        if getattr(units, field) is not None:
+            check_finite(getattr(units, field), f"{name}.{field}", counted)
+
+
+def covariate_count(units: Units) -> int:
+    """The number of covariates, p."""
+    return 0 if units.covariates is None else units.covariates.shape[1]
+
+
+def completed(units: Units) -> Units:
+    """The same units with no field left None, and zeros in the rows of weight 0."""
+    n, dtype = len(units.y), units.y.dtype
+    covariates = jnp.zeros((n, 0), dtype) if units.covariates is None else units.covariates
+    if units.weights is None:
+        return Units(units.coords, units.y, covariates, jnp.ones(n, dtype))
+    active = units.weights != 0
+    return Units(
+        jnp.where(active[:, None], units.coords, 0),
+        jnp.where(active, units.y, 0),
+        jnp.where(active[:, None], covariates, 0),
+        units.weights,
+    )
+
+
+def pooled(regions: Sequence[Units]) -> Units:
+    """The units of all regions as one, in order."""
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts), *map(completed, regions))

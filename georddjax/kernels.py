@@ -1,0 +1,128 @@
+"""Covariance functions.
+
+A kernel is a pytree that holds its own parameters. Called on points of shapes (n, d) and (m, d),
+it returns their (n, m) covariances. Kernels add.
+
+    >>> import numpy as np
+    >>> kernel = Matern12(sigma=2.0, lengthscale=5.0) + SquaredExponential(1.0, [1.0, 3.0])
+    >>> float(kernel(np.zeros((1, 2)), np.zeros((1, 2)))[0, 0])
+    5.0
+
+The formulas follow Rasmussen and Williams (2006, chapter 4), with r the Euclidean distance in
+units of the lengthscale.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from georddjax._inputs import as_scale
+from georddjax._numerics import safe_sqrt, squared_distances
+from georddjax._pytree import Pytree
+
+__all__ = ["Kernel", "Matern12", "Matern32", "Matern52", "SquaredExponential", "Stationary", "Sum"]
+
+
+class Kernel(Pytree):
+    """The base of all kernels.
+
+    For a kernel of your own, subclass it, annotate the parameters as in a dataclass, and define
+    `__call__`. `fit` scales each parameter by a positive factor, so it never changes sign.
+    """
+
+    def __call__(self, a: Array, b: Array) -> Array:
+        """Covariances, (n, m), between points `a` (n, d) and `b` (m, d)."""
+        raise NotImplementedError(f"{type(self).__name__} must define __call__(self, a, b).")
+
+    def __add__(self, other: Any) -> "Sum":
+        return Sum(self, other) if callable(other) else NotImplemented
+
+    def __radd__(self, other: Any) -> "Kernel":
+        if isinstance(other, int) and other == 0:  # where the built-in sum() starts
+            return self
+        return Sum(other, self) if callable(other) else NotImplemented
+
+
+class Sum(Kernel):
+    """k = left + right: the sum of two independent surfaces."""
+
+    left: Kernel
+    right: Kernel
+
+    def __call__(self, a: Array, b: Array) -> Array:
+        return self.left(a, b) + self.right(a, b)
+
+
+class Stationary(Kernel):
+    """k = σ² correlation(r). Subclass it and define `correlation` for a new shape.
+
+    Attributes:
+        sigma: The surface's standard deviation, in units of the outcome.
+        lengthscale: One length, or one per axis, in units of the coordinates.
+    """
+
+    sigma: Any
+    lengthscale: Any
+
+    def __post_init__(self) -> None:
+        self._set(
+            sigma=as_scale(self.sigma, "sigma"),
+            lengthscale=as_scale(self.lengthscale, "lengthscale", allow_zero=False),
+        )
+
+    def correlation(self, r: Array) -> Array:
+        """The correlation at a distance of `r` lengthscales."""
+        raise NotImplementedError(f"{type(self).__name__} must define correlation(self, r).")
+
+    def __call__(self, a: Array, b: Array) -> Array:
+        a, b = jnp.asarray(a), jnp.asarray(b)
+        if a.ndim != 2 or b.ndim != 2 or a.shape[1] != b.shape[1]:
+            raise ValueError(f"Points must have shapes (n, d) and (m, d): {a.shape}, {b.shape}.")
+        if jnp.ndim(self.sigma) != 0:
+            raise ValueError(f"sigma must be one number, but has shape {jnp.shape(self.sigma)}.")
+        return self.sigma**2 * self.correlation(self._distances(a, b))
+
+    def _distances(self, a: Array, b: Array) -> Array:
+        if jnp.ndim(self.lengthscale) == 0:
+            return safe_sqrt(squared_distances(a, b)) * (1 / self.lengthscale)
+        if jnp.shape(self.lengthscale) != a.shape[1:]:
+            raise ValueError(
+                f"lengthscale must be one number or one for each of the {a.shape[1]} axes, "
+                f"but has shape {jnp.shape(self.lengthscale)}."
+            )
+        squares = [
+            squared_distances(a[:, axis, None], b[:, axis, None]) * self.lengthscale[axis] ** -2
+            for axis in range(a.shape[1])
+        ]
+        return safe_sqrt(sum(squares[1:], squares[0]))
+
+
+class Matern12(Stationary):
+    """k = σ² exp(−r): continuous but rough. The kernel of Rischard et al. (2021)."""
+
+    def correlation(self, r: Array) -> Array:
+        return jnp.exp(-r)
+
+
+class Matern32(Stationary):
+    """k = σ² (1 + √3 r) exp(−√3 r): once differentiable."""
+
+    def correlation(self, r: Array) -> Array:
+        s = 3**0.5 * r
+        return (1 + s) * jnp.exp(-s)
+
+
+class Matern52(Stationary):
+    """k = σ² (1 + √5 r + 5r²/3) exp(−√5 r): twice differentiable."""
+
+    def correlation(self, r: Array) -> Array:
+        s = 5**0.5 * r
+        return (1 + s + s**2 / 3) * jnp.exp(-s)
+
+
+class SquaredExponential(Stationary):
+    """k = σ² exp(−r²/2): infinitely smooth."""
+
+    def correlation(self, r: Array) -> Array:
+        return jnp.exp(-(r**2) / 2)
