@@ -77,20 +77,17 @@ def solve_upper(lower: Array, right: Array) -> Array:
     )
 
 
-@jax.jit
-def solve_factored(matrix: Array, lower: Array, right: Array) -> Array:
-    """K⁻¹b, given K = LL'. Its derivative goes through K and reuses L: no more cubic work."""
+def solve_implicitly(product: Callable[[Array], Array], lower: Array, right: Array) -> Array:
+    """K⁻¹b, given x ↦ Kx and K = LL'. Derivatives go through `product`: no more cubic work."""
     return lax.custom_linear_solve(
-        lambda x: matrix @ x,
-        right,
-        solve=lambda _, b: _backward(lower, _forward(lower, b)),
-        symmetric=True,
+        product, right, solve=lambda _, b: _backward(lower, _forward(lower, b)), symmetric=True
     )
 
 
+@jax.jit
 def solve_positive(matrix: Array, right: Array) -> Array:
     """K⁻¹b, for a symmetric positive definite K."""
-    return solve_factored(matrix, cholesky(lax.stop_gradient(matrix)), right)
+    return solve_implicitly(lambda x: matrix @ x, cholesky(lax.stop_gradient(matrix)), right)
 
 
 def log_determinant(lower: Array) -> Array:

@@ -1,10 +1,14 @@
 """Solve the kriging equations of many placebo splits, sharing the work between neighbours.
 
-Over an arc of angles most units stay on their side. That core is factored once for the arc, and
-each split only extends the factor by the few other units on its side:
+Over an arc of angles most units stay on their side: they are that side's core, and the rest are
+the arc's movers. With the core first, the covariance of core and movers is
 
-    K = [[K_cc, K_ce], [K_ec, K_ee]] = LL',   L = [[L_c, 0], [M, L_e]],
-    M = K_ec L_c⁻ᵀ,   L_e L_e' = K_ee − MM'.
+    K = U diag(I, S) U',   U = [[L, 0], [M, I]],
+
+where L is the core's Cholesky factor and S the movers' Schur complement. U serves the whole arc.
+A split then only factors the small part of S that belongs to the movers on its side.
+
+Vectors over units are stored as rows, which is the layout that LAPACK takes without a copy.
 """
 
 from collections.abc import Callable
@@ -19,107 +23,147 @@ from georddjax._pytree import Pytree
 from georddjax.gp.blocks import Block
 
 
-class Whitened(Pytree):
-    """One split. The rows are those of both sides, each multiplied by its side's L⁻¹."""
+class Products(Pytree):
+    """Inner products under K⁻¹ for one split.
 
-    columns: Array  # (rows, k): the columns given to `sweep`
-    cross: Array  # (rows, R): covariance with the sentinels, negated on the control side
-    log_det: Array  # log |K_T| + log |K_C|
-    sentinels: Array  # (R, d)
+    Z holds the k vectors given to `sweep`, of which the first f are features. C holds the
+    covariances with the sentinels, negated on the control side.
+    """
 
-
-class _Core(Pytree):
-    """One side of an arc. The movers are the units that are in neither side's core."""
-
-    units: Block
-    lower: Array  # (c, c) L_c
-    reach: Array  # (m, c) M, for all movers
-    schur: Array  # (m, m)
-    columns: Array  # (c, k) whitened
-    mover_columns: Array  # (m, k) less what the core explains
+    features: Array  # (f, k): rows of Z'K⁻¹Z
+    squares: Array  # (k,): its diagonal
+    mixed: Array  # (k, R): Z'K⁻¹C
+    cross: Array  # (R, R): C'K⁻¹C
+    log_det: Array  # log |K|
 
 
-def _factor_core(units: Block, movers: Block, columns: Array, mover_columns: Array) -> _Core:
-    lower = cholesky(units.covariance())
-    solved = solve_lower(lower, jnp.vstack([movers.between(units), columns.T]).T)
-    reach, whitened = solved[:, : len(movers.y)].T, solved[:, len(movers.y) :]
-    schur = movers.covariance() - reach @ reach.T
-    return _Core(units, lower, reach, schur, whitened, mover_columns - reach @ whitened)
+class _Whitened(Pytree):
+    """Z' and C' over some units, times the inverse of those units' factor."""
+
+    vectors: Array  # (k, units)
+    cross: Array  # (R, units)
+    log_det: Array
+
+    def products(self, features: int) -> Products:
+        vectors, cross = self.vectors, self.cross
+        squares = jnp.sum(vectors**2, axis=1)
+        return Products(
+            vectors[:features] @ vectors.T,
+            squares,
+            vectors @ cross.T,
+            cross @ cross.T,
+            self.log_det,
+        )
+
+    def mix(self, b: Array, w: Array) -> Array:
+        return b @ self.vectors[: len(b)] + w @ self.cross
 
 
-def _extend(core: _Core, movers: Block, extra: Array, sentinels: Array) -> tuple[Array, ...]:
-    """Whiten one side of a split: the core and the movers `extra`, where −1 is an empty slot."""
-    present = extra >= 0
-    reach = jnp.where(present[:, None], core.reach[extra], 0)
-    identity = jnp.eye(len(extra), dtype=reach.dtype)
-    both = present[:, None] & present[None, :]
-    lower = cholesky(jnp.where(both, core.schur[extra][:, extra], identity))
+class _Side(Pytree):
+    """One side of all splits of an arc. `core.cross` and the last three have an axis of splits."""
 
-    cross = solve_lower(core.lower, core.units.cross(sentinels))
-    rest = jnp.hstack([core.mover_columns[extra], movers.take(extra).cross(sentinels) - reach @ cross])
-    rest = solve_lower(lower, jnp.where(present[:, None], rest, 0))
-    k = core.columns.shape[1]
-    columns = jnp.vstack([core.columns, rest[:, :k]])
-    return columns, jnp.vstack([cross, rest[:, k:]]), lower, reach
+    shared: Array  # U
+    core: _Whitened
+    extras: Array  # which movers are on this side; −1 is an empty slot
+    lower: Array  # their factor
+    extra: _Whitened
+
+
+_EACH_CROSS = _Whitened(None, 0, None)  # type: ignore[arg-type]  # axes for vmap
+
+
+def _solve_side(units: Block, size: int, vectors: Array, cross: Array, extras: Array) -> _Side:
+    """`units` are the `size` units of the core, then the movers. `cross` is (splits, R, units)."""
+    full = cholesky(units.covariance())
+    schur = full[size:, size:] @ full[size:, size:].T
+    among_movers = jnp.arange(len(full)) >= size
+    identity = jnp.eye(len(full), dtype=full.dtype)
+    shared = jnp.where(among_movers[:, None] & among_movers[None, :], identity, full)
+
+    def reduce(rows: Array) -> Array:
+        # The barriers stop XLA from moving the transposes to where they would copy.
+        flat = lax.optimization_barrier(rows.reshape(-1, len(full)))
+        return lax.optimization_barrier(solve_lower(shared, flat.T).T).reshape(rows.shape)
+
+    vectors, cross = reduce(vectors), reduce(cross)
+
+    def extend(extra: Array, cross: Array) -> tuple[Array, _Whitened]:
+        present = extra >= 0
+        alone = jnp.eye(len(extra), dtype=full.dtype)
+        lower = cholesky(jnp.where(present[:, None] & present, schur[extra][:, extra], alone))
+        rows = jnp.vstack([vectors[:, size:], cross[:, size:]])[:, extra]
+        rows = solve_lower(lower, jnp.where(present, rows, 0).T).T
+        return lower, _Whitened(rows[: len(vectors)], rows[len(vectors) :], log_determinant(lower))
+
+    core = _Whitened(vectors[:, :size], cross[..., :size], log_determinant(shared))
+    return _Side(shared, core, extras, *jax.vmap(extend)(extras, cross))
+
+
+def _products(side: _Side, features: int) -> Products:
+    core = jax.vmap(lambda part: part.products(features), [_EACH_CROSS])(side.core)
+    return jax.tree.map(jnp.add, core, jax.vmap(lambda part: part.products(features))(side.extra))
+
+
+def _unit_weights(side: _Side, b: Array, w: Array) -> Array:
+    """K⁻¹(Zb + Cw) over the core and the movers, for each split."""
+    on_core = jax.vmap(_Whitened.mix, [_EACH_CROSS, 0, 0])(side.core, b, w)
+    on_extras = jax.vmap(solve_upper)(side.lower, jax.vmap(_Whitened.mix)(side.extra, b, w))
+    movers = jnp.arange(len(side.shared) - on_core.shape[1])
+    on_movers = jnp.sum(
+        jnp.where(side.extras[..., None] == movers, on_extras[..., None], 0), axis=1
+    )
+    return solve_upper(side.shared, jnp.hstack([on_core, on_movers]).T).T
 
 
 def sweep(
-    block: Block, splits: Any, columns: Array, visit: Callable[[Whitened], tuple[Any, Array]]
+    block: Block,
+    splits: Any,
+    vectors: Array,
+    features: int,
+    visit: Callable[[Products, Array], tuple[Any, Array, Array]],
 ) -> tuple[Any, Array]:
-    """Apply `visit` to every split, one arc in memory at a time.
+    """Apply `visit` to every split, with one arc in memory at a time.
 
     Args:
         block: All the units.
         splits: The result of `geometry.placebo_splits`.
-        columns: (2, n, k) columns to whiten: a unit's row if it is treated, and if it is not.
-        visit: Returns any result, and a vector v over the whitened rows.
+        vectors: (2, k, n) Z: each unit's entries if it is treated, and if it is a control.
+        features: How many of the vectors, counted from the first, are features.
+        visit: Takes a split's products and sentinels. Returns any result, b (f,) and w (R,).
 
     Returns:
-        The results, stacked over the splits, and L⁻ᵀv over the units, (A, n).
+        The results, stacked over the splits, and the unit weights K⁻¹(Zb + Cw), (A, n).
     """
     plan = splits.arcs
-    size = plan.cores.shape[2]
 
-    def one_arc(core_rows: Array, mover_rows: Array, members: Array) -> tuple[Any, Array]:
-        movers = block.take(mover_rows)
-        cores = [
-            _factor_core(block.take(rows), movers, side[rows], side[mover_rows])
-            for rows, side in zip(core_rows, columns, strict=True)
-        ]
+    @jax.jit
+    def solve(side: Array, cores: Array, movers: Array, members: Array) -> tuple[Any, ...]:
+        rows = jnp.concatenate([cores[side], movers])
+        units, sentinels = block.take(rows), splits.sentinels[members]
+        cross = jax.vmap(lambda points: units.cross(points).T)(sentinels) * (1 - 2 * side)
+        extras = plan.extras[members, side]
+        solved = _solve_side(units, cores.shape[1], vectors[side][:, rows], cross, extras)
+        return rows, solved, _products(solved, features)
 
-        def one_split(index: Array) -> tuple[Any, Array, Array]:
-            sentinels, extras = splits.sentinels[index], plan.extras[index]
-            sides = [_extend(core, movers, extras[s], sentinels) for s, core in enumerate(cores)]
-            whitened, cross, lowers, reaches = zip(*sides, strict=True)
-            factors = (*lowers, *(core.lower for core in cores))
-            log_det = jnp.sum(jnp.stack([log_determinant(lower) for lower in factors]))
-            result, vector = visit(
-                Whitened(jnp.vstack(whitened), jnp.vstack([cross[0], -cross[1]]), log_det, sentinels)
-            )
-            on_cores, on_movers = [], jnp.zeros_like(movers.y)
-            for s, part in enumerate(vector.reshape(2, -1)):
-                solved = solve_upper(lowers[s], part[size:])
-                on_cores.append(part[:size] - solved @ reaches[s])
-                on_movers = on_movers.at[extras[s]].add(jnp.where(extras[s] >= 0, solved, 0))
-            return result, jnp.stack(on_cores), on_movers
+    @jax.jit
+    def one_arc(cores: Array, movers: Array, members: Array) -> tuple[Any, Array]:
+        treated = solve(jnp.int32(0), cores, movers, members)
+        # Side 1, written so that it waits for side 0: two BLAS calls at once fight for threads.
+        after = jnp.maximum(1, jnp.isnan(treated[2].cross[0, 0, 0]).astype(jnp.int32))
+        control = solve(after, cores, movers, members)
+        products = jax.tree.map(jnp.add, treated[2], control[2])
+        results, b, w = jax.vmap(visit)(products, splits.sentinels[members])
+        weights = jnp.zeros((len(members), len(block.y)), block.y.dtype)
+        for rows, side, _ in (treated, control):
+            weights = weights.at[:, rows].add(_unit_weights(side, b, w))
+        return results, weights
 
-        results, on_cores, on_movers = _map_used(one_split, members >= 0, members)
-        solved = [solve_upper(core.lower, on_cores[:, s].T).T for s, core in enumerate(cores)]
-        order = jnp.concatenate([*core_rows, mover_rows])
-        by_unit = jnp.zeros((len(members), len(order)), block.y.dtype)
-        return results, by_unit.at[:, order].set(jnp.hstack([*solved, on_movers]))
+    def skip(*arc: Array) -> Any:
+        return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(one_arc, *arc))
 
-    recomputed = jax.checkpoint(one_arc, prevent_cse=False)  # so gradients too hold one arc
-    by_arc = _map_used(recomputed, plan.members[:, 0] >= 0, plan.cores, plan.movers, plan.members)
+    @jax.checkpoint  # so that gradients, too, hold one arc at a time
+    def if_used(arc: tuple[Array, Array, Array]) -> Any:
+        return lax.cond(arc[2][0] >= 0, one_arc, skip, *arc)
+
+    by_arc = lax.map(if_used, (plan.cores, plan.movers, plan.members))
     return jax.tree.map(lambda leaf: leaf[plan.places[:, 0], plan.places[:, 1]], by_arc)
-
-
-def _map_used(function: Callable[..., Any], used: Array, *arguments: Array) -> Any:
-    """Map over rows, skipping those that only pad the plan to its fixed shape."""
-    function = jax.jit(function)  # traced once, for the shapes and for the loop
-    shapes = jax.eval_shape(function, *(argument[0] for argument in arguments))
-
-    def skip(*_: Array) -> Any:
-        return jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
-
-    return lax.map(lambda row: lax.cond(row[0], function, skip, *row[1:]), (used, *arguments))

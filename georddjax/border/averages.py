@@ -76,7 +76,9 @@ def _late(cliff: Cliff, weights: Array | None) -> Effect:
     return effect(w @ cliff.mean, w @ cliff.cov @ w, w @ cliff.null_cov @ w)
 
 
-def late_at(model: BorderModel, treated: Units, control: Units, points: Any, weights: Any) -> Effect:
+def late_at(
+    model: BorderModel, treated: Units, control: Units, points: Any, weights: Any
+) -> Effect:
     """`late(cliff(model, treated, control, points), weights)`, in memory linear in the points.
 
     Use it for many thousands of `points` (m, d) with `weights` (m,). With `weights=None` it gives

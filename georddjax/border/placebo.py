@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from georddjax._inputs import cast, check_shape
-from georddjax.border.arcs import Whitened, sweep
+from georddjax.border.arcs import Products, sweep
 from georddjax.border.averages import Effect, effect, sentinel_weights
 from georddjax.gp.blocks import Block
 from georddjax.gp.kriging import condition, side_by_side
@@ -44,29 +44,31 @@ def _placebo(model: Model, units: Units, splits: Any) -> Effect:
 def placebo_weights(model: Model, block: Block, splits: Any) -> tuple[Array, Array]:
     """Each split's posterior variance, (A,), and signed unit weights, (n, A)."""
 
-    def visit(split: Whitened) -> tuple[Array, Array]:
-        cov, correction = condition_split(model, split.columns, split)
-        w = sentinel_weights(cov, None)
-        return w @ cov @ w, split.cross @ w + split.columns @ (correction @ w)
+    features = split_features(block)
 
-    variance, weights = sweep(block, splits, split_features(block), visit)
+    def visit(products: Products, sentinels: Array) -> tuple[Array, Array, Array]:
+        cov, correction = condition_split(model, products, sentinels)
+        w = sentinel_weights(cov, None)
+        return w @ cov @ w, correction @ w, w
+
+    variance, weights = sweep(block, splits, features, features.shape[1], visit)
     return variance, weights.T
 
 
 def split_features(block: Block) -> Array:
-    """(2, n, 2q + p): each unit's features if it is treated, and if it is a control."""
-    return jnp.stack(side_by_side([block.own] * 2, [block.shared] * 2))
+    """(2, 2q + p, n): each unit's features if it is treated, and if it is a control."""
+    return jnp.stack([rows.T for rows in side_by_side([block.own] * 2, [block.shared] * 2)])
 
 
-def condition_split(model: Model, features: Array, split: Whitened) -> tuple[Array, Array]:
-    """`kriging.condition` for one split, given its whitened features."""
-    probes = model._cliff_probes(split.sentinels)
+def condition_split(model: Model, products: Products, sentinels: Array) -> tuple[Array, Array]:
+    """`kriging.condition` for one split."""
+    features = len(products.features)
     return condition(
-        features.T @ features,
-        features.T @ split.cross,
-        split.cross.T @ split.cross,
-        2 * model.kernel(split.sentinels, split.sentinels),
-        jnp.hstack([probe.sign * probe.features for probe in probes]),
+        products.features[:, :features],
+        products.mixed[:features],
+        products.cross,
+        2 * model.kernel(sentinels, sentinels),
+        jnp.hstack([probe.sign * probe.features for probe in model._cliff_probes(sentinels)]),
     )
 
 

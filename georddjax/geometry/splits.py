@@ -8,9 +8,6 @@ import numpy as np
 from georddjax._inputs import check_count, check_shape, checked
 from georddjax._pytree import Pytree
 
-_SPLITS_PER_ARC = 32
-_MOVING_SHARE = 1 / 8
-
 
 class Arcs(Pytree):
     """Splits grouped into arcs of neighbouring angles. −1 marks an empty slot.
@@ -46,7 +43,7 @@ class PlaceboSplits(Pytree):
         check_shape(treated, "treated", len(angles), "n")
         sentinels = np.asarray(checked(self.sentinels, "sentinels", len(angles), "R", "d"), float)
         _check_both_sides(treated, angles)
-        arcs = _plan_arcs(treated, np.argsort(angles, kind="stable"))
+        arcs = _plan_arcs(treated, angles)
         self._set(angles=angles, treated=treated, sentinels=sentinels, arcs=arcs)
 
 
@@ -114,18 +111,29 @@ def _round_up(value: int, multiple: int) -> int:
     return -(-value // multiple) * multiple
 
 
-def _plan_arcs(treated: np.ndarray, order: np.ndarray) -> Arcs:
-    """Cut the splits, taken in `order`, into the longest arcs that keep a core on each side."""
+def _arc_size(angles: np.ndarray) -> tuple[int, float]:
+    """The most splits in an arc, and the share of the units that may change side within it.
+
+    Longer arcs factor fewer cores but leave more to each split. At steps of 1°, 12 is fastest.
+    """
+    step = float(np.median(np.diff(np.sort(angles)))) if len(angles) > 1 else 0.0
+    slots = min(len(angles), 16, max(1, round(12 / max(step, 0.01) ** 0.5)))
+    # In a round region the share is the arc over 180°. Other shapes need some slack.
+    return slots, float(np.clip(1.55 * (slots - 1) * step / 180, 0.05, 0.5))
+
+
+def _plan_arcs(treated: np.ndarray, angles: np.ndarray) -> Arcs:
+    """Cut the splits, in order of angle, into the longest arcs that keep a core on each side."""
     count, n = treated.shape
     if count == 0 or n < 3:
         raise ValueError("A placebo sweep needs at least one angle and three units.")
     smallest_side = int(min(treated.sum(axis=1).min(), (~treated).sum(axis=1).min()))
-    core = min(max(1, int(n * (1 - _MOVING_SHARE) / 2)), smallest_side)
-    slots = min(count, _SPLITS_PER_ARC)
+    slots, moving_share = _arc_size(angles)
+    core = min(max(1, int(n * (1 - moving_share) / 2)), smallest_side)
 
     runs: list[list[int]] = []
     stays: list[np.ndarray] = []
-    for split in order:
+    for split in np.argsort(angles, kind="stable"):
         sides = np.stack([treated[split], ~treated[split]])
         if runs and len(runs[-1]) < slots and (stays[-1] & sides).sum(axis=1).min() >= core:
             runs[-1].append(split)

@@ -73,7 +73,7 @@ def condition(
 
 def solve_block(block: Block, cross: Array) -> Array:
     """K⁻¹[own, shared, cross]: the cubic part of kriging, which concerns one block alone."""
-    return factor(block.covariance()).solve(jnp.hstack([block.features, cross]))
+    return factor(block).solve(jnp.hstack([block.features, cross]))
 
 
 def combine(blocks: Sequence[Block], targets: Sequence[Target], solved: Sequence[Array]) -> Kriging:

@@ -72,7 +72,9 @@ def _direction(at: Evaluation, moves: Array, changes: Array) -> tuple[Array, Arr
     """The next step, and the gain in log likelihood that remains to be had."""
     # As a scale heads for 0, its information vanishes faster than its gradient. Adding the
     # gradient's size keeps such steps bounded, and changes nothing at an interior optimum.
-    damping = jnp.abs(at.gradient) / _LONGEST_STEP + 1e-6 * (1e-2 + jnp.diagonal(at.information) ** 0.5)
+    damping = jnp.abs(at.gradient) / _LONGEST_STEP + 1e-6 * (
+        1e-2 + jnp.diagonal(at.information) ** 0.5
+    )
     lower = cholesky(at.information + jnp.diag(damping))
 
     # L-BFGS starts from the identity, so replay its short history in coordinates where the

@@ -62,7 +62,7 @@ def joint_gram(
 
 def factor_blocks(blocks: Sequence[Block]) -> list[Factored]:
     """Factor each block's covariance."""
-    return map_blocks(lambda block: factor(block.covariance()), blocks)
+    return map_blocks(factor, blocks)
 
 
 def log_density(blocks: Sequence[Block], joint: Marginal) -> Array:

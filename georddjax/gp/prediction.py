@@ -45,7 +45,7 @@ def predict(model: Model, units: Units, points: Any) -> Prediction:
 @jax.jit
 def _predict(model: Model, units: Units, points: Array) -> Prediction:
     block = model._block(units)
-    factored = factor(block.covariance())
+    factored = factor(block)
     solved_features = factored.solve(block.features)
     feature_gram = block.features.T @ solved_features
 

@@ -1,0 +1,84 @@
+import numpy as np
+import pytest
+import shapely
+from cases import assert_close
+from shapely import LineString, MultiLineString, Polygon, box
+
+from georddjax.geometry import sentinels, shared_border
+from georddjax.geometry.offsets import nearest
+
+SQUARE = box(0, 0, 1, 1)
+COMB = shapely.union_all([box(1, 0, 3, 0.2), box(1, 0.7, 3, 1), box(2, 0, 3, 1)])
+
+
+@pytest.mark.parametrize(
+    ("other", "tolerance", "length", "pieces"),
+    [
+        (box(1, 0, 2, 1), None, 1, 1),
+        (box(1, 0, 2, 1), 0, 1, 1),
+        (box(1, 0.25, 2, 3), None, 0.75, 1),
+        (box(1 + 1e-9, 0, 2, 1), None, 1, 1),
+        (box(1.05, 0, 3, 1), 0.1, 1, 1),
+        (box(1, 0.25, 9, 0.75), 0.1, 0.5, 1),
+        (box(0.99, 0, 3, 1), None, 1, 1),
+        (COMB, None, 0.5, 2),
+        (box(-1, -1, 2, 2).difference(SQUARE), None, 4, 1),
+        (box(-1, -1, 2, 2), None, 4, 1),
+        (Polygon([(1, 0), (3, 1), (3, 0), (1, 1)]), None, 1, 1),
+        ([box(1, 0, 3, 0.5), box(1, 0.5, 3, 1)], None, 1, 1),
+        (Polygon([(1, 0), (3, 0.05), (3, -5), (4, -5), (4, 1), (1, 1)]), 0.01, 1, 1),
+    ],
+    ids=[
+        *("exact", "no tolerance", "partial", "tiny gap", "wide gap", "wide tolerance", "overlap"),
+        *("two pieces", "enclave", "uncut enclave", "bow tie", "two rows", "irregular"),
+    ],
+)
+def test_shared_border(other, tolerance, length, pieces):
+    border = shared_border(SQUARE, other, tolerance)
+    assert border.length == pytest.approx(length, abs=1e-6)
+    assert shapely.get_num_geometries(border) == pieces
+    assert border.equals_exact(shared_border(other, SQUARE, tolerance), 1e-12)
+
+
+def test_both_halves_of_a_bow_tie_count():
+    bow_tie = Polygon([(0, 0), (2, 1), (2, 0), (0, 1)])
+    assert shared_border(bow_tie, [box(-1, 0, 0, 1), box(2, 0, 3, 1)]).length == pytest.approx(2)
+
+
+def test_the_tip_of_a_thin_spike_is_kept():
+    spike = Polygon([(1, 0), (1.01, 0), (1, 0.9)])
+    assert shared_border(SQUARE, spike, 0.002).length == pytest.approx(0.9, abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("other", "tolerance", "message"),
+    [
+        (box(3, 0, 4, 1), None, "do not touch.* 2 apart"),
+        (box(1, 1, 2, 2), None, "only at a point"),
+        (box(1, 1, 2, 2), 0.2, "only at a point"),
+        (SQUARE, None, "are the same"),
+        (LineString([(1, 0), (1, 1)]), None, "must be a polygon"),
+    ],
+)
+def test_no_border(other, tolerance, message):
+    with pytest.raises(ValueError, match=message):
+        shared_border(SQUARE, other, tolerance)
+
+
+def test_sentinels_run_in_order_over_shuffled_pieces_and_skip_the_gaps():
+    border = MultiLineString([[(5, 0), (4, 0)], [(7, 0), (8, 0)], [(0, 0), (2, 0)]])
+    assert_close(sentinels(border, 4), np.array([[0.5, 0], [1.5, 0], [4.5, 0], [7.5, 0]]))
+
+
+def test_sentinels_are_even_around_a_ring():
+    points = sentinels(shapely.Point(0, 0).buffer(1, quad_segs=500).exterior, 12)
+    gaps = np.linalg.norm(points - np.roll(points, 1, axis=0), axis=1)
+    assert_close(gaps, 2 * np.sin(np.pi / 12), 1e-5)
+
+
+def test_nearest_points_and_sides_around_a_sharp_corner():
+    vertices = [(-9, 0), (1, 0), (-9, 1)]
+    coords = np.random.default_rng(0).uniform(-3, 3, (500, 2))
+    found = nearest(LineString(vertices), coords)
+    assert_close(found.distance, shapely.distance(LineString(vertices), shapely.points(coords)))
+    assert np.array_equal(found.side > 0, shapely.contains_xy(Polygon(vertices), coords))
