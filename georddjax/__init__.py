@@ -5,18 +5,30 @@ from typing import TYPE_CHECKING, Any
 
 from georddjax import geometry, kernels
 from georddjax.border.averages import late, late_at, unit_weights
+from georddjax.border.bands import sample_cliff, simultaneous_band
 from georddjax.border.bootstrap import bootstrap
+from georddjax.border.checks import covariate_balance, donut
+from georddjax.border.chi2 import chi2_test, homogeneity_test
 from georddjax.border.cliff import cliff
+from georddjax.border.likelihood_ratio import likelihood_ratio_test
 from georddjax.border.null import simulate_null
+from georddjax.border.overturn import overturn
 from georddjax.border.placebo import placebo
+from georddjax.border.placebo_tests import placebo_tests
+from georddjax.border.power import detectable_effect, power
+from georddjax.border.sensitivity import influence, late_grid, late_over_draws, sensitivity
 from georddjax.gp.fitting import fit
 from georddjax.gp.likelihood import log_marginal_likelihood
 from georddjax.gp.model import Model
+from georddjax.gp.posterior import laplace, log_posterior
 from georddjax.gp.prediction import predict, residualize
 from georddjax.gp.units import Units
+from georddjax.gp.validation import leave_one_out
+from georddjax.gp.variants import SeparateSides, SharedSurface
 
 if TYPE_CHECKING:
     from georddjax.study.analysis import analyze
+    from georddjax.study.borders import analyze_borders
     from georddjax.study.design import Design
 
 __version__ = "0.1.0"
@@ -24,25 +36,46 @@ __version__ = "0.1.0"
 __all__ = [
     "Design",
     "Model",
+    "SeparateSides",
+    "SharedSurface",
     "Units",
     "analyze",
+    "analyze_borders",
     "bootstrap",
+    "chi2_test",
     "cliff",
+    "covariate_balance",
+    "detectable_effect",
+    "donut",
     "fit",
     "geometry",
+    "homogeneity_test",
+    "influence",
     "kernels",
+    "laplace",
     "late",
     "late_at",
+    "late_grid",
+    "late_over_draws",
+    "leave_one_out",
+    "likelihood_ratio_test",
     "log_marginal_likelihood",
+    "log_posterior",
+    "overturn",
     "placebo",
+    "placebo_tests",
+    "power",
     "predict",
     "residualize",
+    "sample_cliff",
+    "sensitivity",
     "simulate_null",
+    "simultaneous_band",
     "unit_weights",
 ]
 
 # These need geopandas, which is slow to import, so they load on first use.
-_ON_FIRST_USE = {"Design": "design", "analyze": "analysis"}
+_ON_FIRST_USE = {"Design": "design", "analyze": "analysis", "analyze_borders": "borders"}
 
 
 def __getattr__(name: str) -> Any:

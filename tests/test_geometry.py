@@ -2,9 +2,10 @@ import numpy as np
 import pytest
 import shapely
 from cases import assert_close
+from scipy import stats
 from shapely import LineString, MultiLineString, Polygon, box
 
-from georddjax.geometry import sentinels, shared_border
+from georddjax.geometry import estimand, sentinels, shared_border
 from georddjax.geometry.offsets import nearest
 
 SQUARE = box(0, 0, 1, 1)
@@ -82,3 +83,39 @@ def test_nearest_points_and_sides_around_a_sharp_corner():
     found = nearest(LineString(vertices), coords)
     assert_close(found.distance, shapely.distance(LineString(vertices), shapely.points(coords)))
     assert np.array_equal(found.side > 0, shapely.contains_xy(Polygon(vertices), coords))
+
+
+BORDER = LineString([(0, 0), (2, 0)])
+
+
+@pytest.mark.parametrize(
+    ("name", "expected"),
+    [
+        ("uniform", 1),
+        ("density", 4 / 3),
+        ("projected_land", 5 / 6),
+        ("projected_population", 6 / 5),
+    ],
+)
+def test_estimands_average_x_as_the_integrals_do(name, expected):
+    land = [box(0, -1, 2, 0), box(0, 0, 1, 1)]  # twice as much land where x < 1
+    options = {"distance": 0.5, "land": land, "density": lambda points: points[:, 0]}
+    points, weights = estimand(name, BORDER, np.zeros((1, 2)), **options)
+    assert np.average(points[:, 0], weights=weights) == pytest.approx(expected, abs=1e-3)
+    assert np.all(points[:, 1] == 0)
+
+
+@pytest.mark.parametrize("n", [500, 30_000])
+def test_the_default_density_is_a_kernel_estimate(n):
+    coords = np.random.default_rng(0).normal(size=(n, 2))
+    points, weights = estimand("density", BORDER, coords, n_sentinels=10)
+    expected = stats.gaussian_kde(coords.T)(points.T)
+    assert_close(weights / weights.sum(), expected / expected.sum(), 0.05)
+
+
+def test_estimands_that_cannot_be_built():
+    coords = np.array([[0.0, 1], [2, 1], [1, -1]])
+    with pytest.raises(ValueError, match="No unit is within 0.5"):
+        estimand("projected", BORDER, coords, distance=0.5)
+    with pytest.raises(ValueError, match="grid points, and the limit"):
+        estimand("projected_land", BORDER, coords, distance=1, spacing=1e-5)

@@ -3,6 +3,7 @@ import jax
 import numpy as np
 import pytest
 from cases import assert_close, assert_gradient, case
+from shapely import LineString
 
 import georddjax as gx
 from georddjax.geometry import PlaceboSplits, placebo_splits
@@ -79,3 +80,25 @@ def test_rounding_does_not_split_a_row_of_a_grid():
 def test_a_line_through_all_units_is_refused():
     with pytest.raises(ValueError, match="angle 0 leaves one side without units"):
         placebo_splits(np.column_stack([np.arange(9), np.zeros(9)]), [0, 90])
+
+
+def test_all_three_tests_match_the_single_ones(region):
+    model, units, splits = region
+    swept = gx.placebo_tests(jax.random.key(0), *region, draws=4000)
+    assert_close(swept.late, gx.placebo(*region))
+    sides = halves(units, splits.treated[40])
+    single = (
+        gx.chi2_test(gx.cliff(model, *sides, splits.sentinels[40])),
+        gx.likelihood_ratio_test(model, *sides),
+    )
+    for ours, exact in zip((swept.chi2, swept.likelihood_ratio), single, strict=True):
+        assert_close(ours.statistic[40], exact.statistic, 1e-6)
+        assert abs(ours.p_value[40] - exact.p_value) < 0.03
+
+
+def test_shifted_borders(region):
+    model, units, _ = region
+    splits = gx.geometry.shifted_splits(LineString([(0, 0), (2, 0)]), units.coords, [0.2, 0.6], 7)
+    assert_close(splits.sentinels[..., 1], np.array([[0.2], [0.6]]) + np.zeros(7))
+    assert np.array_equal(splits.treated[1], units.coords[:, 1] > 0.6)
+    assert_close(gx.placebo(model, units, splits), dense_sweep(model, units, splits), 1e-5, 1e-7)

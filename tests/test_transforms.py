@@ -2,10 +2,11 @@ import pytest
 from cases import ROOT, run_python
 
 SCRIPT = ROOT / "tests" / "under_vmap.py"
+CORE = ["log_marginal_likelihood", "late", "likelihood_ratio_test", "placebo"]
 
 
-def test_pure_functions_under_vmap_match_single_calls_and_do_not_hang():
-    assert "placebo ok" in run_python(SCRIPT, "value", 3).stdout
+def test_the_main_functions_under_vmap_match_single_calls_and_do_not_hang():
+    assert "placebo ok" in run_python(SCRIPT, "value", 3, *CORE).stdout
 
 
 def test_the_main_gradients_under_vmap_do_not_hang():

@@ -27,6 +27,17 @@ FUNCTIONS = {
     "unit_weights": lambda m: gx.unit_weights(m, *C[1:], WEIGHTS),
     "simulate_null": lambda m: gx.simulate_null(KEY, m, *C.sides, 3),
     "bootstrap": lambda m: gx.bootstrap(KEY, m, *C[1:], draws=20),
+    "chi2_test": lambda m: gx.chi2_test(gx.cliff(m, *C[1:])),
+    "homogeneity_test": lambda m: gx.homogeneity_test(gx.cliff(m, *C[1:])),
+    "likelihood_ratio_test": lambda m: gx.likelihood_ratio_test(m, *C.sides),
+    "band": lambda m: gx.simultaneous_band(KEY, gx.cliff(m, *C[1:]), draws=50),
+    "power": lambda m: gx.power(KEY, m, *C[1:], 1.0, draws=20),
+    "shared_surface": lambda m: gx.cliff(gx.SharedSurface(m, 5.0, m.kernel), *C[1:]),
+    "sensitivity": lambda m: gx.sensitivity(m, *C[1:]),
+    "late_grid": lambda m: gx.late_grid(m, *C[1:], {"sigma_noise": np.array([0.3, 0.5])}),
+    "influence": lambda m: gx.influence(m, *C[1:]),
+    "donut": lambda m: gx.donut(m, *C[1:], np.linspace(-1, 1, 400), np.array([0.1])),
+    "placebo_tests": lambda m: gx.placebo_tests(KEY, m, C.treated, SPLITS, 20),
     "placebo": lambda m: gx.placebo(m, C.treated, SPLITS),
 }
 

@@ -84,14 +84,7 @@ def late_at(
     Use it for many thousands of `points` (m, d) with `weights` (m,). With `weights=None` it gives
     the inverse-variance LATE, which does need the m × m covariance.
     """
-    model, sides, points = prepare_border(model, treated, control, points, "points")
-    return _late_at(model, sides, points, prepare_weights(weights, points))
-
-
-@jax.jit
-def _late_at(model: BorderModel, sides: Sequence[Units], points: Array, weights: Any) -> Effect:
-    one = calibrate(krige_late(model, sides, points, weights), model._null_block(sides))
-    return effect(one.mean[0], one.cov[0, 0], one.null_cov[0, 0])
+    return late_of(*prepare_late(model, treated, control, points, weights))
 
 
 def unit_weights(
@@ -101,8 +94,7 @@ def unit_weights(
 
     This is equation 10 of Rischard et al. (2021). The arguments are those of `late_at`.
     """
-    model, sides, points = prepare_border(model, treated, control, points, "points")
-    return _unit_weights(model, sides, points, prepare_weights(weights, points))
+    return _unit_weights(*prepare_late(model, treated, control, points, weights))
 
 
 @jax.jit
@@ -126,6 +118,27 @@ def krige_late(
     return krige(blocks, [averaged(block, probe, w) for block, probe in pairs])
 
 
+@jax.jit
+def late_of(model: BorderModel, sides: Sequence[Units], points: Array, weights: Any) -> Effect:
+    """`late_at`, for arguments that are already checked."""
+    return scalar_effect(
+        calibrate(krige_late(model, sides, points, weights), model._null_block(sides))
+    )
+
+
+def scalar_effect(one: Cliff) -> Effect:
+    """The effect that a cliff of one entry holds."""
+    return effect(one.mean[0], one.cov[0, 0], one.null_cov[0, 0])
+
+
+def prepare_late(
+    model: Any, treated: Units, control: Units, points: Any, weights: Any
+) -> tuple[Any, tuple[Units, ...], Array, Array | None]:
+    """Check and cast the arguments that define a LATE."""
+    model, sides, points = prepare_border(model, treated, control, points, "points")
+    return model, sides, points, prepare_weights(weights, points)
+
+
 def prepare_cliff(cliff: Cliff) -> Cliff:
     """Check a cliff's shapes. Its values may be NaN, which then shows in the result."""
     if not isinstance(cliff, Cliff):
@@ -137,7 +150,7 @@ def prepare_cliff(cliff: Cliff) -> Cliff:
     return cast(cliff, working_dtype(cliff.mean, cliff.cov))
 
 
-def prepare_weights(weights: Any, points: Array) -> Array | None:
+def prepare_weights(weights: Any, points: Any) -> Array | None:
     """Check that there is one weight for each row of `points`, and that they can be scaled."""
     if weights is None:
         return None

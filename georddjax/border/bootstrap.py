@@ -6,16 +6,19 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from georddjax._inputs import check_count
 from georddjax._numerics import simulated_p_value
 from georddjax._pytree import Pytree
-from georddjax.border.averages import krige_late, prepare_weights
-from georddjax.border.cliff import prepare_border
-from georddjax.border.null import simulate
-from georddjax.gp.model import BorderModel
+from georddjax.border.averages import prepare_late, sentinel_weights
+from georddjax.border.chi2 import chi2_statistics
+from georddjax.border.cliff import krige_cliff
+from georddjax.border.likelihood_ratio import Canonical, canonical
+from georddjax.gp.model import Model, require_plain
 from georddjax.gp.units import Units
+
+_DRAWS_AT_ONCE = 500
 
 
 class SimulatedTest(Pytree):
@@ -33,35 +36,81 @@ class SimulatedTest(Pytree):
 
 
 class Bootstrap(Pytree):
-    """Tests on one set of simulated outcomes.
+    """Three tests on one set of simulated outcomes.
 
     Attributes:
         late: The two-sided test of the LATE.
+        chi2: The test of `chi2_test`.
+        likelihood_ratio: The test of `likelihood_ratio_test`.
     """
 
     late: SimulatedTest
+    chi2: SimulatedTest
+    likelihood_ratio: SimulatedTest
+
+
+class Statistics(Pytree):
+    """The three test statistics as functions of the outcomes, with all factors computed."""
+
+    related: Canonical
+    to_cliff: Array  # (R, n), from whitened outcomes to the cliff's mean
+    cov: Array  # (R, R)
+    weights: Array  # (R,)
+
+    def __call__(self, whitened: Array) -> Array:
+        """(3, k): the LATE, χ² and the log likelihood ratio of each column."""
+        means = self.to_cliff @ whitened
+        chi2 = chi2_statistics(self.cov, means)
+        return jnp.stack([self.weights @ means, chi2, self.related.log_ratios(whitened)])
+
+    def simulate(self, key: Array, draws: int, shift: Any = 0) -> Array:
+        """(3, draws) under the null, or with the whitened column `shift` added to the outcomes."""
+        batches = -(-draws // _DRAWS_AT_ONCE)
+
+        @jax.checkpoint
+        def batch(key: Array) -> Array:
+            return self(self.related.simulate(key, -(-draws // batches)) + shift)
+
+        simulated = lax.map(batch, jax.random.split(key, batches))
+        return simulated.swapaxes(0, 1).reshape(3, -1)[:, :draws]
+
+
+def statistics(model: Model, sides: Sequence[Units], sentinels: Array, weights: Any) -> Statistics:
+    """Do the cubic work once."""
+    related, kriging = canonical(model, sides), krige_cliff(model, sides, sentinels)
+    w = sentinel_weights(kriging.cov, weights)
+    return Statistics(related, related.pull_back(kriging.weights).T, kriging.cov, w)
 
 
 def bootstrap(
     key: Array,
-    model: BorderModel,
+    model: Model,
     treated: Units,
     control: Units,
     sentinels: Any,
     draws: int = 10_000,
     weights: Any = None,
 ) -> Bootstrap:
-    """Calibrate by drawing outcomes from the null model. `weights` are those of `late`."""
+    """Calibrate the three tests by drawing outcomes from the null model.
+
+    The p-values estimate the exact ones of `late`, `chi2_test` and `likelihood_ratio_test`.
+    `weights` are those of `late`.
+    """
+    require_plain(model, "bootstrap")
     check_count(draws, "draws")
-    model, sides, sentinels = prepare_border(model, treated, control, sentinels, "sentinels")
-    return _bootstrap(key, model, sides, sentinels, prepare_weights(weights, sentinels), draws)
+    return _bootstrap(key, *prepare_late(model, treated, control, sentinels, weights), draws)
 
 
 @partial(jax.jit, static_argnums=5)
 def _bootstrap(
-    key: Array, model: Any, sides: Sequence[Units], sentinels: Array, weights: Any, draws: int
+    key: Array, model: Model, sides: Sequence[Units], sentinels: Array, weights: Any, draws: int
 ) -> Bootstrap:
-    null, signed = model._null_block(sides), krige_late(model, sides, sentinels, weights).weights
-    observed, simulated = null.y @ signed[:, 0], signed[:, 0] @ simulate(key, null, draws)
-    p_value = simulated_p_value(jnp.abs(observed), jnp.abs(simulated))
-    return Bootstrap(SimulatedTest(observed, p_value, simulated))
+    compute = statistics(model, sides, sentinels, weights)
+    observed = compute(compute.related.whiten(model._null_block(sides).y[:, None]))[:, 0]
+    late, chi2, ratio = simulated = compute.simulate(key, draws)
+    p_values = [
+        simulated_p_value(jnp.abs(observed[0]), jnp.abs(late)),
+        simulated_p_value(observed[1], chi2),
+        simulated_p_value(observed[2], ratio),
+    ]
+    return Bootstrap(*map(SimulatedTest, observed, p_values, simulated))

@@ -35,7 +35,11 @@ def placebo(model: Model, units: Units, splits: Any) -> Effect:
 @jax.jit
 def _placebo(model: Model, units: Units, splits: Any) -> Effect:
     block = model._block(units)
-    variance, weights = placebo_weights(model, block, splits)
+    return calibrated(block, *placebo_weights(model, block, splits))
+
+
+def calibrated(block: Block, variance: Array, weights: Array) -> Effect:
+    """The effects that have the unit weights u (n, A), with null variances u'Σ₀u."""
     null_variance = jnp.sum(weights * block.covariance_product(weights), axis=0)
     null_variance += jnp.sum((block.features.T @ weights) ** 2, axis=0)
     return effect(block.y @ weights, variance, null_variance)

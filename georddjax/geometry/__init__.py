@@ -1,7 +1,18 @@
-"""From shapes to arrays: borders, sentinels and placebo splits. All of it runs on the host."""
+"""From shapes to arrays: borders, sentinels, estimands and placebo splits, all on the host."""
 
 from georddjax.geometry.borders import shared_border
+from georddjax.geometry.estimands import estimand
 from georddjax.geometry.lines import sentinels
+from georddjax.geometry.offsets import signed_distance
+from georddjax.geometry.shifted import shifted_splits
 from georddjax.geometry.splits import PlaceboSplits, placebo_splits
 
-__all__ = ["PlaceboSplits", "placebo_splits", "sentinels", "shared_border"]
+__all__ = [
+    "PlaceboSplits",
+    "estimand",
+    "placebo_splits",
+    "sentinels",
+    "shared_border",
+    "shifted_splits",
+    "signed_distance",
+]

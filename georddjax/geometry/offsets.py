@@ -59,3 +59,13 @@ def _segments(border: Any) -> tuple[np.ndarray, ...]:
         piece = np.full(len(normals), index)
         columns.append((vertices[:-1], vertices[1:], piece, corners[:-1], corners[1:]))
     return tuple(np.concatenate(column) for column in zip(*columns, strict=True))
+
+
+def signed_distance(border: Any, coords: Any, treated: Any) -> np.ndarray:
+    """(n,) distances to the border, negative for controls: the axis of a one-dimensional design.
+
+    That design ignores variation along the border, so it can be confounded (Keele and Titiunik
+    2015). Use it as a comparison.
+    """
+    distance = nearest(border, coords).distance
+    return np.where(checked(treated, "treated", len(distance)), distance, -distance)

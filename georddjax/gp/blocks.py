@@ -74,21 +74,36 @@ class Probe(Pytree):
     sign: Any
 
 
-def map_blocks(function: Callable[..., Any], *arguments: Sequence[Any]) -> list[Any]:
-    """`list(map(function, *arguments))`, compiled once for each distinct shape."""
-    items = list(zip(*arguments, strict=True))
+def stack_alike(items: Sequence[Any]) -> tuple[list[Any], list[list[int]]]:
+    """Stack the pytrees that have the same shapes. Returns the stacks and the positions in each."""
     groups: dict[Any, list[int]] = {}
     for index, item in enumerate(items):
         leaves, structure = jax.tree.flatten(item)
         groups.setdefault((structure, *map(jnp.shape, leaves)), []).append(index)
+    stacks = [
+        jax.tree.map(lambda *leaves: jnp.stack(leaves), *(items[index] for index in indices))
+        for indices in groups.values()
+    ]
+    return stacks, list(groups.values())
 
-    results: list[Any] = [None] * len(items)
-    for indices in groups.values():
-        if len(indices) == 1:
-            results[indices[0]] = function(*items[indices[0]])
-            continue
-        stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *(items[i] for i in indices))
-        mapped = lax.map(lambda item: function(*item), stacked)
-        for position, index in enumerate(indices):
-            results[index] = jax.tree.map(lambda leaf, at=position: leaf[at], mapped)
-    return results
+
+def map_stacks(function: Callable[..., Any], *stacks: Sequence[Any]) -> list[Any]:
+    """Apply `function` to each member of each stack in turn, compiling it once for a stack."""
+
+    def over(*stack: Any) -> Any:
+        if len(jax.tree.leaves(stack)[0]) > 1:
+            return lax.map(lambda member: function(*member), stack)
+        only = function(*jax.tree.map(lambda leaf: leaf[0], stack))
+        return jax.tree.map(lambda leaf: leaf[None], only)
+
+    return list(map(over, *stacks))
+
+
+def map_blocks(function: Callable[..., Any], *arguments: Sequence[Any]) -> list[Any]:
+    """`list(map(function, *arguments))`, compiled once for each distinct shape."""
+    stacks, positions = stack_alike(list(zip(*arguments, strict=True)))
+    results = {}
+    for mapped, indices in zip(map_stacks(lambda x: function(*x), stacks), positions, strict=True):
+        for place, index in enumerate(indices):
+            results[index] = jax.tree.map(lambda leaf, place=place: leaf[place], mapped)
+    return [results[index] for index in sorted(results)]

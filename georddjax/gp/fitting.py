@@ -104,26 +104,23 @@ def _finish(space: LogScale, search: lbfgs.Search) -> Fit:
 
 @partial(jax.jit, static_argnums=0)
 def _fit(optimizer: Any, objective: Any, max_steps: Array, tolerance: Array) -> Fit:
-    point, value, converged, steps = _minimise(optimizer, objective, max_steps, tolerance)
+    point, value, converged, steps = minimise(optimizer, objective, max_steps, tolerance)
     return Fit(objective.space.model(point), -value, converged, steps)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _minimise(optimizer: Any, objective: Any, max_steps: Array, tolerance: Array) -> tuple:
+def minimise(optimizer: Any, objective: Any, max_steps: Any, tolerance: Any) -> tuple:
+    """The point, the value, whether it converged, and the steps taken."""
     if optimizer is not None:
         return _run_optimizer(optimizer, objective, max_steps, tolerance)
-    search = lax.while_loop(
-        lambda search: ~search.stopped & (search.steps < max_steps),
-        lambda search: lbfgs.step(objective, search, tolerance),
-        _start(objective.space),
-    )
+    search = lbfgs.run(objective, _start(objective.space), max_steps, tolerance)
     return search.best.point, search.best.value, search.converged, search.steps
 
 
-@_minimise.defjvp
+@minimise.defjvp
 def _minimise_jvp(optimizer: Any, primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     objective = primals[0]
-    point, *_ = result = _minimise(optimizer, *primals)
+    point, *_ = result = minimise(optimizer, *primals)
     at_optimum = jax.jvp(lambda f: jax.value_and_grad(f)(point), (objective,), tangents[:1])
     d_value, d_gradient = at_optimum[1]
     d_point = -solve_positive(hessian(objective, point), d_gradient)

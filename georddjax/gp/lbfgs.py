@@ -42,7 +42,16 @@ def start(point: Array) -> Search:
     return Search(nothing, point, history, history, jnp.zeros((), jnp.int32), no, no)
 
 
-def step(objective: Any, search: Search, tolerance: Array) -> Search:
+def run(objective: Any, search: Search, max_steps: Any, tolerance: Any) -> Search:
+    """Step until the search stops. `objective.evaluate(point)` must return an `Evaluation`."""
+    return lax.while_loop(
+        lambda search: ~search.stopped & (search.steps < max_steps),
+        lambda search: step(objective, search, tolerance),
+        search,
+    )
+
+
+def step(objective: Any, search: Search, tolerance: Any) -> Search:
     """Evaluate the trial point and choose the next one."""
     best, new = search.best, objective.evaluate(search.trial)
     move, change = new.point - best.point, new.gradient - best.gradient
@@ -68,14 +77,16 @@ def step(objective: Any, search: Search, tolerance: Array) -> Search:
     return jax.tree.map(lambda yes, no: jnp.where(accepted, yes, no), onward, backward)
 
 
-def _direction(at: Evaluation, moves: Array, changes: Array) -> tuple[Array, Array]:
-    """The next step, and the gain in log likelihood that remains to be had."""
+def _damping(at: Evaluation) -> Array:
     # As a scale heads for 0, its information vanishes faster than its gradient. Adding the
     # gradient's size keeps such steps bounded, and changes nothing at an interior optimum.
-    damping = jnp.abs(at.gradient) / _LONGEST_STEP + 1e-6 * (
-        1e-2 + jnp.diagonal(at.information) ** 0.5
-    )
-    lower = cholesky(at.information + jnp.diag(damping))
+    against_rounding = 1e-8 + 1e3 * jnp.finfo(at.value.dtype).eps * jnp.diagonal(at.information)
+    return jnp.abs(at.gradient) / _LONGEST_STEP + against_rounding
+
+
+def _direction(at: Evaluation, moves: Array, changes: Array) -> tuple[Array, Array]:
+    """The next step, and the gain in log likelihood that remains to be had."""
+    lower = cholesky(at.information + jnp.diag(_damping(at)))
 
     # L-BFGS starts from the identity, so replay its short history in coordinates where the
     # information is the identity.

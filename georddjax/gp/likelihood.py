@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,8 +10,8 @@ from jax import Array
 
 from georddjax._lapack import cholesky, log_determinant, solve_lower, solve_upper
 from georddjax._pytree import Pytree
-from georddjax.gp.blocks import Block, map_blocks
-from georddjax.gp.linalg import Factored, factor, gram_and_log_det
+from georddjax.gp.blocks import Block, map_stacks
+from georddjax.gp.linalg import factor
 from georddjax.gp.model import BorderModel, prepare_regions
 from georddjax.gp.units import Units
 
@@ -36,51 +37,76 @@ def integrate_out(gram: Array, log_det: Array, features: int) -> Marginal:
     )
 
 
-def joint_gram(
-    blocks: Sequence[Block], factors: Sequence[Factored], columns: Sequence[Array]
-) -> tuple[Marginal, list[Array]]:
-    """Z'Σ⁻¹Z and log |Σ| for the covariance Σ of all blocks, with Z given block by block.
+def log_densities(rows: Array, squares: Array, log_det: Array) -> Array:
+    """The log density of many outcomes under Σ = K + FF', less its constant in 2π.
 
-    Also returns Z less its fitted linear terms, for each block.
+    For the columns [F, Y], `rows` are the rows of F in their Gram matrix under K⁻¹, and `squares`
+    is its diagonal. The rest of that matrix is never formed.
+    """
+    features = len(rows)
+    if features:
+        lower = cholesky(rows[:, :features] + jnp.eye(features, dtype=rows.dtype))
+        squares = squares[features:] - jnp.sum(solve_lower(lower, rows[:, features:]) ** 2, axis=0)
+        log_det += log_determinant(lower)
+    return -(squares + log_det) / 2
+
+
+def whitened_log_densities(features: Array, outcomes: Array, log_det: Array) -> Array:
+    """`log_densities`, given L⁻¹F and L⁻¹Y."""
+    columns = jnp.hstack([features, outcomes])
+    return log_densities(features.T @ columns, jnp.sum(columns**2, axis=0), log_det)
+
+
+def joint_gram(
+    stacks: Sequence[Block], factors: Sequence[Any], columns: Sequence[Array]
+) -> tuple[Marginal, list[Array]]:
+    """Z'Σ⁻¹Z and log |Σ| for the covariance Σ of all blocks, with Z given stack by stack.
+
+    Also returns Z less its fitted linear terms, in the same layout.
     """
 
-    def within(block: Block, factored: Factored, z: Array) -> Marginal:
-        gram, log_det = gram_and_log_det(factored, jnp.hstack([block.features, z]))
+    def within(block: Block, factored: Any, z: Array) -> Marginal:
+        gram, log_det = factored.gram_and_log_det(jnp.hstack([block.features, z]))
         return integrate_out(gram, log_det, block.own.shape[1])
 
-    parts = map_blocks(within, blocks, factors, columns)
-    p = blocks[0].shared.shape[1]
-    gram, log_det = jax.tree.map(lambda *x: sum(x), *((part.gram, part.log_det) for part in parts))
-    joint = integrate_out(gram, log_det, p)
+    parts = map_stacks(within, stacks, factors, columns)
+    every = jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *parts)
+    p = stacks[0].shared.shape[-1]
+    joint = integrate_out(every.gram.sum(axis=0), every.log_det.sum(), p)
 
     residuals = []
-    for block, part, z in zip(blocks, parts, columns, strict=True):
-        own = part.coefficients[:, p:] - part.coefficients[:, :p] @ joint.coefficients
-        residuals.append(z - block.own @ own - block.shared @ joint.coefficients)
+    for stack, part, z in zip(stacks, parts, columns, strict=True):
+        own = part.coefficients[..., p:] - part.coefficients[..., :p] @ joint.coefficients
+        residuals.append(z - stack.own @ own - stack.shared @ joint.coefficients)
     return joint, residuals
 
 
-def factor_blocks(blocks: Sequence[Block]) -> list[Factored]:
-    """Factor each block's covariance."""
-    return map_blocks(factor, blocks)
+class Solution(Pytree):
+    """The likelihood and its by-products, stack by stack."""
+
+    log_density: Array
+    covariate_effects: Array  # (p,) the posterior mean of γ
+    factors: list[Any]
+    residuals: list[Array]  # the outcomes less the fitted linear terms, as one column
 
 
-def log_density(blocks: Sequence[Block], joint: Marginal) -> Array:
-    """The normal log density of the outcomes, given `joint_gram` of the outcomes."""
-    count = sum(jnp.sum(block.active, dtype=joint.gram.dtype) for block in blocks)
-    return -(joint.gram[0, 0] + joint.log_det + count * math.log(2 * math.pi)) / 2
+def solve_likelihood(stacks: Sequence[Block]) -> Solution:
+    """Factor every block, and evaluate the normal density of the outcomes."""
+    factors = map_stacks(factor, stacks)
+    joint, residuals = joint_gram(stacks, factors, [stack.y[..., None] for stack in stacks])
+    constant = active_count(stacks) * math.log(2 * math.pi)
+    log_density = -(joint.gram[0, 0] + joint.log_det + constant) / 2
+    return Solution(log_density, joint.coefficients[:, 0], factors, residuals)
 
 
-def outcome_columns(blocks: Sequence[Block]) -> list[Array]:
-    """Each block's outcomes as one column."""
-    return [block.y[:, None] for block in blocks]
+def active_count(stacks: Sequence[Block]) -> Array:
+    """The number of units whose weight is not 0."""
+    return jnp.concatenate([stack.active.ravel() for stack in stacks]).sum(dtype=stacks[0].y.dtype)
 
 
 @jax.jit
 def _log_marginal_likelihood(model: BorderModel, regions: Sequence[Units]) -> Array:
-    blocks = model._blocks(regions)
-    joint, _ = joint_gram(blocks, factor_blocks(blocks), outcome_columns(blocks))
-    return log_density(blocks, joint)
+    return solve_likelihood(model._stacks(regions)).log_density
 
 
 def log_marginal_likelihood(model: BorderModel, regions: Sequence[Units]) -> Array:

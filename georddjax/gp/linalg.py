@@ -26,6 +26,17 @@ class Factored(Pytree):
         """K⁻¹Z."""
         return solve_implicitly(self.block.covariance_product, self.lower, columns)
 
+    def gram_and_log_det(self, columns: Array) -> tuple[Array, Array]:
+        """Z'K⁻¹Z and log |K|: all that a Gaussian likelihood needs of K."""
+        return _gram_and_log_det(self, columns)
+
+    def inverse_diagonal(self) -> Array:
+        """The diagonal of K⁻¹."""
+        n = len(self.lower)
+        rows, columns = np.triu_indices(_tiling(n)[0])
+        tiles = _inverse_tiles(self)[np.flatnonzero(rows == columns)]
+        return jnp.diagonal(tiles, axis1=1, axis2=2).ravel()[:n]
+
 
 def factor(block: Block) -> Factored:
     """Factor a block's covariance. If it is not positive definite, all that follows is NaN."""
@@ -33,13 +44,12 @@ def factor(block: Block) -> Factored:
 
 
 @jax.custom_jvp
-def gram_and_log_det(factored: Factored, columns: Array) -> tuple[Array, Array]:
-    """Z'K⁻¹Z and log |K|: all that a Gaussian likelihood needs of K."""
+def _gram_and_log_det(factored: Factored, columns: Array) -> tuple[Array, Array]:
     whitened = solve_lower(factored.lower, columns)
     return whitened.T @ whitened, log_determinant(factored.lower)
 
 
-@gram_and_log_det.defjvp
+@_gram_and_log_det.defjvp
 def _gram_and_log_det_jvp(primals: tuple[Factored, Array], tangents: Any) -> tuple[Any, Any]:
     """With A = K⁻¹Z: d(Z'K⁻¹Z) = A'dZ + dZ'A − A'dK A, and d log |K| = tr(K⁻¹dK)."""
     factored, columns = primals
@@ -48,7 +58,7 @@ def _gram_and_log_det_jvp(primals: tuple[Factored, Array], tangents: Any) -> tup
         lambda block: _contract(block, solved, tiles), (factored.block,), (tangents[0].block,)
     )
     half = solved.T @ tangents[1] - d_quadratic / 2
-    return gram_and_log_det(factored, columns), (half + half.T, d_log_det)
+    return _gram_and_log_det(factored, columns), (half + half.T, d_log_det)
 
 
 def _tiling(n: int) -> tuple[int, int]:

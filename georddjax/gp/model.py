@@ -9,7 +9,7 @@ from jax import Array
 
 from georddjax._inputs import as_scale, cast, check_shape, known, working_dtype
 from georddjax._pytree import Pytree
-from georddjax.gp.blocks import Block, Probe
+from georddjax.gp.blocks import Block, Probe, stack_alike
 from georddjax.gp.units import Units, check_units, completed, covariate_count, pooled
 from georddjax.kernels import Kernel
 
@@ -26,6 +26,10 @@ class BorderModel(Pytree):
     def _blocks(self, regions: Sequence[Units]) -> list[Block]:
         """The regions as blocks, with the units in order."""
         raise NotImplementedError
+
+    def _stacks(self, regions: Sequence[Units]) -> list[Block]:
+        """The same blocks in any order, with those of one shape stacked along a new first axis."""
+        return stack_alike(self._blocks(regions))[0]
 
     def _cliff_probes(self, points: Array) -> list[Probe]:
         """For each block of (treated, control), its part in the jump at `points`."""
@@ -92,6 +96,10 @@ class Model(BorderModel):
 
     def _blocks(self, regions: Sequence[Units]) -> list[Block]:
         return [self._block(units) for units in regions]
+
+    def _stacks(self, regions: Sequence[Units]) -> list[Block]:
+        # Stacking first keeps the program's size independent of the number of regions.
+        return [jax.vmap(self._block)(stack) for stack in stack_alike(regions)[0]]
 
     def _cliff_probes(self, points: Array) -> list[Probe]:
         return [Probe(points, self._features(points), sign) for sign in (1, -1)]

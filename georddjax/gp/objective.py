@@ -1,15 +1,15 @@
 """The negative log likelihood on the log scale, with its gradient and its curvature."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from georddjax._pytree import Pytree
-from georddjax.gp.blocks import Block, map_blocks
-from georddjax.gp.likelihood import factor_blocks, joint_gram, log_density, outcome_columns
+from georddjax.gp.blocks import Block, map_stacks
+from georddjax.gp.likelihood import Solution, active_count, joint_gram, solve_likelihood
+from georddjax.gp.linalg import Factored
 from georddjax.gp.parameters import LogScale
 from georddjax.gp.units import Units
 
@@ -34,8 +34,7 @@ class Objective(Pytree):
 
     def unit_count(self) -> Array:
         """The number of units that count."""
-        blocks = self.space.origin._blocks(self.regions)
-        return jnp.concatenate([block.active for block in blocks]).sum(dtype=blocks[0].y.dtype)
+        return active_count(self.space.origin._stacks(self.regions))
 
     def evaluate(self, point: Array) -> Evaluation:
         """Value, gradient and average information, from one factorisation.
@@ -44,28 +43,27 @@ class Objective(Pytree):
         α = Σ⁻¹y. It is close to the Hessian near the optimum, and costs only O(n²).
         """
         differentiate = jax.value_and_grad(self._value_and_solution, has_aux=True)
-        (value, (factors, residuals)), gradient = differentiate(point)
-        alphas = map_blocks(lambda factored, residual: factored.solve(residual), factors, residuals)
-        moved = jax.jacfwd(lambda u: _covariance_product(self._blocks(u), alphas))(point)
-        joint, _ = joint_gram(self._blocks(point), factors, moved)
+        (value, solution), gradient = differentiate(point)
+        alphas = map_stacks(Factored.solve, solution.factors, solution.residuals)
+        moved = jax.jacfwd(lambda u: _covariance_product(self._stacks(u), alphas))(point)
+        joint, _ = joint_gram(self._stacks(point), solution.factors, moved)
         return Evaluation(point, value, gradient, joint.gram / 2)
 
-    def _blocks(self, point: Array) -> list[Block]:
-        return self.space.model(point)._blocks(self.regions)
+    def _stacks(self, point: Array) -> list[Block]:
+        return self.space.model(point)._stacks(self.regions)
 
-    def _value_and_solution(self, point: Array) -> tuple[Array, Any]:
-        blocks = self._blocks(point)
-        factors = factor_blocks(blocks)
-        joint, residuals = joint_gram(blocks, factors, outcome_columns(blocks))
-        return -log_density(blocks, joint), (factors, residuals)
+    def _value_and_solution(self, point: Array) -> tuple[Array, Solution]:
+        solution = solve_likelihood(self._stacks(point))
+        return -solution.log_density, solution
 
 
-def _covariance_product(blocks: Sequence[Block], columns: Sequence[Array]) -> list[Array]:
-    """Σv, block by block, for one column v."""
-    shared = sum(block.shared.T @ v for block, v in zip(blocks, columns, strict=True))
+def _covariance_product(stacks: Sequence[Block], columns: Sequence[Array]) -> list[Array]:
+    """Σv, stack by stack, for one column v."""
+    pairs = zip(stacks, columns, strict=True)
+    shared = sum(jnp.tensordot(stack.shared, v, ((0, 1), (0, 1))) for stack, v in pairs)
 
     def product(block: Block, v: Array) -> Array:
         linear = block.own @ (block.own.T @ v) + block.shared @ shared
         return (block.covariance_product(v) + linear)[:, 0]
 
-    return map_blocks(product, blocks, columns)
+    return map_stacks(product, stacks, columns)

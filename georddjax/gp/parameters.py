@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from georddjax._inputs import known
 from georddjax._pytree import Pytree
 
 HELD_BY_DEFAULT = ("sigma_mean", "sigma_effect")
@@ -29,6 +30,13 @@ def free_leaves(model: Any, fixed: Sequence[str] | None) -> tuple[bool, ...]:
         if fixed is not None and not any(matched):
             raise ValueError(f"fixed names {part!r}, but the model has only {', '.join(names)}.")
     return tuple(not any(matched[i] for matched in matches.values()) for i in range(len(names)))
+
+
+def in_use(model: Any) -> tuple[bool, ...]:
+    """For each leaf, whether it may matter: False only for one that is known to be 0."""
+    return tuple(
+        values is None or bool(values.any()) for values in map(known, jax.tree.leaves(model))
+    )
 
 
 class LogScale(Pytree):

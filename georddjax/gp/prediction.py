@@ -12,7 +12,7 @@ from georddjax._numerics import map_in_chunks, safe_sqrt
 from georddjax._pytree import Pytree
 from georddjax.gp.blocks import Probe
 from georddjax.gp.kriging import condition, pointwise
-from georddjax.gp.likelihood import factor_blocks, joint_gram, outcome_columns
+from georddjax.gp.likelihood import solve_likelihood
 from georddjax.gp.linalg import factor
 from georddjax.gp.model import BorderModel, Model, prepare, prepare_regions, require_plain
 from georddjax.gp.units import Units
@@ -77,9 +77,8 @@ def residualize(model: BorderModel, regions: Sequence[Units]) -> list[Units]:
 
 @jax.jit
 def _residualize(model: BorderModel, regions: Sequence[Units]) -> list[Units]:
-    blocks = model._blocks(regions)
-    joint, _ = joint_gram(blocks, factor_blocks(blocks), outcome_columns(blocks))
-    effects = jnp.concatenate([block.shared @ joint.coefficients[:, 0] for block in blocks])
+    gamma = solve_likelihood(model._stacks(regions)).covariate_effects
+    effects = jnp.concatenate([block.shared @ gamma for block in model._blocks(regions)])
     residuals, start = [], 0
     for units in regions:
         stop = start + len(units.y)

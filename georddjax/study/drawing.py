@@ -49,6 +49,12 @@ def draw_values(ax: Axes, coords: np.ndarray, values: np.ndarray, label: str, **
     ax.figure.colorbar(dots, ax=ax, label=plain(label), shrink=0.6, extend=extend)
 
 
+def draw_label(ax: Axes, x: float, y: float, label: str) -> None:
+    """A name on a map."""
+    box = {"facecolor": "white", "alpha": 0.85, "edgecolor": "none", "pad": 1.5}
+    ax.text(x, y, label, ha="center", va="center", bbox=box, zorder=5)
+
+
 def finish_map(ax: Axes, unit: str) -> None:
     """Equal scales, and axes with units."""
     ax.set_aspect("equal", adjustable="datalim")

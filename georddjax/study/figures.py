@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from georddjax.study import drawing
 from georddjax.study.drawing import BLUE, GREY, ORANGE, SKY, VERMILION, plain
-from georddjax.study.text import number
+from georddjax.study.text import number, percent
 
 if TYPE_CHECKING:
     from georddjax.study.result import Analysis
@@ -30,7 +30,7 @@ def overview(result: "Analysis") -> Figure:
 
 def _draw_map(ax: Axes, result: "Analysis") -> None:
     design, sample = result.design, result._sample
-    coords = sample.units.coords + sample.origin
+    coords = sample.coords
     for region in design.regions or ():
         drawing.draw_lines(ax, region.boundary, colors=GREY, linewidths=0.5, zorder=0)
     drawing.draw_values(ax, coords, sample.variables.y, result.settings["outcome"])
@@ -41,23 +41,29 @@ def _draw_map(ax: Axes, result: "Analysis") -> None:
     for role, label, side in sides:
         name = role if label == role else f"{plain(label)} ({role})"
         x, y = np.median(coords[sample.is_treated == side], axis=0)
-        box = {"facecolor": "white", "alpha": 0.85, "edgecolor": "none", "pad": 2}
-        ax.text(x, y, name, ha="center", va="center", bbox=box)
+        drawing.draw_label(ax, x, y, name)
     ax.set_title("Units")
     ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.09), ncols=2, frameon=False)
     drawing.finish_map(ax, design._plane.unit)
 
 
 def _draw_cliff(ax: Axes, result: "Analysis") -> None:
-    level = f"{result.settings['level']:.0%}"
+    level = percent(result.settings["level"])
     for _, piece in result.cliff.groupby("piece"):
         x, style = piece["distance"], "-" if len(piece) > 1 else "."
         envelope = ax.fill_between(x, piece["lower"], piece["upper"], color=SKY, alpha=0.45)
         (line,) = ax.plot(x, piece["mean"], style, color=BLUE)
+        band, _ = ax.plot(x, piece[["band_lower", "band_upper"]], ":", color=BLUE)
     ax.axhline(0, color="black", linewidth=0.8)
     average = ax.axhline(result.effects["mean"]["inverse_variance"], color=VERMILION, ls="--")
     labels = ["Posterior mean", f"{level} envelope", "Inverse-variance LATE"]
-    ax.legend([line, envelope, average], labels, ncols=2, loc="upper center", frameon=False)
+    handles, labels = [line, envelope, average, band], [*labels, f"{level} simultaneous band"]
+    sparse = result.cliff.loc[result.cliff["sparse"], "distance"]
+    if len(sparse):
+        along_the_foot = ax.get_xaxis_transform()
+        handles += ax.plot(sparse, 0 * sparse + 0.02, "|", color=GREY, transform=along_the_foot)
+        labels.append("No units nearby")
+    ax.legend(handles, labels, ncols=3, loc="upper center", frameon=False, fontsize="small")
     low, high = ax.get_ylim()
     ax.set(
         title="The cliff: treated minus control",

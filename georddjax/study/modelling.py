@@ -4,7 +4,7 @@ Coordinates and outcomes are centred, and every prior and starting value is a mu
 data's own spread. That equals standardising the data, but keeps the model in the user's units.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -13,8 +13,11 @@ from scipy.spatial import KDTree
 
 from georddjax import kernels
 from georddjax.gp.fitting import Fit, fit_stepwise, objective_for
+from georddjax.gp.likelihood import log_marginal_likelihood
 from georddjax.gp.model import Model
+from georddjax.gp.parameters import leaf_names
 from georddjax.gp.units import Units
+from georddjax.gp.variants import SeparateSides, SharedSurface
 from georddjax.study.names import suggestion
 from georddjax.study.progress import progress_bar
 from georddjax.study.variables import Variables
@@ -26,6 +29,7 @@ KERNELS = {
     "squared_exponential": kernels.SquaredExponential,
 }
 _WIDE = 20.0  # the intercept's prior, in standard deviations of the outcome
+SURFACES = ("independent", "separate", "constant_effect", "shared_baseline")
 
 
 def centred_units(coords: np.ndarray, variables: Variables) -> Units:
@@ -55,12 +59,18 @@ def padded(units: Units, size: int) -> Units:
     return jax.tree.map(pad, units)
 
 
-def padded_sides(sides: Sequence[Units]) -> list[Units]:
-    """Pad each side, to one size if that costs less time than compiling for two."""
-    sizes = [padded_size(len(units.y)) for units in sides]
-    if max(sizes) ** 3 - min(sizes) ** 3 < 800**3:
-        sizes = [max(sizes)] * len(sizes)
-    return list(map(padded, sides, sizes))
+def padded_regions(regions: Sequence[Units]) -> list[Units]:
+    """Pad regions to a few sizes, sharing one while the waste costs less than compiling."""
+    sizes = [padded_size(len(units.y)) for units in regions]
+    # Fitting a region of about this size takes as long as compiling for it. Loops compile slower.
+    worth_compiling = 1600**3 if len(regions) <= 2 else 2100**3
+    shared, waste = 0, np.inf
+    for index in np.argsort(sizes)[::-1]:
+        waste += shared**3 - sizes[index] ** 3
+        if waste > worth_compiling:
+            shared, waste = sizes[index], 0
+        sizes[index] = shared
+    return list(map(padded, regions, sizes))
 
 
 def starting_model(
@@ -98,6 +108,32 @@ def starting_model(
     )
 
 
+def with_surfaces(model: Model, surfaces: str) -> Any:
+    """Starting values for one of the `SURFACES`, from those of the plain model."""
+    if surfaces not in SURFACES:
+        raise ValueError(f"Unknown surfaces {surfaces!r}. {suggestion(surfaces, SURFACES)}")
+    if surfaces == "independent":
+        return model
+    if surfaces == "separate":
+        return SeparateSides(model, model.kernel, model.sigma_noise)
+    effect_kernel = model.kernel if surfaces == "shared_baseline" else None
+    return SharedSurface(model, model.sigma_mean, effect_kernel)
+
+
+def side_models(model: Any) -> list[Model]:
+    """A plain model for each side."""
+    return [model, model] if isinstance(model, Model) else model.side_models()
+
+
+def longest_lengthscale(model: Any) -> float | None:
+    """That of the treated side's kernel, or None if it has no parameter of that name."""
+    kernel = side_models(model)[0].kernel
+    named = zip(leaf_names(kernel), jax.tree.leaves(kernel), strict=True)
+    return max(
+        (float(np.max(x)) for name, x in named if name.endswith("lengthscale")), default=None
+    )
+
+
 def _neighbour_semivariances(units: Units) -> np.ndarray:
     rows = np.arange(0, len(units.y), 1 + len(units.y) // 20_000)
     _, closest = KDTree(units.coords).query(units.coords[rows], k=2)
@@ -118,6 +154,16 @@ def fit_or_raise(start: Any, regions: Sequence[Units], progress: bool | None) ->
             f"outcome, or a model of your own. The last finite point was {fitted.model}."
         )
     return fitted
+
+
+def fitted_or_given(
+    model: Any, start: Callable[[], Any], regions: Sequence[Units], progress: bool | None
+) -> tuple[Any, float]:
+    """The user's model, or else one fitted from `start()`, and its log likelihood."""
+    if model is not None:
+        return model, finite(log_marginal_likelihood(model, regions), "the likelihood")
+    fitted = fit_or_raise(start(), regions, progress)
+    return fitted.model, float(fitted.log_likelihood)
 
 
 def to_host(tree: Any) -> Any:

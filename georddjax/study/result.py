@@ -1,14 +1,18 @@
 """What `analyze` returns."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import geopandas as gpd
+import jax
 import pandas as pd
 
-from georddjax.study import text
+from georddjax.study import checks, text
 from georddjax.study.design import Design
+from georddjax.study.placebos import shifted_table
 from georddjax.study.sample import Sample
+from georddjax.study.sensitivity import SensitivityReport, sensitivity_report
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -16,7 +20,25 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Analysis:
-    """The results for one border, in the user's units. Effects are treated minus control."""
+    """The results for one border, in the user's units. Effects are treated minus control.
+
+    The methods that return tables compute further analyses of the inverse-variance LATE.
+
+    Attributes:
+        effects: A row for each estimand: `mean`, `sd`, the interval from `lower` to `upper`, the
+            calibrated `p_value`, and `null_sd`.
+        cliff: A row for each sentinel: its `distance` along the border and its `piece`; `mean`,
+            `sd`, `lower` and `upper`; the simultaneous `band_lower` and `band_upper`; the distance
+            to the nearest unit of each side, and whether that makes it `sparse`.
+        tests: A row for each test: `statistic`, `p_value` and `calibration`.
+        placebo: A row for each side and angle, or None.
+        model: The hyperparameters. Its priors refer to centred coordinates, a centred outcome
+            and standardised numeric covariates.
+        log_likelihood: The log marginal likelihood of the centred outcome.
+        detectable_effect: The smallest constant effect that the test finds 80% of the time.
+        notes: What was left out, repaired or projected, and any warnings.
+        settings: The options that were used.
+    """
 
     effects: pd.DataFrame
     cliff: gpd.GeoDataFrame
@@ -24,6 +46,7 @@ class Analysis:
     placebo: pd.DataFrame | None
     model: Any
     log_likelihood: float
+    detectable_effect: float
     notes: list[str]
     settings: dict[str, Any]
     _sample: Sample
@@ -35,24 +58,87 @@ class Analysis:
 
     def summary(self) -> str:
         """The results as text."""
+        return text.render(self._sections())
+
+    def _sections(self) -> list[text.Section]:
         (treated, control), sides = self.design.labels, self._sample.is_treated
-        unit = self.design._plane.unit
+        unit, level = self.design._plane.unit, self.settings["level"]
         sections = [
-            f"Jump in {self.settings['outcome']}: {treated} ({sides.sum():,} units) minus "
-            f"{control} ({(~sides).sum():,} units), along "
-            f"{text.number(self.design.border.length)} {unit} of border",
-            f"Average effects, with {self.settings['level']:.0%} intervals and calibrated p-values\n"
-            + text.table_text(self.effects.drop(columns="null_sd")),
-            text.model_text(self.model, self.log_likelihood, unit),
-            text.notes_text(self.notes),
+            text.Section(
+                f"Jump in {self.settings['outcome']}: {treated} minus {control}",
+                lines=[
+                    f"{sides.sum():,} treated and {(~sides).sum():,} control units, along "
+                    f"{text.number(self.design.border.length)} {unit} of border."
+                ],
+            ),
+            text.Section(
+                f"Average effects, with {text.percent(level)} intervals and calibrated p-values",
+                self.effects.drop(columns="null_sd"),
+                [f"Smallest effect found with 80% power: {text.number(self.detectable_effect)}."],
+            ),
+            text.Section("Tests", self.tests),
         ]
-        return "\n\n".join(filter(None, sections))
+        if self.placebo is not None:
+            rejected = (
+                self.placebo["p_value"].lt(1 - level).groupby(self.placebo["side"], sort=False)
+            )
+            lines = [
+                f"Within {side}: {rows.sum()} of {len(rows)} have p < {1 - level:.3g}."
+                for side, rows in rejected
+            ]
+            sections.append(text.Section("Placebo borders", lines=lines))
+        model = text.model_section(self.model, self.log_likelihood, unit)
+        return [*sections, model, text.Section("Notes", lines=self.notes)]
 
     def plot(self) -> "Figure":
         """A map, the cliff with its envelope, and the placebo p-values."""
         from georddjax.study.figures import overview
 
         return overview(self)
+
+    def sensitivity(self) -> SensitivityReport:
+        """How the LATE depends on each hyperparameter and each unit."""
+        with jax.enable_x64(True):
+            return sensitivity_report(self)
+
+    def balance(self, covariates: Sequence[Any] | None = None) -> pd.DataFrame:
+        """The jump in each of these columns, each with its own fit. None is the covariates used."""
+        with jax.enable_x64(True):
+            return checks.balance_table(self, covariates)
+
+    def donut(self, radii: Sequence[float] | None = None) -> pd.DataFrame:
+        """The LATE without the units within each radius of the border. None takes up to 20%."""
+        with jax.enable_x64(True):
+            return checks.donut_table(self, radii)
+
+    def shifted_borders(self, distances: Sequence[float] | None = None) -> pd.DataFrame:
+        """Placebo tests at copies of the border, moved into each side: far minus near units."""
+        with jax.enable_x64(True):
+            return shifted_table(self._sample, self.model, distances)
+
+    def residuals(self) -> gpd.GeoDataFrame:
+        """Leave-one-out residuals. If the model fits, column `z` is standard normal."""
+        with jax.enable_x64(True):
+            return checks.residuals_table(self)
+
+    def alternatives(self) -> pd.DataFrame:
+        """The LATE under each choice of `surfaces`, with a trend, and in one dimension.
+
+        The row `one_dimensional` uses only the signed distance to the border. It is a comparison,
+        which variation along the border can confound.
+        """
+        with jax.enable_x64(True):
+            return checks.alternatives_table(self)
+
+    def power(self, effects: Sequence[float] | None = None) -> pd.DataFrame:
+        """Each test's chance of rejecting at each constant effect. At 0 this is its size."""
+        with jax.enable_x64(True):
+            return checks.power_table(self, effects)
+
+    def hyperparameter_uncertainty(self, draws: int = 100) -> pd.DataFrame:
+        """The LATE as fitted, and averaged over a Laplace approximation of the hyperparameters."""
+        with jax.enable_x64(True):
+            return checks.uncertainty_table(self, draws)
 
     def __repr__(self) -> str:
         return self.summary()

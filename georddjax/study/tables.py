@@ -4,12 +4,10 @@ from collections.abc import Mapping
 from typing import Any
 
 import geopandas as gpd
-import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
 from georddjax.border.averages import Effect
-from georddjax.border.cliff import Cliff
 from georddjax.study.sample import Sample
 
 
@@ -31,12 +29,10 @@ def effects_table(effects: Mapping[Any, Effect], level: float, index: str) -> pd
     return pd.DataFrame(rows, index=pd.Index(list(effects), name=index))
 
 
-def cliff_table(sample: Sample, cliff: Cliff, level: float) -> gpd.GeoDataFrame:
+def sentinel_table(sample: Sample) -> gpd.GeoDataFrame:
     """A row for each sentinel, located in the CRS of the user's points."""
-    sd = np.sqrt(np.maximum(np.diagonal(cliff.cov), 0))
     table = gpd.GeoDataFrame(
-        {"distance": sample.distances, "piece": sample.pieces}
-        | with_interval(cliff.mean, sd, level),
+        {"distance": sample.distances, "piece": sample.pieces},
         geometry=gpd.points_from_xy(*(sample.sentinels + sample.origin).T),
         crs=sample.design.crs,
     ).rename_axis("sentinel")

@@ -1,8 +1,8 @@
-"""Results as plain text."""
+"""Results as sections of a summary, and those as plain text."""
 
 import textwrap
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -11,15 +11,54 @@ import pandas as pd
 from georddjax.gp.parameters import leaf_names
 
 
+class Section(NamedTuple):
+    """A title, then a table, then sentences."""
+
+    title: str
+    table: pd.DataFrame | None = None
+    lines: Sequence[str] = ()
+
+
 def number(value: Any) -> str:
     """Four significant digits, with large numbers written out."""
     return f"{value:,.0f}" if 1e3 <= abs(value) < 1e12 else f"{value:.4g}"
 
 
+def percent(share: float) -> str:
+    """Such as "95%" and "99.5%"."""
+    return f"{100 * share:g}%"
+
+
+def cell(value: Any) -> str:
+    """One entry of a table. What was not computed is a dash."""
+    if pd.isna(value):
+        return "–"
+    return number(value) if isinstance(value, float | np.floating) else str(value)
+
+
+def has_labels(table: pd.DataFrame) -> bool:
+    """Whether the index means something."""
+    return table.index.name is not None
+
+
 def table_text(table: pd.DataFrame) -> str:
     """An indented table."""
-    text = table.to_string(float_format=number, na_rep="–", index_names=False)
-    return textwrap.indent(text, "  ")
+    cells = table.astype(object).map(cell).rename(index=cell)
+    return textwrap.indent(cells.to_string(index=has_labels(table), index_names=False), "  ")
+
+
+def shown(sections: Iterable[Section]) -> list[Section]:
+    """The sections that have any content."""
+    return [section for section in sections if section.table is not None or section.lines]
+
+
+def render(sections: Iterable[Section]) -> str:
+    """Sections as text."""
+    blocks = []
+    for title, table, lines in shown(sections):
+        body = [] if table is None else [table_text(table)]
+        blocks.append("\n".join([title, *body, *(f"  {line}" for line in lines)]))
+    return "\n\n".join(blocks)
 
 
 def parameters(model: Any) -> dict[str, str]:
@@ -31,17 +70,11 @@ def parameters(model: Any) -> dict[str, str]:
     }
 
 
-def model_text(model: Any, log_likelihood: Any, unit: str) -> str:
-    """A model's hyperparameters, a line each."""
-    kernel = type(getattr(model, "kernel", model)).__name__
-    values = parameters(model)
-    width = max(map(len, values))
-    lines = [f"  {name:<{width}}  {value}" for name, value in values.items()]
-    title = f"Model: {kernel}, lengths in {unit}, log likelihood {log_likelihood:,.2f}"
-    return "\n".join([title, *lines])
-
-
-def notes_text(notes: Iterable[str]) -> str:
-    """A list under a heading, or nothing."""
-    lines = [f"  - {note}" for note in notes]
-    return "\n".join(["Notes", *lines]) if lines else ""
+def model_section(model: Any, log_likelihood: float, unit: str) -> Section:
+    """A model's hyperparameters."""
+    plain = getattr(model, "base", model)
+    kind = type(plain.kernel).__name__ + ("" if plain is model else f", {type(model).__name__}")
+    table = pd.DataFrame({"value": parameters(model)}).rename_axis("hyperparameter")
+    return Section(
+        f"Model: {kind}, lengths in {unit}", table, [f"Log likelihood {log_likelihood:,.2f}."]
+    )

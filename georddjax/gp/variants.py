@@ -1,0 +1,133 @@
+"""Other models of two sides. Each takes the regions as [treated, control].
+
+They work with `log_marginal_likelihood`, `fit`, `cliff` and all that builds on those.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from georddjax._inputs import as_scale, check_shape
+from georddjax.gp.blocks import Block, Probe
+from georddjax.gp.model import BorderModel, Model, as_kernel
+from georddjax.gp.units import Units
+from georddjax.kernels import Kernel
+
+
+class _OfTwoSides(BorderModel):
+    base: Model
+
+    def _check(self, regions: Sequence[Units]) -> None:
+        name = type(self).__name__
+        if not isinstance(self.base, Model):
+            raise TypeError(f"The base of a {name} must be a georddjax.Model.")
+        if len(regions) != 2:
+            raise ValueError(f"A {name} needs two regions, [treated, control], not {len(regions)}.")
+        self.base._check(regions)
+
+
+class _MeanKernel(Kernel):
+    first: Kernel
+    second: Kernel
+
+    def __call__(self, a: Array, b: Array) -> Array:
+        return (self.first(a, b) + self.second(a, b)) / 2
+
+
+class SeparateSides(_OfTwoSides):
+    """Two independent surfaces, each side with its own kernel and noise.
+
+    The null model is one surface with the mean of the two kernels, and each side's own noise.
+
+    Attributes:
+        base: The treated side's kernel and noise, and both sides' priors on the linear terms.
+        control_kernel: The control side's kernel.
+        control_sigma_noise: The control side's noise.
+    """
+
+    control_kernel: Kernel
+    control_sigma_noise: Any
+
+    def __post_init__(self) -> None:
+        self._set(
+            control_kernel=as_kernel(self.control_kernel, "control_kernel"),
+            control_sigma_noise=as_scale(self.control_sigma_noise, "control_sigma_noise"),
+        )
+
+    def side_models(self) -> list[Model]:
+        """A plain model for the treated side, and one for the control side."""
+        control = self.base.replace(
+            kernel=self.control_kernel, sigma_noise=self.control_sigma_noise
+        )
+        return [self.base, control]
+
+    def _blocks(self, regions: Sequence[Units]) -> list[Block]:
+        return list(map(Model._block, self.side_models(), regions))
+
+    def _cliff_probes(self, points: Array) -> list[Probe]:
+        return self.base._cliff_probes(points)
+
+    def _null_block(self, regions: Sequence[Units]) -> Block:
+        return self.base._null_block(regions).replace(
+            kernel=_MeanKernel(self.base.kernel, self.control_kernel),
+            noise=jnp.concatenate([block.noise for block in self._blocks(regions)]),
+        )
+
+
+class _LoadedKernel(Kernel):
+    """The kernel of u f(s) + v g(s), over points (s, u, v)."""
+
+    baseline: Kernel
+    effect: Kernel | None
+
+    def __call__(self, a: Array, b: Array) -> Array:
+        total = jnp.outer(a[:, -2], b[:, -2]) * self.baseline(a[:, :-2], b[:, :-2])
+        if self.effect is None:
+            return total
+        return total + jnp.outer(a[:, -1], b[:, -1]) * self.effect(a[:, :-2], b[:, :-2])
+
+
+class SharedSurface(_OfTwoSides):
+    """One surface across both sides, plus an effect: y = baseline(s) + τ·treated ± g(s)/2 + noise.
+
+    Without `effect_kernel` the effect is the constant τ: the one-surface model of Rischard (2017).
+    With it, the effect is τ + g(s), as the discussion of Rischard et al. (2021) proposes.
+
+    Attributes:
+        base: The baseline, the noise and the linear terms. It is also the null model.
+        sigma_effect: The prior standard deviation of τ. `fit` holds it by default.
+        effect_kernel: The covariance function of g, or None.
+    """
+
+    sigma_effect: Any = 20.0
+    effect_kernel: Kernel | None = None
+
+    def __post_init__(self) -> None:
+        self._set(sigma_effect=as_scale(self.sigma_effect, "sigma_effect"))
+        if self.effect_kernel is not None:
+            self._set(effect_kernel=as_kernel(self.effect_kernel, "effect_kernel"))
+
+    def side_models(self) -> list[Model]:
+        """A plain model for each side: the baseline."""
+        return [self.base, self.base]
+
+    def _blocks(self, regions: Sequence[Units]) -> list[Block]:
+        check_shape(self.sigma_effect, "sigma_effect")
+        block = self._null_block(regions)
+        treated = (jnp.arange(len(block.y)) < len(regions[0].y)).astype(block.y.dtype)[:, None]
+        joint = block.replace(
+            kernel=_LoadedKernel(self.base.kernel, self.effect_kernel),
+            coords=jnp.hstack([block.coords, jnp.ones_like(treated), treated - 0.5]),
+            own=jnp.hstack([block.own, block.masked(self.sigma_effect * treated)]),
+        )
+        return [joint]
+
+    def _cliff_probes(self, points: Array) -> list[Probe]:
+        one = jnp.ones_like(points[:, :1])
+        features = jnp.hstack([0 * self.base._features(points), self.sigma_effect * one])
+        return [Probe(jnp.hstack([points, 0 * one, one]), features, 1)]
+
+    def _null_block(self, regions: Sequence[Units]) -> Block:
+        return self.base._null_block(regions)

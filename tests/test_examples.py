@@ -1,0 +1,82 @@
+"""The examples run as a user would run them, and print what the docs say."""
+
+import re
+
+import numpy as np
+import pytest
+from cases import ROOT, data_path, run_python
+
+pytestmark = pytest.mark.examples
+
+
+@pytest.fixture
+def run(tmp_path):
+    """Runs a script, and returns a function that gives the numbers that follow a label."""
+
+    def start(script, *arguments):
+        printed = run_python(ROOT / "examples" / script, *arguments, cwd=tmp_path).stdout
+
+        def after(label):
+            rest = re.search(rf"{label}(.*)", printed, re.MULTILINE)[1].replace(",", "")
+            return [float(x) for x in re.findall(r"-?\d+\.?\d*(?:e-\d+)?", rest)]
+
+        return after
+
+    return start
+
+
+def test_nyc_school_districts(run, tmp_path):
+    after = run("nyc_school_districts.py", data_path("nyc"))
+    assert after("inverse_variance")[0] == pytest.approx(-0.1255, abs=1e-3)
+    assert after("intercepts:")[0] == pytest.approx(-1459.5671, abs=1e-3)
+    fitted = {"sigma ": 0.2196, "lengthscale": 18_650, "noise": 0.4269, "sigma_covariates": 0.1879}
+    assert {name: after(name)[0] for name in fitted} == pytest.approx(fitted, rel=5e-3)
+    assert (tmp_path / "nyc_school_districts.png").exists()
+
+
+def test_nyc_all_borders(run):
+    assert run("nyc_all_borders.py", data_path("nyc"))("log_price at") == [57]
+
+
+def test_mississippi_power(run):
+    after = run("mississippi_power.py", data_path("mississippi"))
+    for test in ("^likelihood_ratio", "^chi2", "^uncalibrated", "^late"):
+        size, published_size, power, published_power = after(test)
+        assert [size, power] == pytest.approx([published_size, published_power], abs=0.03)
+    assert after("two dimensions")[0] == pytest.approx(0.36, abs=0.01)
+    assert after("one dimension")[0] == pytest.approx(0.60, abs=0.01)
+
+
+def test_wiggly_border(run):
+    after = run("wiggly_border.py")
+    drift = np.subtract(after("^25 "), after("^0 "))
+    assert np.all(drift[:2] < -0.3)
+    assert np.all(np.abs(drift[2:]) < 0.06)
+
+
+def test_custom_kernel(run):
+    mean, sd, truth = run("custom_kernel.py")("LATE")
+    assert abs(mean - truth) < 3 * sd
+
+
+def test_sensitivity(run):
+    assert run("sensitivity.py")("p reaches")[0] == 0.05
+
+
+def test_placebo_sweep(run):
+    assert run("placebo_sweep.py")("mean under the model")[0] == pytest.approx(0.05, abs=0.015)
+
+
+def test_nuts_agrees_with_laplace(run):
+    after = run("nuts.py")
+    assert after("nuts") == pytest.approx(after("laplace"), abs=0.01)
+
+
+def test_county_unemployment(run):
+    treated, control, length = run("county_unemployment.py")(r"MS\n")
+    assert (treated, control) == (67, 82)
+    assert length == pytest.approx(530e3, rel=0.1)
+
+
+def test_size_study(run):
+    assert max(run("size_study.py", 200)("known hyperparameters")) < 0.13
