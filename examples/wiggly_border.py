@@ -54,7 +54,12 @@ for wiggles in (0, 2, 5, 10, 25):
     y = np.append(np.resize([0, 0.05, 0, -0.05], len(x) - 1), 0) * (wiggles > 0)
     border = shapely.LineString(np.column_stack([x, y]))
     treated = coords[:, 1] > np.interp(coords[:, 0], x, y)
-    options = {"distance": 0.4, "land": shapely.box(0, -1, 2, 1), "density": density}
+    options = {
+        "distance": 0.4,
+        "land": shapely.box(0, -1, 2, 1),
+        "density": density,
+        "n_sentinels": 1000,
+    }
     averages = {name: gx.geometry.estimand(name, border, coords, **options) for name in ESTIMANDS}
     rows[wiggles] = {
         name: float(mean_estimate(treated, *to_common_size(*average)))

@@ -13,21 +13,22 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap, sequential_vmap
 
-
-@jax.custom_jvp
-@sequential_vmap
-def cholesky(matrix: Array) -> Array:
-    """The lower factor of a symmetric matrix, or NaN if it is not positive definite."""
-    # LAPACK reads by columns: handing it the transpose saves a copy.
-    return lax.linalg.cholesky(matrix.T, symmetrize_input=False)
+from georddjax._numerics import with_jvp
 
 
-@cholesky.defjvp
 def _cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     lower = cholesky(*primals)
     whitened = solve_lower(lower, solve_lower(lower, tangents[0]).T)
     half = jnp.tri(len(lower), dtype=lower.dtype) - jnp.eye(len(lower), dtype=lower.dtype) / 2
     return lower, lower @ (half * (whitened + whitened.T) / 2)
+
+
+@with_jvp(_cholesky_jvp)
+@sequential_vmap
+def cholesky(matrix: Array) -> Array:
+    """The lower factor of a symmetric matrix, or NaN if it is not positive definite."""
+    # LAPACK reads by columns: handing it the transpose saves a copy.
+    return lax.linalg.cholesky(matrix.T, symmetrize_input=False)
 
 
 def _substitution(transpose: bool) -> Callable[[Array, Array], Array]:
@@ -95,15 +96,6 @@ def log_determinant(lower: Array) -> Array:
     return 2 * jnp.sum(jnp.log(jnp.diagonal(lower)))
 
 
-@jax.custom_jvp
-@sequential_vmap
-def eigh(matrix: Array) -> tuple[Array, Array]:
-    """Ascending eigenvalues, and eigenvectors in columns, of a symmetric matrix."""
-    values, vectors = jnp.linalg.eigh(matrix)
-    return values, vectors
-
-
-@eigh.defjvp
 def _eigh_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
     values, vectors = eigh(*primals)
     moved = (tangents[0] + tangents[0].T) / 2 @ vectors
@@ -112,3 +104,11 @@ def _eigh_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
     turns = jnp.where(gaps == 0, 0, 1 / jnp.where(gaps == 0, 1, gaps))
     changes = jnp.sum(vectors * moved, axis=0), vectors @ (turns * (vectors.T @ moved))
     return (values, vectors), changes
+
+
+@with_jvp(_eigh_jvp)
+@sequential_vmap
+def eigh(matrix: Array) -> tuple[Array, Array]:
+    """Ascending eigenvalues, and eigenvectors in columns, of a symmetric matrix."""
+    values, vectors = jnp.linalg.eigh(matrix)
+    return values, vectors

@@ -8,6 +8,22 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 
+def with_jvp(rule: Callable[..., Any]) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """`jax.custom_jvp`, with a rule that survives inside a loop.
+
+    Reverse mode inlines a custom function when it hoists constants out of a `scan`, so a second
+    derivative would miss the rule. It leaves a checkpoint whole, and this one recomputes nothing.
+    """
+
+    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+        custom = jax.custom_jvp(function)
+        custom.defjvp(rule)
+        save_all = jax.checkpoint_policies.everything_saveable
+        return jax.checkpoint(custom, prevent_cse=False, policy=save_all)
+
+    return decorate
+
+
 def safe_sqrt(value: Array) -> Array:
     """A square root that is 0, with derivative 0, at and below 0. NaN stays NaN."""
     vanishes = value <= 0

@@ -1,5 +1,7 @@
 """The estimands, options and further analyses of `analyze`, and `analyze_borders`."""
 
+from itertools import pairwise
+
 import geopandas as gpd
 import numpy as np
 import pytest
@@ -117,7 +119,7 @@ def test_holm():
 def test_all_borders_equal_the_pairs_taken_alone(city):
     sales, _ = city
     xs = 500_000 + np.array([0, 2500, 5930, 6000])
-    boxes = [shapely.box(a, 5e6, b, 5_005_000) for a, b in zip(xs, xs[1:], strict=False)]
+    boxes = [shapely.box(a, 5e6, b, 5_005_000) for a, b in pairwise(xs)]
     regions = gpd.GeoDataFrame({"id": [2, 10, 11]}, geometry=boxes, crs=sales.crs)
     found = gx.analyze_borders(sales, regions, "id", "log_price", ["kind"])
     assert found.effects[["treated", "control"]].to_numpy().tolist() == [[2, 10], [10, 11]]

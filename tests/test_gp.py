@@ -59,16 +59,18 @@ def test_likelihood_and_gradient_match_scikit_learn(n):
     assert_close([ours, np.array(on_log_scale)], [value, gradient])
 
 
-def test_hessian_matches_differences_of_the_gradient():
+@pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
+def test_hessian_matches_differences_of_the_gradient(outer):
     c = case()
+    regions = [c.treated, case(1).treated]  # of one shape, so that they go through a loop
 
     def likelihood(theta):
         model = c.model.replace(kernel=kernels.Matern12(theta[0], theta[1]), sigma_noise=theta[2])
-        return gx.log_marginal_likelihood(model, [c.treated])
+        return gx.log_marginal_likelihood(model, regions)
 
     theta, slope = np.array([0.8, 0.5, 0.3]), jax.jit(jax.grad(likelihood))
     expected = [(slope(theta + step) - slope(theta - step)) / 2e-6 for step in 1e-6 * np.eye(3)]
-    assert_close(jax.jit(jax.hessian(likelihood))(theta), np.array(expected), 1e-5)
+    assert_close(jax.jit(outer(jax.grad(likelihood)))(theta), np.array(expected), 1e-5)
 
 
 def test_likelihood_gradient_in_everything_with_repeated_locations():

@@ -1,6 +1,5 @@
 """Dense evaluations of the formulas on the sales of districts 19 and 27."""
 
-
 import geopandas as gpd
 import numpy as np
 import pytest

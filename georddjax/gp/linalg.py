@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from georddjax._lapack import cholesky, log_determinant, solve_implicitly, solve_lower, solve_upper
+from georddjax._numerics import with_jvp
 from georddjax._pytree import Pytree
 from georddjax.gp.blocks import Block
 
@@ -43,13 +44,6 @@ def factor(block: Block) -> Factored:
     return Factored(block, cholesky(lax.stop_gradient(block).covariance()))
 
 
-@jax.custom_jvp
-def _gram_and_log_det(factored: Factored, columns: Array) -> tuple[Array, Array]:
-    whitened = solve_lower(factored.lower, columns)
-    return whitened.T @ whitened, log_determinant(factored.lower)
-
-
-@_gram_and_log_det.defjvp
 def _gram_and_log_det_jvp(primals: tuple[Factored, Array], tangents: Any) -> tuple[Any, Any]:
     """With A = K⁻¹Z: d(Z'K⁻¹Z) = A'dZ + dZ'A − A'dK A, and d log |K| = tr(K⁻¹dK)."""
     factored, columns = primals
@@ -59,6 +53,12 @@ def _gram_and_log_det_jvp(primals: tuple[Factored, Array], tangents: Any) -> tup
     )
     half = solved.T @ tangents[1] - d_quadratic / 2
     return _gram_and_log_det(factored, columns), (half + half.T, d_log_det)
+
+
+@with_jvp(_gram_and_log_det_jvp)
+def _gram_and_log_det(factored: Factored, columns: Array) -> tuple[Array, Array]:
+    whitened = solve_lower(factored.lower, columns)
+    return whitened.T @ whitened, log_determinant(factored.lower)
 
 
 def _tiling(n: int) -> tuple[int, int]:
@@ -94,7 +94,18 @@ def _cut(panel: Array, size: int) -> Array:
     return padded.reshape(size, count, size).swapaxes(0, 1)
 
 
-@jax.custom_jvp
+def _inverse_tiles_jvp(primals: tuple[Factored], tangents: tuple[Factored]) -> tuple[Array, Array]:
+    (factored,) = primals
+    n = len(factored.lower)
+    _, size = _tiling(n)
+    inverse = factored.solve(jnp.eye(n, dtype=factored.lower.dtype))
+    _, d_matrix = jax.jvp(Block.covariance, (factored.block,), (tangents[0].block,))
+    change = -inverse @ d_matrix @ inverse
+    panels = [_cut(change[start : start + size, start:], size) for start in range(0, n, size)]
+    return _inverse_tiles(factored), jnp.concatenate(panels)
+
+
+@with_jvp(_inverse_tiles_jvp)
 def _inverse_tiles(factored: Factored) -> Array:
     """The tiles of K⁻¹ on and above the diagonal, row by row.
 
@@ -113,15 +124,3 @@ def _inverse_tiles(factored: Factored) -> Array:
         panels.append(_cut(panel, size))
         after = 0 * panel[0, 0]
     return jnp.concatenate(panels)
-
-
-@_inverse_tiles.defjvp
-def _inverse_tiles_jvp(primals: tuple[Factored], tangents: tuple[Factored]) -> tuple[Array, Array]:
-    (factored,) = primals
-    n = len(factored.lower)
-    _, size = _tiling(n)
-    inverse = factored.solve(jnp.eye(n, dtype=factored.lower.dtype))
-    _, d_matrix = jax.jvp(Block.covariance, (factored.block,), (tangents[0].block,))
-    change = -inverse @ d_matrix @ inverse
-    panels = [_cut(change[start : start + size, start:], size) for start in range(0, n, size)]
-    return _inverse_tiles(factored), jnp.concatenate(panels)
