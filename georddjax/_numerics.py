@@ -60,7 +60,8 @@ def kernel_product(
     kernel: Callable[[Array, Array], Array], a: Array, b: Array, right: Array
 ) -> Array:
     """kernel(a, b) @ right, without ever holding the whole matrix."""
-    rows = max(32, 2**19 // len(b))  # about 4 MB, which stays in the processor's cache
+    # About 4 MB at a time stays in the processor's cache. Wide products need more rows to be fast.
+    rows = max(32, 2**19 // len(b), min(4 * right.shape[1], 2**21 // len(b)))
     return map_in_chunks(lambda part: kernel(part, b) @ right, a, rows)
 
 

@@ -1,9 +1,15 @@
 """Benchmarks of the exact Gaussian process."""
 
+import json
+import sys
+import tempfile
+from pathlib import Path
+
 import jax
 import numpy as np
 import peers
-from harness import Peer, compare
+from cases import ROOT, data_path, nyc_case, run_python
+from harness import Peer, compare, compile_clock, peak_gigabytes, report, timed, verdict
 
 import georddjax as gx
 
@@ -59,14 +65,173 @@ def placebo():
     compare(
         "Placebo sweep, n = 2,000, 180 angles, 100 sentinels",
         lambda: gx.placebo(MODEL, units, splits),
-        [Peer("NumPy", lambda: peers.placebo(MODEL, units.coords, units.y, splits), 7, 1e-5)],
+        [
+            Peer(
+                "the paper's formulas", lambda: peers.placebo(MODEL, units, splits, False), 7, 1e-5
+            ),
+            Peer(
+                "with a shortcut for B.4",
+                lambda: peers.placebo(MODEL, units, splits, True),
+                None,
+                1e-5,
+            ),
+        ],
         rounds=3,
         gigabytes=2,
     )
 
 
+def fit():
+    c = nyc_case(False)
+    units = c.control.replace(y=c.control.y - c.control.y.mean())
+    start = gx.Model(gx.kernels.Matern12(0.3, 5000.0), sigma_noise=0.3)
+
+    def sklearn():
+        return peers.sklearn_regressor(start).fit(units.coords, units.y).log_marginal_likelihood()
+
+    def ours():
+        return gx.fit(start, [units]).log_likelihood
+
+    def from_scratch():
+        jax.clear_caches()
+        return ours()
+
+    compare("Fit on NYC district 27", ours, [Peer("scikit-learn", sklearn, 5, 1e-7)], rounds=3)
+    compare("The same, compiling", from_scratch, [Peer("scikit-learn", sklearn, 2, 1e-7)], rounds=3)
+
+
+def outcomes():
+    units = square(2000)
+    splits = gx.geometry.placebo_splits(units.coords, np.arange(1, 181), 100)
+    ys = units.y + np.random.default_rng(1).normal(size=(50, 2000))
+    many = jax.jit(jax.vmap(lambda y, u, s: gx.placebo(MODEL, u.replace(y=y), s), [0, None, None]))
+    one = Peer(
+        "one outcome",
+        lambda: gx.placebo(MODEL, units.replace(y=ys[0]), splits),
+        1 / 1.5,
+        tune_threads=False,
+    )
+    compare(
+        "Placebo sweep for 50 outcomes",
+        lambda: jax.tree.map(lambda x: x[0], many(ys, units, splits)),
+        [one],
+    )
+
+
+def bootstrap():
+    c, draws = nyc_case(False), 10_000
+
+    def ours():
+        tests = vars(gx.bootstrap(jax.random.key(0), *c, draws=draws)).values()
+        return np.array([test.statistic for test in tests]), np.array([t.p_value for t in tests])
+
+    def loop():
+        (statistics, sample), rng = peers.bootstrap_loop(*c), np.random.default_rng(0)
+        observed = np.array(statistics(np.concatenate([c.treated.y, c.control.y])))
+        simulated = np.array([statistics(sample(rng)) for _ in range(draws)])
+        both = np.vstack([observed, simulated])
+        both[:, 0] = np.abs(both[:, 0])
+        return observed, np.mean(both >= both[0], axis=0)
+
+    peer = Peer("NumPy loop", loop, 20, [1e-5, 0.04])  # the p-values differ by simulation error
+    compare("10,000 bootstrap draws of three statistics, NYC 19 and 27", ours, [peer], rounds=3)
+
+
+def late_gradient():
+    c = nyc_case(True)
+
+    def estimate(*arguments):
+        return gx.late(gx.cliff(*arguments)).mean
+
+    both, alone = jax.jit(jax.value_and_grad(estimate)), jax.jit(estimate)
+    peer = Peer("the LATE alone", lambda: alone(*c), 1 / 3, tune_threads=False)
+    compare("The LATE and its gradient, NYC 19 and 27", lambda: both(*c)[0], [peer], rounds=15)
+
+
+def new_process():
+    script = Path(__file__).with_name("new_process.py")
+
+    def run(who, **env):
+        return np.array(json.loads(run_python(script, who, data_path("nyc"), env=env).stdout))
+
+    # The peer takes the paper's two-step route for covariates, so its sds differ a little.
+    _, threads = min((timed(lambda t=t: run("peer", OPENBLAS_NUM_THREADS=t))[0], t) for t in "12")
+    print(f"analyze on NYC 19 and 27 with placebos, as a new process (peer on {threads} threads)")
+    with tempfile.TemporaryDirectory() as folder:
+        cached = {
+            "JAX_COMPILATION_CACHE_DIR": folder,
+            "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+        }
+        run("ours", **cached)
+        rounds = [
+            [
+                timed(lambda: run("ours")),
+                timed(lambda: run("ours", **cached)),
+                timed(lambda: run("peer", OPENBLAS_NUM_THREADS=threads)),
+            ]
+            for _ in range(3)
+        ]
+    for cold, warm, peer in rounds:
+        np.testing.assert_allclose([cold[1], warm[1]], [peer[1]] * 2, rtol=0.02)
+    report(Peer("scikit-learn and NumPy", None, 2), None, [(r[0][0], r[2][0]) for r in rounds])
+    report(
+        Peer("the same, with our compilation cache", None),
+        None,
+        [(r[1][0], r[2][0]) for r in rounds],
+    )
+
+
+def all_borders():
+    sys.path.append(str(ROOT / "examples"))
+    import nyc_data
+
+    sales, districts = nyc_data.load(data_path("nyc"))
+    with compile_clock() as compiling:
+        seconds, result = timed(
+            lambda: gx.analyze_borders(
+                sales, districts, "SchoolDist", "log_price", nyc_data.COVARIATES
+            )
+        )
+    share, peak = sum(compiling) / seconds, peak_gigabytes()
+    print(f"analyze_borders on all NYC sales: {len(result.effects)} pairs in {seconds:.0f} s")
+    print(f"  {share:.0%} of it compiling (limit a third: {verdict(share < 1 / 3)})")
+    print(f"  peak {peak:.1f} GB (limit 6: {verdict(peak < 6)})")
+
+
+def growth():
+    def show(label, function, *arguments):
+        compiled = jax.jit(function).lower(*arguments).compile()
+        seconds = min(timed(lambda: compiled(*arguments))[0] for _ in range(2))
+        megabytes = compiled.memory_analysis().temp_size_in_bytes / 1e6
+        print(f"  {label}: {seconds:.2f} s, {megabytes:,.0f} MB", flush=True)
+
+    print("Growth of time and working memory")
+    for n in (1000, 2000, 4000, 8000):
+        show(f"gradient, n = {n}", jax.grad(gx.log_marginal_likelihood), MODEL, [square(n)])
+    sizes = [
+        (1000, 100, 180),
+        (2000, 100, 180),
+        (4000, 100, 180),
+        (2000, 200, 180),
+        (2000, 100, 360),
+    ]
+    for n, sentinels, angles in sizes:
+        units = square(n)
+        splits = gx.geometry.placebo_splits(
+            units.coords, np.arange(angles) * 180 / angles, sentinels
+        )
+        show(f"placebo, n = {n}, R = {sentinels}, A = {angles}", gx.placebo, MODEL, units, splits)
+
+
 BENCHMARKS = {
     "likelihood-2000": lambda: likelihood(2000),
     "likelihood-5000": lambda: likelihood(5000),
+    "fit": fit,
     "placebo": placebo,
+    "outcomes": outcomes,
+    "bootstrap": bootstrap,
+    "late-gradient": late_gradient,
+    "new-process": new_process,
+    "all-borders": all_borders,
+    "growth": growth,
 }

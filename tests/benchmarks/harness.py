@@ -21,7 +21,7 @@ class Peer:
     name: str
     run: Callable
     required: float | None = None
-    rtol: float | None = 1e-6  # None if it computes something else
+    rtol: float | list | None = 1e-6  # one for each answer, or None if it computes something else
     tune_threads: bool = True
 
 
@@ -88,8 +88,10 @@ def compare(title, ours, peers, rounds=ROUNDS, gigabytes=None):
                 peer_seconds, theirs = timed(peer.run)
             pairs.append((our_seconds, peer_seconds))
         if peer.rtol is not None:
-            for a, b in zip(jax.tree.leaves(answer), jax.tree.leaves(theirs), strict=True):
-                np.testing.assert_allclose(a, b, rtol=peer.rtol, atol=peer.rtol * np.abs(b).max())
+            leaves = jax.tree.leaves(answer)
+            rtols = np.broadcast_to(peer.rtol, len(leaves))
+            for a, b, rtol in zip(leaves, jax.tree.leaves(theirs), rtols, strict=True):
+                np.testing.assert_allclose(a, b, rtol=rtol, atol=rtol * np.abs(b).max())
         report(peer, threads, pairs)
 
 

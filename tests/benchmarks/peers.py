@@ -1,6 +1,5 @@
 """The same work with other libraries, written as a careful user would write it."""
 
-import jax
 import numpy as np
 from scipy import linalg, stats
 from scipy.spatial.distance import cdist
@@ -23,6 +22,7 @@ def covariance(model, units):
 
 
 def tinygp_likelihood():
+    import jax
     import tinygp
 
     def log_likelihood(theta, coords, y):
@@ -53,27 +53,54 @@ def inverse_variance_weights(cov):
     return w / w.sum()
 
 
-def late(model, coords, y, treated, sentinels):
-    """Equations 5, 6, 13 and B.4 to B.6, factoring each side once."""
+def late(model, coords, y, treated, sentinels, shortcut=False):
+    """Equations 5, 6, 13 and B.2 to B.6, factoring each side once.
+
+    The `shortcut` replaces the products WΣW' of B.4 with the equal WK', which the paper does not.
+    """
     cov, mean, null_cov, maps = 2 * surface(model, sentinels, sentinels), 0, 0, []
     for rows, sign in ((treated, 1), (~treated, -1)):
         own = surface(model, coords[rows], coords[rows])
         own[np.diag_indices_from(own)] += model.sigma_noise**2
         cross = surface(model, coords[rows], sentinels)
-        factor = linalg.cho_factor(own, lower=True, overwrite_a=True, check_finite=False)
+        factor = linalg.cho_factor(own, lower=True, check_finite=False)
         maps.append(linalg.cho_solve(factor, cross, check_finite=False).T)
-        explained = maps[-1] @ cross  # which is also WΣW'
-        cov, null_cov, mean = (
-            cov - explained,
-            null_cov + explained,
-            mean + sign * maps[-1] @ y[rows],
-        )
+        explained = maps[-1] @ cross
+        cov, mean = cov - explained, mean + sign * maps[-1] @ y[rows]
+        null_cov += explained if shortcut else maps[-1] @ own @ maps[-1].T
     between = maps[0] @ surface(model, coords[treated], coords[~treated]) @ maps[1].T
     w = inverse_variance_weights(cov)
     null_sd = np.sqrt(w @ (null_cov - between - between.T) @ w)
     return w @ mean, np.sqrt(w @ cov @ w), null_sd, 2 * stats.norm.sf(abs(w @ mean) / null_sd)
 
 
-def placebo(model, coords, y, splits):
+def placebo(model, units, splits, shortcut):
     pairs = zip(splits.treated, splits.sentinels, strict=True)
-    return list(np.transpose([late(model, coords, y, *pair) for pair in pairs]))
+    return list(np.transpose([late(model, units.coords, units.y, *p, shortcut) for p in pairs]))
+
+
+def bootstrap_loop(model, treated, control, sentinels):
+    """Returns a function of the outcomes and a sampler. Both reuse factors computed here."""
+    coords = np.vstack([treated.coords, control.coords])
+    n = len(treated.y)
+    null = covariance(model, treated.replace(coords=coords, y=np.zeros(len(coords))))
+    one = linalg.cholesky(null, lower=True)
+    two = [linalg.cholesky(block, lower=True) for block in (null[:n, :n], null[n:, n:])]
+    crosses = [surface(model, side.coords, sentinels) for side in (treated, control)]
+    maps = [
+        linalg.cho_solve((lower, True), cross).T for lower, cross in zip(two, crosses, strict=True)
+    ]
+    cov = 2 * surface(model, sentinels, sentinels) - maps[0] @ crosses[0] - maps[1] @ crosses[1]
+    w, precision = inverse_variance_weights(cov), linalg.inv(cov)
+    constant = np.log(np.diag(one)).sum() - sum(np.log(np.diag(lower)).sum() for lower in two)
+
+    def square(lower, y):
+        whitened = linalg.blas.dtrsv(lower, y, lower=1)
+        return whitened @ whitened
+
+    def statistics(y):
+        mean = maps[0] @ y[:n] - maps[1] @ y[n:]
+        ratio = constant + (square(one, y) - square(two[0], y[:n]) - square(two[1], y[n:])) / 2
+        return w @ mean, mean @ precision @ mean, ratio
+
+    return statistics, lambda rng: linalg.blas.dtrmv(one, rng.normal(size=len(one)), lower=1)
