@@ -1,9 +1,9 @@
 """Causal inference at geographic borders, in JAX."""
 
-import importlib
 from typing import TYPE_CHECKING, Any
 
-from georddjax import geometry, kernels
+from georddjax import geometry, kernels, spillover, svp
+from georddjax._lazy import from_study
 from georddjax.border.averages import late, late_at, unit_weights
 from georddjax.border.bands import sample_cliff, simultaneous_band
 from georddjax.border.bootstrap import bootstrap
@@ -17,9 +17,11 @@ from georddjax.border.placebo import placebo
 from georddjax.border.placebo_tests import placebo_tests
 from georddjax.border.power import detectable_effect, power
 from georddjax.border.sensitivity import influence, late_grid, late_over_draws, sensitivity
+from georddjax.gp.cells import merge
 from georddjax.gp.fitting import fit
 from georddjax.gp.likelihood import log_marginal_likelihood
 from georddjax.gp.model import Model
+from georddjax.gp.neighbours import vecchia
 from georddjax.gp.posterior import laplace, log_posterior
 from georddjax.gp.prediction import predict, residualize
 from georddjax.gp.units import Units
@@ -61,6 +63,7 @@ __all__ = [
     "likelihood_ratio_test",
     "log_marginal_likelihood",
     "log_posterior",
+    "merge",
     "overturn",
     "placebo",
     "placebo_tests",
@@ -71,17 +74,16 @@ __all__ = [
     "sensitivity",
     "simulate_null",
     "simultaneous_band",
+    "spillover",
+    "svp",
     "unit_weights",
+    "vecchia",
 ]
-
-# These need geopandas, which is slow to import, so they load on first use.
-_ON_FIRST_USE = {"Design": "design", "analyze": "analysis", "analyze_borders": "borders"}
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _ON_FIRST_USE:
-        raise AttributeError(f"module 'georddjax' has no attribute {name!r}")
-    return getattr(importlib.import_module(f"georddjax.study.{_ON_FIRST_USE[name]}"), name)
+    modules = {"Design": "design", "analyze": "analysis", "analyze_borders": "borders"}
+    return from_study(__name__, name, modules)
 
 
 def __dir__() -> list[str]:

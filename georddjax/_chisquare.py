@@ -8,20 +8,28 @@ Imhof (1961) integrates through 0 and gets the tail as a difference from ½, whi
 values. Through the saddle point the integrand has the size of the answer, and does not oscillate.
 """
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-_NODES, _SPACING = 240, 0.1
+_SPACING = 0.1
 _BEND = 0.4  # the path is a hyperbola that leans this much; below 1 keeps a normal tail decaying
 
 
-@jax.jit
-def tail_probability(weights: Array, x: Array) -> Array:
-    """P(Σ weights[j] zⱼ² > x) for independent standard normal z. Weights may have either sign."""
+@partial(jax.jit, static_argnames="positive")
+def tail_probability(weights: Array, x: Array, positive: bool = False) -> Array:
+    """P(Σ weights[j] zⱼ² > x) for independent standard normal z.
+
+    Weights may have either sign. If none is negative, `positive=True` saves most of the work.
+    """
     below_mean = x < jnp.sum(weights)
     scale = lax.stop_gradient(jnp.where(below_mean, -1, 1) * jnp.max(jnp.abs(weights)))
-    tail = _upper_tail(weights / scale, x / scale)
+    # exp(−sx) decays toward the side of x. With weights of both signs the integrand may not, and
+    # it may decay slowly, so both sides are tried, and for longer.
+    sides = jnp.sign(scale)[None] if positive else jnp.array([1, -1], scale.dtype)
+    tail = _upper_tail(weights / scale, x / scale, _BEND * sides[None], 64 if positive else 240)
     return jnp.clip(jnp.where(below_mean, 1 - tail, tail), 0, 1)
 
 
@@ -41,11 +49,9 @@ def _saddle(weights: Array, x: Array) -> tuple[Array, Array]:
     return s, 1 / jnp.sqrt(2 * jnp.sum(slopes(s) ** 2) + 1 / s**2)
 
 
-def _upper_tail(weights: Array, x: Array) -> Array:
+def _upper_tail(weights: Array, x: Array, bends: Array, nodes: int) -> Array:
     centre, width = _saddle(*lax.stop_gradient((weights, x)))  # any path gives the same integral
-    t = _SPACING * jnp.arange(_NODES, dtype=weights.dtype)[:, None]
-    # exp(−sx) decays to one side. With weights of both signs, which side is best is found by trial.
-    bends = jnp.array([[_BEND, -_BEND]], weights.dtype)
+    t = _SPACING * jnp.arange(nodes, dtype=weights.dtype)[:, None]
     path = centre + width * lax.complex(bends * (jnp.cosh(t) - 1), jnp.sinh(t) + 0 * bends)
     direction = width * lax.complex(bends * jnp.sinh(t), jnp.cosh(t) + 0 * bends)
 
@@ -61,7 +67,7 @@ def _upper_tail(weights: Array, x: Array) -> Array:
     usable = lax.cummax(heights, axis=0) < 3
     lowest = jnp.where(usable, heights, jnp.inf)
     best = jnp.argmin(lowest.min(axis=0))
-    kept = jnp.arange(_NODES) <= jnp.argmin(lowest[:, best])
+    kept = jnp.arange(nodes) <= jnp.argmin(lowest[:, best])
     terms = jnp.where(kept, jnp.exp(jnp.where(kept, logs[:, best], 0)).imag, 0)
     integral = _SPACING * (jnp.sum(terms) - terms[0] / 2) / jnp.pi
     impossible = (jnp.max(weights) <= 0) & (x >= 0)

@@ -67,11 +67,13 @@ def _warn_of_float32() -> None:
 def cast(tree: Any, dtype: Any) -> Any:
     """Give every leaf one type, so that a Python float and an array share a compiled program."""
 
-    def convert(leaf: Any) -> Any:
+    def convert(path: Any, leaf: Any) -> Any:
+        if path and getattr(path[-1], "name", None) == "neighbours":
+            return leaf  # row numbers
         # NumPy converts without compiling a program for each new shape.
         return jnp.asarray(leaf, dtype) if isinstance(leaf, Array) else np.asarray(leaf, dtype)
 
-    return jax.tree.map(convert, tree)
+    return jax.tree.map_with_path(convert, tree)
 
 
 def check_shape(array: Any, name: str, *expected: int | str) -> None:
@@ -120,3 +122,15 @@ def check_probability(value: Any, name: str) -> None:
     values = known(value)
     if values is not None and not np.all((values > 0) & (values < 1)):
         raise ValueError(f"{name} must lie strictly between 0 and 1, but is {value}.")
+
+
+def first_dependent_column(columns: np.ndarray) -> int | None:
+    """The first column that a constant and the columns before it explain, if there is one."""
+    columns = np.asarray(columns, float)
+    centred = columns - columns.mean(axis=0)
+    unexplained = np.zeros(columns.shape[1])
+    diagonal = np.abs(np.diagonal(np.linalg.qr(centred, mode="r")))
+    unexplained[: len(diagonal)] = diagonal
+    floor = 1e-7 * np.linalg.norm(centred, axis=0) + 1e-12 * np.linalg.norm(columns, axis=0)
+    dependent = np.flatnonzero(unexplained <= floor)
+    return int(dependent[0]) if len(dependent) else None

@@ -80,3 +80,30 @@ def test_county_unemployment(run):
 
 def test_size_study(run):
     assert max(run("size_study.py", 200)("known hyperparameters")) < 0.13
+
+
+def test_spillover_simulation(run):
+    after = run("spillover_simulation.py", 200)
+    for rho in (-0.5, 0.0, 0.5):
+        gamma, _, total, _, *covered, _ = after(f"^ ?{rho} ")
+        assert gamma == pytest.approx(2, abs=0.1)
+        assert total == pytest.approx(2 / (1 - rho), rel=0.06)
+        assert all(0.91 <= share <= 0.99 for share in covered)
+
+
+def test_house_elections(run):
+    after = run("house_elections.py", data_path("house"))
+    assert after("^gamma")[0] == pytest.approx(9.14, abs=0.3)
+    assert 0.36 <= after("^rho")[0] <= 0.42
+    assert after("^total")[0] == pytest.approx(14.8, abs=0.7)
+
+
+def test_commuting_zones(run, tmp_path):
+    assert run("commuting_zones.py", data_path("chetty"))("whole map:")[0] == pytest.approx(
+        28.9, rel=0.05
+    )
+    assert (tmp_path / "commuting_zones.png").exists()
+
+
+def test_svp_simulation(run):
+    assert run("svp_simulation.py", 200)("kappa 1.0")[0] > 0.9

@@ -15,11 +15,12 @@ KEY = jax.random.key(0)
 DRAWS = 4000
 
 
-@pytest.mark.parametrize("degrees", [1, 2, 50])
-def test_tail_of_equal_weights_is_chi_squared(degrees):
+@pytest.mark.parametrize("positive", [False, True])
+@pytest.mark.parametrize("degrees", [1, 50])
+def test_tail_of_equal_weights_is_chi_squared(degrees, positive):
     for p in (0.9999, 0.5, 0.05, 1e-8, 1e-100):
         x = 0.3 * stats.chi2.isf(p, degrees)
-        assert_close(tail_probability(np.full(degrees, 0.3), x), p, 1e-8, 0)
+        assert_close(tail_probability(np.full(degrees, 0.3), x, positive), p, 1e-8, 0)
 
 
 @pytest.mark.parametrize("x", [-40.0, -4.0, -1e-3, 0.0, 3.0, 34.0, 200.0])

@@ -18,6 +18,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from georddjax._devices import map_over
 from georddjax._lapack import cholesky, log_determinant, solve_lower, solve_upper
 from georddjax._pytree import Pytree
 from georddjax.gp.blocks import Block
@@ -121,6 +122,7 @@ def sweep(
     vectors: Array,
     features: int,
     visit: Callable[[Products, Array], tuple[Any, Array, Array]],
+    mesh: Any,
 ) -> tuple[Any, Array]:
     """Apply `visit` to every split, with one arc in memory at a time.
 
@@ -130,6 +132,7 @@ def sweep(
         vectors: (2, k, n) Z: each unit's entries if it is treated, and if it is a control.
         features: How many of the vectors, counted from the first, are features.
         visit: Takes a split's products and sentinels. Returns any result, b (f,) and w (R,).
+        mesh: Devices over which to spread the arcs, or None.
 
     Returns:
         The results, stacked over the splits, and the unit weights K⁻¹(Zb + Cw), (A, n).
@@ -165,5 +168,5 @@ def sweep(
     def if_used(arc: tuple[Array, Array, Array]) -> Any:
         return lax.cond(arc[2][0] >= 0, one_arc, skip, *arc)
 
-    by_arc = lax.map(if_used, (plan.cores, plan.movers, plan.members))
+    by_arc = map_over(if_used, (plan.cores, plan.movers, plan.members), mesh)
     return jax.tree.map(lambda leaf: leaf[plan.places[:, 0], plan.places[:, 1]], by_arc)

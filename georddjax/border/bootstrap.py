@@ -6,8 +6,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from georddjax._devices import flat_mesh, map_over
 from georddjax._inputs import check_count
 from georddjax._numerics import simulated_p_value
 from georddjax._pytree import Pytree
@@ -57,21 +58,22 @@ class Statistics(Pytree):
     cov: Array  # (R, R)
     weights: Array  # (R,)
 
-    def __call__(self, whitened: Array) -> Array:
+    def __call__(self, whitened: tuple[Array, Array]) -> Array:
         """(3, k): the LATE, χ² and the log likelihood ratio of each column."""
-        means = self.to_cliff @ whitened
+        means = self.to_cliff @ whitened[0]
         chi2 = chi2_statistics(self.cov, means)
         return jnp.stack([self.weights @ means, chi2, self.related.log_ratios(whitened)])
 
-    def simulate(self, key: Array, draws: int, shift: Any = 0) -> Array:
+    def simulate(self, key: Array, draws: int, shift: Any = (0, 0), mesh: Any = None) -> Array:
         """(3, draws) under the null, or with the whitened column `shift` added to the outcomes."""
         batches = -(-draws // _DRAWS_AT_ONCE)
 
         @jax.checkpoint
         def batch(key: Array) -> Array:
-            return self(self.related.simulate(key, -(-draws // batches)) + shift)
+            outcomes = self.related.simulate(key, -(-draws // batches))
+            return self(jax.tree.map(jnp.add, outcomes, shift))
 
-        simulated = lax.map(batch, jax.random.split(key, batches))
+        simulated = map_over(batch, jax.random.split(key, batches), mesh)
         return simulated.swapaxes(0, 1).reshape(3, -1)[:, :draws]
 
 
@@ -90,24 +92,34 @@ def bootstrap(
     sentinels: Any,
     draws: int = 10_000,
     weights: Any = None,
+    *,
+    mesh: Any = None,
 ) -> Bootstrap:
     """Calibrate the three tests by drawing outcomes from the null model.
 
     The p-values estimate the exact ones of `late`, `chi2_test` and `likelihood_ratio_test`.
-    `weights` are those of `late`.
+    `weights` are those of `late`. A `mesh` spreads the draws over its devices, with equal results.
     """
     require_plain(model, "bootstrap")
     check_count(draws, "draws")
-    return _bootstrap(key, *prepare_late(model, treated, control, sentinels, weights), draws)
+    return _bootstrap(
+        key, *prepare_late(model, treated, control, sentinels, weights), draws, flat_mesh(mesh)
+    )
 
 
-@partial(jax.jit, static_argnums=5)
+@partial(jax.jit, static_argnums=(5, 6))
 def _bootstrap(
-    key: Array, model: Model, sides: Sequence[Units], sentinels: Array, weights: Any, draws: int
+    key: Array,
+    model: Model,
+    sides: Sequence[Units],
+    sentinels: Array,
+    weights: Any,
+    draws: int,
+    mesh: Any,
 ) -> Bootstrap:
     compute = statistics(model, sides, sentinels, weights)
     observed = compute(compute.related.whiten(model._null_block(sides).y[:, None]))[:, 0]
-    late, chi2, ratio = simulated = compute.simulate(key, draws)
+    late, chi2, ratio = simulated = compute.simulate(key, draws, mesh=mesh)
     p_values = [
         simulated_p_value(jnp.abs(observed[0]), jnp.abs(late)),
         simulated_p_value(observed[1], chi2),

@@ -28,7 +28,7 @@ def chi2_test(cliff: Cliff) -> Significance:
 
     The p-value is exact: under the null model the statistic is a weighted sum of χ²₁ variables.
     """
-    return _quadratic_test(prepare_cliff(cliff), False)
+    return quadratic_test(prepare_cliff(cliff), False)
 
 
 def homogeneity_test(cliff: Cliff) -> Significance:
@@ -40,7 +40,7 @@ def homogeneity_test(cliff: Cliff) -> Significance:
     cliff = prepare_cliff(cliff)
     if len(cliff.mean) < 2:
         raise ValueError("homogeneity_test compares sentinels, so it needs at least two.")
-    return _quadratic_test(cliff, True)
+    return quadratic_test(cliff, True)
 
 
 def chi2_statistics(cov: Array, means: Array) -> Array:
@@ -49,7 +49,8 @@ def chi2_statistics(cov: Array, means: Array) -> Array:
 
 
 @jax.jit
-def _quadratic_test(cliff: Cliff, about_the_mean: Array) -> Significance:
+def quadratic_test(cliff: Cliff, about_the_mean: Array) -> Significance:
+    """The χ² test, or with `about_the_mean` the homogeneity test."""
     identity = jnp.eye(len(cliff.mean), dtype=cliff.mean.dtype)
     whiten = solve_lower(cholesky(with_nugget(cliff.cov)), identity)
     constant = whiten.sum(axis=1)
@@ -57,4 +58,6 @@ def _quadratic_test(cliff: Cliff, about_the_mean: Array) -> Significance:
     whiten = jnp.where(about_the_mean, whiten - along_constant, whiten)
     statistic = jnp.sum((whiten @ cliff.mean) ** 2)
     weights, _ = eigh(whiten @ cliff.null_cov @ whiten.T)
-    return Significance(statistic, tail_probability(jnp.maximum(weights, 0), statistic))
+    return Significance(
+        statistic, tail_probability(jnp.maximum(weights, 0), statistic, positive=True)
+    )

@@ -13,7 +13,6 @@ from georddjax.gp.model import BorderModel
 from georddjax.gp.units import Units
 
 
-@jax.jit
 def cliff_and_averages(
     model: BorderModel, sides: Sequence[Units], sentinels: Array, points: Array, weights: Array
 ) -> tuple[Cliff, Effect]:

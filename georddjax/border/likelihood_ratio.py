@@ -30,38 +30,35 @@ class Canonical(Pytree):
     coupling: Array  # (n_a, n_b) M
     conditional: Array  # (n_a, n_a) the factor of I − MM'
     covariates: Array  # (n, p) D
+    decoupled_covariates: Array
 
-    def whiten(self, columns: Array) -> Array:
-        """From columns over the units, treated first, to these coordinates."""
+    def whiten(self, columns: Array) -> tuple[Array, Array]:
+        """Columns over the units in these coordinates, and with the coupling taken out as well."""
         parts = jnp.split(columns, [len(self.lowers[0])])
-        return jnp.vstack(_smaller_first(list(map(solve_lower, self.lowers, parts))))
+        on_a, on_b = _smaller_first(list(map(solve_lower, self.lowers, parts)))
+        decoupled = solve_lower(self.conditional, on_a - self.coupling @ on_b)
+        return jnp.vstack([on_a, on_b]), jnp.vstack([decoupled, on_b])
 
     def pull_back(self, weights: Array) -> Array:
-        """The weights V for which V'whiten(y) = W'y."""
+        """The weights V for which V'whiten(y)[0] = W'y."""
         parts = jnp.split(weights, [len(self.lowers[0])])
         pairs = zip(self.lowers, parts, strict=True)
         return jnp.vstack(_smaller_first([(part.T @ lower).T for lower, part in pairs]))
 
-    def simulate(self, key: Array, draws: int) -> Array:
-        """(n, draws) whitened outcomes under the null."""
+    def simulate(self, key: Array, draws: int) -> tuple[Array, Array]:
+        """(n, draws) outcomes under the null, as `whiten` would give them, but with no solve."""
         (a, b), p = self.coupling.shape, self.covariates.shape[1]
         normal = jax.random.normal(key, (a + b + p, draws), self.coupling.dtype)
         z_a, z_b, effects = jnp.split(normal, [a, a + b])
-        surface = jnp.vstack([self.coupling @ z_b + self.conditional @ z_a, z_b])
-        return surface + self.covariates @ effects
+        whitened = jnp.vstack([self.coupling @ z_b + self.conditional @ z_a, z_b])
+        first, second = self.covariates, self.decoupled_covariates
+        return whitened + first @ effects, normal[: a + b] + second @ effects
 
-    def log_ratios(self, whitened: Array) -> Array:
-        """The log likelihood of two surfaces less that of one, for each column."""
-
-        def decoupled(columns: Array) -> Array:
-            on_a, on_b = jnp.split(columns, [len(self.coupling)])
-            return jnp.vstack([solve_lower(self.conditional, on_a - self.coupling @ on_b), on_b])
-
+    def log_ratios(self, pair: tuple[Array, Array]) -> Array:
+        """The log likelihood of two surfaces less that of one, for the result of `whiten`."""
         log_det = log_determinant(self.conditional)
-        two = whitened_log_densities(self.covariates, whitened, 0 * log_det)
-        return two - whitened_log_densities(
-            decoupled(self.covariates), decoupled(whitened), log_det
-        )
+        two = whitened_log_densities(self.covariates, pair[0], 0 * log_det)
+        return two - whitened_log_densities(self.decoupled_covariates, pair[1], log_det)
 
     def null_weights(self) -> Array:
         """The λ for which, under the null, the log ratio is Σ λⱼzⱼ² plus its value at y = 0.
@@ -96,8 +93,10 @@ def canonical(model: Model, sides: Sequence[Units]) -> Canonical:
     coupling = coupling.T if len(first) <= len(second) else coupling
     conditional = cholesky(jnp.eye(len(coupling), dtype=first.dtype) - coupling @ coupling.T)
     shared = jnp.vstack([treated.shared, control.shared])
-    related = Canonical((first, second), coupling, conditional, shared)
-    return related.replace(covariates=related.whiten(shared)) if shared.size else related
+    related = Canonical((first, second), coupling, conditional, shared, shared)
+    if shared.size == 0:
+        return related
+    return Canonical(related.lowers, coupling, conditional, *related.whiten(shared))
 
 
 def likelihood_ratio_test(model: Model, treated: Units, control: Units) -> Significance:

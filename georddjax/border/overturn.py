@@ -120,7 +120,7 @@ def _solve(problem: _Problem) -> tuple[Array, Array, Array, Array]:
         done = search.converged & (jnp.abs(gap) < 1e-4)
         return search.best.point, multiplier + penalty * gap, 4 * penalty, done, rounds + 1
 
-    origin = jnp.zeros_like(problem.objective.space.origin_values())
+    origin = problem.objective.space.zero()
     zero = jnp.zeros((), origin.dtype)
     return lax.while_loop(
         lambda state: ~state[3] & (state[4] < _ROUNDS),

@@ -19,19 +19,20 @@ from georddjax.gp.units import Units
 
 def late_by_pair(
     model: Model,
-    regions: Sequence[Units],
+    regions: Mapping[int, Units],
     sentinels: Mapping[tuple[int, int], np.ndarray],
     after_region: Callable[[], Any],
 ) -> dict[tuple[int, int], Effect]:
-    """`late(cliff(...))` for each (treated, control) pair of positions in `regions`.
+    """`late(cliff(...))` for each (treated, control) pair of keys of `regions`.
 
     The loop runs on the host, so that programs are compiled for sizes and not for pairs of sizes.
     """
-    model, regions = prepare_regions(model, regions)
-    longest = max(len(units.y) for units in regions)
+    model, checked = prepare_regions(model, [*regions.values()])
+    regions = dict(zip(regions, checked, strict=True))
+    longest = max(len(units.y) for units in checked)
     waiting: dict[tuple[int, int], dict[int, Any]] = {pair: {} for pair in sentinels}
     effects = {}
-    for index, units in enumerate(regions):
+    for index, units in regions.items():
         pairs = [pair for pair in sentinels if index in pair]
         factored = _factor(model, units) if pairs else None
         for pair in pairs:

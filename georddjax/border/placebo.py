@@ -1,11 +1,13 @@
 """The calibrated test at borders where nothing changed (Rischard et al. 2021, section 2.4.1)."""
 
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from georddjax._devices import flat_mesh
 from georddjax._inputs import cast, check_shape
 from georddjax.border.arcs import Products, sweep
 from georddjax.border.averages import Effect, effect, sentinel_weights
@@ -15,7 +17,7 @@ from georddjax.gp.model import Model, prepare, require_plain
 from georddjax.gp.units import Units
 
 
-def placebo(model: Model, units: Units, splits: Any) -> Effect:
+def placebo(model: Model, units: Units, splits: Any, *, mesh: Any = None) -> Effect:
     """The inverse-variance LATE and its calibrated test, for each split of one region.
 
     It equals `late(cliff(...))` split by split. The outcomes enter only in a last product, so
@@ -25,29 +27,17 @@ def placebo(model: Model, units: Units, splits: Any) -> Effect:
         model: The fitted model.
         units: The units of one region, in which there is no real border.
         splits: The result of `geometry.placebo_splits` for their coordinates.
+        mesh: Devices over which to spread the angles.
 
     Returns:
         The fields of `late`, each of shape (A,).
     """
-    return _placebo(*prepare_placebo(model, units, splits))
+    return _placebo(*prepare_placebo(model, units, splits), flat_mesh(mesh))
 
 
-@jax.jit
-def _placebo(model: Model, units: Units, splits: Any) -> Effect:
+@partial(jax.jit, static_argnums=3)
+def _placebo(model: Model, units: Units, splits: Any, mesh: Any) -> Effect:
     block = model._block(units)
-    return calibrated(block, *placebo_weights(model, block, splits))
-
-
-def calibrated(block: Block, variance: Array, weights: Array) -> Effect:
-    """The effects that have the unit weights u (n, A), with null variances u'Σ₀u."""
-    null_variance = jnp.sum(weights * block.covariance_product(weights), axis=0)
-    null_variance += jnp.sum((block.features.T @ weights) ** 2, axis=0)
-    return effect(block.y @ weights, variance, null_variance)
-
-
-def placebo_weights(model: Model, block: Block, splits: Any) -> tuple[Array, Array]:
-    """Each split's posterior variance, (A,), and signed unit weights, (n, A)."""
-
     features = split_features(block)
 
     def visit(products: Products, sentinels: Array) -> tuple[Array, Array, Array]:
@@ -55,8 +45,15 @@ def placebo_weights(model: Model, block: Block, splits: Any) -> tuple[Array, Arr
         w = sentinel_weights(cov, None)
         return w @ cov @ w, correction @ w, w
 
-    variance, weights = sweep(block, splits, features, features.shape[1], visit)
-    return variance, weights.T
+    variance, weights = sweep(block, splits, features, features.shape[1], visit, mesh)
+    return calibrated(block, variance, weights.T)
+
+
+def calibrated(block: Block, variance: Array, weights: Array) -> Effect:
+    """The effects that have the unit weights u (n, A), with null variances u'Σ₀u."""
+    null_variance = jnp.sum(weights * block.covariance_product(weights), axis=0)
+    null_variance += jnp.sum((block.features.T @ weights) ** 2, axis=0)
+    return effect(block.y @ weights, variance, null_variance)
 
 
 def split_features(block: Block) -> Array:

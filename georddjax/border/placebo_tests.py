@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from georddjax._devices import flat_mesh
 from georddjax._inputs import check_count
 from georddjax._lapack import cholesky, log_determinant, solve_lower
 from georddjax._numerics import simulated_p_value
@@ -36,18 +37,20 @@ class PlaceboTests(Pytree):
 
 
 def placebo_tests(
-    key: Array, model: Model, units: Units, splits: Any, draws: int = 1000
+    key: Array, model: Model, units: Units, splits: Any, draws: int = 1000, *, mesh: Any = None
 ) -> PlaceboTests:
     """`placebo`, with the χ² and likelihood-ratio tests as well.
 
     The null model is the same for every split, so one set of `draws` calibrates them all.
     """
     check_count(draws, "draws")
-    return _placebo_tests(key, *prepare_placebo(model, units, splits), draws)
+    return _placebo_tests(key, *prepare_placebo(model, units, splits), draws, flat_mesh(mesh))
 
 
-@partial(jax.jit, static_argnums=4)
-def _placebo_tests(key: Array, model: Model, units: Units, splits: Any, draws: int) -> PlaceboTests:
+@partial(jax.jit, static_argnums=(4, 5))
+def _placebo_tests(
+    key: Array, model: Model, units: Units, splits: Any, draws: int, mesh: Any
+) -> PlaceboTests:
     block = model._block(units)
     outcomes = jnp.column_stack([block.y, simulate(key, block, draws)])
     lower = cholesky(block.covariance())
@@ -68,5 +71,5 @@ def _placebo_tests(key: Array, model: Model, units: Units, splits: Any, draws: i
         return results, correction @ w, w
 
     vectors = jnp.concatenate([features, jnp.stack([outcomes.T] * 2)], axis=1)
-    (variance, chi2, ratio), weights = sweep(block, splits, vectors, f, visit)
+    (variance, chi2, ratio), weights = sweep(block, splits, vectors, f, visit, mesh)
     return PlaceboTests(calibrated(block, variance, weights.T), chi2, ratio)

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import shapely
+from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from georddjax._inputs import as_scale, checked
@@ -45,6 +46,7 @@ def estimand(
     spacing: float | None = None,
     density: Callable[[np.ndarray], Any] | None = None,
     n_sentinels: int = 100,
+    resolution: int | None = None,
 ) -> Estimand:
     """The points and weights that define an average along the border.
 
@@ -62,6 +64,8 @@ def estimand(
         density: A function from points (m, 2) to the density of units there. None is a Gaussian
             kernel estimate with Scott's bandwidth.
         n_sentinels: The number of sentinels.
+        resolution: Project onto this many evenly spaced points of the border, and not onto all of
+            it. That bounds the cost of `late_at`, which is quadratic in the points.
 
     Example:
         >>> border = shapely.LineString([(0, 0), (4, 0)])
@@ -90,14 +94,20 @@ def estimand(
     if name != "projected":
         area = convex_hull(coords) if land is None else region_shape(land)
         sources = _land_grid(border, area, distance, spacing)
-    found = nearest(border, sources)
-    near = found.distance <= distance
+    if resolution is None:
+        feet, lengths, *_ = nearest(border, sources)
+    else:
+        stations = sentinels(border, resolution)
+        lengths, closest = KDTree(stations).query(sources, workers=-1)
+        feet = stations[closest]
+    near = lengths <= distance
     if not near.any():
         what = "unit" if name == "projected" else "land"
         raise ValueError(f"No {what} is within {distance:.4g} of the border. Raise the distance.")
     weights = density_at(sources[near]) if name == "projected_population" else None
-    points, merged = np.unique(found.point[near], axis=0, return_inverse=True)
-    return Estimand(points, np.bincount(merged.ravel(), weights).astype(float))
+    points, merged = np.unique(feet[near] @ [1, 1j], return_inverse=True)
+    distinct = np.column_stack([points.real, points.imag])
+    return Estimand(distinct, np.bincount(merged, weights).astype(float))
 
 
 def convex_hull(coords: np.ndarray) -> Any:

@@ -14,8 +14,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from georddjax._devices import map_over
 from georddjax._numerics import kernel_product
 from georddjax._pytree import Pytree
 from georddjax.kernels import Kernel
@@ -31,6 +32,7 @@ class Block(Pytree):
     own: Array  # (n, q)
     shared: Array  # (n, p)
     y: Array  # (n,)
+    neighbours: Array | None = None  # (n, m), if the likelihood is Vecchia's
 
     @property
     def features(self) -> Array:
@@ -62,8 +64,8 @@ class Block(Pytree):
 
     def take(self, rows: Any) -> "Block":
         """The block of the given rows."""
-        per_unit = {name: value[rows] for name, value in vars(self).items() if name != "kernel"}
-        return self.replace(**per_unit)
+        per_unit = jax.tree.map(lambda leaf: leaf[rows], self.replace(kernel=None, neighbours=None))
+        return per_unit.replace(kernel=self.kernel)
 
 
 class Probe(Pytree):
@@ -87,12 +89,12 @@ def stack_alike(items: Sequence[Any]) -> tuple[list[Any], list[list[int]]]:
     return stacks, list(groups.values())
 
 
-def map_stacks(function: Callable[..., Any], *stacks: Sequence[Any]) -> list[Any]:
+def map_stacks(function: Callable[..., Any], *stacks: Sequence[Any], mesh: Any = None) -> list[Any]:
     """Apply `function` to each member of each stack in turn, compiling it once for a stack."""
 
     def over(*stack: Any) -> Any:
         if len(jax.tree.leaves(stack)[0]) > 1:
-            return lax.map(lambda member: function(*member), stack)
+            return map_over(lambda member: function(*member), stack, mesh)
         only = function(*jax.tree.map(lambda leaf: leaf[0], stack))
         return jax.tree.map(lambda leaf: leaf[None], only)
 

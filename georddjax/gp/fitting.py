@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
+from georddjax._devices import flat_mesh
 from georddjax._inputs import as_scale, cast, check_count
 from georddjax._lapack import solve_positive
 from georddjax._pytree import Pytree
@@ -46,6 +47,7 @@ def fit(
     optimizer: optax.GradientTransformation | None = None,
     max_steps: int = MAX_STEPS,
     tolerance: float = TOLERANCE,
+    mesh: Any = None,
 ) -> Fit:
     """Maximise the marginal likelihood, starting from `model`.
 
@@ -63,43 +65,24 @@ def fit(
             is L-BFGS, preconditioned by the average information.
         max_steps: The most steps to take.
         tolerance: Stop when the log likelihood can rise by less than about this much.
+        mesh: As in `log_marginal_likelihood`.
     """
-    objective = objective_for(model, regions, fixed)
+    objective = objective_for(model, regions, fixed, mesh)
     if not isinstance(max_steps, Array):
         check_count(max_steps, "max_steps")
     tolerance = cast(as_scale(tolerance, "tolerance"), objective.regions[0].y.dtype)
     return _fit(optimizer, objective, max_steps, tolerance)
 
 
-def objective_for(model: Any, regions: Sequence[Units], fixed: Sequence[str] | None) -> Objective:
+def objective_for(
+    model: Any, regions: Sequence[Units], fixed: Sequence[str] | None, mesh: Any = None
+) -> Objective:
     """Check the arguments of a fit."""
     model, regions = prepare_regions(model, regions)
     free = free_leaves(model, fixed)
     if not any(free):
         raise ValueError("fixed holds every hyperparameter, so there is nothing to fit.")
-    return Objective(LogScale(model, free), regions)
-
-
-def fit_stepwise(objective: Any, after_step: Callable[[], Any], max_steps: int = MAX_STEPS) -> Fit:
-    """`fit` with the loop in Python, so that it can show progress and be interrupted."""
-    search = _start(objective.space)
-    while not search.stopped and int(search.steps) < max_steps:
-        search = jax.block_until_ready(_step(objective, search, TOLERANCE))
-        after_step()
-    return _finish(objective.space, search)
-
-
-@jax.jit
-def _start(space: LogScale) -> lbfgs.Search:
-    return lbfgs.start(jnp.zeros_like(space.origin_values()))
-
-
-_step = jax.jit(lbfgs.step)
-
-
-@jax.jit
-def _finish(space: LogScale, search: lbfgs.Search) -> Fit:
-    return Fit(space.model(search.best.point), -search.best.value, search.converged, search.steps)
+    return Objective(LogScale(model, free), regions, flat_mesh(mesh))
 
 
 @partial(jax.jit, static_argnums=0)
@@ -113,7 +96,7 @@ def minimise(optimizer: Any, objective: Any, max_steps: Any, tolerance: Any) -> 
     """The point, the value, whether it converged, and the steps taken."""
     if optimizer is not None:
         return _run_optimizer(optimizer, objective, max_steps, tolerance)
-    search = lbfgs.run(objective, _start(objective.space), max_steps, tolerance)
+    search = lbfgs.run(objective, lbfgs.start(objective.space.zero()), max_steps, tolerance)
     return search.best.point, search.best.value, search.converged, search.steps
 
 
@@ -155,7 +138,7 @@ def _run_optimizer(optimizer: Any, objective: Any, max_steps: Array, tolerance: 
         result = (kept, kept_value, converged, steps + 1)
         return result, optax.apply_updates(point, update), state, converged | ~finite
 
-    origin = _start(objective.space)
+    origin = lbfgs.start(objective.space.zero())
     nothing = (origin.trial, origin.best.value, origin.converged, origin.steps)
     (point, value, converged, steps), *_ = lax.while_loop(
         lambda carry: ~carry[3] & (carry[0][3] < max_steps),

@@ -2,18 +2,21 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from georddjax._devices import flat_mesh
 from georddjax._lapack import cholesky, log_determinant, solve_lower, solve_upper
 from georddjax._pytree import Pytree
 from georddjax.gp.blocks import Block, map_stacks
 from georddjax.gp.linalg import factor
 from georddjax.gp.model import BorderModel, prepare_regions
 from georddjax.gp.units import Units
+from georddjax.gp.vecchia import Conditionals
 
 
 class Marginal(Pytree):
@@ -58,7 +61,7 @@ def whitened_log_densities(features: Array, outcomes: Array, log_det: Array) -> 
 
 
 def joint_gram(
-    stacks: Sequence[Block], factors: Sequence[Any], columns: Sequence[Array]
+    stacks: Sequence[Block], factors: Sequence[Any], columns: Sequence[Array], mesh: Any
 ) -> tuple[Marginal, list[Array]]:
     """Z'Σ⁻¹Z and log |Σ| for the covariance Σ of all blocks, with Z given stack by stack.
 
@@ -69,7 +72,7 @@ def joint_gram(
         gram, log_det = factored.gram_and_log_det(jnp.hstack([block.features, z]))
         return integrate_out(gram, log_det, block.own.shape[1])
 
-    parts = map_stacks(within, stacks, factors, columns)
+    parts = map_stacks(within, stacks, factors, columns, mesh=mesh)
     every = jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *parts)
     p = stacks[0].shared.shape[-1]
     joint = integrate_out(every.gram.sum(axis=0), every.log_det.sum(), p)
@@ -90,10 +93,13 @@ class Solution(Pytree):
     residuals: list[Array]  # the outcomes less the fitted linear terms, as one column
 
 
-def solve_likelihood(stacks: Sequence[Block]) -> Solution:
+def solve_likelihood(stacks: Sequence[Block], mesh: Any = None) -> Solution:
     """Factor every block, and evaluate the normal density of the outcomes."""
-    factors = map_stacks(factor, stacks)
-    joint, residuals = joint_gram(stacks, factors, [stack.y[..., None] for stack in stacks])
+    if stacks[0].neighbours is None:
+        factors = map_stacks(factor, stacks, mesh=mesh)
+    else:  # the mesh then spreads each region's units, not the regions
+        factors, mesh = [Conditionals(stack, mesh) for stack in stacks], None
+    joint, residuals = joint_gram(stacks, factors, [stack.y[..., None] for stack in stacks], mesh)
     constant = active_count(stacks) * math.log(2 * math.pi)
     log_density = -(joint.gram[0, 0] + joint.log_det + constant) / 2
     return Solution(log_density, joint.coefficients[:, 0], factors, residuals)
@@ -104,21 +110,24 @@ def active_count(stacks: Sequence[Block]) -> Array:
     return jnp.concatenate([stack.active.ravel() for stack in stacks]).sum(dtype=stacks[0].y.dtype)
 
 
-@jax.jit
-def _log_marginal_likelihood(model: BorderModel, regions: Sequence[Units]) -> Array:
-    return solve_likelihood(model._stacks(regions)).log_density
+@partial(jax.jit, static_argnums=2)
+def _log_marginal_likelihood(model: BorderModel, regions: Sequence[Units], mesh: Any) -> Array:
+    return solve_likelihood(model._stacks(regions), mesh).log_density
 
 
-def log_marginal_likelihood(model: BorderModel, regions: Sequence[Units]) -> Array:
+def log_marginal_likelihood(
+    model: BorderModel, regions: Sequence[Units], *, mesh: Any = None
+) -> Array:
     """The log density of the outcomes, with surfaces and linear terms integrated out.
 
-    The cost is cubic in each region's size, and adds over regions.
+    The cost is cubic in each region's size, or linear after `vecchia`, and adds over regions.
 
     Args:
         model: The hyperparameters. `jax.grad` with respect to it returns a model.
         regions: A sequence of `Units`, one for each region.
+        mesh: Devices over which to spread regions of equal size, or the units of Vecchia regions.
 
     Returns:
         A scalar, which is NaN if a covariance matrix is not numerically positive definite.
     """
-    return _log_marginal_likelihood(*prepare_regions(model, regions))
+    return _log_marginal_likelihood(*prepare_regions(model, regions), flat_mesh(mesh))

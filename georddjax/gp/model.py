@@ -10,6 +10,7 @@ from jax import Array
 from georddjax._inputs import as_scale, cast, check_shape, known, working_dtype
 from georddjax._pytree import Pytree
 from georddjax.gp.blocks import Block, Probe, stack_alike
+from georddjax.gp.cells import kernel_for, locations
 from georddjax.gp.units import Units, check_units, completed, covariate_count, pooled
 from georddjax.kernels import Kernel
 
@@ -85,13 +86,14 @@ class Model(BorderModel):
         active = units.weights != 0
         weights = jnp.where(units.weights < 0, jnp.nan, jnp.where(active, units.weights, 1))
         return Block(
-            kernel=self.kernel,
-            coords=units.coords,
+            kernel=kernel_for(self.kernel, units),
+            coords=locations(units),
             active=active,
             noise=jnp.where(active, self.sigma_noise**2 / weights, 1),
             own=jnp.where(active[:, None], self._features(units.coords), 0),
             shared=self.sigma_covariates * units.covariates,
             y=units.y,
+            neighbours=getattr(units, "neighbours", None),
         )
 
     def _blocks(self, regions: Sequence[Units]) -> list[Block]:
@@ -132,6 +134,8 @@ def prepare(model: Any, **regions: Units) -> tuple[Any, tuple[Units, ...]]:
         if len(set(counts.values())) > 1:
             raise ValueError(f"All regions need the same number of {what}, but have {counts}.")
     ordered = tuple(regions.values())
+    if len({type(units) for units in ordered}) > 1:
+        raise ValueError("If one region went through vecchia or merge, all must.")
     model._check(ordered)
     dtype = working_dtype(*(array for units in ordered for array in (units.coords, units.y)))
     return cast((model, ordered), dtype)

@@ -1,12 +1,15 @@
 """The negative log likelihood on the log scale, with its gradient and its curvature."""
 
+import dataclasses
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from georddjax._pytree import Pytree
+from georddjax.gp import vecchia
 from georddjax.gp.blocks import Block, map_stacks
 from georddjax.gp.likelihood import Solution, active_count, joint_gram, solve_likelihood
 from georddjax.gp.linalg import Factored
@@ -28,6 +31,7 @@ class Objective(Pytree):
 
     space: LogScale
     regions: Sequence[Units]
+    mesh: Any = dataclasses.field(metadata={"static": True})
 
     def __call__(self, point: Array) -> Array:
         return self._value_and_solution(point)[0]
@@ -44,16 +48,18 @@ class Objective(Pytree):
         """
         differentiate = jax.value_and_grad(self._value_and_solution, has_aux=True)
         (value, solution), gradient = differentiate(point)
+        if isinstance(solution.factors[0], vecchia.Conditionals):
+            return Evaluation(point, value, gradient, vecchia.information(self._stacks, point))
         alphas = map_stacks(Factored.solve, solution.factors, solution.residuals)
         moved = jax.jacfwd(lambda u: _covariance_product(self._stacks(u), alphas))(point)
-        joint, _ = joint_gram(self._stacks(point), solution.factors, moved)
+        joint, _ = joint_gram(self._stacks(point), solution.factors, moved, None)
         return Evaluation(point, value, gradient, joint.gram / 2)
 
     def _stacks(self, point: Array) -> list[Block]:
         return self.space.model(point)._stacks(self.regions)
 
     def _value_and_solution(self, point: Array) -> tuple[Array, Solution]:
-        solution = solve_likelihood(self._stacks(point))
+        solution = solve_likelihood(self._stacks(point), self.mesh)
         return -solution.log_density, solution
 
 

@@ -48,11 +48,9 @@ class LogScale(Pytree):
     origin: Any
     free: tuple[bool, ...] = dataclasses.field(metadata={"static": True})
 
-    def origin_values(self) -> Array:
-        """The free hyperparameters at u = 0, flattened."""
-        leaves = jax.tree.leaves(self.origin)
-        chosen = [jnp.ravel(leaf) for leaf, free in zip(leaves, self.free, strict=True) if free]
-        return jnp.concatenate(chosen) if chosen else jnp.ravel(leaves[0])[:0]
+    def zero(self) -> Array:
+        """The point of `origin`."""
+        return jnp.zeros(len(self.names()), jax.tree.leaves(self.origin)[0].dtype)
 
     def names(self) -> list[str]:
         """A name for each coordinate."""

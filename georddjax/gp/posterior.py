@@ -94,7 +94,7 @@ def log_posterior(
     if np.ndim(prior_sd):
         check_shape(prior_sd, f"prior_sd (for {', '.join(space.names())})", size)
     prior_sd = jnp.broadcast_to(cast(prior_sd, objective.regions[0].y.dtype), size)
-    return LogPosterior(_Penalised(space, objective.regions, prior_sd))
+    return LogPosterior(_Penalised(space, objective.regions, None, prior_sd))
 
 
 class Laplace(Pytree):

@@ -70,13 +70,12 @@ def completed(units: Units) -> Units:
     n, dtype = len(units.y), units.y.dtype
     covariates = jnp.zeros((n, 0), dtype) if units.covariates is None else units.covariates
     if units.weights is None:
-        return Units(units.coords, units.y, covariates, jnp.ones(n, dtype))
+        return units.replace(covariates=covariates, weights=jnp.ones(n, dtype))
     active = units.weights != 0
-    return Units(
-        jnp.where(active[:, None], units.coords, 0),
-        jnp.where(active, units.y, 0),
-        jnp.where(active[:, None], covariates, 0),
-        units.weights,
+    return units.replace(
+        coords=jnp.where(active[:, None], units.coords, 0),
+        y=jnp.where(active, units.y, 0),
+        covariates=jnp.where(active[:, None], covariates, 0),
     )
 
 

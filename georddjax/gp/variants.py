@@ -11,6 +11,7 @@ from jax import Array
 
 from georddjax._inputs import as_scale, check_shape
 from georddjax.gp.blocks import Block, Probe
+from georddjax.gp.cells import kernel_for
 from georddjax.gp.model import BorderModel, Model, as_kernel
 from georddjax.gp.units import Units
 from georddjax.kernels import Kernel
@@ -71,7 +72,7 @@ class SeparateSides(_OfTwoSides):
 
     def _null_block(self, regions: Sequence[Units]) -> Block:
         return self.base._null_block(regions).replace(
-            kernel=_MeanKernel(self.base.kernel, self.control_kernel),
+            kernel=kernel_for(_MeanKernel(self.base.kernel, self.control_kernel), regions[0]),
             noise=jnp.concatenate([block.noise for block in self._blocks(regions)]),
         )
 
@@ -116,9 +117,13 @@ class SharedSurface(_OfTwoSides):
     def _blocks(self, regions: Sequence[Units]) -> list[Block]:
         check_shape(self.sigma_effect, "sigma_effect")
         block = self._null_block(regions)
+        if block.neighbours is not None:
+            raise ValueError(
+                "A SharedSurface spans both sides, so it cannot use their vecchia plans."
+            )
         treated = (jnp.arange(len(block.y)) < len(regions[0].y)).astype(block.y.dtype)[:, None]
         joint = block.replace(
-            kernel=_LoadedKernel(self.base.kernel, self.effect_kernel),
+            kernel=_LoadedKernel(block.kernel, kernel_for(self.effect_kernel, regions[0])),
             coords=jnp.hstack([block.coords, jnp.ones_like(treated), treated - 0.5]),
             own=jnp.hstack([block.own, block.masked(self.sigma_effect * treated)]),
         )

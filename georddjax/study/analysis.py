@@ -6,10 +6,9 @@ from typing import Any
 import jax
 
 from georddjax._inputs import as_scale, check_count, check_probability
-from georddjax.border.power import detectable_effect
-from georddjax.study import effects, modelling, tables
+from georddjax.study import effects, hypotheses, modelling, placebos, routes, tables
 from georddjax.study.design import Design
-from georddjax.study.placebos import placebo_table
+from georddjax.study.programs import compiling_meanwhile, program
 from georddjax.study.progress import progress_bar
 from georddjax.study.result import Analysis
 from georddjax.study.sample import build_sample
@@ -27,6 +26,8 @@ def analyze(
     surfaces: str = "independent",
     trend: bool = False,
     model: Any = None,
+    method: str = "auto",
+    mesh: Any = None,
     estimands: Mapping[str, Any] | None = None,
     distance: float | None = None,
     n_sentinels: int = 100,
@@ -55,6 +56,8 @@ def analyze(
             jump; "shared_baseline" for one surface and an effect surface.
         trend: Whether to add a linear trend in the coordinates.
         model: Hyperparameters to use in place of a fit, such as an earlier `result.model`.
+        method: "exact", "approximate", or "auto", which is exact up to 6,000 units a side.
+        mesh: A `jax.sharding.Mesh` over which to spread the likelihood and the placebos.
         estimands: Your own averages, by name: weights on the sentinels, or a function from the
             sentinels' GeoDataFrame to such weights.
         distance: How far from the border the projected estimands reach. None is the lengthscale.
@@ -77,43 +80,54 @@ def analyze(
         distance = as_scale(distance, "distance", allow_zero=False)
     notes = list(design.notes)
     variables = read_variables(design.points, outcome, covariates, weights, drop_missing, notes)
-    sample = build_sample(design, variables, n_sentinels, notes)
+    sample = build_sample(design, variables, n_sentinels, method, notes)
     own = effects.own_weightings(sample, estimands)
 
-    def start() -> Any:
-        plain = modelling.starting_model(sample.sides, kernel, trend)
-        return modelling.with_surfaces(plain, surfaces)
+    sweeps = placebos.plan_sweeps(sample, n_angles, notes) if placebo else {}
+    placebo_seed = seed if placebo == "all" else None
 
     with jax.enable_x64(True):
-        fitted, log_likelihood = modelling.fitted_or_given(model, start, sample.sides, progress)
-        key = jax.random.key(seed)
-        with progress_bar("Effects", 2 + 2 * bool(placebo), progress) as bar:
-            distance = distance or effects.projection_distance(sample, fitted, notes)
-            cliff, averages = effects.estimate(sample, fitted, distance, own)
-            cliff_table = effects.cliff_table(sample, cliff, level, key, notes)
-            smallest = float(detectable_effect(cliff, alpha=min(1 - level, 0.5)))
+        start, regions = model, routes.for_likelihood(sample.unpadded, sample.exact)
+        if model is None:
+            plain = modelling.starting_model(sample.unpadded, kernel, trend)
+            start = modelling.with_surfaces(plain, surfaces)
+        start = modelling.checked_start(start, sample.sides)
+        later = placebos.sweep_calls(sweeps, start, placebo_seed, mesh) + hypotheses.ratio_calls(
+            sample, start, seed
+        )
+        with compiling_meanwhile(later):
+            fitted, log_likelihood = modelling.settled(
+                start, model is None, regions, progress, mesh
+            )
+            with progress_bar("Effects", 2, progress) as bar:
+                distance = distance or effects.projection_distance(sample, fitted, notes)
+                cliff, averages = effects.estimate(sample, fitted, distance, own)
+                bar.update()
+                whole = modelling.finite(
+                    program(hypotheses.of_the_cliff)(cliff, level, seed), "the tests"
+                )
+        with progress_bar("Tests", 1 + len(sweeps), progress) as bar:
+            tests_table = hypotheses.tests_table(
+                sample, fitted, whole, averages["inverse_variance"], seed
+            )
             bar.update()
-            tests = effects.tests_table(sample, fitted, cliff, averages["inverse_variance"], key)
-            bar.update()
-            placebos = None
-            if placebo:
-                simulating = key if placebo == "all" else None
-                placebos = placebo_table(sample, fitted, n_angles, simulating, bar, notes)
+            placebo_table = placebos.placebo_table(sweeps, fitted, placebo_seed, mesh, bar)
 
     return Analysis(
         effects=tables.effects_table(averages, level, "estimand"),
-        cliff=cliff_table,
-        tests=tests,
-        placebo=placebos,
+        cliff=effects.cliff_table(sample, cliff, whole["band"], level, notes),
+        tests=tests_table,
+        placebo=placebo_table,
         model=fitted,
         log_likelihood=log_likelihood,
-        detectable_effect=smallest,
+        detectable_effect=whole["detectable_effect"],
         notes=notes,
         settings={
             "outcome": outcome,
             "covariates": as_list(covariates),
             "weights": weights,
             "fitted": model is None,
+            "method": "exact" if sample.exact else "approximate",
             "distance": distance,
             "n_sentinels": n_sentinels,
             "n_angles": n_angles if placebo else 0,

@@ -12,12 +12,12 @@ import shapely
 from scipy.stats import false_discovery_control
 
 from georddjax._inputs import check_count, check_probability
-from georddjax.border.averages import Effect
+from georddjax.border.averages import Effect, late_at
 from georddjax.border.pairs import late_by_pair
 from georddjax.geometry.borders import default_tolerance, find_border
 from georddjax.geometry.lines import sentinels
 from georddjax.gp.model import require_plain
-from georddjax.study import modelling, tables, text
+from georddjax.study import modelling, routes, tables, text
 from georddjax.study.design import MIN_UNITS
 from georddjax.study.layers import Overlay, overlay
 from georddjax.study.names import counted
@@ -69,6 +69,7 @@ class BorderAnalysis:
                 f"Jumps in {self.settings['outcome']} at {counted(len(done), 'border')}: treated "
                 "minus control",
                 self.effects.loc[done, columns],
+                [routes.describe(self.settings["method"] == "exact")],
             ),
             text.Section(
                 "Not estimated", lines=[f"{r.treated} and {r.control}: {r.reason}" for r in skipped]
@@ -98,6 +99,8 @@ def analyze_borders(
     kernel: Any = "matern12",
     trend: bool = False,
     model: Any = None,
+    method: str = "auto",
+    mesh: Any = None,
     n_sentinels: int = 100,
     level: float = 0.95,
     drop_missing: bool = False,
@@ -124,19 +127,28 @@ def analyze_borders(
     if not usable:
         raise ValueError(f"Too few units: no border has {MIN_UNITS} or more on both sides.")
 
-    everyone, filled = modelling.centred_units(coords, variables), np.flatnonzero(counts).tolist()
-    units = modelling.padded_regions([modelling.subset(everyone, region == i) for i in filled])
-    at = {(filled.index(a), filled.index(b)): (a, b) for a, b in usable}
-    points_at = {
-        k: sentinels(lines[pair], n_sentinels) - coords.mean(axis=0) for k, pair in at.items()
-    }
+    exact = routes.is_exact(method, counts.tolist())
+    everyone = modelling.centred_units(coords, variables)
+    units = {i: modelling.subset(everyone, region == i) for i in np.flatnonzero(counts).tolist()}
+    at = {pair: sentinels(lines[pair], n_sentinels) - coords.mean(axis=0) for pair in usable}
     with jax.enable_x64(True):
-        fitted, log_likelihood = modelling.fitted_or_given(
-            model, lambda: modelling.starting_model(units, kernel, trend), units, progress
+        start = (
+            modelling.starting_model([*units.values()], kernel, trend) if model is None else model
         )
-        with progress_bar("Borders", len(units), progress) as bar:
-            found_effects = late_by_pair(fitted, units, points_at, bar.update)
-    effects = {at[k]: modelling.finite(one, "an effect") for k, one in found_effects.items()}
+        prepared = routes.for_likelihood([*units.values()], exact)
+        fitted, log_likelihood = modelling.settled(start, model is None, prepared, progress, mesh)
+        with progress_bar("Borders", len(units) if exact else len(at), progress) as bar:
+            if exact:
+                effects = late_by_pair(
+                    fitted, dict(zip(units, prepared, strict=True)), at, bar.update
+                )
+            else:
+                effects = {}
+                for pair, line in at.items():
+                    treated, control = routes.merged([units[i] for i in pair], line)
+                    effects[pair] = jax.device_get(late_at(fitted, treated, control, line, None))
+                    bar.update()
+    effects = modelling.finite(effects, "the effects")
 
     borders = gpd.GeoSeries(list(lines.values()), crs=found.plane.crs)
     return BorderAnalysis(
@@ -150,6 +162,7 @@ def analyze_borders(
             "covariates": as_list(covariates),
             "weights": weights,
             "fitted": model is None,
+            "method": "exact" if exact else "approximate",
             "n_sentinels": n_sentinels,
             "level": level,
         },

@@ -1,4 +1,4 @@
-"""The cliff, the six estimands and the tests, for a sample and a model."""
+"""The cliff and the six estimands, for a sample and a model."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -6,24 +6,18 @@ from typing import Any
 import geopandas as gpd
 import jax
 import numpy as np
-import pandas as pd
 
 from georddjax.border.averages import Effect, late, prepare_weights
-from georddjax.border.bands import simultaneous_band
-from georddjax.border.bootstrap import bootstrap
-from georddjax.border.chi2 import chi2_test, homogeneity_test
+from georddjax.border.bands import Band
 from georddjax.border.cliff import Cliff, prepare_border
 from georddjax.border.estimates import cliff_and_averages
-from georddjax.border.likelihood_ratio import likelihood_ratio_test
 from georddjax.geometry.estimands import ESTIMANDS, estimand, kernel_density
+from georddjax.geometry.offsets import nearest
 from georddjax.geometry.shifted import distance_to_data
-from georddjax.gp.model import Model
-from georddjax.gp.variants import SharedSurface
 from georddjax.study import modelling, tables
+from georddjax.study.programs import program
 from georddjax.study.sample import SIDES, Sample
 from georddjax.study.text import number
-
-_LARGEST_EXACT_RATIO_TEST = 1200  # units on the smaller side; its eigenproblem is twice that
 
 
 def own_weightings(sample: Sample, given: Mapping[str, Any] | None) -> dict[str, Any]:
@@ -39,7 +33,8 @@ def own_weightings(sample: Sample, given: Mapping[str, Any] | None) -> dict[str,
 
 def projection_distance(sample: Sample, model: Any, notes: list[str]) -> float:
     """The lengthscale, unless that is too short to reach the units."""
-    reach = np.sort(np.abs(sample.signed_distances))
+    thinned = sample.coords[:: 1 + len(sample.is_treated) // 20_000]
+    reach = np.sort(nearest(sample.design.border, thinned).distance)
     least = max(reach[min(len(reach), 10) - 1], sample.design.border.length / 100)
     lengthscale = modelling.longest_lengthscale(model)
     if lengthscale is not None and lengthscale >= least:
@@ -60,8 +55,10 @@ def estimate(
 ) -> tuple[Cliff, dict[str, Effect]]:
     """The cliff, and an effect for each estimand."""
     design, coords = sample.design, sample.coords
+    options: dict[str, Any] = {"distance": distance, "land": design.regions}
+    options["resolution"] = None if sample.exact else 2000
     projected = {
-        name: estimand(name, design.border, coords, distance=distance, land=design.regions)
+        name: estimand(name, design.border, coords, **options)
         for name in ESTIMANDS
         if name.startswith("projected")
     }
@@ -73,10 +70,12 @@ def estimate(
     arguments = prepare_border(
         model, sample.sides[0], sample.sides[1], sample.sentinels, "sentinels"
     )
-    cliff, averages = modelling.finite(cliff_and_averages(*arguments, points, weights), "the cliff")
+    cliff, averages = modelling.finite(
+        program(cliff_and_averages)(*arguments, points, weights), "the cliff"
+    )
 
     def average(weights: Any) -> Effect:
-        return modelling.finite(late(cliff, weights), "an average effect")
+        return modelling.finite(program(late)(cliff, weights), "an average effect")
 
     effects = {
         "uniform": average(np.ones(len(cliff.mean))),
@@ -89,10 +88,9 @@ def estimate(
 
 
 def cliff_table(
-    sample: Sample, cliff: Cliff, level: float, key: Any, notes: list[str]
+    sample: Sample, cliff: Cliff, band: Band, level: float, notes: list[str]
 ) -> gpd.GeoDataFrame:
     """The cliff with its envelope and band. Notes any stretch of border far from a side's units."""
-    band = modelling.finite(simultaneous_band(key, cliff, level), "the simultaneous band")
     sd = np.sqrt(np.maximum(np.diagonal(cliff.cov), 0))
     columns = tables.with_interval(cliff.mean, sd, level)
     columns |= {"band_lower": band.lower, "band_upper": band.upper}
@@ -109,33 +107,3 @@ def cliff_table(
                 "and the uniform and land estimands lean on it most."
             )
     return tables.sentinel_table(sample).assign(**columns)
-
-
-def tests_table(sample: Sample, model: Any, cliff: Cliff, best: Effect, key: Any) -> pd.DataFrame:
-    """A row for each test that applies to the model."""
-    rows: dict[str, tuple] = {
-        "inverse_variance": (best.mean / best.null_sd, best.p_value, "exact"),
-        "uncalibrated": (best.mean / best.sd, best.uncalibrated_p_value, "none: a pseudo p-value"),
-    }
-
-    def add(name: str, test: Any, calibration: str = "exact") -> None:
-        rows[name] = (
-            *modelling.finite((test.statistic, test.p_value), f"the {name} test"),
-            calibration,
-        )
-
-    add("chi2", chi2_test(cliff))
-    if isinstance(model, Model):
-        sides = [modelling.subset(sample.units, rows) for rows in sample.masks]
-        # Each side is padded on its own, since the smaller one sets the cost.
-        treated, control = (modelling.padded_regions([units])[0] for units in sides)
-        if min(map(np.sum, sample.masks)) <= _LARGEST_EXACT_RATIO_TEST:
-            add("likelihood_ratio", likelihood_ratio_test(model, treated, control))
-        else:
-            simulated = bootstrap(key, model, treated, control, sample.sentinels[:1], draws=2000)
-            add("likelihood_ratio", simulated.likelihood_ratio, "2,000 draws")
-    constant = isinstance(model, SharedSurface) and model.effect_kernel is None
-    if len(cliff.mean) > 1 and not constant:
-        add("homogeneity", homogeneity_test(cliff))
-    table = pd.DataFrame.from_dict(rows, "index", columns=["statistic", "p_value", "calibration"])
-    return table.astype({"statistic": float, "p_value": float}).rename_axis("test")

@@ -4,7 +4,7 @@ Coordinates and outcomes are centred, and every prior and starting value is a mu
 data's own spread. That equals standardising the data, but keeps the model in the user's units.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -12,13 +12,15 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from georddjax import kernels
-from georddjax.gp.fitting import Fit, fit_stepwise, objective_for
+from georddjax.gp import lbfgs
+from georddjax.gp.fitting import TOLERANCE, Fit, objective_for
 from georddjax.gp.likelihood import log_marginal_likelihood
-from georddjax.gp.model import Model
-from georddjax.gp.parameters import leaf_names
+from georddjax.gp.model import Model, prepare_regions
+from georddjax.gp.parameters import LogScale, leaf_names
 from georddjax.gp.units import Units
 from georddjax.gp.variants import SeparateSides, SharedSurface
 from georddjax.study.names import suggestion
+from georddjax.study.programs import program
 from georddjax.study.progress import progress_bar
 from georddjax.study.variables import Variables
 
@@ -59,18 +61,22 @@ def padded(units: Units, size: int) -> Units:
     return jax.tree.map(pad, units)
 
 
-def padded_regions(regions: Sequence[Units]) -> list[Units]:
-    """Pad regions to a few sizes, sharing one while the waste costs less than compiling."""
-    sizes = [padded_size(len(units.y)) for units in regions]
-    # Fitting a region of about this size takes as long as compiling for it. Loops compile slower.
-    worth_compiling = 1600**3 if len(regions) <= 2 else 2100**3
-    shared, waste = 0, np.inf
+def shared_sizes(counts: Sequence[int], power: int, worth: int) -> list[int]:
+    """Sizes to pad to. Regions share one until they waste the work of a region of `worth`."""
+    sizes, shared, waste = list(map(padded_size, counts)), 0, np.inf
     for index in np.argsort(sizes)[::-1]:
-        waste += shared**3 - sizes[index] ** 3
-        if waste > worth_compiling:
+        waste += shared**power - sizes[index] ** power
+        if waste > worth**power:
             shared, waste = sizes[index], 0
         sizes[index] = shared
-    return list(map(padded, regions, sizes))
+    return sizes
+
+
+def padded_regions(regions: Sequence[Units]) -> list[Units]:
+    """Pad regions to a few sizes, for the exact likelihood."""
+    # Fitting a region of about this size takes as long as compiling for it. Loops compile slower.
+    worth = 1600 if len(regions) <= 2 else 2100
+    return list(map(padded, regions, shared_sizes([len(units.y) for units in regions], 3, worth)))
 
 
 def starting_model(
@@ -143,10 +149,25 @@ def _neighbour_semivariances(units: Units) -> np.ndarray:
     )
 
 
-def fit_or_raise(start: Any, regions: Sequence[Units], progress: bool | None) -> Fit:
-    """Fit, and turn a failure into an error that says what to try."""
+def _begin(objective: Any) -> lbfgs.Search:
+    return lbfgs.start(objective.space.zero())
+
+
+def _end(space: LogScale, search: lbfgs.Search) -> Fit:
+    return Fit(space.model(search.best.point), -search.best.value, search.converged, search.steps)
+
+
+def fit_or_raise(
+    start: Any, regions: Sequence[Units], progress: bool | None, mesh: Any = None
+) -> Fit:
+    """`fit` with its loop in Python, to show progress. A failure says what to try."""
+    objective = objective_for(start, regions, None, mesh)
+    search = program(_begin)(objective)
     with progress_bar("Fitting", None, progress) as bar:
-        fitted = to_host(fit_stepwise(objective_for(start, regions, None), bar.update, 200))
+        while not search.stopped and int(search.steps) < 200:
+            search = jax.block_until_ready(program(lbfgs.step)(objective, search, TOLERANCE))
+            bar.update()
+    fitted = to_host(program(_end)(objective.space, search))
     if not fitted.converged:
         raise RuntimeError(
             f"The fit did not converge in {fitted.steps} steps. This happens when the outcome has "
@@ -156,14 +177,19 @@ def fit_or_raise(start: Any, regions: Sequence[Units], progress: bool | None) ->
     return fitted
 
 
-def fitted_or_given(
-    model: Any, start: Callable[[], Any], regions: Sequence[Units], progress: bool | None
+def settled(
+    start: Any, fit: bool, regions: Sequence[Units], progress: bool | None, mesh: Any
 ) -> tuple[Any, float]:
-    """The user's model, or else one fitted from `start()`, and its log likelihood."""
-    if model is not None:
-        return model, finite(log_marginal_likelihood(model, regions), "the likelihood")
-    fitted = fit_or_raise(start(), regions, progress)
+    """The model fitted from `start`, or `start` itself, and its log likelihood."""
+    if not fit:
+        return start, finite(log_marginal_likelihood(start, regions, mesh=mesh), "the likelihood")
+    fitted = fit_or_raise(start, regions, progress, mesh)
     return fitted.model, float(fitted.log_likelihood)
+
+
+def checked_start(start: Any, regions: Sequence[Units]) -> Any:
+    """The model with the types that a fitted one has, so that both use the same programs."""
+    return to_host(prepare_regions(start, regions)[0])
 
 
 def to_host(tree: Any) -> Any:

@@ -1,47 +1,77 @@
 """Placebo borders within each side: straight lines, and copies of the real border."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from functools import cache, partial
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
 from georddjax.border.placebo import placebo
 from georddjax.border.placebo_tests import placebo_tests
 from georddjax.geometry.shifted import shifted_splits
-from georddjax.geometry.splits import placebo_splits
-from georddjax.study import modelling
+from georddjax.geometry.splits import PlaceboSplits, placebo_splits
+from georddjax.gp.units import Units
+from georddjax.study import modelling, routes
 from georddjax.study.design import MIN_UNITS
+from georddjax.study.programs import Call, program
 from georddjax.study.sample import SIDES, Sample
 
+Sweeps = Mapping[str, tuple[Units, PlaceboSplits]]
 
-def placebo_table(
-    sample: Sample, model: Any, n_angles: int, key: Any, bar: Any, notes: list[str]
-) -> pd.DataFrame | None:
-    """A row for each side and angle, with all three tests if there is a `key` to simulate with."""
-    angles, tables = (np.arange(n_angles) + 0.5) * 180 / n_angles, []
-    for side, plain, units in zip(SIDES, modelling.side_models(model), sample.sides, strict=True):
-        bar.set_description(f"Placebos, {side} side")
+
+def plan_sweeps(sample: Sample, n_angles: int, notes: list[str]) -> Sweeps:
+    """The units and splits of each side. A side that cannot be halved is skipped, with a note."""
+    angles, sweeps = (np.arange(n_angles) + 0.5) * 180 / n_angles, {}
+    regions = sample.sides if sample.exact else routes.merged(sample.unpadded, None, nodes=2)
+    for side, units in zip(SIDES, regions, strict=True):
         try:
             if np.count_nonzero(units.weights) < 2 * MIN_UNITS:
                 raise ValueError(f"It has fewer than {2 * MIN_UNITS} units.")
             count = len(sample.sentinels)
-            splits = placebo_splits(units.coords, angles, count, weights=units.weights)
+            sweeps[side] = units, placebo_splits(units.coords, angles, count, weights=units.weights)
         except ValueError as reason:
             notes.append(f"No placebos on the {side} side. {reason}")
-        else:
-            columns = modelling.finite(_sweep(key, plain, units, splits), "the placebos")
-            tables.append(pd.DataFrame({"side": side, "angle": angles, **columns}))
+    return sweeps
+
+
+def sweep_calls(sweeps: Sweeps, model: Any, seed: int | None, mesh: Any) -> list[Call]:
+    """A call for each side. With a seed to simulate with, it sweeps all three tests."""
+    models = dict(zip(SIDES, modelling.side_models(model), strict=True))
+    return [(_sweeper(mesh), (seed, models[side], *planned)) for side, planned in sweeps.items()]
+
+
+@cache
+def _sweeper(mesh: Any) -> Any:
+    """One function for each mesh, so that its program is found again."""
+    return partial(_sweep, mesh=mesh)
+
+
+def _sweep(
+    seed: Any, model: Any, units: Units, splits: PlaceboSplits, mesh: Any
+) -> tuple[Any, dict[str, Any]]:
+    if seed is None:
+        return placebo(model, units, splits, mesh=mesh), {}
+    tests = placebo_tests(jax.random.key(seed), model, units, splits, mesh=mesh)
+    others = {"p_chi2": tests.chi2.p_value, "p_likelihood_ratio": tests.likelihood_ratio.p_value}
+    return tests.late, others
+
+
+def placebo_table(
+    sweeps: Sweeps, model: Any, seed: int | None, mesh: Any, bar: Any
+) -> pd.DataFrame | None:
+    """A row for each side and angle."""
+    tables = []
+    for side, (function, arguments) in zip(
+        sweeps, sweep_calls(sweeps, model, seed, mesh), strict=True
+    ):
+        bar.set_description(f"Placebos, {side} side")
+        late, others = modelling.finite(program(function)(*arguments), "the placebos")
+        labels = {"side": side, "angle": sweeps[side][1].angles}
+        tables.append(pd.DataFrame(labels | vars(late) | others))
         bar.update()
     return pd.concat(tables, ignore_index=True) if tables else None
-
-
-def _sweep(key: Any, *arguments: Any) -> dict[str, Any]:
-    if key is None:
-        return vars(placebo(*arguments))
-    tests = placebo_tests(key, *arguments)
-    others = {"p_chi2": tests.chi2.p_value, "p_likelihood_ratio": tests.likelihood_ratio.p_value}
-    return vars(tests.late) | others
 
 
 def shifted_table(sample: Sample, model: Any, distances: Sequence[float] | None) -> pd.DataFrame:
@@ -54,7 +84,7 @@ def shifted_table(sample: Sample, model: Any, distances: Sequence[float] | None)
             sample.design.border, sample.coords[rows], shifts, len(sample.sentinels)
         )
         splits = splits.replace(sentinels=splits.sentinels - sample.origin)
-        swept = placebo(plain, modelling.subset(sample.units, rows), splits)
+        swept = program(placebo)(plain, modelling.subset(sample.units, rows), splits)
         columns = vars(modelling.finite(swept, "the shifted borders"))
         tables.append(pd.DataFrame({"side": side, "distance": splits.angles, **columns}))
     return pd.concat(tables, ignore_index=True)

@@ -8,7 +8,7 @@ import geopandas as gpd
 import jax
 import pandas as pd
 
-from georddjax.study import checks, text
+from georddjax.study import checks, routes, text
 from georddjax.study.design import Design
 from georddjax.study.placebos import shifted_table
 from georddjax.study.sample import Sample
@@ -68,7 +68,8 @@ class Analysis:
                 f"Jump in {self.settings['outcome']}: {treated} minus {control}",
                 lines=[
                     f"{sides.sum():,} treated and {(~sides).sum():,} control units, along "
-                    f"{text.number(self.design.border.length)} {unit} of border."
+                    f"{text.number(self.design.border.length)} {unit} of border.",
+                    routes.describe(self._sample.exact),
                 ],
             ),
             text.Section(
@@ -90,6 +91,15 @@ class Analysis:
         model = text.model_section(self.model, self.log_likelihood, unit)
         return [*sections, model, text.Section("Notes", lines=self.notes)]
 
+    def _on_the_units(self) -> Any:
+        """The context of an analysis that needs the exact model of every unit."""
+        if not self._sample.exact:
+            raise ValueError(
+                'This analysis needs method="exact". For large data, run it on the units near the '
+                "border, or on a sample of them."
+            )
+        return jax.enable_x64(True)
+
     def plot(self) -> "Figure":
         """A map, the cliff with its envelope, and the placebo p-values."""
         from georddjax.study.figures import overview
@@ -98,27 +108,27 @@ class Analysis:
 
     def sensitivity(self) -> SensitivityReport:
         """How the LATE depends on each hyperparameter and each unit."""
-        with jax.enable_x64(True):
+        with self._on_the_units():
             return sensitivity_report(self)
 
     def balance(self, covariates: Sequence[Any] | None = None) -> pd.DataFrame:
         """The jump in each of these columns, each with its own fit. None is the covariates used."""
-        with jax.enable_x64(True):
+        with self._on_the_units():
             return checks.balance_table(self, covariates)
 
     def donut(self, radii: Sequence[float] | None = None) -> pd.DataFrame:
         """The LATE without the units within each radius of the border. None takes up to 20%."""
-        with jax.enable_x64(True):
+        with self._on_the_units():
             return checks.donut_table(self, radii)
 
     def shifted_borders(self, distances: Sequence[float] | None = None) -> pd.DataFrame:
         """Placebo tests at copies of the border, moved into each side: far minus near units."""
-        with jax.enable_x64(True):
+        with self._on_the_units():
             return shifted_table(self._sample, self.model, distances)
 
     def residuals(self) -> gpd.GeoDataFrame:
         """Leave-one-out residuals. If the model fits, column `z` is standard normal."""
-        with jax.enable_x64(True):
+        with self._on_the_units():
             return checks.residuals_table(self)
 
     def alternatives(self) -> pd.DataFrame:
@@ -127,7 +137,7 @@ class Analysis:
         The row `one_dimensional` uses only the signed distance to the border. It is a comparison,
         which variation along the border can confound.
         """
-        with jax.enable_x64(True):
+        with self._on_the_units():
             return checks.alternatives_table(self)
 
     def power(self, effects: Sequence[float] | None = None) -> pd.DataFrame:
@@ -137,7 +147,7 @@ class Analysis:
 
     def hyperparameter_uncertainty(self, draws: int = 100) -> pd.DataFrame:
         """The LATE as fitted, and averaged over a Laplace approximation of the hyperparameters."""
-        with jax.enable_x64(True):
+        with self._on_the_units():
             return checks.uncertainty_table(self, draws)
 
     def __repr__(self) -> str:

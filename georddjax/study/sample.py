@@ -9,7 +9,7 @@ import numpy as np
 from georddjax.geometry.lines import sentinel_positions
 from georddjax.geometry.offsets import signed_distance
 from georddjax.gp.units import Units
-from georddjax.study import modelling
+from georddjax.study import modelling, routes
 from georddjax.study.design import Design, check_side_sizes
 from georddjax.study.variables import Variables
 
@@ -28,6 +28,7 @@ class Sample:
     sentinels: np.ndarray  # (R, 2)
     distances: np.ndarray  # (R,) along the border
     pieces: np.ndarray  # (R,) the piece of the border that each sentinel is on
+    exact: bool
 
     @property
     def coords(self) -> np.ndarray:
@@ -39,10 +40,17 @@ class Sample:
         """The treated rows, and the control rows."""
         return self.is_treated, ~self.is_treated
 
+    @property
+    def unpadded(self) -> list[Units]:
+        """The treated and the control units."""
+        return [modelling.subset(self.units, rows) for rows in self.masks]
+
     @cached_property
     def sides(self) -> list[Units]:
-        """The treated and the control units, padded."""
-        return self.split(self.units)
+        """The two sides as the cliff takes them: padded, or merged into cells."""
+        return (
+            self.split(self.units) if self.exact else routes.merged(self.unpadded, self.sentinels)
+        )
 
     @cached_property
     def signed_distances(self) -> np.ndarray:
@@ -68,11 +76,12 @@ class Sample:
 
 
 def build_sample(
-    design: Design, variables: Variables, n_sentinels: int, notes: list[str]
+    design: Design, variables: Variables, n_sentinels: int, method: str, notes: list[str]
 ) -> Sample:
     """Join a design and its variables."""
     coords, is_treated = design.coords[variables.kept], design.is_treated[variables.kept]
     check_side_sizes(is_treated, design.labels, notes)
+    exact = routes.is_exact(method, [is_treated.sum(), (~is_treated).sum()])
     for name, values in zip(variables.names, variables.covariates.T, strict=True):
         if np.ptp(values[is_treated]) == 0 and np.ptp(values[~is_treated]) == 0:
             raise ValueError(
@@ -83,5 +92,5 @@ def build_sample(
     sentinels, distances, pieces = sentinel_positions(design.border, n_sentinels)
     units = modelling.centred_units(coords, variables)
     return Sample(
-        design, variables, origin, units, is_treated, sentinels - origin, distances, pieces
+        design, variables, origin, units, is_treated, sentinels - origin, distances, pieces, exact
     )

@@ -2,8 +2,8 @@
 
 python new_process.py ours|peer DATA_DIR
 
-Both fit with covariates, find the cliff and its LATE, and sweep 90 placebo angles on each side.
-`analyze` also computes five more estimands, three more tests and a band, which the peer skips.
+Both fit with covariates, find the cliff and its LATE, run the likelihood-ratio test, and sweep 90
+placebo angles on each side. The peer skips the cheap rest: five estimands, two tests and the band.
 """
 
 import json
@@ -21,7 +21,8 @@ def ours():
 
     design = gx.Design.from_regions(sales, districts, "SchoolDist", 19, 27)
     result = gx.analyze(design, "log_price", nyc_data.COVARIATES)
-    return [*result.effects.loc["inverse_variance", ["mean", "sd"]], result.placebo["sd"].mean()]
+    mean, sd = result.effects.loc["inverse_variance", ["mean", "sd"]]
+    return [mean, sd, result.placebo["sd"].mean(), result.tests["p_value"]["likelihood_ratio"]]
 
 
 def peer():
@@ -77,6 +78,10 @@ def peer():
     )
     mean, sd, *_ = peers.late(model, coords, residuals, treated, shapely.get_coordinates(sentinels))
 
+    one = peers.covariance(model, SimpleNamespace(coords=coords, covariates=None))
+    two = one * (treated[:, None] == treated) + gamma * shared
+    ratio_p = peers.likelihood_ratio_p_value(y, one + gamma * shared, two)
+
     placebo_sds = []
     for side in (treated, ~treated):
         for angle in np.radians(np.arange(1, 180, 2)):
@@ -92,7 +97,7 @@ def peer():
                     1
                 ]
             )
-    return [mean, sd, np.mean(placebo_sds)]
+    return [mean, sd, np.mean(placebo_sds), ratio_p]
 
 
 print(json.dumps({"ours": ours, "peer": peer}[sys.argv[1]]()))

@@ -1,7 +1,7 @@
 """The same work with other libraries, written as a careful user would write it."""
 
 import numpy as np
-from scipy import linalg, stats
+from scipy import integrate, linalg, stats
 from scipy.spatial.distance import cdist
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process import kernels as sk
@@ -72,6 +72,18 @@ def late(model, coords, y, treated, sentinels, shortcut=False):
     w = inverse_variance_weights(cov)
     null_sd = np.sqrt(w @ (null_cov - between - between.T) @ w)
     return w @ mean, np.sqrt(w @ cov @ w), null_sd, 2 * stats.norm.sf(abs(w @ mean) / null_sd)
+
+
+def likelihood_ratio_p_value(y, one, two):
+    """By Imhof's integral, for covariances with one surface and with two."""
+    weights = (1 - linalg.eigh(one, two, eigvals_only=True)) / 2
+    x = y @ (linalg.solve(one, y, assume_a="pos") - linalg.solve(two, y, assume_a="pos")) / 2
+
+    def integrand(u):
+        angle = (np.arctan(weights * u).sum() - x * u) / 2
+        return np.sin(angle) / u * np.exp(-np.log1p((weights * u) ** 2).sum() / 4)
+
+    return 0.5 + integrate.quad(integrand, 0, np.inf, limit=200)[0] / np.pi
 
 
 def placebo(model, units, splits, shortcut):

@@ -15,9 +15,10 @@ jax.config.update("jax_enable_x64", True)
 
 
 def main():
+    import companions
     import exact
 
-    benchmarks = exact.BENCHMARKS
+    benchmarks = exact.BENCHMARKS | companions.BENCHMARKS
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(benchmarks))
     parser.add_argument("--here", action="store_true", help="run in this process")

@@ -1,0 +1,42 @@
+"""Spread a loop over the devices of a mesh."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.sharding import Mesh, PartitionSpec
+
+_AXIS = "devices"
+
+
+def flat_mesh(mesh: Mesh | None) -> Mesh | None:
+    """The same devices along one axis, whatever the names and types of the mesh's own axes."""
+    if mesh is None:
+        return None
+    if not isinstance(mesh, Mesh):
+        raise TypeError(
+            'mesh must be a Mesh, such as jax.make_mesh((jax.device_count(),), ("d",)).'
+        )
+    return Mesh(mesh.devices.ravel(), (_AXIS,))
+
+
+def map_over(function: Callable[[Any], Any], rows: Any, mesh: Mesh | None) -> Any:
+    """`lax.map`, with the rows dealt out to the devices of a `flat_mesh`. All get the result."""
+    if mesh is None:
+        return lax.map(function, rows)
+    count = len(jax.tree.leaves(rows)[0])
+    each = -(-count // mesh.size)
+
+    def local(rows: Any) -> Any:
+        # Dealing in turn balances loops whose last rows are only padding.
+        mine = jnp.minimum(lax.axis_index(_AXIS) + mesh.size * jnp.arange(each), count - 1)
+        results = lax.map(function, jax.tree.map(lambda leaf: leaf[mine], rows))
+        return lax.all_gather(results, _AXIS, axis=1)
+
+    everywhere = PartitionSpec()
+    spread = jax.shard_map(
+        local, mesh=mesh, in_specs=everywhere, out_specs=everywhere, check_vma=False
+    )
+    return jax.tree.map(lambda x: x.reshape(each * mesh.size, *x.shape[2:])[:count], spread(rows))

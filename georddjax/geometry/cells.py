@@ -1,0 +1,84 @@
+"""Group a large region's units into cells that are small near the border and grow away from it."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from georddjax._inputs import check_count, checked
+from georddjax._pytree import Pytree
+
+
+class CellPlan(Pytree):
+    """Which cell each unit joins, and which part of it. The input of `merge`.
+
+    Attributes:
+        node: (n,) each unit's cell times `nodes`, plus its part.
+        cells: The number of cells. Some may be empty.
+        nodes: The number of parts of a cell.
+    """
+
+    node: np.ndarray
+    cells: int = dataclasses.field(metadata={"static": True})
+    nodes: int = dataclasses.field(metadata={"static": True})
+
+    @property
+    def cell(self) -> np.ndarray:
+        """(n,) each unit's cell."""
+        return self.node // self.nodes
+
+
+def plan_cells(coords: Any, points: Any = None, cells: int = 2000, nodes: int = 8) -> CellPlan:
+    """Split the units again and again, where it matters most, until there are enough cells.
+
+    Units at one location are never parted, and with enough cells no others are merged.
+
+    Args:
+        coords: (n, d) one region's units.
+        points: (R, d) the sentinels. A cell's size grows in step with its distance from them.
+            None spreads the cells over all the units, as a placebo sweep needs.
+        cells: The number of cells. Later work is cubic in it.
+        nodes: The points over which the kernel is averaged in a cell: 1, 2, 4, 8 and so on. Later
+            work is quadratic in it.
+    """
+    check_count(cells, "cells")
+    check_count(nodes, "nodes")
+    if nodes & (nodes - 1):
+        raise ValueError(f"nodes must be a power of 2, but is {nodes}.")
+    coords = np.asarray(checked(coords, "coords", "n", "d"), float)
+    if points is not None:
+        tree = KDTree(checked(points, "points", "R", coords.shape[1]))
+        # Within about a spacing of the sentinels, the weights on the units no longer steepen.
+        spacing = np.median(tree.query(tree.data, k=2)[0][:, 1])
+        floor = min(spacing, np.ptp(coords, axis=0).max() / 50) + 1e-300
+
+    label, count = np.zeros(len(coords), int), 1
+    while count < cells:
+        sizes, centres, radii, above = _halves(coords, label, count)
+        urgency = (
+            radii * sizes**0.25 if points is None else radii / (tree.query(centres)[0] + floor)
+        )
+        if not urgency.any():
+            break
+        ranked = np.argsort(-urgency, kind="stable")[: cells - count]
+        chosen = ranked[urgency[ranked] >= 0.6 * urgency.max()]
+        new_label = np.arange(count)
+        new_label[chosen] = count + np.arange(len(chosen))
+        label, count = np.where(above, new_label[label], label), count + len(chosen)
+
+    for _ in range(nodes.bit_length() - 1):
+        label, count = 2 * label + _halves(coords, label, count)[3], 2 * count
+    return CellPlan(label.astype(np.int32), cells, nodes)
+
+
+def _halves(coords: np.ndarray, label: np.ndarray, count: int) -> tuple[np.ndarray, ...]:
+    """Each group's size, centre and radius, and whether a unit is in its group's upper half."""
+    sizes = np.maximum(np.bincount(label, minlength=count), 1)
+    centres = np.stack([np.bincount(label, x, count) for x in coords.T], axis=1) / sizes[:, None]
+    offsets = coords - centres[label]
+    spreads = np.stack([np.bincount(label, x**2, count) for x in offsets.T], axis=1)
+    above = offsets[np.arange(len(label)), spreads.argmax(axis=1)[label]] > 0
+    upper = np.bincount(label, above, count)
+    divisible = (upper > 0) & (upper < sizes)
+    return sizes, centres, np.sqrt(spreads.sum(axis=1) / sizes) * divisible, above

@@ -1,0 +1,67 @@
+"""The plan of a Vecchia likelihood: an ordering, and each unit's nearest earlier units."""
+
+from typing import Any
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from georddjax._inputs import check_count, known
+from georddjax.gp.units import Units, check_units
+
+
+class VecchiaUnits(Units):
+    """`Units` whose likelihood is Vecchia's approximation. Build them with `vecchia`.
+
+    Attributes:
+        neighbours: (n, m) the rows on which each unit is conditioned. −1 is an empty slot.
+    """
+
+    neighbours: Any = None
+
+
+def vecchia(units: Units, neighbours: int = 20, *, seed: int = 0) -> VecchiaUnits:
+    """Plan a likelihood whose cost is linear in the number of units (Vecchia 1988).
+
+    The units are put in a random order, and each is conditioned on its nearest earlier ones.
+    `log_marginal_likelihood`, `fit`, `residualize` and `log_posterior` use the plan. Call this
+    outside `jit`; `.replace(y=...)` then gives the same plan other outcomes.
+
+    Args:
+        units: One region.
+        neighbours: How many units to condition on. With n − 1 the likelihood is exact.
+        seed: For the ordering.
+    """
+    check_units(units, "units")
+    check_count(neighbours, "neighbours")
+    coords, weights = known(units.coords), known(1 if units.weights is None else units.weights)
+    if coords is None or weights is None:
+        raise TypeError("vecchia plans on the host, so call it outside jit and pass the result in.")
+    counted = np.flatnonzero(np.broadcast_to(weights, len(coords)))
+    order = np.random.default_rng(seed).permutation(counted)
+    earlier = _nearest_earlier(coords[order], neighbours)
+    rows = np.full((len(coords), neighbours), -1, np.int32)
+    rows[order] = np.where(earlier < 0, -1, order.astype(np.int32)[earlier])
+    return VecchiaUnits(units.coords, units.y, units.covariates, units.weights, rows)
+
+
+def _nearest_earlier(points: np.ndarray, m: int) -> np.ndarray:
+    """Search a tree over a slightly longer prefix, and keep the results that come earlier."""
+    n = len(points)
+    found = np.full((n, m), -1, np.int32)
+    head = np.arange(min(n, m + 1))[:, None]
+    found[: m + 1] = np.where(np.arange(m) < head, np.arange(m), -1)
+    start = m + 1
+    while start < n:
+        stop = min(n, int(1.2 * start) + 1)
+        tree = KDTree(points[:stop], balanced_tree=False)
+        # The tree's own order keeps successive queries close together, and so in the cache.
+        rows, k = tree.indices[tree.indices >= start], m + m // 4 + 3
+        while len(rows):
+            _, near = tree.query(points[rows], min(k, stop), workers=-1)
+            is_earlier = near < rows[:, None]
+            enough = is_earlier.sum(axis=1) >= m
+            wanted = is_earlier & (np.cumsum(is_earlier, axis=1) <= m) & enough[:, None]
+            found[rows[enough]] = near[wanted].reshape(-1, m)
+            rows, k = rows[~enough], 2 * k
+        start = stop
+    return found

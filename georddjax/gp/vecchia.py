@@ -1,0 +1,129 @@
+"""Vecchia's likelihood: a product of each unit's density given a few earlier neighbours.
+
+Unit i has the conditional mean b'y_N and variance v. So (z_i − b'z_N)/√v whitens any column z, and
+the linear terms are integrated out just as for an exact block.
+
+The small matrices are batched along their last axis and solved by plain array operations. That
+vectorises on any device, and makes no batched LAPACK call.
+"""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from georddjax._devices import map_over
+from georddjax._pytree import Pytree
+from georddjax.gp.blocks import Block
+
+_BATCH = 128  # small enough that XLA does not split each operation over threads
+_INFORMATION_SAMPLE = 1024
+
+
+def _cholesky(matrices: Array) -> Array:
+    """U with U'U = each of the matrices (m, m, batch), a row at a time."""
+    size = len(matrices)
+
+    def add_row(j: Array, upper: Array) -> Array:
+        row = matrices[j] - _times(upper, upper[:, j])
+        return upper.at[j].set(
+            jnp.where(jnp.arange(size)[:, None] >= j, row * lax.rsqrt(row[j])[None], 0)
+        )
+
+    return lax.fori_loop(0, size, add_row, jnp.zeros_like(matrices))
+
+
+def _solve(upper: Array, right: Array) -> Array:
+    """(U'U)⁻¹b for vectors (m, batch)."""
+    size = len(upper)
+
+    def eliminate(j: Array, rest: Array, column: Array) -> Array:
+        value = (rest[j] / upper[j, j])[None]
+        return jnp.where(jnp.arange(size)[:, None] == j, value, rest - column * value)
+
+    forward = lax.fori_loop(0, size, lambda j, x: eliminate(j, x, upper[j]), right)
+    return lax.fori_loop(
+        0, size, lambda k, x: eliminate(size - 1 - k, x, upper[:, size - 1 - k]), forward
+    )
+
+
+def _times(matrices: Array, vectors: Array) -> Array:
+    return jnp.sum(matrices * vectors[:, None], axis=0)
+
+
+def _conditionals(block: Block, rows: Array) -> tuple[Array, Array, Array, Array]:
+    """Each unit's group of rows, with itself last; the weights (−b, 1); v; and the covariance."""
+    groups = jnp.vstack([block.neighbours[rows].T, rows])  # type: ignore[index]
+    present = (groups >= 0) & block.active[groups] & (block.active[rows] & (rows >= 0))[None]
+    surface = jax.vmap(lambda x: block.kernel(x, x), 1, 2)(block.coords[groups])
+    identity = jnp.eye(len(groups), dtype=surface.dtype)[..., None]
+    cov = jnp.where(present[:, None] & present[None], surface, 0)
+    cov += identity * jnp.where(present, block.noise[groups], 1)[None]
+
+    # The last column of the inverse is (−b, 1)/v.
+    upper, last = _cholesky(lax.stop_gradient(cov)), jnp.broadcast_to(identity[-1], groups.shape)
+    column = lax.custom_linear_solve(
+        lambda x: _times(cov, x), last, lambda _, b: _solve(upper, b), symmetric=True
+    )
+    return groups, jnp.where(present, column / column[-1:], 0), 1 / column[-1], cov
+
+
+class Conditionals(Pytree):
+    """A block with neighbours. It stands in for the block's factor in the likelihood."""
+
+    block: Block
+    mesh: Any = dataclasses.field(metadata={"static": True})
+
+    def gram_and_log_det(self, columns: Array) -> tuple[Array, Array]:
+        """Z'K⁻¹Z and log |K| for the approximate K."""
+
+        @jax.checkpoint
+        def batch(rows: Array) -> tuple[Array, Array]:
+            groups, weights, variances, _ = _conditionals(self.block, rows)
+            whitened = jnp.sum(
+                (weights * lax.rsqrt(variances)[None])[..., None] * columns[groups], 0
+            )
+            return whitened.T @ whitened, jnp.sum(jnp.log(variances))
+
+        n = len(columns)
+        size = min(n, _BATCH)
+        rows = jnp.arange(-(-n // size) * size, dtype=jnp.int32).reshape(-1, size)
+        grams, log_dets = map_over(batch, jnp.where(rows < n, rows, -1), self.mesh)
+        return grams.sum(axis=0), log_dets.sum()
+
+
+def information(stacks_at: Callable[[Array], Sequence[Block]], point: Array) -> Array:
+    """An estimate of the Fisher information (Guinness 2021), to precondition the fit.
+
+    The conditionals of a sample of the units give the part of the kernel and the noise. For the
+    linear terms, each feature counts as one observation of a variance of 1 + Σ feature²/noise.
+    """
+
+    def moments(point: Array) -> tuple[Any, Any]:
+        stacks, varying, fixed = stacks_at(point), [], []
+        for stack in stacks:
+            n = stack.y.shape[1]
+            count = min(n, max(32, _INFORMATION_SAMPLE // len(stack.y)))
+            rows = jnp.linspace(0, n - 1, count).round().astype(jnp.int32)
+            _, weights, variances, cov = jax.vmap(_conditionals, (0, None))(stack, rows)
+            varying.append(
+                (weights * lax.stop_gradient(lax.rsqrt(variances))[:, None], jnp.log(variances))
+            )
+            fixed.append((cov, n / count))
+
+        def strength(stack: Block, features: Array) -> Array:
+            return jnp.sum(features**2 / lax.stop_gradient(stack.noise)[..., None], axis=1)
+
+        own = [strength(stack, stack.own).ravel() for stack in stacks]
+        shared = sum(strength(stack, stack.shared).sum(axis=0) for stack in stacks)
+        return (varying, jnp.log1p(jnp.hstack([*own, shared]))), fixed
+
+    (varying, linear), fixed = jax.jacfwd(moments, has_aux=True)(point)
+    total = linear.T @ linear / 2
+    for (d_weights, d_log), (cov, scale) in zip(varying, fixed, strict=True):
+        through_means = jnp.einsum("sibp,sijb,sjbq->pq", d_weights, cov, d_weights)
+        total += scale * (through_means + jnp.einsum("sbp,sbq->pq", d_log, d_log) / 2)
+    return total

@@ -1,0 +1,27 @@
+"""Discontinuities whose effect spills over to neighbours (Cornwall and Sauley 2021)."""
+
+from typing import TYPE_CHECKING, Any
+
+from georddjax._lazy import from_study
+from georddjax.spillover.discontinuity import ik_bandwidth, local_linear
+from georddjax.spillover.graph import morans_i, prepare_graph
+from georddjax.spillover.priors import Priors
+from georddjax.spillover.sampler import sample
+
+if TYPE_CHECKING:
+    from georddjax.study.spillover import plot, summary
+
+__all__ = [
+    "Priors",
+    "ik_bandwidth",
+    "local_linear",
+    "morans_i",
+    "plot",
+    "prepare_graph",
+    "sample",
+    "summary",
+]
+
+
+def __getattr__(name: str) -> Any:
+    return from_study(__name__, name, {"plot": "spillover", "summary": "spillover"})

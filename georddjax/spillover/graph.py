@@ -1,0 +1,152 @@
+"""The network over which effects spread."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy import sparse
+
+from georddjax._inputs import cast, checked, working_dtype
+from georddjax._numerics import two_sided_p_value
+from georddjax._pytree import Pytree
+from georddjax.spillover import determinants
+
+_GRID_POINTS = 1000
+
+
+class Graph(Pytree):
+    """A sparse weight matrix G, with all that the sampler needs of it on a grid of ρ.
+
+    Attributes:
+        rows: (edges,) the unit that is affected.
+        columns: (edges,) the unit that affects it.
+        weights: (edges,) the entries of G.
+        rho: The grid, evenly spaced.
+        log_det: log |I − ρG| on the grid.
+        direct: tr((I − ρG)⁻¹)/n on the grid.
+        total: 1'(I − ρG)⁻¹1/n on the grid.
+        moran_variance: The variance of Moran's I for independent normal values.
+        n: The number of units.
+        exact: False if the graph was too entangled to factor, and the traces are estimates.
+    """
+
+    rows: Any
+    columns: Any
+    weights: Any
+    rho: Any
+    log_det: Any
+    direct: Any
+    total: Any
+    moran_variance: Any
+    n: int = dataclasses.field(metadata={"static": True})
+    exact: bool = dataclasses.field(metadata={"static": True})
+
+    def lag(self, values: Array) -> Array:
+        """G @ values, for a vector or columns."""
+        weights = self.weights.reshape(-1, *[1] * (values.ndim - 1)).astype(values.dtype)
+        return jax.ops.segment_sum(weights * values[self.columns], self.rows, self.n, True)
+
+
+def prepare_graph(adjacency: Any, *, normalize: bool = True) -> Graph:
+    """Check a graph and compute its log-determinants and traces, once.
+
+    The graph may be directed, and may have islands and separate blocks.
+
+    Args:
+        adjacency: (n, n) as a SciPy sparse matrix, an array, or a libpysal `W` or `Graph`. Entry
+            (i, j) is the weight of unit j among the neighbours of unit i.
+        normalize: Whether to scale each row to sum to 1, so that −1 < ρ < 1. If False the weights
+            stay as they are, and |ρ| is below one over the spectral radius.
+    """
+    matrix = _as_matrix(adjacency)
+    if normalize:
+        sums = matrix.sum(axis=1)
+        matrix = sparse.csr_array(sparse.diags_array(1 / np.where(sums > 0, sums, 1)) @ matrix)
+    radius = 1.0 if normalize else _spectral_bound(matrix)
+    exact = determinants.can_factor(matrix)
+    rho = np.linspace(-1, 1, _GRID_POINTS + 1)[:-1] + 1 / _GRID_POINTS
+    method = determinants.by_factoring if exact else determinants.by_series
+    log_det, direct, total = method(matrix / radius, rho)
+    edges, n = matrix.tocoo(), matrix.shape[0]
+    on_grid = (rho / radius, log_det, direct, total)
+    return Graph(edges.row, edges.col, edges.data, *on_grid, _moran_variance(matrix), n, exact)
+
+
+def _as_matrix(adjacency: Any) -> sparse.csr_array:
+    if type(adjacency).__module__.startswith("libpysal"):
+        adjacency = adjacency.sparse
+    if not sparse.issparse(adjacency):
+        adjacency = np.asarray(adjacency, float)
+    if adjacency.ndim != 2 or adjacency.shape[0] != adjacency.shape[1]:
+        raise ValueError(f"The adjacency matrix must be square, but has shape {adjacency.shape}.")
+    matrix = sparse.csr_array(adjacency, dtype=float, copy=True)
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    if not np.isfinite(matrix.data).all():
+        raise ValueError("The graph has missing or infinite weights. Use 0 where there is no link.")
+    if np.any(matrix.data < 0):
+        raise ValueError(f"The graph has {np.sum(matrix.data < 0)} negative weights. Remove them.")
+    loops = np.flatnonzero(matrix.diagonal())
+    if len(loops):
+        raise ValueError(
+            f"The graph has {len(loops)} self-links, first at unit {loops[0]}. A unit cannot be "
+            "its own neighbour: set the diagonal to 0."
+        )
+    if matrix.nnz == 0:
+        raise ValueError("The graph has no links, so nothing can spill over. Use local_linear.")
+    return matrix
+
+
+def _spectral_bound(matrix: sparse.csr_array) -> float:
+    """An upper bound on the spectral radius: max (Gv)ᵢ/vᵢ is one for any positive v."""
+    vector, shift = np.ones(matrix.shape[0]), matrix.sum(axis=1).max()
+    for _ in range(300):
+        vector = (matrix @ vector + shift * vector) / (2 * shift)
+    return float(np.max(matrix @ vector / vector))
+
+
+def _moran_variance(matrix: sparse.csr_array) -> float:
+    n, both = matrix.shape[0], matrix + matrix.T
+    s0, s1, s2 = matrix.sum(), both.multiply(both).sum() / 2, np.sum(both.sum(axis=1) ** 2)
+    return float((n**2 * s1 - n * s2 + 3 * s0**2) / ((n**2 - 1) * s0**2) - 1 / (n - 1) ** 2)
+
+
+def check_graph(graph: Graph, n: int) -> None:
+    """Require a prepared graph of n units."""
+    if not isinstance(graph, Graph):
+        raise TypeError("graph must come from georddjax.spillover.prepare_graph.")
+    if graph.n != n:
+        raise ValueError(
+            f"The graph has {graph.n} units, but the data have {n}. Its size and order must match "
+            "the rows of the data."
+        )
+
+
+class Moran(Pytree):
+    """Spatial autocorrelation.
+
+    Attributes:
+        statistic: Moran's I, which is about 0 for independent values.
+        p_value: Two-sided, by the normal approximation for independent normal values.
+    """
+
+    statistic: Array
+    p_value: Array
+
+
+def morans_i(values: Any, graph: Graph) -> Moran:
+    """Moran's I of `values` (n,) over the graph."""
+    values = checked(values, "values", "n")
+    check_graph(graph, len(values))
+    return _morans_i(cast(values, working_dtype(values)), graph)
+
+
+@jax.jit
+def _morans_i(values: Array, graph: Graph) -> Moran:
+    z = values - values.mean()
+    statistic = z @ graph.lag(z) / (z @ z) * graph.n / graph.weights.astype(z.dtype).sum()
+    sd = jnp.sqrt(graph.moran_variance).astype(z.dtype)
+    return Moran(statistic, two_sided_p_value(statistic + 1 / (graph.n - 1), sd))

@@ -1,0 +1,128 @@
+"""Steps 1 to 3, 5 and 7 of Müller and Watson (2024, appendix): what the locations decide."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from scipy import linalg, optimize
+
+from georddjax._inputs import check_count, check_probability, checked
+from georddjax._pytree import Pytree
+from georddjax.svp.distances import host_tiles, on_sphere
+
+_BINS = 2**15
+
+
+class Basis(Pytree):
+    """The smoothest patterns over a set of locations.
+
+    Attributes:
+        eigenvalues: (q,) the largest of the demeaned Lévy–Brownian covariance, divided by n.
+        vectors: (n, q) their eigenvectors, each with mean square 1.
+        c: The rate at which the kernel exp(−c distance / diameter) has the mean ρ̄ over all pairs.
+        diameter: The largest distance between two locations; in radians on the sphere.
+        points: (n, d) the locations, centred, or on the unit sphere.
+        spherical: Whether distances are along great circles.
+    """
+
+    eigenvalues: Any
+    vectors: Any
+    c: Any
+    diameter: Any
+    points: Any
+    spherical: bool = dataclasses.field(metadata={"static": True})
+
+
+def spatial_basis(coords: Any, q: int = 15, rho_bar: float = 0.015, lonlat: bool = False) -> Basis:
+    """Prepare a set of locations, once for any number of regressions. Memory is linear in n.
+
+    Args:
+        coords: (n, d) planar coordinates, or (n, 2) longitude and latitude in degrees.
+        q: The number of patterns that the test looks for.
+        rho_bar: The mean correlation between the errors of two units that the test allows for.
+        lonlat: Whether to use great-circle distances.
+    """
+    check_count(q, "q")
+    check_probability(rho_bar, "rho_bar")
+    coords = np.asarray(checked(coords, "coords", "n", 2 if lonlat else "d"), float)
+    if len(coords) == 0:
+        raise ValueError("coords is empty.")
+    if lonlat and np.any(np.abs(coords).max(axis=0) > [360, 90]):
+        raise ValueError(
+            "Latitudes must lie within ±90° and longitudes within ±360°, but reach "
+            f"{np.abs(coords[:, 1]).max():g} and {np.abs(coords[:, 0]).max():g}. The columns are "
+            "(longitude, latitude). For planar coordinates, pass lonlat=False."
+        )
+    points = on_sphere(coords) if lonlat else coords - coords.mean(axis=0)
+    _check_repeats(points, q, rho_bar)
+    diameter, c = _diameter_and_rate(points, bool(lonlat), rho_bar)
+    values, vectors = _leading_eigenpairs(points, bool(lonlat), q)
+    n = len(points)
+    return Basis(values / diameter / n, vectors * n**0.5, c, diameter, points, bool(lonlat))
+
+
+def _check_repeats(points: np.ndarray, q: int, rho_bar: float) -> None:
+    n, (_, counts) = len(points), np.unique(points, axis=0, return_counts=True)
+    if len(counts) <= q:
+        raise ValueError(
+            f"q = {q} needs at least {q + 1} distinct locations, but there are {len(counts)}. "
+            "Lower q."
+        )
+    floor = np.sum(counts * (counts - 1.0)) / (n * (n - 1))
+    if rho_bar <= floor:
+        raise ValueError(
+            f"rho_bar = {rho_bar:g} cannot be reached: a share {floor:.3g} of all pairs are at "
+            "the same location, and have correlation 1. Raise rho_bar above that, or average the "
+            "units at repeated locations."
+        )
+
+
+def _diameter_and_rate(points: np.ndarray, spherical: bool, rho_bar: float) -> tuple[float, float]:
+    """One pass bins all distances finely. The mean kernel is then cheap to evaluate for any c."""
+    n, diameter = len(points), 0.0
+    bound = np.linalg.norm(np.ptp(points, axis=0)) * (np.pi / 2 if spherical else 1)
+    counts, sums = np.zeros(_BINS + 1), np.zeros(_BINS + 1)
+    for rows, columns, tile in host_tiles(points, spherical):
+        pairs = tile[np.triu_indices(len(tile), 1)] if rows == columns else tile.ravel()
+        bins = np.sqrt(pairs * (_BINS**2 / bound)).astype(int)  # narrowest near 0, for large c
+        counts += np.bincount(bins, minlength=_BINS + 1)
+        sums += np.bincount(bins, pairs, _BINS + 1)
+        diameter = max(diameter, tile.max())
+    means = sums / np.maximum(counts, 1) / diameter
+
+    def excess(log_c: float) -> float:
+        return counts @ np.exp(-np.exp(log_c) * means) / (n * (n - 1) / 2) - rho_bar
+
+    if excess(18) > 0:
+        raise ValueError(
+            f"rho_bar = {rho_bar:g} cannot be reached: many locations nearly coincide. Raise it."
+        )
+    return diameter, float(np.exp(optimize.brentq(excess, -40, 18, xtol=1e-13)))
+
+
+def _leading_eigenpairs(points: np.ndarray, spherical: bool, q: int) -> tuple[np.ndarray, ...]:
+    """Of −½ MDM, with D the distances and M the demeaning matrix, by a block Krylov iteration."""
+    n = len(points)
+
+    def product(block: np.ndarray) -> np.ndarray:
+        block, result = block - block.mean(axis=0), np.zeros_like(block)
+        for rows, columns, tile in host_tiles(points, spherical):
+            result[rows] += tile @ block[columns]
+            if rows != columns:
+                result[columns] += tile.T @ block[rows]
+        return (result.mean(axis=0) - result) / 2
+
+    # The answer does not depend on the start, which only must not miss a direction.
+    width = min(n, 2 * q + 10)
+    space, image = np.zeros((n, 0)), np.zeros((n, 0))
+    new = np.random.default_rng(0).normal(size=(n, width))
+    for _ in range(30):
+        for _ in range(2):  # once more restores orthogonality lost to rounding
+            new = linalg.orth(new - space @ (space.T @ new), rcond=1e-10)
+        space, image = np.hstack([space, new]), np.hstack([image, product(new)])
+        values, mix = linalg.eigh(space.T @ image)
+        values, mix = values[::-1][:width], mix[:, ::-1][:, :width]
+        new = image @ mix - space @ mix * values
+        if np.linalg.norm(new[:, :q], axis=0).max() <= 1e-8 * values[q - 1] + 1e-13 * values[0]:
+            return values[:q], space @ mix[:, :q]
+    raise RuntimeError("The eigenvectors did not converge. Try a smaller q.")

@@ -1,0 +1,180 @@
+"""Steps 8 to 15: the test, the size of the variation, and the coefficient's path."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import ndtri
+
+from georddjax._chisquare import tail_probability
+from georddjax._inputs import as_array, cast, check_count, check_probability, checked, working_dtype
+from georddjax._lapack import eigh, solve_positive
+from georddjax._numerics import kernel_product, safe_sqrt, simulated_p_value
+from georddjax._pytree import Pytree
+from georddjax.svp.basis import Basis
+from georddjax.svp.distances import distances, quadratic_forms
+from georddjax.svp.regression import check_regression, regress
+
+
+class Variation(Pytree):
+    """How the coefficient of x varies over space.
+
+    Attributes:
+        beta: The estimate if it is constant.
+        statistic: ξ, which is large if it is not.
+        p_value: Computed exactly from the normal limit, without simulation.
+        simulated_p_value: The same by simulation, as in the paper.
+        kappa: The median-unbiased κ. The coefficients at two places differ with standard
+            deviation κ √(distance / largest distance).
+        kappa_interval: (2,) its confidence interval.
+        path: (n,) the coefficient at each location, given κ.
+    """
+
+    beta: Array
+    statistic: Array
+    p_value: Array
+    simulated_p_value: Array
+    kappa: Array
+    kappa_interval: Array
+    path: Array
+
+
+def estimate(
+    key: Array,
+    basis: Basis,
+    y: Any,
+    x: Any,
+    controls: Any = None,
+    instruments: Any = None,
+    *,
+    level: Any = 0.95,
+    draws: int = 10_000,
+) -> Variation:
+    """Test whether the coefficient of x is constant over space, and estimate how it varies.
+
+    Under `vmap` over (y, x), all regressions share each pass over the distances.
+
+    Args:
+        key: A random key. Only `simulated_p_value` depends on it.
+        basis: From `spatial_basis`, with the locations in the same order.
+        y: (n,) the outcome.
+        x: (n,) the regressor. Its origin matters: a change in the slope pivots on x = 0.
+        controls: (n,) or (n, p) regressors with constant coefficients. A constant is always added.
+        instruments: (n,) or (n, m) excluded instruments for x, for two-stage least squares.
+        level: The coverage of `kappa_interval`.
+        draws: The number of draws behind `simulated_p_value`.
+    """
+    if not isinstance(basis, Basis):
+        raise TypeError("basis must come from georddjax.svp.spatial_basis.")
+    check_count(draws, "draws")
+    check_probability(level, "level")
+    n = len(basis.points)
+
+    def columns(values: Any, name: str) -> Any:
+        values = as_array(values, name)
+        return checked(values[:, None] if values.ndim == 1 else values, name, n, "columns")
+
+    y, x = checked(y, "y", n), checked(x, "x", n)
+    controls = np.zeros((n, 0)) if controls is None else columns(controls, "controls")
+    instruments = None if instruments is None else columns(instruments, "instruments")
+    check_regression(y, x, controls, instruments)
+    arguments = cast((basis, y, x, controls, instruments, level), working_dtype(y, x))
+    return _estimate(key, *arguments, draws)
+
+
+@partial(jax.jit, static_argnums=7)
+def _estimate(
+    key: Array,
+    basis: Basis,
+    y: Array,
+    x: Array,
+    controls: Array,
+    instruments: Array | None,
+    level: Array,
+    draws: int,
+) -> Variation:
+    n, fitted = len(y), regress(basis.vectors, y, x, controls, instruments)
+    scores = fitted.residuals @ fitted.loadings / n**0.5  # Yₙ
+    statistic = basis.eigenvalues @ scores**2
+    noise, signal = _covariances(basis, fitted.loadings, fitted.residuals, x)
+
+    root = jnp.sqrt(basis.eigenvalues)
+    null, alternative = (jnp.outer(root, root) * cov for cov in (noise, n * signal))
+    weights = jnp.maximum(eigh(null)[0], 0)
+    simulated = jax.random.normal(key, (draws, len(root)), y.dtype) ** 2 @ weights
+    tails = jnp.stack([(1 - level) / 2, jnp.full_like(level, 0.5), (1 + level) / 2])
+    p_value = tail_probability(weights, statistic, positive=True)
+    lower, kappa, upper = _kappas(null, alternative, statistic, p_value, tails)
+
+    mix = x * (fitted.loadings @ solve_positive(noise + n * kappa**2 * signal, scores))
+    between = partial(distances, spherical=basis.spherical)
+    spread = kernel_product(between, basis.points, basis.points, (mix - mix.mean())[:, None])[:, 0]
+    path = fitted.beta - kappa**2 * (spread - spread.mean()) / (2 * basis.diameter * n**0.5)
+    by_simulation = simulated_p_value(statistic, simulated)
+    interval = jnp.stack([lower, upper])
+    return Variation(fitted.beta, statistic, p_value, by_simulation, kappa, interval, path)
+
+
+def _covariances(basis: Basis, loadings: Array, residuals: Array, x: Array) -> tuple[Array, Array]:
+    """V₀ and V₁: the scores have covariance V₀ + nκ²V₁."""
+    n = len(x)
+    mean = x @ loadings / n
+
+    def terms(tile: Array, left: Any, right: Any) -> Array:
+        def form(matrix: Array, columns: Any) -> Array:
+            return columns(*left).T @ (matrix @ columns(*right))
+
+        tile /= basis.diameter
+        noise = form(jnp.exp(-basis.c * tile), lambda r, e, x, one: r * e[:, None])
+        # The demeaned Lévy–Brownian covariance is −½ MDM.
+        signal = form(tile, lambda r, e, x, one: r * x[:, None] - jnp.outer(one, mean))
+        return jnp.stack([noise / n, -signal / (2 * n**2)])
+
+    rows = (loadings, residuals, x, jnp.ones_like(x))
+    noise, signal = quadratic_forms(basis.points, basis.spherical, rows, terms)
+    return noise, signal
+
+
+def _kappas(
+    null: Array, alternative: Array, statistic: Array, p_value: Array, tails: Array
+) -> Array:
+    """For each of `tails`, the κ at which the statistic is exceeded that often, or else 0."""
+    unit = jnp.trace(null) / jnp.trace(alternative)
+    tiny = 10 * jnp.finfo(null.dtype).eps
+
+    def probit(p: Array) -> Array:
+        return ndtri(jnp.clip(p, tiny, 1 - tiny))
+
+    # The gap is nearly linear in s, the log of the statistic's mean relative to the null.
+    def gap(s: Array) -> Array:
+        def tail(s: Array) -> Array:
+            weights, _ = eigh(null + unit * jnp.expm1(s) * alternative)
+            return tail_probability(jnp.maximum(weights, 0), statistic, positive=True)
+
+        return probit(jax.vmap(tail)(s)) - probit(tails)
+
+    # Not even a χ²₁ is this far below its mean that often, so the root lies beneath.
+    top = jnp.maximum(1, jnp.log(statistic / jnp.trace(null) / (1 - tails) ** 2))
+    at_zero = jnp.minimum(probit(p_value) - probit(tails), -tiny)
+    bracket = lax.stop_gradient((0 * top, at_zero, top))
+    s = lax.custom_root(
+        gap, top, lambda f, _: _root(f, *bracket), lambda f, b: b / f(jnp.ones_like(b))
+    )
+    return jnp.where(p_value >= tails, 0, safe_sqrt(unit * jnp.expm1(s)))
+
+
+def _root(function: Any, low: Array, at_low: Array, high: Array) -> Array:
+    """The roots of an increasing function in brackets, by the Illinois form of false position."""
+
+    def step(_: int, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        kept, at_kept, last, at_last, point = state
+        value = function(point)
+        crossed = value * at_last < 0
+        kept, at_kept = jnp.where(crossed, last, kept), jnp.where(crossed, at_last, at_kept / 2)
+        share = jnp.clip(value / jnp.where(value == at_kept, 1, value - at_kept), 0, 1)
+        return kept, at_kept, point, value, point + share * (kept - point)
+
+    return lax.fori_loop(0, 14, step, (low, at_low, low, at_low, high))[-1]
