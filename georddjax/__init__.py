@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from georddjax.study.analysis import analyze
     from georddjax.study.borders import analyze_borders
     from georddjax.study.design import Design
+    from georddjax.study.output.storage import load_model, save_model
 
 __version__ = "0.1.0"
 
@@ -61,6 +62,7 @@ __all__ = [
     "late_over_draws",
     "leave_one_out",
     "likelihood_ratio_test",
+    "load_model",
     "log_marginal_likelihood",
     "log_posterior",
     "merge",
@@ -71,6 +73,7 @@ __all__ = [
     "predict",
     "residualize",
     "sample_cliff",
+    "save_model",
     "sensitivity",
     "simulate_null",
     "simultaneous_band",
@@ -83,6 +86,7 @@ __all__ = [
 
 def __getattr__(name: str) -> Any:
     modules = {"Design": "design", "analyze": "analysis", "analyze_borders": "borders"}
+    modules |= dict.fromkeys(("save_model", "load_model"), "output.storage")
     return from_study(__name__, name, modules)
 
 

@@ -109,12 +109,14 @@ def checked(value: Any, name: str, *shape: int | str) -> Any:
     return array
 
 
-def check_count(value: Any, name: str, least: int = 1) -> None:
+def check_count(value: Any, name: str, least: int = 1, most: float = np.inf) -> None:
     """Require a plain whole number, as any argument that sets an array's shape must be."""
     if isinstance(value, jax.core.Tracer):
         raise TypeError(f"{name} sets the size of an array. Under jit, make it a static argument.")
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, but is {value!r}.")
+    if int(value) > most:
+        raise ValueError(f"{name} is {int(value):,}, and the limit is {most:,}. Use fewer.")
 
 
 def check_probability(value: Any, name: str) -> None:

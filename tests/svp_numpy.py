@@ -18,7 +18,7 @@ def basis(coords, q=15, rho_bar=0.015):
         optimize.brentq(lambda u: np.exp(-np.exp(u) * pairs).mean() - rho_bar, 0, 8, xtol=1e-9)
     )
     return SimpleNamespace(
-        values=values[::-1] / n, r=vectors[:, ::-1] * n**0.5, c=c, kernel=np.exp(-c * d), levy=levy
+        values=values[::-1], r=vectors[:, ::-1] * n**0.5, c=c, kernel=np.exp(-c * d), levy=levy
     )
 
 

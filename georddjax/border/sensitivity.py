@@ -3,6 +3,7 @@
 Every function takes the arguments of `late_at`, with None for the inverse-variance weights.
 """
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -12,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import log_ndtr
 
-from georddjax._inputs import as_scale, cast, check_shape
+from georddjax._inputs import as_scale, cast, check_count, check_shape
 from georddjax._pytree import Pytree
 from georddjax.border.averages import Effect, effect, krige_late, late_of, prepare_late
 from georddjax.border.cliff import calibrate
@@ -95,6 +96,7 @@ def late_grid(
         check_shape(axes[name], f"grid[{name!r}]", "values")
     if not axes:
         raise ValueError("grid is empty. Name at least one hyperparameter.")
+    check_count(math.prod(map(len, axes.values())), "The number of grid points", most=100_000)
     return _late_grid(model, sides, points, weights, axes)
 
 

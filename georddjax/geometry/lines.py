@@ -59,7 +59,7 @@ def chained(lines: np.ndarray) -> list[LineString]:
 
 def sentinel_positions(border: Any, n: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The sentinels (n, 2), their distance along the border (n,), and the piece of each (n,)."""
-    check_count(n, "The number of sentinels")
+    check_count(n, "The number of sentinels", most=1_000_000)
     lines = np.array(pieces(border))
     edges = np.concatenate([[0], np.cumsum(shapely.length(lines))])
     distances = (np.arange(n) + 0.5) * edges[-1] / n

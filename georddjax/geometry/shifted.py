@@ -10,7 +10,7 @@ from georddjax._inputs import check_count, checked
 from georddjax.geometry.estimands import convex_hull
 from georddjax.geometry.lines import parts, pieces, sentinels
 from georddjax.geometry.offsets import nearest
-from georddjax.geometry.splits import PlaceboSplits
+from georddjax.geometry.splits import MAX_SENTINELS, PlaceboSplits
 
 
 def shifted_splits(
@@ -27,7 +27,7 @@ def shifted_splits(
         distances: (A,) how far to shift. They are kept in the result's `angles`.
         n_sentinels: The number of sentinels on each line, within the units' convex hull.
     """
-    check_count(n_sentinels, "n_sentinels")
+    check_count(n_sentinels, "n_sentinels", most=MAX_SENTINELS)
     found = nearest(border, coords)
     distances = np.asarray(checked(np.atleast_1d(distances), "distances", "A"), float)
     lines = shapely.multilinestrings(pieces(border))

@@ -8,6 +8,8 @@ import numpy as np
 from georddjax._inputs import check_count, check_shape, checked
 from georddjax._pytree import Pytree
 
+MAX_ANGLES, MAX_SENTINELS = 3600, 2000
+
 
 class Arcs(Pytree):
     """Splits grouped into arcs of neighbouring angles. −1 marks an empty slot.
@@ -66,7 +68,8 @@ def placebo_splits(
         array([[False,  True, False,  True],
                [ True,  True, False, False]])
     """
-    check_count(n_sentinels, "n_sentinels")
+    check_count(n_sentinels, "n_sentinels", most=MAX_SENTINELS)
+    check_count(np.size(angles), "The number of angles", least=0, most=MAX_ANGLES)
     check_shape(coords, "coords", "n", 2)
     coords = np.asarray(coords, float)
     counted = np.ones(len(coords), bool)

@@ -24,8 +24,8 @@ def by_factoring(graph: sparse.csr_array, rho: np.ndarray) -> tuple[np.ndarray, 
     All three are smooth in atanh ρ, so sparse LU factors at a few nodes give them everywhere. The
     trace follows from the slope: tr((I − ρG)⁻¹) = n − ρ d log |I − ρG| / dρ.
     """
-    n, reach = graph.shape[0], np.arctanh(np.abs(rho).max())
-    nodes = reach * chebyshev.chebpts1(48 if n <= 20_000 else 32)
+    n, reach = graph.shape[0], np.arctanh(np.abs(rho).max()) + 0.3  # slopes are poor at the ends
+    nodes = reach * chebyshev.chebpts1(100 if n <= 20_000 else 40)
     identity, columns = sparse.eye_array(n, format="csc"), graph.tocsc()
     log_dets, totals = [], []
     for value in np.tanh(nodes):

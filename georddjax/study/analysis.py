@@ -6,6 +6,7 @@ from typing import Any
 import jax
 
 from georddjax._inputs import as_scale, check_count, check_probability
+from georddjax.geometry.splits import MAX_ANGLES, MAX_SENTINELS
 from georddjax.study import effects, hypotheses, modelling, placebos, routes, tables
 from georddjax.study.design import Design
 from georddjax.study.programs import compiling_meanwhile, program
@@ -73,8 +74,9 @@ def analyze(
         raise TypeError("design must come from Design.from_regions or Design.from_border.")
     if placebo not in (True, False, "all"):
         raise ValueError(f'placebo must be True, False or "all", but is {placebo!r}.')
-    check_count(n_angles, "n_angles")
-    check_count(seed, "seed", least=0)
+    check_count(n_angles, "n_angles", most=MAX_ANGLES)
+    check_count(n_sentinels, "n_sentinels", most=MAX_SENTINELS)
+    check_count(seed, "seed", least=0, most=2**32 - 1)
     check_probability(level, "level")
     if distance is not None:
         distance = as_scale(distance, "distance", allow_zero=False)
@@ -124,10 +126,13 @@ def analyze(
         notes=notes,
         settings={
             "outcome": outcome,
+            "treated": design.labels[0],
+            "control": design.labels[1],
             "covariates": as_list(covariates),
             "weights": weights,
             "fitted": model is None,
             "method": "exact" if sample.exact else "approximate",
+            "length_unit": design._plane.unit,
             "distance": distance,
             "n_sentinels": n_sentinels,
             "n_angles": n_angles if placebo else 0,

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import geopandas as gpd
@@ -16,11 +17,14 @@ from georddjax.border.averages import Effect, late_at
 from georddjax.border.pairs import late_by_pair
 from georddjax.geometry.borders import default_tolerance, find_border
 from georddjax.geometry.lines import sentinels
+from georddjax.geometry.splits import MAX_SENTINELS
 from georddjax.gp.model import require_plain
 from georddjax.study import modelling, routes, tables, text
 from georddjax.study.design import MIN_UNITS
 from georddjax.study.layers import Overlay, overlay
 from georddjax.study.names import counted
+from georddjax.study.output import report
+from georddjax.study.output.markup import Summarised
 from georddjax.study.progress import progress_bar
 from georddjax.study.variables import Variables, as_list, read_variables
 
@@ -31,7 +35,7 @@ Pair = tuple[int, int]
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class BorderAnalysis:
+class BorderAnalysis(Summarised):
     """The inverse-variance LATE at every border, in the user's units.
 
     Attributes:
@@ -55,10 +59,6 @@ class BorderAnalysis:
     _overlay: Overlay
     _variables: Variables
     _lines: dict[Pair, Any]
-
-    def summary(self) -> str:
-        """The results as text."""
-        return text.render(self._sections())
 
     def _sections(self) -> list[text.Section]:
         done = self.effects["reason"] == ""
@@ -84,8 +84,13 @@ class BorderAnalysis:
 
         return borders_figure(self)
 
-    def __repr__(self) -> str:
-        return self.summary()
+    def to_dict(self) -> dict[str, Any]:
+        """The results as plain data, with `effects` a list of rows."""
+        return {"effects": report.records(self.effects)} | report.common_fields(self)
+
+    def save(self, folder: str | Path) -> None:
+        """Write `report.html`, the table as CSV and LaTeX, the map, the borders and the model."""
+        report.save_borders(self, Path(folder))
 
 
 def analyze_borders(
@@ -113,7 +118,7 @@ def analyze_borders(
     Of each pair, the region whose id sorts first is "treated". The arguments are those of
     `Design.from_regions` and `analyze`.
     """
-    check_count(n_sentinels, "n_sentinels")
+    check_count(n_sentinels, "n_sentinels", most=MAX_SENTINELS)
     check_probability(level, "level")
     if model is not None:
         require_plain(model, "analyze_borders")
@@ -163,6 +168,7 @@ def analyze_borders(
             "weights": weights,
             "fitted": model is None,
             "method": "exact" if exact else "approximate",
+            "length_unit": found.plane.unit,
             "n_sentinels": n_sentinels,
             "level": level,
         },

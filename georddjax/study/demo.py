@@ -1,11 +1,14 @@
 """A simulated city with a winding border and a known effect."""
 
+from pathlib import Path
+
 import geopandas as gpd
 import numpy as np
 import shapely
 
 from georddjax.study.analysis import analyze
 from georddjax.study.design import Design
+from georddjax.study.output.folder import write_files
 from georddjax.study.result import Analysis
 
 TRUE_EFFECT = 0.25
@@ -29,7 +32,9 @@ def simulated_city(seed: int = 0, n: int = 1000) -> tuple[gpd.GeoDataFrame, gpd.
     waves = 500
     frequencies = rng.normal(size=(2, waves)) / np.abs(rng.normal(size=waves)) / 2500
     phases = rng.uniform(0, 2 * np.pi, waves)
-    surface = 0.3 * np.sqrt(2 / waves) * np.cos(coords @ frequencies + phases).sum(axis=1)
+    batches = np.array_split(coords, 1 + n // 10_000)
+    heights = np.concatenate([np.cos(part @ frequencies + phases).sum(axis=1) for part in batches])
+    surface = 0.3 * np.sqrt(2 / waves) * heights
     floor_area = rng.uniform(50, 200, n).round()
     kind = rng.choice(["detached", "terraced"], n)
     log_price = (
@@ -50,6 +55,17 @@ def simulated_city(seed: int = 0, n: int = 1000) -> tuple[gpd.GeoDataFrame, gpd.
     bank = np.column_stack([x, river(x)])
     shapes = [shapely.Polygon(np.vstack([bank, [width, y], [0, y]]) + corner) for y in (height, 0)]
     return sales, gpd.GeoDataFrame({"district": ["north", "south"]}, geometry=shapes, crs=sales.crs)
+
+
+def write_city(seed: int, folder: Path) -> None:
+    """Write `sales.csv` and `districts.geojson`, in longitude and latitude."""
+    sales, districts = (layer.to_crs(4326) for layer in simulated_city(seed))
+    table = sales.assign(longitude=sales.geometry.x, latitude=sales.geometry.y).drop(
+        columns="geometry"
+    )
+    write_files(
+        folder, {"sales.csv": table.to_csv(index=False), "districts.geojson": districts.to_json()}
+    )
 
 
 def run_demo(seed: int) -> tuple[Analysis, str]:

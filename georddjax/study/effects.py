@@ -62,7 +62,7 @@ def estimate(
         for name in ESTIMANDS
         if name.startswith("projected")
     }
-    size = modelling.padded_size(max(len(points) for points, _ in projected.values()))
+    size = 1024 * -(-max(len(points) for points, _ in projected.values()) // 1024)
     points, weights = np.zeros((len(projected), size, 2)), np.zeros((len(projected), size))
     for row, (at, weight) in enumerate(projected.values()):
         points[row, : len(at)], weights[row, : len(at)] = at - sample.origin, weight

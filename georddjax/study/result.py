@@ -2,16 +2,20 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import geopandas as gpd
 import jax
+import numpy as np
 import pandas as pd
 
 from georddjax.study import checks, routes, text
 from georddjax.study.design import Design
+from georddjax.study.output import report
+from georddjax.study.output.markup import Summarised
 from georddjax.study.placebos import shifted_table
-from georddjax.study.sample import Sample
+from georddjax.study.sample import SIDES, Sample
 from georddjax.study.sensitivity import SensitivityReport, sensitivity_report
 
 if TYPE_CHECKING:
@@ -19,7 +23,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Analysis:
+class Analysis(Summarised):
     """The results for one border, in the user's units. Effects are treated minus control.
 
     The methods that return tables compute further analyses of the inverse-variance LATE.
@@ -55,10 +59,6 @@ class Analysis:
     def design(self) -> Design:
         """The design that was analysed."""
         return self._sample.design
-
-    def summary(self) -> str:
-        """The results as text."""
-        return text.render(self._sections())
 
     def _sections(self) -> list[text.Section]:
         (treated, control), sides = self.design.labels, self._sample.is_treated
@@ -106,6 +106,25 @@ class Analysis:
 
         return overview(self)
 
+    def to_dict(self) -> dict[str, Any]:
+        """The results as plain data, with `effects` and `tests` keyed by name."""
+        counts = map(int, map(np.sum, self._sample.masks))
+        return {
+            "effects": self.effects.to_dict("index"),
+            "tests": self.tests.to_dict("index"),
+            "detectable_effect": self.detectable_effect,
+            "units": dict(zip(SIDES, counts, strict=True)),
+            "border_length": self.design.border.length,
+            "placebo": report.records(self.placebo),
+        } | report.common_fields(self)
+
+    def save(self, folder: str | Path, *, sensitivity: bool = True) -> None:
+        """Write `report.html`, tables as CSV and LaTeX, figures, the cliff and the model.
+
+        If anything fails, the folder's earlier files stay as they were.
+        """
+        report.save_analysis(self, Path(folder), sensitivity)
+
     def sensitivity(self) -> SensitivityReport:
         """How the LATE depends on each hyperparameter and each unit."""
         with self._on_the_units():
@@ -149,6 +168,3 @@ class Analysis:
         """The LATE as fitted, and averaged over a Laplace approximation of the hyperparameters."""
         with self._on_the_units():
             return checks.uncertainty_table(self, draws)
-
-    def __repr__(self) -> str:
-        return self.summary()

@@ -13,6 +13,8 @@ from georddjax.border.sensitivity import influence, late_grid, sensitivity
 from georddjax.gp.parameters import HELD_BY_DEFAULT, LogScale, in_use, leaf_names
 from georddjax.study import tables, text
 from georddjax.study.modelling import finite, to_host
+from georddjax.study.output.markup import Summarised
+from georddjax.study.programs import program
 from georddjax.study.progress import progress_bar
 
 if TYPE_CHECKING:
@@ -24,7 +26,7 @@ _FACTORS = 2.0 ** np.array([-1, -0.5, 0, 0.5, 1])
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class SensitivityReport:
+class SensitivityReport(Summarised):
     """The result of `Analysis.sensitivity`.
 
     Attributes:
@@ -54,13 +56,13 @@ class SensitivityReport:
             f"likelihood (under about 2 is plausible), with {values}."
         )
 
-    def summary(self) -> str:
-        """The results as text."""
+    def _sections(self) -> list[text.Section]:
         largest = self.influence["influence"].abs().max()
-        return (
-            f"Elasticities: percent change for 1% more\n{text.table_text(self.elasticities)}\n\n"
-            f"{self.verdict()}\nNo single unit moves the LATE by more than {text.number(largest)}."
-        )
+        lines = [
+            self.verdict(),
+            f"No single unit moves the LATE by more than {text.number(largest)}.",
+        ]
+        return [text.Section("Sensitivity: percent change for 1% more", self.elasticities, lines)]
 
     def plot(self) -> "Figure":
         """Elasticities, the LATE as each hyperparameter varies, and a map of the influence."""
@@ -68,22 +70,19 @@ class SensitivityReport:
 
         return sensitivity_figure(self)
 
-    def __repr__(self) -> str:
-        return self.summary()
-
 
 def sensitivity_report(result: "Analysis") -> SensitivityReport:
     """Run all four analyses."""
     sample, level = result._sample, result.settings["level"]
     arguments = (result.model, sample.sides[0], sample.sides[1], sample.sentinels)
     with progress_bar("Sensitivity", 4, None) as bar:
-        elasticities = _elasticities(result.model, sensitivity(*arguments).elasticity)
+        elasticities = _elasticities(result.model, program(sensitivity)(*arguments).elasticity)
         bar.update()
         profile = _profile(arguments, level)
         bar.update()
-        turned = to_host(overturn(*arguments, alpha=1 - level))
+        turned = to_host(program(overturn)(*arguments, alpha=1 - level))
         bar.update()
-        changes = np.concatenate(finite(influence(*arguments), "the influence"))
+        changes = np.concatenate(finite(program(influence)(*arguments), "the influence"))
     return SensitivityReport(
         elasticities=elasticities,
         profile=profile,
@@ -119,7 +118,7 @@ def _profile(arguments: tuple, level: float) -> pd.DataFrame:
     for name in values:
         for factor in _FACTORS:
             point = {other: [x * factor if other == name else x] for other, x in values.items()}
-            found = late_grid(model, arguments[1], arguments[2], arguments[3], point)
+            found = program(late_grid)(*arguments, point)
             found = finite(jax.tree.map(lambda x: np.ravel(x)[0], found), "the profile")
             labels = {"hyperparameter": name, "factor": factor, "value": values[name] * factor}
             effect = tables.effect_columns(found.effect, level)

@@ -14,6 +14,7 @@ from georddjax.study import maps, text
 from georddjax.study.layers import usable_points
 from georddjax.study.modelling import to_host
 from georddjax.study.names import column
+from georddjax.study.output.markup import Summarised
 from georddjax.study.variables import as_list, complete_rows, encode, numbers
 from georddjax.svp.basis import spatial_basis
 from georddjax.svp.inference import Variation, estimate
@@ -24,7 +25,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class VariationAnalysis:
+class VariationAnalysis(Summarised):
     """The result of `svp.analyze`.
 
     Attributes:
@@ -41,8 +42,7 @@ class VariationAnalysis:
     _coords: np.ndarray
     _plane: maps.Plane
 
-    def summary(self) -> str:
-        """The results as text."""
+    def _sections(self) -> list[text.Section]:
         found, given, number = self.estimate, self.settings, text.number
         method = "two-stage least squares" if given["instruments"] else "least squares"
         lower, upper = map(number, found.kappa_interval)
@@ -56,9 +56,7 @@ class VariationAnalysis:
         title = (
             f"Does the coefficient of {given['regressor']} in {given['outcome']} vary over space?"
         )
-        return text.render(
-            [text.Section(title, lines=lines), text.Section("Notes", lines=self.notes)]
-        )
+        return [text.Section(title, lines=lines), text.Section("Notes", lines=self.notes)]
 
     def plot(self) -> "Figure":
         """A map of the coefficient's path."""
@@ -73,9 +71,6 @@ class VariationAnalysis:
         axes["map"].set_title(drawing.plain(title))
         drawing.finish_map(axes["map"], self._plane.unit)
         return figure
-
-    def __repr__(self) -> str:
-        return self.summary()
 
 
 def analyze(

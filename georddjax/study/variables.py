@@ -141,7 +141,7 @@ def encode(values: pd.Series) -> tuple[np.ndarray, list[str], float]:
 
     if kind not in ("categorical", "boolean"):
         parsed = _parse(values)
-        if 0.8 <= parsed.notna().mean() < 1:
+        if 0.5 < parsed.notna().mean() < 1:
             raise ValueError(
                 f"Covariate {values.name!r} holds mostly numbers, but {_strays(values, parsed)}. "
                 'Correct those rows. If the values are codes, use .astype("category").'

@@ -17,7 +17,7 @@ class Basis(Pytree):
     """The smoothest patterns over a set of locations.
 
     Attributes:
-        eigenvalues: (q,) the largest of the demeaned Lévy–Brownian covariance, divided by n.
+        eigenvalues: (q,) the largest of the demeaned Lévy–Brownian covariance.
         vectors: (n, q) their eigenvectors, each with mean square 1.
         c: The rate at which the kernel exp(−c distance / diameter) has the mean ρ̄ over all pairs.
         diameter: The largest distance between two locations; in radians on the sphere.
@@ -58,7 +58,7 @@ def spatial_basis(coords: Any, q: int = 15, rho_bar: float = 0.015, lonlat: bool
     diameter, c = _diameter_and_rate(points, bool(lonlat), rho_bar)
     values, vectors = _leading_eigenpairs(points, bool(lonlat), q)
     n = len(points)
-    return Basis(values / diameter / n, vectors * n**0.5, c, diameter, points, bool(lonlat))
+    return Basis(values / diameter, vectors * n**0.5, c, diameter, points, bool(lonlat))
 
 
 def _check_repeats(points: np.ndarray, q: int, rho_bar: float) -> None:

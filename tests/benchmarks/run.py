@@ -17,8 +17,9 @@ jax.config.update("jax_enable_x64", True)
 def main():
     import companions
     import exact
+    import large
 
-    benchmarks = exact.BENCHMARKS | companions.BENCHMARKS
+    benchmarks = exact.BENCHMARKS | companions.BENCHMARKS | large.BENCHMARKS
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(benchmarks))
     parser.add_argument("--here", action="store_true", help="run in this process")

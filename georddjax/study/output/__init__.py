@@ -1,0 +1,1 @@
+"""Writing results: tables, a report and stored models."""
