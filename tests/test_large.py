@@ -68,6 +68,13 @@ def test_merged_cells_give_the_posterior_given_their_means():
     assert_close(found, [on_units @ dense.outcomes(c.sides), prior - w @ cross.T, null_cov], 1e-6)
 
 
+def test_placebos_on_as_many_cells_as_units_are_exact():
+    model, units, _, _ = case()
+    on_cells = gx.geometry.plan_placebo_cells(units.coords, [0, 5, 90], 6, cells=9)
+    exact = gx.placebo(model, units, gx.geometry.placebo_splits(units.coords, [0, 5, 90], 6))
+    assert_close(gx.placebo(model, units, on_cells), exact, 1e-6)
+
+
 def test_cells_grow_with_distance_and_keep_an_address_together():
     coords = np.random.default_rng(0).random((5000, 2))
     coords[:300] = [0.5, 0.01]
@@ -91,12 +98,12 @@ def test_the_approximate_test_has_the_right_size():
     """20 units to a cell, and outcomes drawn from the exact null model at the real locations."""
     model, sides = gx.Model(Matern12(1.0, 0.3), 0.4), halves(1500, True)
     plans = [plan_cells(side.coords, SENTINELS[::4], cells=75) for side in sides]
-    splits = gx.geometry.placebo_splits(gx.merge(sides[0], plans[0]).coords, [30.0], 10)
+    splits = gx.geometry.plan_placebo_cells(sides[0].coords, [30.0], 10, cells=60)
 
     def p_values(y):
         cells = [gx.merge(u.replace(y=x), p) for u, x, p in zip(sides, y, plans, strict=True)]
         real = gx.late(gx.cliff(model, *cells, SENTINELS[::4]))
-        return real.p_value, gx.placebo(model, cells[0], splits).p_value
+        return real.p_value, gx.placebo(model, sides[0].replace(y=y[0]), splits).p_value
 
     outcomes = gx.simulate_null(jax.random.key(0), model, *sides, 10_000).reshape(-1, 2, 1500)
     for p in jax.jit(jax.vmap(p_values))(outcomes):

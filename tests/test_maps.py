@@ -105,7 +105,9 @@ def test_a_crs_that_contradicts_the_coordinates(city):
 
 def test_a_treatment_column_that_disagrees_with_the_border(city, design):
     def with_wrong(count):
-        column = design.is_treated ^ (np.arange(200) < count)
+        column = design.is_treated ^ (
+            np.argsort(np.argsort(abs(design.coords[:, 0] - 503_000))) < count
+        )
         return gx.Design.from_border(city[0].assign(t=column), design.border, "t")
 
     assert "disagrees with the border for 3 units" in with_wrong(3).notes[0]

@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from georddjax._devices import flat_mesh
+from georddjax._devices import flat_mesh, map_over
 from georddjax._inputs import cast, check_shape
 from georddjax.border.arcs import Products, sweep
-from georddjax.border.averages import Effect, effect, sentinel_weights
+from georddjax.border.averages import Effect, effect, late_of, sentinel_weights
 from georddjax.gp.blocks import Block
+from georddjax.gp.cells import Cells, merge_checked
 from georddjax.gp.kriging import condition, side_by_side
 from georddjax.gp.model import Model, prepare, require_plain
 from georddjax.gp.units import Units
@@ -26,13 +27,15 @@ def placebo(model: Model, units: Units, splits: Any, *, mesh: Any = None) -> Eff
     Args:
         model: The fitted model.
         units: The units of one region, in which there is no real border.
-        splits: The result of `geometry.placebo_splits` for their coordinates.
+        splits: The result of `geometry.placebo_splits` for their coordinates. For a large
+            region, that of `geometry.plan_placebo_cells`.
         mesh: Devices over which to spread the angles.
 
     Returns:
         The fields of `late`, each of shape (A,).
     """
-    return _placebo(*prepare_placebo(model, units, splits), flat_mesh(mesh))
+    sweeper = _placebo_on_cells if hasattr(splits, "plans") else _placebo
+    return sweeper(*prepare_placebo(model, units, splits), flat_mesh(mesh))
 
 
 @partial(jax.jit, static_argnums=3)
@@ -47,6 +50,17 @@ def _placebo(model: Model, units: Units, splits: Any, mesh: Any) -> Effect:
 
     variance, weights = sweep(block, splits, features, features.shape[1], visit, mesh)
     return calibrated(block, variance, weights.T)
+
+
+@partial(jax.jit, static_argnums=3)
+def _placebo_on_cells(model: Model, units: Units, splits: Any, mesh: Any) -> Effect:
+    @jax.checkpoint
+    def one_split(split: tuple[Any, Array]) -> Effect:
+        cells, half = merge_checked(units, split[0]), split[0].cells // 2
+        sides = [jax.tree.map(lambda x: x[:half], cells), jax.tree.map(lambda x: x[half:], cells)]
+        return late_of(model, sides, split[1], None)
+
+    return map_over(one_split, (splits.plans, splits.sentinels), mesh)
 
 
 def calibrated(block: Block, variance: Array, weights: Array) -> Effect:
@@ -77,11 +91,16 @@ def prepare_placebo(model: Model, units: Units, splits: Any) -> tuple[Model, Uni
     """Check and cast the arguments of a sweep."""
     require_plain(model, "A placebo sweep")
     model, (units,) = prepare(model, units=units)
-    if not hasattr(splits, "arcs"):
-        raise TypeError("splits must come from georddjax.geometry.placebo_splits.")
+    if isinstance(units, Cells):
+        raise TypeError("Pass the units themselves, with splits from geometry.plan_placebo_cells.")
     n, d = units.coords.shape
-    count = len(splits.arcs.places)
-    check_shape(splits.treated, "splits.treated (one column for each unit)", count, n)
+    if hasattr(splits, "arcs"):
+        count, by_unit = len(splits.arcs.places), splits.treated
+    elif hasattr(splits, "plans"):
+        count, by_unit = len(splits.angles), splits.plans.node
+    else:
+        raise TypeError("splits must come from georddjax.geometry.placebo_splits.")
+    check_shape(by_unit, "splits (one column for each unit)", count, n)
     check_shape(splits.sentinels, "splits.sentinels", count, "R", d)
 
     def convert(leaf: Any) -> Any:

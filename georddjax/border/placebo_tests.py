@@ -44,6 +44,8 @@ def placebo_tests(
     The null model is the same for every split, so one set of `draws` calibrates them all.
     """
     check_count(draws, "draws")
+    if hasattr(splits, "plans"):
+        raise ValueError("Only the LATE test can be swept on the approximate route.")
     return _placebo_tests(key, *prepare_placebo(model, units, splits), draws, flat_mesh(mesh))
 
 

@@ -1,7 +1,7 @@
 """From shapes to arrays: borders, sentinels, estimands and placebo splits, all on the host."""
 
 from georddjax.geometry.borders import shared_border
-from georddjax.geometry.cells import plan_cells
+from georddjax.geometry.cells import plan_cells, plan_placebo_cells
 from georddjax.geometry.estimands import estimand
 from georddjax.geometry.lines import sentinels
 from georddjax.geometry.offsets import signed_distance
@@ -13,6 +13,7 @@ __all__ = [
     "estimand",
     "placebo_splits",
     "plan_cells",
+    "plan_placebo_cells",
     "sentinels",
     "shared_border",
     "shifted_splits",

@@ -1,6 +1,8 @@
 """Group a large region's units into cells that are small near the border and grow away from it."""
 
 import dataclasses
+import os
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -8,6 +10,7 @@ from scipy.spatial import KDTree
 
 from georddjax._inputs import check_count, checked
 from georddjax._pytree import Pytree
+from georddjax.geometry.splits import MAX_ANGLES, halve
 
 
 class CellPlan(Pytree):
@@ -29,7 +32,7 @@ class CellPlan(Pytree):
         return self.node // self.nodes
 
 
-def plan_cells(coords: Any, points: Any = None, cells: int = 2000, nodes: int = 8) -> CellPlan:
+def plan_cells(coords: Any, points: Any, cells: int = 2000, nodes: int = 8) -> CellPlan:
     """Split the units again and again, where it matters most, until there are enough cells.
 
     Units at one location are never parted, and with enough cells no others are merged.
@@ -37,7 +40,6 @@ def plan_cells(coords: Any, points: Any = None, cells: int = 2000, nodes: int = 
     Args:
         coords: (n, d) one region's units.
         points: (R, d) the sentinels. A cell's size grows in step with its distance from them.
-            None spreads the cells over all the units, as a placebo sweep needs.
         cells: The number of cells. Later work is cubic in it.
         nodes: The points over which the kernel is averaged in a cell: 1, 2, 4, 8 and so on. Later
             work is quadratic in it.
@@ -47,18 +49,15 @@ def plan_cells(coords: Any, points: Any = None, cells: int = 2000, nodes: int = 
     if nodes & (nodes - 1):
         raise ValueError(f"nodes must be a power of 2, but is {nodes}.")
     coords = np.asarray(checked(coords, "coords", "n", "d"), float)
-    if points is not None:
-        tree = KDTree(checked(points, "points", "R", coords.shape[1]))
-        # Within about a spacing of the sentinels, the weights on the units no longer steepen.
-        spacing = np.median(tree.query(tree.data, k=2)[0][:, 1])
-        floor = min(spacing, np.ptp(coords, axis=0).max() / 50) + 1e-300
+    tree = KDTree(checked(points, "points", "R", coords.shape[1]))
+    # Within about a spacing of the sentinels, the weights on the units no longer steepen.
+    spacing = np.median(tree.query(tree.data, k=2)[0][:, 1])
+    floor = min(spacing, np.ptp(coords, axis=0).max() / 50) + 1e-300
 
     label, count = np.zeros(len(coords), int), 1
     while count < cells:
-        sizes, centres, radii, above = _halves(coords, label, count)
-        urgency = (
-            radii * sizes**0.25 if points is None else radii / (tree.query(centres)[0] + floor)
-        )
+        centres, radii, above = _halves(coords, label, count)
+        urgency = radii / (tree.query(centres)[0] + floor)
         if not urgency.any():
             break
         ranked = np.argsort(-urgency, kind="stable")[: cells - count]
@@ -68,12 +67,49 @@ def plan_cells(coords: Any, points: Any = None, cells: int = 2000, nodes: int = 
         label, count = np.where(above, new_label[label], label), count + len(chosen)
 
     for _ in range(nodes.bit_length() - 1):
-        label, count = 2 * label + _halves(coords, label, count)[3], 2 * count
+        label, count = 2 * label + _halves(coords, label, count)[2], 2 * count
     return CellPlan(label.astype(np.int32), cells, nodes)
 
 
+class PlaceboCells(Pytree):
+    """Placebo borders of a large region, each with cells of its own. An input of `placebo`.
+
+    Attributes:
+        angles: (A,) in degrees.
+        sentinels: (A, R, 2) points along each border.
+        plans: A plan for each border, stacked. The first half of its cells are treated.
+    """
+
+    angles: np.ndarray
+    sentinels: np.ndarray
+    plans: CellPlan
+
+
+def plan_placebo_cells(
+    coords: Any, angles: Any, n_sentinels: int = 100, cells: int = 1000, nodes: int = 4
+) -> PlaceboCells:
+    """The borders of `placebo_splits`, with `plan_cells` for each side of each.
+
+    So every placebo is tested as the real border is, on single units close to the line.
+    """
+    angles = np.asarray(checked(np.atleast_1d(angles), "angles", "A"), float)
+    check_count(len(angles), "The number of angles", most=MAX_ANGLES)
+    coords = np.asarray(checked(coords, "coords", "n", 2), float)
+
+    def plan(angle: float) -> tuple[np.ndarray, np.ndarray]:
+        _, (treated,), (sentinels,) = halve(coords, angle, n_sentinels, None)
+        node = np.empty(len(coords), np.int32)
+        for rows, first in ((treated, 0), (~treated, cells * nodes)):
+            node[rows] = first + plan_cells(coords[rows], sentinels, cells, nodes).node
+        return sentinels, node
+
+    with ThreadPoolExecutor(min(8, os.cpu_count() or 1)) as pool:
+        sentinels, node = map(np.array, zip(*pool.map(plan, angles), strict=True))
+    return PlaceboCells(angles, sentinels, CellPlan(node, 2 * cells, nodes))
+
+
 def _halves(coords: np.ndarray, label: np.ndarray, count: int) -> tuple[np.ndarray, ...]:
-    """Each group's size, centre and radius, and whether a unit is in its group's upper half."""
+    """Each group's centre and radius, and whether a unit is in its group's upper half."""
     sizes = np.maximum(np.bincount(label, minlength=count), 1)
     centres = np.stack([np.bincount(label, x, count) for x in coords.T], axis=1) / sizes[:, None]
     offsets = coords - centres[label]
@@ -81,4 +117,4 @@ def _halves(coords: np.ndarray, label: np.ndarray, count: int) -> tuple[np.ndarr
     above = offsets[np.arange(len(label)), spreads.argmax(axis=1)[label]] > 0
     upper = np.bincount(label, above, count)
     divisible = (upper > 0) & (upper < sizes)
-    return sizes, centres, np.sqrt(spreads.sum(axis=1) / sizes) * divisible, above
+    return centres, np.sqrt(spreads.sum(axis=1) / sizes) * divisible, above

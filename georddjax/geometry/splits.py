@@ -68,6 +68,11 @@ def placebo_splits(
         array([[False,  True, False,  True],
                [ True,  True, False, False]])
     """
+    return PlaceboSplits(*halve(coords, angles, n_sentinels, weights))
+
+
+def halve(coords: Any, angles: Any, n_sentinels: int, weights: Any) -> tuple[Any, Any, Any]:
+    """The angles, sides and sentinels of `placebo_splits`."""
     check_count(n_sentinels, "n_sentinels", most=MAX_SENTINELS)
     check_count(np.size(angles), "The number of angles", least=0, most=MAX_ANGLES)
     check_shape(coords, "coords", "n", 2)
@@ -98,7 +103,7 @@ def placebo_splits(
     fractions = np.linspace(0, 1, n_sentinels) if n_sentinels > 1 else np.array([0.5])
     distances = first + (last - first) * fractions
     sentinels = (centre + median * left)[:, None] + distances[..., None] * along[:, None]
-    return PlaceboSplits(angles, treated, sentinels)
+    return angles, treated, sentinels
 
 
 def _check_both_sides(treated: np.ndarray, angles: np.ndarray) -> None:

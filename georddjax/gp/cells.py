@@ -64,18 +64,19 @@ def locations(units: Units) -> Array:
 def merge(units: Units, plan: Any) -> Cells:
     """Merge units into the cells of `geometry.plan_cells`.
 
-    The result takes the place of the units in `cliff`, `late_at`, `placebo` and the rest, whose
+    The result takes the place of the units in `cliff`, `late_at` and the rest, whose
     estimates stay linear in the outcomes and are calibrated for the weights that they really use.
     """
     check_units(units, "units")
     if not hasattr(plan, "node"):
         raise TypeError("plan must come from georddjax.geometry.plan_cells.")
     check_shape(plan.node, "plan.node (one entry for each unit)", len(units.y))
-    return _merge(cast(units, working_dtype(units.coords, units.y)), plan)
+    return merge_checked(cast(units, working_dtype(units.coords, units.y)), plan)
 
 
 @jax.jit
-def _merge(units: Units, plan: Any) -> Cells:
+def merge_checked(units: Units, plan: Any) -> Cells:
+    """`merge`, for arguments that are already checked."""
     full = completed(units)
 
     def sums(values: Array) -> Array:

@@ -85,7 +85,8 @@ def analyze(
     sample = build_sample(design, variables, n_sentinels, method, notes)
     own = effects.own_weightings(sample, estimands)
 
-    sweeps = placebos.plan_sweeps(sample, n_angles, notes) if placebo else {}
+    if placebo == "all" and not sample.exact:
+        raise ValueError('placebo="all" needs method="exact".')
     placebo_seed = seed if placebo == "all" else None
 
     with jax.enable_x64(True):
@@ -94,6 +95,8 @@ def analyze(
             plain = modelling.starting_model(sample.unpadded, kernel, trend)
             start = modelling.with_surfaces(plain, surfaces)
         start = modelling.checked_start(start, sample.sides)
+        with progress_bar("Planning placebos", None, progress if placebo else False):
+            sweeps = placebos.plan_sweeps(sample, n_angles, notes) if placebo else {}
         later = placebos.sweep_calls(sweeps, start, placebo_seed, mesh) + hypotheses.ratio_calls(
             sample, start, seed
         )

@@ -10,27 +10,34 @@ import pandas as pd
 
 from georddjax.border.placebo import placebo
 from georddjax.border.placebo_tests import placebo_tests
+from georddjax.geometry.cells import plan_placebo_cells
 from georddjax.geometry.shifted import shifted_splits
-from georddjax.geometry.splits import PlaceboSplits, placebo_splits
+from georddjax.geometry.splits import placebo_splits
 from georddjax.gp.units import Units
 from georddjax.study import modelling, routes
 from georddjax.study.design import MIN_UNITS
 from georddjax.study.programs import Call, program
 from georddjax.study.sample import SIDES, Sample
 
-Sweeps = Mapping[str, tuple[Units, PlaceboSplits]]
+Sweeps = Mapping[str, tuple[Units, Any]]
 
 
 def plan_sweeps(sample: Sample, n_angles: int, notes: list[str]) -> Sweeps:
     """The units and splits of each side. A side that cannot be halved is skipped, with a note."""
-    angles, sweeps = (np.arange(n_angles) + 0.5) * 180 / n_angles, {}
-    regions = sample.sides if sample.exact else routes.merged(sample.unpadded, None, nodes=2)
-    for side, units in zip(SIDES, regions, strict=True):
+    angles = (np.arange(n_angles) + 0.5) * 180 / n_angles
+    sweeps: dict[str, tuple[Units, Any]] = {}
+    count, cells = len(sample.sentinels), routes.cell_count(sample.unpadded) // 2
+    for side, units in zip(SIDES, sample.sides if sample.exact else sample.unpadded, strict=True):
         try:
             if np.count_nonzero(units.weights) < 2 * MIN_UNITS:
                 raise ValueError(f"It has fewer than {2 * MIN_UNITS} units.")
-            count = len(sample.sentinels)
-            sweeps[side] = units, placebo_splits(units.coords, angles, count, weights=units.weights)
+            if sample.exact:
+                sweeps[side] = (
+                    units,
+                    placebo_splits(units.coords, angles, count, weights=units.weights),
+                )
+            else:
+                sweeps[side] = units, plan_placebo_cells(units.coords, angles, count, cells)
         except ValueError as reason:
             notes.append(f"No placebos on the {side} side. {reason}")
     return sweeps
@@ -49,7 +56,7 @@ def _sweeper(mesh: Any) -> Any:
 
 
 def _sweep(
-    seed: Any, model: Any, units: Units, splits: PlaceboSplits, mesh: Any
+    seed: Any, model: Any, units: Units, splits: Any, mesh: Any
 ) -> tuple[Any, dict[str, Any]]:
     if seed is None:
         return placebo(model, units, splits, mesh=mesh), {}

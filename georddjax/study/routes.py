@@ -3,7 +3,6 @@
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
@@ -66,11 +65,13 @@ def for_likelihood(regions: Sequence[Units], exact: bool) -> Sequence[Units]:
     ]
 
 
-def merged(regions: Sequence[Units], points: Any, nodes: int = 8) -> list[Units]:
-    """Each region as equally many cells: finest near `points`, or even for None."""
-    cells = min(CELLS, 2 ** (max(len(units.y) for units in regions) - 1).bit_length())
+def cell_count(regions: Sequence[Units]) -> int:
+    """Enough for every unit of small regions, rounded so that programs are reused."""
+    return min(CELLS, 2 ** (max(len(units.y) for units in regions) - 1).bit_length())
+
+
+def merged(regions: Sequence[Units], sentinels: np.ndarray) -> list[Units]:
+    """Each region as equally many cells, finest near the sentinels."""
+    plans = [plan_cells(units.coords, sentinels, cell_count(regions)) for units in regions]
     with jax.enable_x64(True):
-        return [
-            modelling.to_host(merge(units, plan_cells(units.coords, points, cells, nodes)))
-            for units in regions
-        ]
+        return modelling.to_host(list(map(merge, regions, plans)))
