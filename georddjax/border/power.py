@@ -110,8 +110,10 @@ def detectable_effect(
 @jax.jit
 def _shift_for(alpha: Array, power: Array) -> Array:
     critical = -ndtri(alpha / 2)
-    shift = critical + ndtri(power)  # exact but for the far tail, which Newton's steps add
-    for _ in range(8):
+
+    def newton(_: int, shift: Array) -> Array:
         slope = norm.pdf(shift - critical) - norm.pdf(shift + critical)
-        shift -= (_two_sided_power(shift, critical) - power) / slope
-    return shift
+        return shift - (_two_sided_power(shift, critical) - power) / slope
+
+    # The start is exact but for the far tail.
+    return jax.lax.fori_loop(0, 8, newton, critical + ndtri(power))

@@ -127,7 +127,7 @@ def _arc_size(angles: np.ndarray) -> tuple[int, float]:
     step = float(np.median(np.diff(np.sort(angles)))) if len(angles) > 1 else 0.0
     slots = min(len(angles), 16, max(1, round(12 / max(step, 0.01) ** 0.5)))
     # In a round region the share is the arc over 180°. Other shapes need some slack.
-    return slots, float(np.clip(1.55 * (slots - 1) * step / 180, 0.05, 0.5))
+    return slots, float(np.clip(1.7 * (slots - 1) * step / 180, 0.05, 0.5))
 
 
 def _plan_arcs(treated: np.ndarray, angles: np.ndarray) -> Arcs:

@@ -9,7 +9,7 @@ from georddjax._inputs import as_scale, check_count, check_probability
 from georddjax.geometry.splits import MAX_ANGLES, MAX_SENTINELS
 from georddjax.study import effects, hypotheses, modelling, placebos, routes, tables
 from georddjax.study.design import Design
-from georddjax.study.programs import compiling_meanwhile, program
+from georddjax.study.programs import compile_together, small_program
 from georddjax.study.progress import progress_bar
 from georddjax.study.result import Analysis
 from georddjax.study.sample import build_sample
@@ -97,20 +97,18 @@ def analyze(
         start = modelling.checked_start(start, sample.sides)
         with progress_bar("Planning placebos", None, progress if placebo else False):
             sweeps = placebos.plan_sweeps(sample, n_angles, notes) if placebo else {}
-        later = placebos.sweep_calls(sweeps, start, placebo_seed, mesh) + hypotheses.ratio_calls(
-            sample, start, seed
-        )
-        with compiling_meanwhile(later):
-            fitted, log_likelihood = modelling.settled(
-                start, model is None, regions, progress, mesh
+        calls = [modelling.fit_call(start, regions, mesh)] if model is None else []
+        calls += placebos.sweep_calls(sweeps, start, placebo_seed, mesh)
+        with progress_bar("Compiling", None, progress):
+            compile_together(calls + hypotheses.ratio_calls(sample, start, seed))
+        fitted, log_likelihood = modelling.settled(start, model is None, regions, progress, mesh)
+        with progress_bar("Effects", 2, progress) as bar:
+            distance = distance or effects.projection_distance(sample, fitted, notes)
+            cliff, averages = effects.estimate(sample, fitted, distance, own)
+            bar.update()
+            whole = modelling.finite(
+                small_program(hypotheses.of_the_cliff)(cliff, level, seed), "the tests"
             )
-            with progress_bar("Effects", 2, progress) as bar:
-                distance = distance or effects.projection_distance(sample, fitted, notes)
-                cliff, averages = effects.estimate(sample, fitted, distance, own)
-                bar.update()
-                whole = modelling.finite(
-                    program(hypotheses.of_the_cliff)(cliff, level, seed), "the tests"
-                )
         with progress_bar("Tests", 1 + len(sweeps), progress) as bar:
             tests_table = hypotheses.tests_table(
                 sample, fitted, whole, averages["inverse_variance"], seed

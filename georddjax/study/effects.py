@@ -15,7 +15,7 @@ from georddjax.geometry.estimands import ESTIMANDS, estimand, kernel_density
 from georddjax.geometry.offsets import nearest
 from georddjax.geometry.shifted import distance_to_data
 from georddjax.study import modelling, tables
-from georddjax.study.programs import program
+from georddjax.study.programs import program, small_program
 from georddjax.study.sample import SIDES, Sample
 from georddjax.study.text import number
 
@@ -75,7 +75,7 @@ def estimate(
     )
 
     def average(weights: Any) -> Effect:
-        return modelling.finite(program(late)(cliff, weights), "an average effect")
+        return modelling.finite(small_program(late)(cliff, weights), "an average effect")
 
     effects = {
         "uniform": average(np.ones(len(cliff.mean))),

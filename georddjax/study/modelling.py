@@ -20,7 +20,7 @@ from georddjax.gp.parameters import LogScale, leaf_names
 from georddjax.gp.units import Units
 from georddjax.gp.variants import SeparateSides, SharedSurface
 from georddjax.study.names import suggestion
-from georddjax.study.programs import program
+from georddjax.study.programs import Call, program, small_program
 from georddjax.study.progress import progress_bar
 from georddjax.study.variables import Variables
 
@@ -157,17 +157,23 @@ def _end(space: LogScale, search: lbfgs.Search) -> Fit:
     return Fit(space.model(search.best.point), -search.best.value, search.converged, search.steps)
 
 
+def fit_call(start: Any, regions: Sequence[Units], mesh: Any) -> Call:
+    """A step of the fit, to compile ahead."""
+    objective = objective_for(start, regions, None, mesh)
+    return lbfgs.step, (objective, small_program(_begin)(objective), TOLERANCE)
+
+
 def fit_or_raise(
     start: Any, regions: Sequence[Units], progress: bool | None, mesh: Any = None
 ) -> Fit:
     """`fit` with its loop in Python, to show progress. A failure says what to try."""
     objective = objective_for(start, regions, None, mesh)
-    search = program(_begin)(objective)
+    search = small_program(_begin)(objective)
     with progress_bar("Fitting", None, progress) as bar:
         while not search.stopped and int(search.steps) < 200:
             search = jax.block_until_ready(program(lbfgs.step)(objective, search, TOLERANCE))
             bar.update()
-    fitted = to_host(program(_end)(objective.space, search))
+    fitted = to_host(small_program(_end)(objective.space, search))
     if not fitted.converged:
         raise RuntimeError(
             f"The fit did not converge in {fitted.steps} steps. This happens when the outcome has "

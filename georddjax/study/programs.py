@@ -1,8 +1,7 @@
 """Compiling takes longer than computing in a typical analysis, so the study layer economises."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
@@ -28,20 +27,22 @@ def program(function: Callable[..., Any]) -> Any:
     return jax.jit(function, compiler_options=_quick_options())
 
 
-@contextmanager
-def compiling_meanwhile(calls: Iterable[Call]) -> Iterator[None]:
-    """Compile `program(function)` for arguments like these, on a second thread."""
+@cache
+def small_program(function: Callable[..., Any]) -> Any:
+    """`program` without optimisation, for work that takes far less time than optimising it."""
+    return jax.jit(
+        function, compiler_options=_quick_options() | {"xla_backend_optimization_level": 0}
+    )
 
-    def compile_one(function: Callable[..., Any], arguments: tuple[Any, ...]) -> None:
-        with jax.enable_x64(True):
-            program(function).lower(*arguments).compile()
 
-    # An error here would recur in the real call, and is reported there.
-    pool = ThreadPoolExecutor(1)
-    try:
-        for call in calls:
-            pool.submit(compile_one, *call)
-        yield
-        pool.shutdown()
-    finally:
-        pool.shutdown(cancel_futures=True)
+def compile_together(calls: Iterable[Call]) -> None:
+    """Compile `program(function)` for arguments like these, tracing one while another compiles.
+
+    Nothing runs meanwhile: BLAS slows down badly when another thread wants its cores.
+    """
+    with ThreadPoolExecutor(2) as pool:
+        started = [
+            pool.submit(program(function).lower(*given).compile) for function, given in calls
+        ]
+    for compilation in started:
+        compilation.result()
