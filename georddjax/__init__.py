@@ -31,6 +31,7 @@ from georddjax.gp.variants import SeparateSides, SharedSurface
 if TYPE_CHECKING:
     from georddjax.study.analysis import analyze
     from georddjax.study.borders import analyze_borders
+    from georddjax.study.demo import simulated_city
     from georddjax.study.design import Design
     from georddjax.study.output.storage import load_model, save_model
 
@@ -76,6 +77,7 @@ __all__ = [
     "save_model",
     "sensitivity",
     "simulate_null",
+    "simulated_city",
     "simultaneous_band",
     "spillover",
     "svp",
@@ -86,6 +88,7 @@ __all__ = [
 
 def __getattr__(name: str) -> Any:
     modules = {"Design": "design", "analyze": "analysis", "analyze_borders": "borders"}
+    modules["simulated_city"] = "demo"
     modules |= dict.fromkeys(("save_model", "load_model"), "output.storage")
     return from_study(__name__, name, modules)
 

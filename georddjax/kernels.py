@@ -14,6 +14,7 @@ units of the lengthscale.
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -44,11 +45,25 @@ class Kernel(Pytree):
         return Sum(other, self) if callable(other) else NotImplemented
 
 
+def as_kernel(kernel: Any, name: str) -> Any:
+    """Accept any callable pytree as a kernel, and a plain function as one without parameters."""
+    if isinstance(kernel, type) or not callable(kernel):
+        raise TypeError(
+            f"{name} must be a kernel with its parameters, such as "
+            f"georddjax.kernels.Matern12(sigma=1.0, lengthscale=1.0), but is {kernel!r}."
+        )
+    is_leaf = jax.tree_util.all_leaves([kernel])
+    return jax.tree_util.Partial(kernel) if is_leaf else kernel
+
+
 class Sum(Kernel):
     """k = left + right: the sum of two independent surfaces."""
 
     left: Kernel
     right: Kernel
+
+    def __post_init__(self) -> None:
+        self._set(left=as_kernel(self.left, "left"), right=as_kernel(self.right, "right"))
 
     def __call__(self, a: Array, b: Array) -> Array:
         return self.left(a, b) + self.right(a, b)

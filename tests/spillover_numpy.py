@@ -23,10 +23,10 @@ def ik_bandwidth(y, x):
 def height(rng, residuals, x, bandwidth):
     near = np.abs(x) < bandwidth
     w, z, e = 1 - np.abs(x[near]) / bandwidth, np.vander(x[near], 2, True), residuals[near]
-    hat = np.linalg.solve(z.T @ (w[:, None] * z), z.T * w)
-    line, count = hat @ e, w.sum() ** 2 / (w @ w)
-    variance = count * (w @ (e - z @ line) ** 2) / w.sum() / rng.chisquare(count - 2)
-    return rng.normal(line[0], np.sqrt(variance * hat[0] @ hat[0]))
+    cov = np.linalg.inv(z.T @ (w[:, None] * z))
+    line = cov @ (z.T @ (w * e))
+    variance = w @ (e - z @ line) ** 2 / rng.chisquare(w.sum() - 2)
+    return rng.normal(line[0], np.sqrt(variance * cov[0, 0]))
 
 
 def sample(rng, y, x, weights, graph, covariates, draws):

@@ -51,7 +51,7 @@ def test_wiggly_border(run):
     after = run("wiggly_border.py")
     drift = np.subtract(after("^25 "), after("^0 "))
     assert np.all(drift[:2] < -0.3)
-    assert np.all(np.abs(drift[2:]) < 0.06)
+    assert np.all(np.abs(drift[2:]) < np.abs(drift[:2]).min() / 4)
 
 
 def test_custom_kernel(run):

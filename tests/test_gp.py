@@ -113,7 +113,9 @@ def test_a_kernel_of_ones_own_works():
 
 def test_a_plain_function_is_a_kernel():
     c = case()
-    linear = c.model.replace(kernel=lambda a, b: jnp.dot(a, b.T), sigma_trend=0)
+    linear = c.model.replace(
+        kernel=kernels.Matern12(0, 1) + (lambda a, b: jnp.dot(a, b.T)), sigma_trend=0
+    )
     trend = c.model.replace(kernel=kernels.Matern12(0, 1), sigma_trend=1)
     assert_close(
         gx.log_marginal_likelihood(linear, [c.treated]), dense.log_likelihood(trend, [c.treated])

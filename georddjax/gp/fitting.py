@@ -64,7 +64,8 @@ def fit(
         optimizer: Any optax optimiser. It minimises the negative log likelihood per unit. None
             is L-BFGS, preconditioned by the average information.
         max_steps: The most steps to take.
-        tolerance: Stop when the log likelihood can rise by less than about this much.
+        tolerance: Stop when the log likelihood can rise by less than about this much. The default
+            search also stops on a level ridge, where eight steps gain under 1,000 times this.
         mesh: As in `log_marginal_likelihood`.
     """
     objective = objective_for(model, regions, fixed, mesh)

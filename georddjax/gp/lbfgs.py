@@ -16,6 +16,7 @@ from georddjax._pytree import Pytree
 from georddjax.gp.objective import Evaluation
 
 _MEMORY = 2
+_PATIENCE = 8
 _LONGEST_STEP = 2.0  # on the log scale
 _QUADRATIC_RANGE = 0.7  # a longer step says little about the curvature where it ends
 
@@ -27,6 +28,7 @@ class Search(Pytree):
     trial: Array  # (P,) the point to evaluate next
     moves: Array  # (memory, P) the latest steps, oldest first
     changes: Array  # (memory, P) the change of the gradient over each
+    values: Array  # of the latest accepted points, oldest first
     steps: Array
     converged: Array
     stopped: Array
@@ -39,7 +41,8 @@ def start(point: Array) -> Search:
         point, jnp.full((), jnp.nan, point.dtype), point * 0, jnp.zeros((size, size), point.dtype)
     )
     history, no = jnp.zeros((_MEMORY, size), point.dtype), jnp.zeros((), bool)
-    return Search(nothing, point, history, history, jnp.zeros((), jnp.int32), no, no)
+    values = jnp.full(_PATIENCE, jnp.inf, point.dtype)
+    return Search(nothing, point, history, history, values, jnp.zeros((), jnp.int32), no, no)
 
 
 def run(objective: Any, search: Search, max_steps: Any, tolerance: Any) -> Search:
@@ -64,8 +67,14 @@ def step(objective: Any, search: Search, tolerance: Any) -> Search:
     moves = jnp.where(informative, jnp.vstack([search.moves[1:], move]), 0)
     changes = jnp.where(informative, jnp.vstack([search.changes[1:], change]), 0)
     direction, gain = _direction(new, moves, changes)
-    done = gain < jnp.maximum(tolerance, rounding)
-    onward = Search(new, new.point + direction, moves, changes, search.steps + 1, done, done)
+    # Where the surface looks like noise, σ and the noise trade off along a curved, level ridge.
+    # The search could creep along it for hundreds of steps, and gain nothing that matters.
+    level = (search.values[0] - new.value < 1000 * tolerance) & (gain < 1e4 * tolerance)
+    done = level | (gain < jnp.maximum(tolerance, rounding))
+    values = jnp.append(search.values[1:], new.value)
+    onward = Search(
+        new, new.point + direction, moves, changes, values, search.steps + 1, done, done
+    )
 
     # Back off to the minimum of the parabola through what is known along the line.
     fraction = jnp.clip(-slope / (2 * (new.value - best.value - slope)), 0.1, 0.5)

@@ -12,7 +12,7 @@ from georddjax._pytree import Pytree
 from georddjax.gp.blocks import Block, Probe, stack_alike
 from georddjax.gp.cells import kernel_for, locations
 from georddjax.gp.units import Units, check_units, completed, covariate_count, pooled
-from georddjax.kernels import Kernel
+from georddjax.kernels import Kernel, as_kernel
 
 _SCALES = ("sigma_noise", "sigma_mean", "sigma_trend", "sigma_covariates")
 
@@ -108,17 +108,6 @@ class Model(BorderModel):
 
     def _null_block(self, regions: Sequence[Units]) -> Block:
         return self._block(pooled(regions))
-
-
-def as_kernel(kernel: Any, name: str) -> Any:
-    """Accept any callable pytree as a kernel, and a plain function as one without parameters."""
-    if isinstance(kernel, type) or not callable(kernel):
-        raise TypeError(
-            f"{name} must be a kernel with its parameters, such as "
-            f"georddjax.kernels.Matern12(sigma=1.0, lengthscale=1.0), but is {kernel!r}."
-        )
-    is_leaf = jax.tree_util.all_leaves([kernel])
-    return jax.tree_util.Partial(kernel) if is_leaf else kernel
 
 
 def prepare(model: Any, **regions: Units) -> tuple[Any, tuple[Units, ...]]:

@@ -12,9 +12,9 @@ from jax import Array
 from georddjax._inputs import as_scale, check_shape
 from georddjax.gp.blocks import Block, Probe
 from georddjax.gp.cells import kernel_for
-from georddjax.gp.model import BorderModel, Model, as_kernel
+from georddjax.gp.model import BorderModel, Model
 from georddjax.gp.units import Units
-from georddjax.kernels import Kernel
+from georddjax.kernels import Kernel, as_kernel
 
 
 class _OfTwoSides(BorderModel):

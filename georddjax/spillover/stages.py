@@ -84,28 +84,23 @@ def _locate(masses: Array, uniform: Array) -> tuple[Array, Array]:
 def draw_jump(key: Array, residuals: Array, x: Array, bandwidth: Array, priors: Priors) -> Array:
     """γ: the difference between the heights at the cutoff of a line on each side.
 
-    The paper leaves the scale of the triangular weights open. Here it makes the posterior variance
-    of each height equal its sampling variance, and the variance's degrees of freedom are the
-    effective count (Σw)²/Σw². That is what makes the intervals cover.
+    Each unit's likelihood is raised to its triangular weight, which is 1 at the cutoff, so a side
+    counts as Σw units. The posterior sd is then up to 12% above the sampling sd at a fixed
+    bandwidth. That margin makes the intervals cover when the data choose the bandwidth.
     """
     weights, polynomials = triangular_weights(x, bandwidth), powers(x, 3)
-    gram, squared = (moment_matrix(w @ polynomials) for w in (weights, weights**2))
-    weighted = weights * residuals[None]
-    products, squares = weighted @ polynomials[:, :2], weighted @ residuals
-    height = inverse_2x2(gram)[:, 0]
-    temper = height[:, 0] / jnp.sum(height[:, :, None] * squared * height[:, None, :], axis=(1, 2))
-    count = gram[:, 0, 0] ** 2 / squared[:, 0, 0]
-
+    gram, weighted = moment_matrix(weights @ polynomials), weights * residuals[None]
     mean, precision = (
         jnp.broadcast_to(p, (2, 2)) for p in (priors.line_mean, priors.line_precision)
     )
-    cov = inverse_2x2(temper[:, None, None] * gram + jax.vmap(jnp.diag)(precision))
-    information = temper[:, None] * products + precision * mean
+
+    cov = inverse_2x2(gram + jax.vmap(jnp.diag)(precision))
+    information = weighted @ polynomials[:, :2] + precision * mean
     line = jnp.sum(cov * information[:, None, :], axis=2)
-    misfit = temper * squares + jnp.sum(precision * mean**2 - line * information, axis=1)
-    degrees = count - jnp.sum(precision == 0, axis=1, dtype=x.dtype)
+    misfit = weighted @ residuals + jnp.sum(precision * mean**2 - line * information, axis=1)
+    degrees = gram[:, 0, 0] - jnp.sum(precision == 0, axis=1, dtype=x.dtype)
     shape = priors.line_noise_shape + jnp.where(degrees > 0, degrees, jnp.nan) / 2
-    scale = priors.line_noise_scale + misfit * count / (temper * gram[:, 0, 0]) / 2
+    scale = priors.line_noise_scale + misfit / 2
 
     variance_key, height_key = jax.random.split(key)
     variance = scale / jax.random.gamma(variance_key, shape, dtype=x.dtype)

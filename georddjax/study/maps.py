@@ -68,10 +68,10 @@ def has_shape(layer: gpd.GeoSeries) -> np.ndarray:
     return ~(shapely.is_missing(layer.to_numpy()) | shapely.is_empty(layer.to_numpy()))
 
 
-def looks_like_degrees(bounds: np.ndarray) -> bool:
+def looks_like_degrees(coords: np.ndarray) -> bool:
     """Whether coordinates could be longitude and latitude, and are not a toy map at the origin."""
-    low, high = bounds[:2], bounds[2:]
-    reach = np.sort(np.maximum(np.abs(low), np.abs(high)))
+    reach = np.sort(np.abs(coords).max(axis=0))
+    low, high = np.quantile(coords, [0.02, 0.98], axis=0)  # failed geocodes often sit at (0, 0)
     margin = 0.25 * (high - low).max()
     at_origin = np.all((low >= -10) & (low <= margin) & (high >= -margin))
     return bool(reach[0] <= 90 and reach[1] <= 360 and not at_origin)
@@ -102,7 +102,7 @@ def check_coordinates(layer: gpd.GeoSeries, name: str, planar: bool) -> None:
                 f"The CRS of the {name} is in degrees, but {span}. Give the projected CRS that "
                 "they are really in, with set_crs(..., allow_override=True)."
             )
-    elif not planar and looks_like_degrees(bounds):
+    elif not planar and looks_like_degrees(coords):
         label = "no CRS" if layer.crs is None else f"the projected CRS {layer.crs.name!r}"
         raise ValueError(
             f"The {name} have {label}, but look like degrees of longitude and latitude ({span}). "

@@ -1,0 +1,37 @@
+site_name: georddjax
+site_description: Causal inference at geographic borders, in JAX
+strict: true
+theme:
+  name: readthedocs
+  highlightjs: false
+nav:
+  - Home: index.md
+  - Tutorial: tutorial.md
+  - Files and the command line: files.md
+  - Estimands and checks: estimands.md
+  - Composing with JAX: composing.md
+  - Large data: large-data.md
+  - Spillovers: spillovers.md
+  - Varying coefficients: varying-coefficients.md
+  - The method: method.md
+  - Published results: published.md
+  - Performance: performance.md
+  - NaNs and float32: troubleshooting.md
+  - API reference: api.md
+  - Architecture: architecture.md
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            heading_level: 3
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: false
+            filters: ["!^_"]
+            docstring_options:
+              warn_missing_types: false
+              warnings: false
