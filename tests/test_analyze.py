@@ -7,6 +7,7 @@ from cases import assert_close
 
 import georddjax as gx
 from georddjax.study.demo import TRUE_EFFECT, simulated_city
+from georddjax.study.variables import read_variables
 
 COVARIATES = ["floor_area", "kind"]
 
@@ -85,6 +86,19 @@ def test_missing_rows_are_dropped_only_on_request_and_then_counted(city):
     assert_close(
         dropped.effects.to_numpy(), run(sales.drop([3, 7]), districts).effects.to_numpy(), 1e-3
     )
+
+
+def test_a_level_in_one_row_is_noted(city):
+    notes = []
+    read_variables(
+        city[0].assign(kind=["terracd", *city[0]["kind"][1:]]),
+        "log_price",
+        ["kind"],
+        None,
+        False,
+        notes,
+    )
+    assert notes == ["Levels found in one row only, which may be misspelt: 'kind=terracd'."]
 
 
 def test_progress_shows_only_when_asked_or_watched(city, capsys):

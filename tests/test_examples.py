@@ -83,7 +83,7 @@ def test_size_study(run):
 
 
 def test_spillover_simulation(run):
-    after = run("spillover_simulation.py", 200)
+    after = run("spillover_simulation.py")
     for rho in (-0.5, 0.0, 0.5):
         gamma, _, total, _, *covered, _ = after(f"^ ?{rho} ")
         assert gamma == pytest.approx(2, abs=0.1)

@@ -108,6 +108,7 @@ REFUSED = {
     ),
     "unknown column": (CLEAN.replace("sale_price", "sale_prices"), "Did you mean 'sale_prices'"),
     "no coordinates": (CLEAN.replace("lon,lat", "a,b"), "--x and --y"),
+    "stray byte": (CLEAN.encode().replace(b"house", b"ho\xffuse"), "but line 3 is not"),
     "empty": ("", "no rows"),
     "binary": (bytes(range(256)), "not a text file"),
 }

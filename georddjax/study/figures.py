@@ -63,13 +63,13 @@ def _draw_cliff(ax: Axes, result: "Analysis") -> None:
         along_the_foot = ax.get_xaxis_transform()
         handles += ax.plot(sparse, 0 * sparse + 0.02, "|", color=GREY, transform=along_the_foot)
         labels.append("No units nearby")
-    ax.legend(handles, labels, ncols=3, loc="upper center", frameon=False, fontsize="small")
+    ax.legend(handles, labels, ncols=2, loc="upper center", frameon=False, fontsize="small")
     low, high = ax.get_ylim()
     ax.set(
         title="The cliff: treated minus control",
         xlabel=f"Distance along the border ({result.design._plane.unit})",
         ylabel=f"Jump in {plain(result.settings['outcome'])}",
-        ylim=(low, high + 0.25 * (high - low)),
+        ylim=(low, high + 0.35 * (high - low)),
     )
     ax.xaxis.set_major_formatter(lambda value, _: number(value))
 

@@ -51,8 +51,10 @@ def _draw_elasticities(ax: Axes, table: pd.DataFrame) -> None:
         ax.barh(at + offset / 4, table[name], 1 / 4, color=colour, hatch=hatch, label=label)
     ax.set_yticks(at, list(map(plain, table.index)))
     ax.invert_yaxis()
+    ax.set_xscale("symlog", linthresh=1)  # a small p-value is far more elastic than the rest
+    ax.xaxis.set_major_formatter("{x:g}")
     ax.axvline(0, color="black", linewidth=0.8)
-    ax.set(title="Elasticities", xlabel="Percent change for 1% more of the hyperparameter")
+    ax.set(title="Elasticities", xlabel="Percent change for 1% more (log scale beyond ±1)")
     ax.legend(frameon=False)
 
 
@@ -60,7 +62,7 @@ def _draw_influence(ax: Axes, report: "SensitivityReport") -> None:
     sample, values = report._analysis._sample, report.influence["influence"].to_numpy()
     order, limit = np.argsort(np.abs(values)), np.quantile(np.abs(values), 0.99)
     style = {"cmap": "PuOr", "vmin": -limit, "vmax": limit, "edgecolors": "grey", "linewidths": 0.1}
-    label = f"Its share of the LATE in {report._analysis.settings['outcome']}"
+    label = f"Change it makes to the LATE in {report._analysis.settings['outcome']}"
     drawing.draw_values(ax, sample.coords[order], values[order], label, **style)
     drawing.draw_lines(ax, sample.design.border, colors="black", linewidths=1)
     ax.set_title("Influence of each unit")

@@ -65,6 +65,14 @@ def read_variables(
     if is_constant(y):
         raise ValueError(f"Outcome {outcome!r} is constant ({y[0]:g}), so it cannot jump.")
     encoded = [encode(values[kept]) for values in used[1:]]
+    lone = [
+        label
+        for columns, labels, _ in encoded
+        for label, count in zip(labels, np.count_nonzero(columns, axis=0), strict=True)
+        if count == 1
+    ]
+    if lone:
+        notes.append(f"Levels found in one row only, which may be misspelt: {listed(lone)}.")
     return Variables(
         kept,
         y,

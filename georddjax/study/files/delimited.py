@@ -55,6 +55,11 @@ def _decode(raw: bytes, encoding: str | None, notes: list[str]) -> str:
     except UnicodeDecodeError as error:
         if encoding or marked:
             raise ValueError(f"It is not valid {error.encoding}. Name its --encoding.") from None
+        if not raw.decode(errors="ignore").isascii():
+            line = raw.count(b"\n", 0, error.start) + 1
+            raise ValueError(
+                f"It looks like UTF-8, but line {line} is not. Correct that, or name its --encoding."
+            ) from None
     notes.append(
         "The file is not UTF-8, and was read as Windows-1252. Numbers are not affected. If names "
         "look wrong, give --encoding."
