@@ -23,12 +23,11 @@ def sensitivity_figure(report: "SensitivityReport") -> Figure:
     outcome = plain(report._analysis.settings["outcome"])
     for name in names:
         ax = axes[f"profile {name}"]
+        if name != names[0]:
+            ax.sharey(axes[top[0]])
         _draw_profile(ax, report.profile[report.profile["hyperparameter"] == name])
         ax.set_title(plain(name))
-        if name == names[0]:
-            ax.set_ylabel(f"LATE in {outcome}")
-        else:
-            ax.sharey(axes[top[0]])
+    axes[top[0]].set_ylabel(f"LATE in {outcome}")
     _draw_elasticities(axes["bars"], report.elasticities)
     _draw_influence(axes["map"], report)
     return figure

@@ -58,7 +58,7 @@ def _decode(raw: bytes, encoding: str | None, notes: list[str]) -> str:
         if not raw.decode(errors="ignore").isascii():
             line = raw.count(b"\n", 0, error.start) + 1
             raise ValueError(
-                f"It looks like UTF-8, but line {line} is not. Correct that, or name its --encoding."
+                f"It looks like UTF-8, but line {line} is not. Correct it, or give --encoding."
             ) from None
     notes.append(
         "The file is not UTF-8, and was read as Windows-1252. Numbers are not affected. If names "
