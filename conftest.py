@@ -1,11 +1,19 @@
 """Settings for the tests and the docstring examples."""
 
 import os
+from importlib import metadata
 
-import jax
 from hypothesis import HealthCheck, settings
 
+# These are read when the libraries load. Parallel workers leave no cores for BLAS threads, and
+# most of the suite's time is compilation, which jaxlib 0.10 can do twice as fast.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
+if metadata.version("jaxlib").startswith("0.10."):
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+
+import jax
+
 jax.config.update("jax_enable_x64", True)
 
 settings.register_profile(

@@ -32,7 +32,7 @@ def sweep(c):
 
 
 def test_the_counter_counts():
-    assert compilations(lambda: jax.jit(lambda x: x + 1)(1.0))
+    assert "jit(<lambda>)" in compilations(lambda: jax.jit(lambda x: x + 1)(1.0))
 
 
 @pytest.mark.parametrize(
@@ -57,7 +57,7 @@ def test_python_floats_and_arrays_share_a_program():
     c = case()
     gx.cliff(*c)
     as_arrays = jax.tree.map(jax.numpy.asarray, c)
-    assert "_cliff" not in compilations(lambda: gx.cliff(*as_arrays))
+    assert "jit(_cliff)" not in compilations(lambda: gx.cliff(*as_arrays))
 
 
 def test_analyze_reuses_its_programs_for_data_of_about_the_same_size():

@@ -19,7 +19,7 @@ from georddjax._devices import map_over
 from georddjax._pytree import Pytree
 from georddjax.gp.blocks import Block
 
-_BATCH = 128  # small enough that XLA does not split each operation over threads
+_ENTRIES_AT_ONCE = 128 * 21**2  # few enough that XLA does not split each operation over threads
 _INFORMATION_SAMPLE = 1024
 
 
@@ -89,7 +89,8 @@ class Conditionals(Pytree):
             return whitened.T @ whitened, jnp.sum(jnp.log(variances))
 
         n = len(columns)
-        size = min(n, _BATCH)
+        group = self.block.neighbours.shape[1] + 1  # type: ignore[union-attr]
+        size = min(n, max(16, _ENTRIES_AT_ONCE // group**2))
         rows = jnp.arange(-(-n // size) * size, dtype=jnp.int32).reshape(-1, size)
         grams, log_dets = map_over(batch, jnp.where(rows < n, rows, -1), self.mesh)
         return grams.sum(axis=0), log_dets.sum()

@@ -69,7 +69,7 @@ class BorderAnalysis(Summarised):
                 f"Jumps in {self.settings['outcome']} at {counted(len(done), 'border')}: treated "
                 "minus control",
                 self.effects.loc[done, columns],
-                [routes.describe(self.settings["method"] == "exact")],
+                [routes.describe(self.settings["method"] == "exact", len(self._variables.y))],
             ),
             text.Section(
                 "Not estimated", lines=[f"{r.treated} and {r.control}: {r.reason}" for r in skipped]

@@ -14,7 +14,7 @@ from georddjax.gp.units import Units
 from georddjax.study import modelling
 
 LARGEST_EXACT = 6000  # units in a region; an exact fit takes about a minute there
-NEIGHBOURS, CELLS = 20, 2000
+CELLS = 2000
 _BYTES_PER_PAIR = 32  # a factor, the tiles of its inverse, and the panels that make them
 
 
@@ -45,13 +45,18 @@ def memory_limit() -> float:
     return min(limits)
 
 
-def describe(exact: bool) -> str:
+def neighbour_count(units: int) -> int:
+    """20 for large data. Fewer units need more to fit as precisely, and can afford them."""
+    return 20 if units > 60_000 else 40 if units > 15_000 else 60 if units > 5000 else 90
+
+
+def describe(exact: bool, units: int) -> str:
     """A sentence for the summary."""
     if exact:
         return "Method: exact."
     return (
-        f"Method: approximate (Vecchia's likelihood with {NEIGHBOURS} neighbours; units merged "
-        f"into at most {CELLS:,} cells a side)."
+        f"Method: approximate (Vecchia's likelihood with {neighbour_count(units)} neighbours; "
+        f"units merged into at most {CELLS:,} cells a side)."
     )
 
 
@@ -59,9 +64,10 @@ def for_likelihood(regions: Sequence[Units], exact: bool) -> Sequence[Units]:
     """The regions as the fit takes them."""
     if exact:
         return modelling.padded_regions(regions)
+    neighbours = neighbour_count(sum(len(units.y) for units in regions))
     sizes = modelling.shared_sizes([len(units.y) for units in regions], power=1, worth=50_000)
     return [
-        vecchia(modelling.padded(*pair), NEIGHBOURS) for pair in zip(regions, sizes, strict=True)
+        vecchia(modelling.padded(*pair), neighbours) for pair in zip(regions, sizes, strict=True)
     ]
 
 
