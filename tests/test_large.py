@@ -162,7 +162,7 @@ def test_analyze_takes_the_approximate_route_by_size(city, design, monkeypatch):
     monkeypatch.setattr(routes, "CELLS", 80)
     found = gx.analyze(design, *arguments, n_angles=3)
     assert "Method: exact" in exact.summary()
-    assert "Method: approximate" in found.summary()
+    assert "Method: approximate (Vecchia" in found.summary()
     assert len(found.placebo) == 6
     row, expected = (result.effects.loc["inverse_variance"] for result in (found, exact))
     assert abs(row["mean"] - expected["mean"]) < 0.2 * expected["sd"]

@@ -63,13 +63,14 @@ class BorderAnalysis(Summarised):
     def _sections(self) -> list[text.Section]:
         done = self.effects["reason"] == ""
         columns = ["treated", "control", "mean", "sd", "p_value", "p_holm", "p_bh"]
+        sizes = np.bincount(self._overlay.region[self._variables.kept]).tolist()
         skipped = self.effects[~done].itertuples()
         return [
             text.Section(
                 f"Jumps in {self.settings['outcome']} at {counted(len(done), 'border')}: treated "
                 "minus control",
                 self.effects.loc[done, columns],
-                [routes.describe(self.settings["method"] == "exact", len(self._variables.y))],
+                [routes.describe(self.settings["method"] == "exact", sizes)],
             ),
             text.Section(
                 "Not estimated", lines=[f"{r.treated} and {r.control}: {r.reason}" for r in skipped]

@@ -69,7 +69,7 @@ class Analysis(Summarised):
                 lines=[
                     f"{sides.sum():,} treated and {(~sides).sum():,} control units, along "
                     f"{text.number(self.design.border.length)} {unit} of border.",
-                    routes.describe(self._sample.exact, len(sides)),
+                    routes.describe(self._sample.exact, [sides.sum(), (~sides).sum()]),
                 ],
             ),
             text.Section(

@@ -45,26 +45,27 @@ def memory_limit() -> float:
     return min(limits)
 
 
-def neighbour_count(units: int) -> int:
-    """20 for large data. Fewer units need more to fit as precisely, and can afford them."""
-    return 20 if units > 60_000 else 40 if units > 15_000 else 60 if units > 5000 else 90
+def neighbour_count(sizes: Sequence[int]) -> int | None:
+    """For Vecchia's likelihood. None if the regions are so small that the exact one is cheaper."""
+    if max(sizes) <= LARGEST_EXACT / 2:
+        return None
+    return 20 if sum(sizes) > 60_000 else 40  # fewer units need more to fit as precisely
 
 
-def describe(exact: bool, units: int) -> str:
+def describe(exact: bool, sizes: Sequence[int]) -> str:
     """A sentence for the summary."""
     if exact:
         return "Method: exact."
-    return (
-        f"Method: approximate (Vecchia's likelihood with {neighbour_count(units)} neighbours; "
-        f"units merged into at most {CELLS:,} cells a side)."
-    )
+    count = neighbour_count(sizes)
+    fit = f"Vecchia's likelihood with {count} neighbours" if count else "the exact likelihood"
+    return f"Method: approximate ({fit}; units merged into at most {CELLS:,} cells a side)."
 
 
 def for_likelihood(regions: Sequence[Units], exact: bool) -> Sequence[Units]:
     """The regions as the fit takes them."""
-    if exact:
+    neighbours = neighbour_count([len(units.y) for units in regions])
+    if exact or neighbours is None:
         return modelling.padded_regions(regions)
-    neighbours = neighbour_count(sum(len(units.y) for units in regions))
     sizes = modelling.shared_sizes([len(units.y) for units in regions], power=1, worth=50_000)
     return [
         vecchia(modelling.padded(*pair), neighbours) for pair in zip(regions, sizes, strict=True)
