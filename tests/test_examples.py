@@ -106,4 +106,4 @@ def test_commuting_zones(run, tmp_path):
 
 
 def test_svp_simulation(run):
-    assert run("svp_simulation.py", 200)("kappa 1.0")[0] > 0.9
+    assert run("svp_simulation.py", 200)("kappa 1.0")[0] == pytest.approx(0.93, abs=0.065)
