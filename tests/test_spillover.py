@@ -63,7 +63,7 @@ def test_bandwidth_and_local_lines_match_least_squares(problem):
 @pytest.mark.parametrize("normalize", [True, False])
 def test_grids_of_a_directed_graph_with_islands_and_blocks(normalize):
     rng = np.random.default_rng(0)
-    links = sparse.block_diag([rng.random((20, 20)) * (rng.random((20, 20)) < 0.2)] * 2).toarray()
+    links = np.kron(np.eye(2), rng.random((20, 20)) * (rng.random((20, 20)) < 0.2))
     links[[3, 30]] = 0
     np.fill_diagonal(links, 0)
     graph = spillover.prepare_graph(links, normalize=normalize)
