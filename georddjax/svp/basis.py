@@ -4,7 +4,7 @@ import dataclasses
 from typing import Any
 
 import numpy as np
-from scipy import linalg, optimize
+from scipy import optimize
 
 from georddjax._inputs import check_count, check_probability, checked
 from georddjax._pytree import Pytree
@@ -118,11 +118,13 @@ def _leading_eigenpairs(points: np.ndarray, spherical: bool, q: int) -> tuple[np
     new = np.random.default_rng(0).normal(size=(n, width))
     for _ in range(30):
         for _ in range(2):  # once more restores orthogonality lost to rounding
-            new = linalg.orth(new - space @ (space.T @ new), rcond=1e-10)
+            # NumPy's routines only: SciPy has BLAS threads of its own, and the two would fight.
+            new, sizes, _ = np.linalg.svd(new - space @ (space.T @ new), full_matrices=False)
+            new = new[:, sizes > 1e-10 * sizes[0]]
         space, image = np.hstack([space, new]), np.hstack([image, product(new)])
-        values, mix = linalg.eigh(space.T @ image)
+        values, mix = np.linalg.eigh(space.T @ image)
         values, mix = values[::-1][:width], mix[:, ::-1][:, :width]
         new = image @ mix - space @ mix * values
-        if np.linalg.norm(new[:, :q], axis=0).max() <= 1e-8 * values[q - 1] + 1e-13 * values[0]:
+        if np.linalg.norm(new[:, :q], axis=0).max() <= 1e-7 * values[q - 1] + 1e-13 * values[0]:
             return values[:q], space @ mix[:, :q]
     raise RuntimeError("The eigenvectors did not converge. Try a smaller q.")

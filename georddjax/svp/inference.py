@@ -125,7 +125,9 @@ def _covariances(basis: Basis, loadings: Array, residuals: Array, x: Array) -> t
 
     def terms(tile: Array, left: Any, right: Any) -> Array:
         def form(matrix: Array, columns: Any) -> Array:
-            return columns(*left).T @ (matrix @ columns(*right))
+            # With the points last, `vmap` makes one wide product and no transposes.
+            a, b = lax.optimization_barrier((columns(*left).T, columns(*right).T))
+            return (a @ matrix) @ b.T
 
         tile /= basis.diameter
         noise = form(jnp.exp(-basis.c * tile), lambda r, e, x, one: r * e[:, None])
