@@ -99,8 +99,9 @@ def analyze(
             sweeps = placebos.plan_sweeps(sample, n_angles, notes) if placebo else {}
         calls = [modelling.fit_call(start, regions, mesh)] if model is None else []
         calls += placebos.sweep_calls(sweeps, start, placebo_seed, mesh)
+        calls += hypotheses.ratio_calls(sample, start, seed)
         with progress_bar("Compiling", None, progress):
-            compile_together(calls + hypotheses.ratio_calls(sample, start, seed))
+            compile_together([*calls, hypotheses.cliff_call(sample, level, seed)])
         fitted, log_likelihood = modelling.settled(start, model is None, regions, progress, mesh)
         with progress_bar("Effects", 2, progress) as bar:
             distance = distance or effects.projection_distance(sample, fitted, notes)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from georddjax.border.averages import Effect
+from georddjax.border.averages import Effect, late
 from georddjax.border.bands import simultaneous_band
 from georddjax.border.bootstrap import bootstrap
 from georddjax.border.chi2 import Significance, quadratic_test
@@ -18,7 +18,7 @@ from georddjax.gp.model import Model
 from georddjax.gp.units import Units
 from georddjax.gp.variants import SharedSurface
 from georddjax.study import modelling
-from georddjax.study.programs import Call, program
+from georddjax.study.programs import Call, program, small_program
 from georddjax.study.sample import Sample
 
 _LARGEST_EXACT_RATIO_TEST = 1200  # units on the smaller side; its eigenproblem is twice that
@@ -30,9 +30,20 @@ def of_the_cliff(cliff: Cliff, level: Any, seed: Any) -> dict[str, Any]:
     about_the_mean = jnp.array([False, True][: len(cliff.mean)])
     return {
         "tests": jax.lax.map(lambda flag: quadratic_test(cliff, flag), about_the_mean),
+        "uncalibrated": late(cliff).uncalibrated_p_value,
         "band": simultaneous_band(jax.random.key(seed), cliff, level),
         "detectable_effect": detectable_effect(cliff, alpha=jnp.minimum(1 - level, 0.5)),
     }
+
+
+def cliff_call(sample: Sample, level: float, seed: int) -> Call:
+    """`of_the_cliff`, to compile ahead."""
+    mean, cov = np.zeros(len(sample.sentinels)), np.eye(len(sample.sentinels))
+    return small_program(of_the_cliff), (Cliff(mean, cov, cov), level, seed)
+
+
+def _has_exact_ratio_test(sample: Sample) -> bool:
+    return min(map(np.sum, sample.masks)) <= _LARGEST_EXACT_RATIO_TEST
 
 
 def ratio_calls(sample: Sample, model: Any, seed: int) -> list[Call]:
@@ -41,9 +52,9 @@ def ratio_calls(sample: Sample, model: Any, seed: int) -> list[Call]:
         return []
     # Each side is padded on its own, since the smaller one sets the cost.
     sides = [modelling.padded_regions([units])[0] for units in sample.unpadded]
-    if min(map(np.sum, sample.masks)) <= _LARGEST_EXACT_RATIO_TEST:
-        return [(likelihood_ratio_test, (model, *sides))]
-    return [(_simulated_ratio_test, (seed, model, *sides))]
+    if _has_exact_ratio_test(sample):
+        return [(small_program(likelihood_ratio_test), (model, *sides))]
+    return [(program(_simulated_ratio_test), (seed, model, *sides))]
 
 
 def _simulated_ratio_test(seed: Any, model: Model, treated: Units, control: Units) -> Significance:
@@ -58,12 +69,12 @@ def tests_table(
     chi2, *homogeneity = zip(whole["tests"].statistic, whole["tests"].p_value, strict=True)
     rows: dict[str, tuple] = {
         "inverse_variance": (best.mean / best.null_sd, best.p_value, "exact"),
-        "uncalibrated": (best.mean / best.sd, best.uncalibrated_p_value, "none: a pseudo p-value"),
+        "uncalibrated": (best.mean / best.sd, whole["uncalibrated"], "none: a pseudo p-value"),
         "chi2": (*chi2, "exact"),
     }
-    for function, arguments in ratio_calls(sample, model, seed):
-        found = modelling.finite(program(function)(*arguments), "the likelihood-ratio test")
-        calibration = "exact" if function is likelihood_ratio_test else f"{_DRAWS:,} draws"
+    for test, arguments in ratio_calls(sample, model, seed):
+        found = modelling.finite(test(*arguments), "the likelihood-ratio test")
+        calibration = "exact" if _has_exact_ratio_test(sample) else f"{_DRAWS:,} draws"
         rows["likelihood_ratio"] = (found.statistic, found.p_value, calibration)
     constant = isinstance(model, SharedSurface) and model.effect_kernel is None
     if homogeneity and not constant:

@@ -160,7 +160,7 @@ def _end(space: LogScale, search: lbfgs.Search) -> Fit:
 def fit_call(start: Any, regions: Sequence[Units], mesh: Any) -> Call:
     """A step of the fit, to compile ahead."""
     objective = objective_for(start, regions, None, mesh)
-    return lbfgs.step, (objective, small_program(_begin)(objective), TOLERANCE)
+    return program(lbfgs.step), (objective, small_program(_begin)(objective), TOLERANCE)
 
 
 def fit_or_raise(

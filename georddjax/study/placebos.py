@@ -51,8 +51,8 @@ def sweep_calls(sweeps: Sweeps, model: Any, seed: int | None, mesh: Any) -> list
 
 @cache
 def _sweeper(mesh: Any) -> Any:
-    """One function for each mesh, so that its program is found again."""
-    return partial(_sweep, mesh=mesh)
+    """One program for each mesh, so that it is found again."""
+    return program(partial(_sweep, mesh=mesh))
 
 
 def _sweep(
@@ -70,11 +70,11 @@ def placebo_table(
 ) -> pd.DataFrame | None:
     """A row for each side and angle."""
     tables = []
-    for side, (function, arguments) in zip(
+    for side, (sweep, arguments) in zip(
         sweeps, sweep_calls(sweeps, model, seed, mesh), strict=True
     ):
         bar.set_description(f"Placebos, {side} side")
-        late, others = modelling.finite(program(function)(*arguments), "the placebos")
+        late, others = modelling.finite(sweep(*arguments), "the placebos")
         labels = {"side": side, "angle": sweeps[side][1].angles}
         tables.append(pd.DataFrame(labels | vars(late) | others))
         bar.update()

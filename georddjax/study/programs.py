@@ -1,13 +1,15 @@
 """Compiling takes longer than computing in a typical analysis, so the study layer economises."""
 
-from collections.abc import Callable, Iterable
+import gc
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
 import jax
 
-Call = tuple[Callable[..., Any], tuple[Any, ...]]
+Call = tuple[Any, tuple[Any, ...]]  # a program, and its arguments
 
 
 @cache
@@ -35,14 +37,24 @@ def small_program(function: Callable[..., Any]) -> Any:
     )
 
 
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Tracing makes many objects that live on. Scanning them for garbage takes a fifth of it."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
+
+
 def compile_together(calls: Iterable[Call]) -> None:
-    """Compile `program(function)` for arguments like these, tracing one while another compiles.
+    """Compile programs for arguments like these, tracing one while another compiles.
 
     Nothing runs meanwhile: BLAS slows down badly when another thread wants its cores.
     """
-    with ThreadPoolExecutor(2) as pool:
-        started = [
-            pool.submit(program(function).lower(*given).compile) for function, given in calls
-        ]
+    with _collector_paused(), ThreadPoolExecutor(2) as pool:
+        started = [pool.submit(jitted.lower(*given).compile) for jitted, given in calls]
     for compilation in started:
         compilation.result()
