@@ -38,8 +38,8 @@ def of_the_cliff(cliff: Cliff, level: Any, seed: Any) -> dict[str, Any]:
 
 def cliff_call(sample: Sample, level: float, seed: int) -> Call:
     """`of_the_cliff`, to compile ahead."""
-    mean, cov = np.zeros(len(sample.sentinels)), np.eye(len(sample.sentinels))
-    return small_program(of_the_cliff), (Cliff(mean, cov, cov), level, seed)
+    cov: Any = np.eye(len(sample.sentinels))
+    return small_program(of_the_cliff), (Cliff(cov[0], cov, cov), level, seed)
 
 
 def _has_exact_ratio_test(sample: Sample) -> bool:
