@@ -53,8 +53,8 @@ def inverse_variance_weights(cov):
     return w / w.sum()
 
 
-def late(model, coords, y, treated, sentinels, shortcut=False):
-    """Equations 5, 6, 13 and B.2 to B.6, factoring each side once.
+def cliff(model, coords, y, treated, sentinels, shortcut=False):
+    """The mean, covariance and null covariance (equations 5, 6 and B.4).
 
     The `shortcut` replaces the products WΣW' of B.4 with the equal WK', which the paper does not.
     """
@@ -69,15 +69,17 @@ def late(model, coords, y, treated, sentinels, shortcut=False):
         cov, mean = cov - explained, mean + sign * maps[-1] @ y[rows]
         null_cov += explained if shortcut else maps[-1] @ own @ maps[-1].T
     between = maps[0] @ surface(model, coords[treated], coords[~treated]) @ maps[1].T
-    w = inverse_variance_weights(cov)
-    null_sd = np.sqrt(w @ (null_cov - between - between.T) @ w)
+    return mean, cov, null_cov - between - between.T
+
+
+def late(mean, cov, null_cov, weights=None):
+    w = inverse_variance_weights(cov) if weights is None else weights / weights.sum()
+    null_sd = np.sqrt(w @ null_cov @ w)
     return w @ mean, np.sqrt(w @ cov @ w), null_sd, 2 * stats.norm.sf(abs(w @ mean) / null_sd)
 
 
-def likelihood_ratio_p_value(y, one, two):
-    """By Imhof's integral, for covariances with one surface and with two."""
-    weights = (1 - linalg.eigh(one, two, eigvals_only=True)) / 2
-    x = y @ (linalg.solve(one, y, assume_a="pos") - linalg.solve(two, y, assume_a="pos")) / 2
+def imhof(weights, x):
+    """P(Σ weights[j] zⱼ² > x)."""
 
     def integrand(u):
         angle = (np.arctan(weights * u).sum() - x * u) / 2
@@ -86,9 +88,17 @@ def likelihood_ratio_p_value(y, one, two):
     return 0.5 + integrate.quad(integrand, 0, np.inf, limit=200)[0] / np.pi
 
 
+def likelihood_ratio_p_value(y, one, two):
+    """For the covariances with one surface and with two."""
+    weights = (1 - linalg.eigh(one, two, eigvals_only=True)) / 2
+    x = y @ (linalg.solve(one, y, assume_a="pos") - linalg.solve(two, y, assume_a="pos")) / 2
+    return imhof(weights, x)
+
+
 def placebo(model, units, splits, shortcut):
     pairs = zip(splits.treated, splits.sentinels, strict=True)
-    return list(np.transpose([late(model, units.coords, units.y, *p, shortcut) for p in pairs]))
+    cliffs = (cliff(model, units.coords, units.y, *pair, shortcut) for pair in pairs)
+    return list(np.transpose([late(*each) for each in cliffs]))
 
 
 def bootstrap_loop(model, treated, control, sentinels):
