@@ -16,10 +16,11 @@ from georddjax.geometry.splits import placebo_splits
 from georddjax.gp.units import Units
 from georddjax.study import modelling, routes
 from georddjax.study.design import MIN_UNITS
-from georddjax.study.programs import Call, program
+from georddjax.study.programs import Call, program, small_program
 from georddjax.study.sample import SIDES, Sample
 
 Sweeps = Mapping[str, tuple[Units, Any]]
+_SMALL_SWEEP = 6e9  # units² × sentinels × angles, up to which optimising costs more than it saves
 
 
 def plan_sweeps(sample: Sample, n_angles: int, notes: list[str]) -> Sweeps:
@@ -46,13 +47,17 @@ def plan_sweeps(sample: Sample, n_angles: int, notes: list[str]) -> Sweeps:
 def sweep_calls(sweeps: Sweeps, model: Any, seed: int | None, mesh: Any) -> list[Call]:
     """A call for each side. With a seed to simulate with, it sweeps all three tests."""
     models = dict(zip(SIDES, modelling.side_models(model), strict=True))
-    return [(_sweeper(mesh), (seed, models[side], *planned)) for side, planned in sweeps.items()]
+    calls = []
+    for side, (units, splits) in sweeps.items():
+        small = seed is None and len(units.y) ** 2 * splits.sentinels[..., 0].size < _SMALL_SWEEP
+        calls.append((_sweeper(mesh, small), (seed, models[side], units, splits)))
+    return calls
 
 
 @cache
-def _sweeper(mesh: Any) -> Any:
-    """One program for each mesh, so that it is found again."""
-    return program(partial(_sweep, mesh=mesh))
+def _sweeper(mesh: Any, small: bool) -> Any:
+    """Each program is made once, so that it is found again."""
+    return (small_program if small else program)(partial(_sweep, mesh=mesh))
 
 
 def _sweep(
