@@ -7,6 +7,7 @@ import sys
 
 import jax
 import numpy as np
+import spillover_numpy
 from cases import assert_close, case
 
 import georddjax as gx
@@ -16,10 +17,24 @@ C = case(sizes=(200, 200))
 KEY = jax.random.key(0)
 SPLITS = gx.geometry.placebo_splits(C.treated.coords, [0, 5, 90], 6)
 WEIGHTS = np.ones(6)
+PLANNED = [gx.vecchia(units, 10) for units in C.sides]
+CELLS = [gx.merge(u, gx.geometry.plan_cells(u.coords, C.sentinels, 100)) for u in C.sides]
+CELL_SPLITS = gx.geometry.plan_placebo_cells(C.treated.coords, [0, 90], 6, 50)
+Y, RUNNING, ADJACENCY, COVARIATES = spillover_numpy.simulate(200, 0.5, 2.0)
+GRAPH, BASIS = gx.spillover.prepare_graph(ADJACENCY), gx.svp.spatial_basis(C.treated.coords)
+
+
+def outcome(model):
+    """For the companion methods, which take no model: data that vary over the batch."""
+    return Y + model.sigma_noise * C.treated.y
+
+
+def over_draws(model):
+    return gx.late_over_draws(jax.tree.map(lambda x: x * np.array([1, 1.2]), model), *C[1:])
+
 
 FUNCTIONS = {
     "log_marginal_likelihood": lambda m: gx.log_marginal_likelihood(m, C.sides),
-    "fit": lambda m: gx.fit(m, C.sides, max_steps=2).model,
     "predict": lambda m: gx.predict(m, C.treated, C.sentinels),
     "residualize": lambda m: [units.y for units in gx.residualize(m, C.sides)],
     "late": lambda m: gx.late(gx.cliff(m, *C[1:])),
@@ -37,8 +52,28 @@ FUNCTIONS = {
     "late_grid": lambda m: gx.late_grid(m, *C[1:], {"sigma_noise": np.array([0.3, 0.5])}),
     "influence": lambda m: gx.influence(m, *C[1:]),
     "donut": lambda m: gx.donut(m, *C[1:], np.linspace(-1, 1, 400), np.array([0.1])),
+    "leave_one_out": lambda m: gx.leave_one_out(m, C.sides),
+    "detectable_effect": lambda m: gx.detectable_effect(gx.cliff(m, *C[1:])),
+    "sample_cliff": lambda m: gx.sample_cliff(KEY, gx.cliff(m, *C[1:]), 3),
+    "log_posterior": lambda m: gx.log_posterior(m, C.sides)(np.full(5, 0.1)),
+    "late_over_draws": over_draws,
+    "vecchia": lambda m: gx.log_marginal_likelihood(m, PLANNED),
+    "cells": lambda m: gx.late(gx.cliff(m, *CELLS, C.sentinels)),
+    "placebo_on_cells": lambda m: gx.placebo(m, C.treated, CELL_SPLITS),
+    "local_linear": lambda m: gx.spillover.local_linear(outcome(m), RUNNING).estimate,
+    "spillover": lambda m: gx.spillover.sample(
+        KEY, outcome(m), RUNNING, GRAPH, 0.0, COVARIATES, draws=4
+    ),
+    "svp": lambda m: gx.svp.estimate(KEY, BASIS, outcome(m), RUNNING, draws=10),
     "placebo_tests": lambda m: gx.placebo_tests(KEY, m, C.treated, SPLITS, 20),
     "placebo": lambda m: gx.placebo(m, C.treated, SPLITS),
+}
+# Each of these factors many times in one call, so one call is enough.
+SEARCHES = {
+    "fit": lambda m: gx.fit(m, C.sides).model.sigma_noise,
+    "overturn": lambda m: gx.overturn(m, *C[1:]).model.sigma_noise,
+    "covariate_balance": lambda m: gx.covariate_balance(m, *C[1:]).effect.mean,
+    "laplace": lambda m: gx.laplace(gx.log_posterior(m, C.sides)).mean,
 }
 
 
@@ -57,7 +92,7 @@ def check(function, differentiate, calls):
 
 if __name__ == "__main__":
     mode, calls, *names = sys.argv[1:]
-    for name in names or FUNCTIONS:
-        if (name, mode) != ("fit", "gradient") or names:
-            check(FUNCTIONS[name], mode == "gradient", int(calls))
-            print(name, "ok", flush=True)
+    for name in names or SEARCHES | FUNCTIONS:
+        repeats = 1 if name in SEARCHES else int(calls)
+        check((SEARCHES | FUNCTIONS)[name], mode == "gradient", repeats)
+        print(name, "ok", flush=True)
