@@ -87,12 +87,16 @@ def compare(title, ours, peers, rounds=ROUNDS, gigabytes=None):
             with threadpool_limits(threads):
                 peer_seconds, theirs = timed(peer.run)
             pairs.append((our_seconds, peer_seconds))
-        if peer.rtol is not None:
-            leaves = jax.tree.leaves(answer)
-            rtols = np.broadcast_to(peer.rtol, len(leaves))
-            for a, b, rtol in zip(leaves, jax.tree.leaves(theirs), rtols, strict=True):
-                np.testing.assert_allclose(a, b, rtol=rtol, atol=rtol * np.abs(b).max())
+            if peer.rtol is not None:
+                check_agreement(answer, theirs, peer.rtol)
         report(peer, threads, pairs)
+
+
+def check_agreement(ours, theirs, rtols):
+    leaves = jax.tree.leaves(ours)
+    rtols = np.broadcast_to(rtols, len(leaves))
+    for a, b, rtol in zip(leaves, jax.tree.leaves(theirs), rtols, strict=True):
+        np.testing.assert_allclose(a, b, rtol=rtol, atol=rtol * np.abs(b).max())
 
 
 def report(peer, threads, pairs):

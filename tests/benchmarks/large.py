@@ -55,11 +55,19 @@ def gpboost():
         kernel = fitted.model.kernel
         return fitted.model.sigma_noise**2, kernel.sigma**2 / kernel.lengthscale
 
+    # The ordering moves σ²/ℓ by a few percent, so GPBoost gets the one that `vecchia` draws.
+    order = np.random.default_rng(0).permutation(len(y))
+
     def theirs():
         model = gpboost.GPModel(
-            gp_coords=coords, cov_function="exponential", gp_approx="vecchia", num_neighbors=20
+            gp_coords=coords[order],
+            cov_function="exponential",
+            gp_approx="vecchia",
+            num_neighbors=20,
+            vecchia_ordering="none",
         )
-        noise, variance, lengthscale = np.ravel(model.fit(y=y, X=x).get_cov_pars())[:3]
+        fitted = model.fit(y=y[order], X=x[order])
+        noise, variance, lengthscale = np.ravel(fitted.get_cov_pars())[:3]
         return noise, variance / lengthscale
 
     peer = Peer("GPBoost on all cores", theirs, 2, 0.02, tune_threads=False)
