@@ -65,6 +65,7 @@ FUNCTIONS = {
         KEY, outcome(m), RUNNING, GRAPH, 0.0, COVARIATES, draws=4
     ),
     "svp": lambda m: gx.svp.estimate(KEY, BASIS, outcome(m), RUNNING, draws=10),
+    "two_steps": lambda m: gx.fit(m, C.sides, max_steps=2).model,
     "placebo_tests": lambda m: gx.placebo_tests(KEY, m, C.treated, SPLITS, 20),
     "placebo": lambda m: gx.placebo(m, C.treated, SPLITS),
 }
@@ -93,6 +94,8 @@ def check(function, differentiate, calls):
 if __name__ == "__main__":
     mode, calls, *names = sys.argv[1:]
     for name in names or SEARCHES | FUNCTIONS:
+        if (name, mode) == ("two_steps", "gradient"):
+            continue  # a fit has a derivative only at its optimum
         repeats = 1 if name in SEARCHES else int(calls)
         check((SEARCHES | FUNCTIONS)[name], mode == "gradient", repeats)
         print(name, "ok", flush=True)

@@ -67,7 +67,7 @@ def projections(coords, border, land, stations, distance):
 
 def of_the_cliff(mean, cov, null_cov):
     """The χ² and homogeneity p-values, and the upper edge of the band."""
-    lower = linalg.cholesky(cov + 1e-8 * np.diag(cov).mean() * np.eye(len(cov)), lower=True)
+    lower = linalg.cholesky(peers.with_nugget(cov), lower=True)
     whiten, sd = linalg.inv(lower), np.sqrt(np.diag(cov))
     centred = whiten - np.outer(whiten.sum(axis=1), peers.inverse_variance_weights(cov))
     p_values = [

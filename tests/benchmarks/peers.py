@@ -47,9 +47,12 @@ def lapack_inverse(cov):
     return linalg.lapack.dpotri(lower, lower=True, overwrite_c=True)[0]
 
 
+def with_nugget(cov):
+    return cov + 1e-8 * np.diag(cov).mean() * np.eye(len(cov))
+
+
 def inverse_variance_weights(cov):
-    nugget = 1e-8 * np.diag(cov).mean() * np.eye(len(cov))
-    w = linalg.solve(cov + nugget, np.ones(len(cov)), assume_a="pos")
+    w = linalg.solve(with_nugget(cov), np.ones(len(cov)), assume_a="pos")
     return w / w.sum()
 
 
