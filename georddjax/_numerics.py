@@ -8,18 +8,20 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 
-def with_jvp(rule: Callable[..., Any]) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+def with_jvp(
+    rule: Callable[..., Any], saved: Any = jax.checkpoint_policies.everything_saveable
+) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     """`jax.custom_jvp`, with a rule that survives inside a loop.
 
     Reverse mode inlines a custom function when it hoists constants out of a `scan`, so a second
-    derivative would miss the rule. It leaves a checkpoint whole, and this one recomputes nothing.
+    derivative would miss the rule. It leaves a checkpoint whole. `saved` is that checkpoint's
+    policy, which overrides those of any checkpoints within the rule.
     """
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
         custom = jax.custom_jvp(function)
         custom.defjvp(rule)
-        save_all = jax.checkpoint_policies.everything_saveable
-        return jax.checkpoint(custom, prevent_cse=False, policy=save_all)
+        return jax.checkpoint(custom, prevent_cse=False, policy=saved)
 
     return decorate
 

@@ -44,7 +44,7 @@ def test_likelihood_over_three_regions_matches_the_dense_formula():
     )
 
 
-@pytest.mark.parametrize("n", [30, 811])  # one tile, and three uneven ones
+@pytest.mark.parametrize("n", [30, 1303])  # one tile, and three uneven ones
 def test_likelihood_and_gradient_match_scikit_learn(n):
     rng = np.random.default_rng(0)
     x, y = rng.random((n, 3)), rng.normal(size=n)

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.ad_checkpoint import checkpoint_name
 
 from georddjax._lapack import cholesky, log_determinant, solve_implicitly, solve_lower, solve_upper
 from georddjax._numerics import with_jvp
@@ -47,7 +48,7 @@ def factor(block: Block) -> Factored:
 def _gram_and_log_det_jvp(primals: tuple[Factored, Array], tangents: Any) -> tuple[Any, Any]:
     """With A = K⁻¹Z: d(Z'K⁻¹Z) = A'dZ + dZ'A − A'dK A, and d log |K| = tr(K⁻¹dK)."""
     factored, columns = primals
-    solved, tiles = factored.solve(columns), _inverse_tiles(factored)
+    solved, tiles = checkpoint_name((factored.solve(columns), _inverse_tiles(factored)), "solved")
     _, (d_quadratic, d_log_det) = jax.jvp(
         lambda block: _contract(block, solved, tiles), (factored.block,), (tangents[0].block,)
     )
@@ -55,7 +56,7 @@ def _gram_and_log_det_jvp(primals: tuple[Factored, Array], tangents: Any) -> tup
     return _gram_and_log_det(factored, columns), (half + half.T, d_log_det)
 
 
-@with_jvp(_gram_and_log_det_jvp)
+@with_jvp(_gram_and_log_det_jvp, jax.checkpoint_policies.save_only_these_names("solved"))
 def _gram_and_log_det(factored: Factored, columns: Array) -> tuple[Array, Array]:
     whitened = solve_lower(factored.lower, columns)
     return whitened.T @ whitened, log_determinant(factored.lower)
@@ -63,7 +64,7 @@ def _gram_and_log_det(factored: Factored, columns: Array) -> tuple[Array, Array]
 
 def _tiling(n: int) -> tuple[int, int]:
     """The number of tiles along a side of the matrix, and their size."""
-    count = min(4, 1 + n // 400)
+    count = min(8, 1 + n // 650)  # more tiles save work, and take longer to compile
     return count, -(-n // count)
 
 
@@ -107,20 +108,29 @@ def _inverse_tiles_jvp(primals: tuple[Factored], tangents: tuple[Factored]) -> t
 
 @with_jvp(_inverse_tiles_jvp)
 def _inverse_tiles(factored: Factored) -> Array:
-    """The tiles of K⁻¹ on and above the diagonal, row by row.
+    """The tiles of K⁻¹ on and above the diagonal, row by row (Takahashi, Fagan and Chen 1973).
 
-    Rows a:b of K⁻¹, from column a on, depend only on the factor's trailing part L[a:, a:]. Solving
-    for them panel by panel takes under half the work of solving for the identity.
+    Write L = [[D, 0], [B, T]], and let X = (TT')⁻¹ and G = D⁻ᵀB'. The first rows of K⁻¹ are then
+    [(DD')⁻¹ + GXG', −GX]. Growing X from the last tile takes under half the work of solving for
+    the identity, and most of it is matrix products, which run faster than solves.
     """
     lower = factored.lower
     n = len(lower)
     _, size = _tiling(n)
-    panels, after = [], 0 * lower[0, 0]
+    solved, after = [], 0 * lower[0, 0]
     for start in range(0, n, size):
+        columns = lower[start:, start : start + size]
+        corner, below = columns[:size], columns[size:]
         # Adding a zero from the last panel runs the solves in turn. BLAS threads fight otherwise.
-        trailing = lower[start:, start:] + after if start else lower
-        unit = jnp.eye(n - start, min(size, n - start), dtype=lower.dtype) + after
-        panel = solve_upper(trailing, solve_lower(trailing, unit)).T
-        panels.append(_cut(panel, size))
-        after = 0 * panel[0, 0]
-    return jnp.concatenate(panels)
+        unit = jnp.eye(len(corner), dtype=lower.dtype) + after
+        solved.append(solve_upper(corner, jnp.hstack([solve_lower(corner, unit), below.T])))
+        after = 0 * solved[-1][0, 0]
+
+    inverse = solved.pop()
+    panels = [inverse]
+    for panel in reversed(solved):
+        own, g = jnp.split(panel, [size], axis=1)
+        beside = -(g @ inverse)
+        panels.insert(0, jnp.hstack([own - beside @ g.T, beside]))
+        inverse = jnp.vstack([panels[0], jnp.hstack([beside.T, inverse])])
+    return jnp.concatenate([_cut(panel, size) for panel in panels])
