@@ -49,14 +49,14 @@ def run(objective: Any, search: Search, max_steps: Any, tolerance: Any) -> Searc
     """Step until the search stops. `objective.evaluate(point)` must return an `Evaluation`."""
     return lax.while_loop(
         lambda search: ~search.stopped & (search.steps < max_steps),
-        lambda search: step(objective, search, tolerance),
+        lambda search: advance(search, objective.evaluate(search.trial), tolerance),
         search,
     )
 
 
-def step(objective: Any, search: Search, tolerance: Any) -> Search:
-    """Evaluate the trial point and choose the next one."""
-    best, new = search.best, objective.evaluate(search.trial)
+def advance(search: Search, new: Evaluation, tolerance: Any) -> Search:
+    """Choose the next trial point, given the evaluation of this one."""
+    best = search.best
     move, change = new.point - best.point, new.gradient - best.gradient
     slope, first = best.gradient @ move, search.steps == 0
     finite = jnp.isfinite(new.value + jnp.sum(new.gradient) + jnp.sum(new.information))

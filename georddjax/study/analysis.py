@@ -99,7 +99,7 @@ def analyze(
             sweeps = placebos.plan_sweeps(sample, n_angles, notes) if placebo else {}
         # The sweeps go first: they compile during the long trace of the fit.
         calls = placebos.sweep_calls(sweeps, start, placebo_seed, mesh)
-        calls += [modelling.fit_call(start, regions, mesh)] if model is None else []
+        calls += modelling.fit_calls(start, regions, mesh) if model is None else []
         calls += hypotheses.ratio_calls(sample, start, seed)
         with progress_bar("Compiling", None, progress):
             compile_together([*calls, hypotheses.cliff_call(sample, level, seed)])

@@ -16,6 +16,7 @@ from georddjax.gp import lbfgs
 from georddjax.gp.fitting import TOLERANCE, Fit, objective_for
 from georddjax.gp.likelihood import log_marginal_likelihood
 from georddjax.gp.model import Model, prepare_regions
+from georddjax.gp.objective import Objective
 from georddjax.gp.parameters import LogScale, leaf_names
 from georddjax.gp.units import Units
 from georddjax.gp.variants import SeparateSides, SharedSurface
@@ -157,10 +158,14 @@ def _end(space: LogScale, search: lbfgs.Search) -> Fit:
     return Fit(space.model(search.best.point), -search.best.value, search.converged, search.steps)
 
 
-def fit_call(start: Any, regions: Sequence[Units], mesh: Any) -> Call:
-    """A step of the fit, to compile ahead."""
+def fit_calls(start: Any, regions: Sequence[Units], mesh: Any) -> list[Call]:
+    """The two halves of a step of the fit, to compile ahead."""
     objective = objective_for(start, regions, None, mesh)
-    return program(lbfgs.step), (objective, small_program(_begin)(objective), TOLERANCE)
+    search = small_program(_begin)(objective)
+    return [
+        (program(Objective.evaluate), (objective, search.trial)),
+        (small_program(lbfgs.advance), (search, search.best, TOLERANCE)),
+    ]
 
 
 def fit_or_raise(
@@ -171,7 +176,8 @@ def fit_or_raise(
     search = small_program(_begin)(objective)
     with progress_bar("Fitting", None, progress) as bar:
         while not search.stopped and int(search.steps) < 200:
-            search = jax.block_until_ready(program(lbfgs.step)(objective, search, TOLERANCE))
+            found = program(Objective.evaluate)(objective, search.trial)
+            search = jax.block_until_ready(small_program(lbfgs.advance)(search, found, TOLERANCE))
             bar.update()
     fitted = to_host(small_program(_end)(objective.space, search))
     if not fitted.converged:

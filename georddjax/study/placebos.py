@@ -50,14 +50,15 @@ def sweep_calls(sweeps: Sweeps, model: Any, seed: int | None, mesh: Any) -> list
     calls = []
     for side, (units, splits) in sweeps.items():
         small = seed is None and len(units.y) ** 2 * splits.sentinels[..., 0].size < _SMALL_SWEEP
-        calls.append((_sweeper(mesh, small), (seed, models[side], units, splits)))
+        sweep = (small_program if small else program)(_sweep_on(mesh))
+        calls.append((sweep, (seed, models[side], units, splits)))
     return calls
 
 
 @cache
-def _sweeper(mesh: Any, small: bool) -> Any:
-    """Each program is made once, so that it is found again."""
-    return (small_program if small else program)(partial(_sweep, mesh=mesh))
+def _sweep_on(mesh: Any) -> Any:
+    """One function for each mesh, so that its program is found again."""
+    return partial(_sweep, mesh=mesh)
 
 
 def _sweep(
