@@ -70,7 +70,7 @@ def svp():
     compare(
         "Varying coefficients, n = 5,000: the basis and 100 regressions", ours, [peer], rounds=3
     )
-    compare("The same, compiling", from_scratch, [replace(peer, required=None)], rounds=1)
+    compare("The same, compiling", from_scratch, [replace(peer, required=None)], rounds=3)
 
 
 def svp_large():
