@@ -15,7 +15,7 @@ from georddjax._lapack import cholesky, solve_lower, solve_upper
 from georddjax._pytree import Pytree
 from georddjax.gp.objective import Evaluation
 
-_MEMORY = 2
+_MEMORY = 4
 _PATIENCE = 8
 _LONGEST_STEP = 2.0  # on the log scale
 _QUADRATIC_RANGE = 0.7  # a longer step says little about the curvature where it ends
@@ -27,7 +27,7 @@ class Search(Pytree):
     best: Evaluation
     trial: Array  # (P,) the point to evaluate next
     moves: Array  # (memory, P) the latest steps, oldest first
-    changes: Array  # (memory, P) the change of the gradient over each
+    surprises: Array  # (memory, P) the gradient's change over each, less the information's forecast
     values: Array  # of the latest accepted points, oldest first
     steps: Array
     converged: Array
@@ -65,15 +65,16 @@ def advance(search: Search, new: Evaluation, tolerance: Any) -> Search:
 
     informative = (jnp.max(jnp.abs(move)) < _QUADRATIC_RANGE) & (move @ change > 0)
     moves = jnp.where(informative, jnp.vstack([search.moves[1:], move]), 0)
-    changes = jnp.where(informative, jnp.vstack([search.changes[1:], change]), 0)
-    direction, gain = _direction(new, moves, changes)
+    surprise = change - (best.information + new.information) @ move / 2
+    surprises = jnp.where(informative, jnp.vstack([search.surprises[1:], surprise]), 0)
+    direction, gain = _direction(new, moves, surprises)
     # Where the surface looks like noise, σ and the noise trade off along a curved, level ridge.
     # The search could creep along it for hundreds of steps, and gain nothing that matters.
     level = (search.values[0] - new.value < 1000 * tolerance) & (gain < 1e4 * tolerance)
     done = level | (gain < jnp.maximum(tolerance, rounding))
     values = jnp.append(search.values[1:], new.value)
     onward = Search(
-        new, new.point + direction, moves, changes, values, search.steps + 1, done, done
+        new, new.point + direction, moves, surprises, values, search.steps + 1, done, done
     )
 
     # Back off to the minimum of the parabola through what is known along the line.
@@ -93,18 +94,23 @@ def _damping(at: Evaluation) -> Array:
     return jnp.abs(at.gradient) / _LONGEST_STEP + against_rounding
 
 
-def _direction(at: Evaluation, moves: Array, changes: Array) -> tuple[Array, Array]:
+def _direction(at: Evaluation, moves: Array, surprises: Array) -> tuple[Array, Array]:
     """The next step, and the gain in log likelihood that remains to be had."""
     lower = cholesky(at.information + jnp.diag(_damping(at)))
+
+    # Structured secants (Dennis, Martínez and Tapia 1989): the information is known here, so old
+    # steps need only tell how the Hessian differs from it.
+    changes = moves @ at.information + surprises
+    convex = jnp.sum(moves * changes, axis=1, keepdims=True) > 0
 
     # L-BFGS starts from the identity, so replay its short history in coordinates where the
     # information is the identity.
     def path(increments: Array) -> Array:
-        behind = jnp.cumsum(increments[::-1], axis=0)[::-1]
+        behind = jnp.cumsum(jnp.where(convex, increments, 0)[::-1], axis=0)[::-1]
         return -jnp.pad(behind, ((0, 1), (0, 0)))
 
-    points = path(moves) @ lower
-    gradients = solve_lower(lower, (at.gradient[None] + path(changes)).T).T
+    whitened = solve_lower(lower, jnp.vstack([changes, at.gradient]).T).T
+    points, gradients = path(moves @ lower), whitened[-1] + path(whitened[:-1])
     lbfgs = optax.scale_by_lbfgs(memory_size=_MEMORY, scale_init_precond=False)
 
     def replay(state: Any, seen: tuple[Array, Array]) -> tuple[Any, Any]:
