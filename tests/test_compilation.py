@@ -6,6 +6,7 @@ import pytest
 from cases import case
 
 import georddjax as gx
+from georddjax._compiler import quick_jit
 from georddjax.study.demo import simulated_city
 
 KEY = jax.random.key(0)
@@ -67,3 +68,14 @@ def test_analyze_reuses_its_programs_for_data_of_about_the_same_size():
 
     run(0, 200)
     assert compilations(lambda: run(1, 205)) == []
+
+
+@pytest.mark.parametrize("enclose", [jax.jit, jax.checkpoint, jax.grad])
+def test_quick_options_give_way_to_an_enclosing_transformation(enclose):
+    square = quick_jit(lambda x: x * x)
+
+    def both(x):
+        return square(x) + x * square(3.0)  # the second call has no traced argument
+
+    assert enclose(both)(2.0) == (13 if enclose is jax.grad else 22)
+    assert both(2.0) == 22

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
+from georddjax._compiler import quick_jit
 from georddjax._devices import flat_mesh
 from georddjax._inputs import as_scale, cast, check_count
 from georddjax._lapack import solve_positive
@@ -86,7 +87,7 @@ def objective_for(
     return Objective(LogScale(model, free), regions, flat_mesh(mesh))
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(quick_jit, static_argnums=0)
 def _fit(optimizer: Any, objective: Any, max_steps: Array, tolerance: Array) -> Fit:
     point, value, converged, steps = minimise(optimizer, objective, max_steps, tolerance)
     return Fit(objective.space.model(point), -value, converged, steps)

@@ -9,31 +9,22 @@ from typing import Any
 
 import jax
 
+from georddjax._compiler import quick_options
+
 Call = tuple[Any, tuple[Any, ...]]  # a program, and its arguments
-
-
-@cache
-def _quick_options() -> dict[str, Any]:
-    """jaxlib 0.10 has a second code generator, which compiles twice as fast and runs as fast."""
-    options = {"xla_cpu_use_fusion_emitters": False}
-    try:
-        jax.jit(lambda x: x, compiler_options=options).lower(0).compile()
-    except jax.errors.JaxRuntimeError:
-        return {}
-    return options
 
 
 @cache
 def program(function: Callable[..., Any]) -> Any:
     """`jax.jit(function)`, compiled as quickly as this jaxlib can."""
-    return jax.jit(function, compiler_options=_quick_options())
+    return jax.jit(function, compiler_options=quick_options())
 
 
 @cache
 def small_program(function: Callable[..., Any]) -> Any:
     """`program` without optimisation, for work that takes far less time than optimising it."""
     return jax.jit(
-        function, compiler_options=_quick_options() | {"xla_backend_optimization_level": 0}
+        function, compiler_options=quick_options() | {"xla_backend_optimization_level": 0}
     )
 
 
