@@ -93,7 +93,8 @@ def solve_positive(matrix: Array, right: Array) -> Array:
 
 def log_determinant(lower: Array) -> Array:
     """log |LL'|."""
-    return 2 * jnp.sum(jnp.log(jnp.diagonal(lower)))
+    diagonal = lax.slice(lower.T.ravel(), [0], [lower.size], [len(lower) + 1])  # quick to trace
+    return 2 * jnp.sum(jnp.log(diagonal))
 
 
 def _eigh_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:

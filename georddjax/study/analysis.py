@@ -100,13 +100,18 @@ def analyze(
         # The sweeps go first: they compile during the long trace of the fit.
         calls = placebos.sweep_calls(sweeps, start, placebo_seed, mesh)
         calls += modelling.fit_calls(start, regions, mesh) if model is None else []
-        calls += hypotheses.ratio_calls(sample, start, seed)
         with progress_bar("Compiling", None, progress):
-            compile_together([*calls, hypotheses.cliff_call(sample, level, seed)])
+            compile_together(calls)
         fitted, log_likelihood = modelling.settled(start, model is None, regions, progress, mesh)
         with progress_bar("Effects", 2, progress) as bar:
             distance = distance or effects.projection_distance(sample, fitted, notes)
-            cliff, averages = effects.estimate(sample, fitted, distance, own)
+            # The kriging's shapes depend on the fit. The tests are traced while it compiles.
+            kriging = effects.kriging_call(sample, fitted, distance)
+            like = effects.stand_in_cliff(sample)
+            calls = [kriging, hypotheses.cliff_call(like, level, seed)]
+            calls += hypotheses.ratio_calls(sample, fitted, seed) + effects.average_calls(like)
+            compile_together(calls)
+            cliff, averages = effects.estimate(sample, kriging, own)
             bar.update()
             whole = modelling.finite(
                 small_program(hypotheses.of_the_cliff)(cliff, level, seed), "the tests"

@@ -15,9 +15,11 @@ from georddjax.geometry.estimands import ESTIMANDS, estimand, kernel_density
 from georddjax.geometry.offsets import nearest
 from georddjax.geometry.shifted import distance_to_data
 from georddjax.study import modelling, tables
-from georddjax.study.programs import program, small_program
+from georddjax.study.programs import Call, program, small_program
 from georddjax.study.sample import SIDES, Sample
 from georddjax.study.text import number
+
+_PROJECTED = [name for name in ESTIMANDS if name.startswith("projected")]
 
 
 def own_weightings(sample: Sample, given: Mapping[str, Any] | None) -> dict[str, Any]:
@@ -50,29 +52,40 @@ def projection_distance(sample: Sample, model: Any, notes: list[str]) -> float:
     return distance
 
 
-def estimate(
-    sample: Sample, model: Any, distance: float, own: Mapping[str, Any]
-) -> tuple[Cliff, dict[str, Effect]]:
-    """The cliff, and an effect for each estimand."""
+def kriging_call(sample: Sample, model: Any, distance: float) -> Call:
+    """The call that finds the cliff and the projected estimands."""
     design, coords = sample.design, sample.coords
     options: dict[str, Any] = {"distance": distance, "land": design.regions}
     options["resolution"] = None if sample.exact else 2000
-    projected = {
-        name: estimand(name, design.border, coords, **options)
-        for name in ESTIMANDS
-        if name.startswith("projected")
-    }
-    size = 1024 * -(-max(len(points) for points, _ in projected.values()) // 1024)
+    projected = [estimand(name, design.border, coords, **options) for name in _PROJECTED]
+    size = 1024 * -(-max(len(points) for points, _ in projected) // 1024)
     points, weights = np.zeros((len(projected), size, 2)), np.zeros((len(projected), size))
-    for row, (at, weight) in enumerate(projected.values()):
+    for row, (at, weight) in enumerate(projected):
         points[row, : len(at)], weights[row, : len(at)] = at - sample.origin, weight
 
     arguments = prepare_border(
         model, sample.sides[0], sample.sides[1], sample.sentinels, "sentinels"
     )
-    cliff, averages = modelling.finite(
-        program(cliff_and_averages)(*arguments, points, weights), "the cliff"
-    )
+    return program(cliff_and_averages), (*arguments, points, weights)
+
+
+def stand_in_cliff(sample: Sample) -> Cliff:
+    """A cliff of the right shape, for which to compile ahead."""
+    cov: Any = np.eye(len(sample.sentinels))
+    return Cliff(cov[0], cov, cov)
+
+
+def average_calls(like: Cliff) -> list[Call]:
+    """`late` with and without weights, to compile ahead."""
+    return [(small_program(late), (like, weights)) for weights in (like.mean, None)]
+
+
+def estimate(
+    sample: Sample, kriging: Call, own: Mapping[str, Any]
+) -> tuple[Cliff, dict[str, Effect]]:
+    """The cliff, and an effect for each estimand."""
+    krige, arguments = kriging
+    cliff, averages = modelling.finite(krige(*arguments), "the cliff")
 
     def average(weights: Any) -> Effect:
         return modelling.finite(small_program(late)(cliff, weights), "an average effect")
@@ -82,7 +95,7 @@ def estimate(
         "density": average(kernel_density(sample.units.coords, sample.sentinels)),
         "inverse_variance": average(None),
     }
-    for row, name in enumerate(projected):
+    for row, name in enumerate(_PROJECTED):
         effects[name] = jax.tree.map(lambda field, row=row: field[row], averages)
     return cliff, effects | {name: average(weights) for name, weights in own.items()}
 

@@ -36,10 +36,9 @@ def of_the_cliff(cliff: Cliff, level: Any, seed: Any) -> dict[str, Any]:
     }
 
 
-def cliff_call(sample: Sample, level: float, seed: int) -> Call:
+def cliff_call(like: Cliff, level: float, seed: int) -> Call:
     """`of_the_cliff`, to compile ahead."""
-    cov: Any = np.eye(len(sample.sentinels))
-    return small_program(of_the_cliff), (Cliff(cov[0], cov, cov), level, seed)
+    return small_program(of_the_cliff), (like, level, seed)
 
 
 def _has_exact_ratio_test(sample: Sample) -> bool:

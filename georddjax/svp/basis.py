@@ -4,7 +4,7 @@ import dataclasses
 from typing import Any
 
 import numpy as np
-from scipy import optimize
+import scipy
 
 from georddjax._inputs import check_count, check_probability, checked
 from georddjax._pytree import Pytree
@@ -97,7 +97,7 @@ def _diameter_and_rate(points: np.ndarray, spherical: bool, rho_bar: float) -> t
         raise ValueError(
             f"rho_bar = {rho_bar:g} cannot be reached: many locations nearly coincide. Raise it."
         )
-    return diameter, float(np.exp(optimize.brentq(excess, -40, 18, xtol=1e-13)))
+    return diameter, float(np.exp(scipy.optimize.brentq(excess, -40, 18, xtol=1e-13)))
 
 
 def _leading_eigenpairs(points: np.ndarray, spherical: bool, q: int) -> tuple[np.ndarray, ...]:

@@ -169,7 +169,7 @@ def new_process():
                 timed(lambda: run("ours", **cached)),
                 timed(lambda: run("peer", OPENBLAS_NUM_THREADS=threads)),
             ]
-            for _ in range(3)
+            for _ in range(5)
         ]
     for cold, warm, peer in rounds:
         np.testing.assert_allclose([cold[1], warm[1]], [peer[1]] * 2, rtol=0.02)
