@@ -15,7 +15,7 @@ from georddjax._pytree import Pytree
 from georddjax.border.averages import prepare_late, sentinel_weights
 from georddjax.border.chi2 import chi2_statistics
 from georddjax.border.cliff import krige_cliff
-from georddjax.border.likelihood_ratio import Canonical, canonical
+from georddjax.border.likelihood_ratio import Canonical, Whitened, canonical
 from georddjax.gp.model import Model, require_plain
 from georddjax.gp.units import Units
 
@@ -54,24 +54,26 @@ class Statistics(Pytree):
     """The three test statistics as functions of the outcomes, with all factors computed."""
 
     related: Canonical
-    to_cliff: Array  # (R, n), from whitened outcomes to the cliff's mean
+    to_cliff: Sequence[Array]  # from each side's whitened outcomes to the cliff's mean
     cov: Array  # (R, R)
     weights: Array  # (R,)
 
-    def __call__(self, whitened: tuple[Array, Array]) -> Array:
+    def __call__(self, whitened: Whitened) -> Array:
         """(3, k): the LATE, χ² and the log likelihood ratio of each column."""
-        means = self.to_cliff @ whitened[0]
+        means = self.to_cliff[0] @ whitened.on_a + self.to_cliff[1] @ whitened.on_b
         chi2 = chi2_statistics(self.cov, means)
         return jnp.stack([self.weights @ means, chi2, self.related.log_ratios(whitened)])
 
-    def simulate(self, key: Array, draws: int, shift: Any = (0, 0), mesh: Any = None) -> Array:
+    def simulate(
+        self, key: Array, draws: int, shift: Whitened | None = None, mesh: Any = None
+    ) -> Array:
         """(3, draws) under the null, or with the whitened column `shift` added to the outcomes."""
         batches = -(-draws // _DRAWS_AT_ONCE)
 
         @jax.checkpoint
         def batch(key: Array) -> Array:
             outcomes = self.related.simulate(key, -(-draws // batches))
-            return self(jax.tree.map(jnp.add, outcomes, shift))
+            return self(outcomes if shift is None else jax.tree.map(jnp.add, outcomes, shift))
 
         simulated = map_over(batch, jax.random.split(key, batches), mesh)
         return simulated.swapaxes(0, 1).reshape(3, -1)[:, :draws]
@@ -81,7 +83,7 @@ def statistics(model: Model, sides: Sequence[Units], sentinels: Array, weights: 
     """Do the cubic work once."""
     related, kriging = canonical(model, sides), krige_cliff(model, sides, sentinels)
     w = sentinel_weights(kriging.cov, weights)
-    return Statistics(related, related.pull_back(kriging.weights).T, kriging.cov, w)
+    return Statistics(related, related.pull_back(kriging.weights), kriging.cov, w)
 
 
 def bootstrap(

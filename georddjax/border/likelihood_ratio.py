@@ -8,6 +8,7 @@ the sides. With D the covariates in the same coordinates,
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,47 +19,61 @@ from georddjax._lapack import cholesky, eigh, log_determinant, solve_lower, solv
 from georddjax._pytree import Pytree
 from georddjax.border.chi2 import Significance
 from georddjax.border.cliff import prepare_sides
-from georddjax.gp.likelihood import whitened_log_densities
+from georddjax.gp.likelihood import log_densities
 from georddjax.gp.model import Model, require_plain
 from georddjax.gp.units import Units
 
 
+class Whitened(Pytree):
+    """Columns in those coordinates, on the smaller side, a, and on the other, b."""
+
+    on_a: Array  # (n_a, k)
+    on_b: Array  # (n_b, k)
+    decoupled: Array  # (n_a, k): `on_a`, whitened again given `on_b` under one surface
+
+
 class Canonical(Pytree):
-    """Both hypotheses in those coordinates. Rows hold the smaller side, a, then the other, b."""
+    """Both hypotheses in those coordinates."""
 
     lowers: tuple[Array, Array]  # the factors of the treated and the control side
     coupling: Array  # (n_a, n_b) M
     conditional: Array  # (n_a, n_a) the factor of I − MM'
-    covariates: Array  # (n, p) D
-    decoupled_covariates: Array
+    covariates: Whitened  # D
 
-    def whiten(self, columns: Array) -> tuple[Array, Array]:
-        """Columns over the units in these coordinates, and with the coupling taken out as well."""
+    def whiten(self, columns: Array) -> Whitened:
+        """Columns over the units, treated first, in these coordinates."""
         parts = jnp.split(columns, [len(self.lowers[0])])
         on_a, on_b = _smaller_first(list(map(solve_lower, self.lowers, parts)))
-        decoupled = solve_lower(self.conditional, on_a - self.coupling @ on_b)
-        return jnp.vstack([on_a, on_b]), jnp.vstack([decoupled, on_b])
+        return Whitened(on_a, on_b, solve_lower(self.conditional, on_a - self.coupling @ on_b))
 
-    def pull_back(self, weights: Array) -> Array:
-        """The weights V for which V'whiten(y)[0] = W'y."""
+    def pull_back(self, weights: Array) -> Sequence[Array]:
+        """The matrices A and B for which W'y = A on_a + B on_b."""
         parts = jnp.split(weights, [len(self.lowers[0])])
-        pairs = zip(self.lowers, parts, strict=True)
-        return jnp.vstack(_smaller_first([(part.T @ lower).T for lower, part in pairs]))
+        pairs = zip(_smaller_first(self.lowers), _smaller_first(parts), strict=True)
+        return [part.T @ lower for lower, part in pairs]
 
-    def simulate(self, key: Array, draws: int) -> tuple[Array, Array]:
-        """(n, draws) outcomes under the null, as `whiten` would give them, but with no solve."""
-        (a, b), p = self.coupling.shape, self.covariates.shape[1]
-        normal = jax.random.normal(key, (a + b + p, draws), self.coupling.dtype)
+    def simulate(self, key: Array, draws: int) -> Whitened:
+        """Outcomes under the null, as `whiten` would give them, but with no solve."""
+        (a, b), d = self.coupling.shape, self.covariates
+        normal = jax.random.normal(key, (a + b + d.on_a.shape[1], draws), self.coupling.dtype)
         z_a, z_b, effects = jnp.split(normal, [a, a + b])
-        whitened = jnp.vstack([self.coupling @ z_b + self.conditional @ z_a, z_b])
-        first, second = self.covariates, self.decoupled_covariates
-        return whitened + first @ effects, normal[: a + b] + second @ effects
+        on_b, decoupled = z_b + d.on_b @ effects, z_a + d.decoupled @ effects
+        return Whitened(self.coupling @ on_b + self.conditional @ decoupled, on_b, decoupled)
 
-    def log_ratios(self, pair: tuple[Array, Array]) -> Array:
-        """The log likelihood of two surfaces less that of one, for the result of `whiten`."""
-        log_det = log_determinant(self.conditional)
-        two = whitened_log_densities(self.covariates, pair[0], 0 * log_det)
-        return two - whitened_log_densities(self.decoupled_covariates, pair[1], log_det)
+    def log_ratios(self, y: Whitened) -> Array:
+        """The log likelihood of two surfaces less that of one, for each column."""
+        d = self.covariates
+        from_b = jnp.hstack([d.on_b.T @ d.on_b, d.on_b.T @ y.on_b])
+
+        def log_density(features: Array, outcomes: Array, log_det: Any) -> Array:
+            """Without the squares on side b, which both hypotheses have."""
+            columns = jnp.hstack([features, outcomes])
+            return log_densities(
+                features.T @ columns + from_b, jnp.sum(columns**2, axis=0), log_det
+            )
+
+        one = log_density(d.decoupled, y.decoupled, log_determinant(self.conditional))
+        return log_density(d.on_a, y.on_a, 0) - one
 
     def null_weights(self) -> Array:
         """The λ for which, under the null, the log ratio is Σ λⱼzⱼ² plus its value at y = 0.
@@ -67,14 +82,15 @@ class Canonical(Pytree):
         and J the exchange of two halves, so the problem has only twice the smaller side's size.
         """
         m, d = self.coupling, self.covariates
-        a, p = len(m), d.shape[1]
+        a, p = d.on_a.shape
         identity = jnp.eye(a, dtype=m.dtype)
         # MM' is singular. The jitter adds weights in ± pairs, which move a p-value by about itself.
         jitter = 1e4 * jnp.finfo(m.dtype).eps * identity
         gram = jax.scipy.linalg.block_diag(identity, m @ m.T + jitter)
         if p:
-            loadings = jnp.vstack([d[:a], m @ d[a:]])
-            gram -= loadings @ solve_positive(jnp.eye(p, dtype=m.dtype) + d.T @ d, loadings.T)
+            loadings = jnp.vstack([d.on_a, m @ d.on_b])
+            precision = jnp.eye(p, dtype=m.dtype) + d.on_a.T @ d.on_a + d.on_b.T @ d.on_b
+            gram -= loadings @ solve_positive(precision, loadings.T)
         root = cholesky(gram)
         half = root[:a].T @ root[a:]
         return -eigh(half + half.T)[0] / 2
@@ -93,10 +109,9 @@ def canonical(model: Model, sides: Sequence[Units]) -> Canonical:
     coupling = coupling.T if len(first) <= len(second) else coupling
     conditional = cholesky(jnp.eye(len(coupling), dtype=first.dtype) - coupling @ coupling.T)
     shared = jnp.vstack([treated.shared, control.shared])
-    related = Canonical((first, second), coupling, conditional, shared, shared)
-    if shared.size == 0:
-        return related
-    return Canonical(related.lowers, coupling, conditional, *related.whiten(shared))
+    on_a, on_b = _smaller_first([treated.shared[:, :0], control.shared[:, :0]])
+    related = Canonical((first, second), coupling, conditional, Whitened(on_a, on_b, on_a))
+    return related.replace(covariates=related.whiten(shared)) if shared.size else related
 
 
 def likelihood_ratio_test(model: Model, treated: Units, control: Units) -> Significance:
