@@ -13,7 +13,7 @@ from georddjax._inputs import check_count
 from georddjax._numerics import simulated_p_value
 from georddjax._pytree import Pytree
 from georddjax.border.averages import prepare_late, sentinel_weights
-from georddjax.border.chi2 import chi2_statistics
+from georddjax.border.chi2 import chi2_statistics, whitening
 from georddjax.border.cliff import krige_cliff
 from georddjax.border.likelihood_ratio import Canonical, Whitened, canonical
 from georddjax.gp.model import Model, require_plain
@@ -55,13 +55,13 @@ class Statistics(Pytree):
 
     related: Canonical
     to_cliff: Sequence[Array]  # from each side's whitened outcomes to the cliff's mean
-    cov: Array  # (R, R)
+    whiten: Array  # (R, R). A solve in each batch would wake BLAS threads, which slow the products.
     weights: Array  # (R,)
 
     def __call__(self, whitened: Whitened) -> Array:
         """(3, k): the LATE, χ² and the log likelihood ratio of each column."""
         means = self.to_cliff[0] @ whitened.on_a + self.to_cliff[1] @ whitened.on_b
-        chi2 = chi2_statistics(self.cov, means)
+        chi2 = chi2_statistics(self.whiten, means)
         return jnp.stack([self.weights @ means, chi2, self.related.log_ratios(whitened)])
 
     def simulate(
@@ -83,7 +83,7 @@ def statistics(model: Model, sides: Sequence[Units], sentinels: Array, weights: 
     """Do the cubic work once."""
     related, kriging = canonical(model, sides), krige_cliff(model, sides, sentinels)
     w = sentinel_weights(kriging.cov, weights)
-    return Statistics(related, related.pull_back(kriging.weights), kriging.cov, w)
+    return Statistics(related, related.pull_back(kriging.weights), whitening(kriging.cov), w)
 
 
 def bootstrap(

@@ -43,20 +43,24 @@ def homogeneity_test(cliff: Cliff) -> Significance:
     return quadratic_test(cliff, True)
 
 
-def chi2_statistics(cov: Array, means: Array) -> Array:
-    """μ'Σ⁻¹μ for each column μ of `means` (R, k)."""
-    return jnp.sum(solve_lower(cholesky(with_nugget(cov)), means) ** 2, axis=0)
+def whitening(cov: Array) -> Array:
+    """W such that W'W = Σ⁻¹."""
+    return solve_lower(cholesky(with_nugget(cov)), jnp.eye(len(cov), dtype=cov.dtype))
+
+
+def chi2_statistics(whiten: Array, means: Array) -> Array:
+    """μ'Σ⁻¹μ for each column μ of `means`, given the `whitening` of Σ."""
+    return jnp.sum((whiten @ means) ** 2, axis=0)
 
 
 @jax.jit
 def quadratic_test(cliff: Cliff, about_the_mean: Array) -> Significance:
     """The χ² test, or with `about_the_mean` the homogeneity test."""
-    identity = jnp.eye(len(cliff.mean), dtype=cliff.mean.dtype)
-    whiten = solve_lower(cholesky(with_nugget(cliff.cov)), identity)
+    whiten = whitening(cliff.cov)
     constant = whiten.sum(axis=1)
     along_constant = jnp.outer(constant, constant @ whiten) / (constant @ constant)
     whiten = jnp.where(about_the_mean, whiten - along_constant, whiten)
-    statistic = jnp.sum((whiten @ cliff.mean) ** 2)
+    statistic = chi2_statistics(whiten, cliff.mean)
     weights, _ = eigh(whiten @ cliff.null_cov @ whiten.T)
     return Significance(
         statistic, tail_probability(jnp.maximum(weights, 0), statistic, positive=True)

@@ -14,7 +14,7 @@ from georddjax._numerics import simulated_p_value
 from georddjax._pytree import Pytree
 from georddjax.border.arcs import Products, sweep
 from georddjax.border.averages import Effect, sentinel_weights
-from georddjax.border.chi2 import Significance, chi2_statistics
+from georddjax.border.chi2 import Significance, chi2_statistics, whitening
 from georddjax.border.null import simulate
 from georddjax.border.placebo import calibrated, condition_split, prepare_placebo, split_features
 from georddjax.gp.likelihood import log_densities, whitened_log_densities
@@ -69,7 +69,8 @@ def _placebo_tests(
         means = products.mixed[f:].T + correction.T @ products.features[:, f:]
         two_surfaces = log_densities(products.features, products.squares, products.log_det)
         w = sentinel_weights(cov, None)
-        results = w @ cov @ w, test(chi2_statistics(cov, means)), test(two_surfaces - one_surface)
+        chi2 = chi2_statistics(whitening(cov), means)
+        results = w @ cov @ w, test(chi2), test(two_surfaces - one_surface)
         return results, correction @ w, w
 
     vectors = jnp.concatenate([features, jnp.stack([outcomes.T] * 2)], axis=1)
