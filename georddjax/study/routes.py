@@ -15,7 +15,7 @@ from georddjax.study import modelling
 
 LARGEST_EXACT = 6000  # units in a region; an exact fit takes about a minute there
 CELLS = 2000
-_BYTES_PER_PAIR = 32  # a factor, the tiles of its inverse, and the panels that make them
+_BYTES_PER_PAIR = 32  # an upper bound: a factor, its inverse as it grows, and that inverse's tiles
 
 
 def is_exact(method: str, sizes: Sequence[int]) -> bool:
