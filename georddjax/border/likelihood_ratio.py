@@ -8,7 +8,6 @@ the sides. With D the covariates in the same coordinates,
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +18,7 @@ from georddjax._lapack import cholesky, eigh, log_determinant, solve_lower, solv
 from georddjax._pytree import Pytree
 from georddjax.border.chi2 import Significance
 from georddjax.border.cliff import prepare_sides
-from georddjax.gp.likelihood import log_densities
+from georddjax.gp.likelihood import whitened_log_densities
 from georddjax.gp.model import Model, require_plain
 from georddjax.gp.units import Units
 
@@ -63,17 +62,11 @@ class Canonical(Pytree):
     def log_ratios(self, y: Whitened) -> Array:
         """The log likelihood of two surfaces less that of one, for each column."""
         d = self.covariates
+        # The squares on side b are left out, since both hypotheses have them.
         from_b = jnp.hstack([d.on_b.T @ d.on_b, d.on_b.T @ y.on_b])
-
-        def log_density(features: Array, outcomes: Array, log_det: Any) -> Array:
-            """Without the squares on side b, which both hypotheses have."""
-            columns = jnp.hstack([features, outcomes])
-            return log_densities(
-                features.T @ columns + from_b, jnp.sum(columns**2, axis=0), log_det
-            )
-
-        one = log_density(d.decoupled, y.decoupled, log_determinant(self.conditional))
-        return log_density(d.on_a, y.on_a, 0) - one
+        log_det = log_determinant(self.conditional)
+        two = whitened_log_densities(d.on_a, y.on_a, 0, from_b)
+        return two - whitened_log_densities(d.decoupled, y.decoupled, log_det, from_b)
 
     def null_weights(self) -> Array:
         """The λ for which, under the null, the log ratio is Σ λⱼzⱼ² plus its value at y = 0.

@@ -54,10 +54,12 @@ def log_densities(rows: Array, squares: Array, log_det: Array) -> Array:
     return -(squares + log_det) / 2
 
 
-def whitened_log_densities(features: Array, outcomes: Array, log_det: Array) -> Array:
-    """`log_densities`, given L⁻¹F and L⁻¹Y."""
+def whitened_log_densities(
+    features: Array, outcomes: Array, log_det: Any, other_rows: Any = 0
+) -> Array:
+    """`log_densities`, given L⁻¹F and L⁻¹Y. Further units may add `other_rows`, but no squares."""
     columns = jnp.hstack([features, outcomes])
-    return log_densities(features.T @ columns, jnp.sum(columns**2, axis=0), log_det)
+    return log_densities(features.T @ columns + other_rows, jnp.sum(columns**2, axis=0), log_det)
 
 
 def joint_gram(
