@@ -1,58 +1,123 @@
-"""How often does each test reject at 5% when there is no effect?
+"""How often does each method report a jump that is not there, and find one that is?
 
-python examples/size_study.py [REPLICATIONS]
+python examples/size_study.py [DATA_DIR] [--runs 300] [--seed 3] [--methods ...] [--cases ...]
 
-There are 100 units on each side of a straight border. The surface has σ = 1 and ℓ = 0.3, and the
-noise is 0.5. The hyperparameters are known or fitted, and the kernel is right or wrong.
+The cases are those of `no_jump.py`: smooth surfaces, and with DATA_DIR fake borders through real
+data. rdrobust and rd2d take part if they are installed (the extra `benchmark`). Size is the share
+of intervals that miss the truth, and power the share that miss the truth ± 0.5 sd of the outcome.
 """
 
 import argparse
+import warnings
+from functools import partial
+from importlib.util import find_spec
 
 import jax
+import no_jump
 import numpy as np
 import pandas as pd
+from scipy.special import ndtr, ndtri
 
 import georddjax as gx
-from georddjax.kernels import Matern12, SquaredExponential
 
 jax.config.update("jax_enable_x64", True)
-parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("replications", nargs="?", type=int, default=2000)
-replications = parser.parse_args().replications
-
-north, south = np.random.default_rng(0).uniform(0, 1, (2, 100, 2))
-blank = gx.Units(north, np.zeros(100)), gx.Units(south * [1, -1], np.zeros(100))
-sentinels = np.column_stack([np.linspace(0.025, 0.975, 20), np.zeros(20)])
 
 
-@jax.jit(static_argnames="refit")
-def rejects(model, y, refit):
-    sides = [blank[0].replace(y=y[:100]), blank[1].replace(y=y[100:])]
-    model = gx.fit(model, sides).model if refit else model
-    cliff = gx.cliff(model, *sides, sentinels)
+def normal(estimate, sd, truth):
+    half = ndtri(0.975) * sd
+    return estimate - half, estimate + half, 2 * ndtr(-abs(estimate - truth) / sd)
+
+
+def robust(case):
+    """The interval, and the p-value of the truth."""
+    found = gx.robust_late(*no_jump.sides(case, case.y - case.truth * (case.signed > 0)))
+    return float(found.lower) + case.truth, float(found.upper) + case.truth, float(found.p_value)
+
+
+def papers(case):
+    *sides, _ = no_jump.sides(case, case.y)
+    model = gx.fit(gx.Model(gx.kernels.Matern12(0.7, 0.4), 0.7), sides).model
+    found = gx.late(gx.cliff(model, *sides, case.line))
+    return normal(float(found.mean), float(found.null_sd), case.truth)
+
+
+def rdrobust(case):
+    import rdrobust
+
+    found = rdrobust.rdrobust(case.y, case.signed, masspoints="off")
+    return normal(found.coef.iloc[2, 0], found.se.iloc[2, 0], case.truth)
+
+
+def rd2d(case):
+    """The mean over ten points. rd2d needs coordinates of about 1, which all cases have."""
+    import rd2d
+
+    found = rd2d.rd2d(case.y, case.coords, case.signed > 0, case.line[2::5], params_cov="main")
+    mean = found.summary(WBATE=np.full(10, 0.1)).tables["main"].loc["WBATE"]
+    return normal(mean["estimate.q"], mean["std.err.q"], case.truth)
+
+
+def run(method, case):
+    """A peer's failure is counted, and does not end the study."""
+    if method in (robust, papers):
+        return method(case)
+    with warnings.catch_warnings(action="ignore"):
+        try:
+            return method(case)
+        except (ValueError, np.linalg.LinAlgError):
+            return np.nan, np.nan, np.nan
+
+
+def summarise(runs):
+    done = runs.dropna()
+    misses = [(done["lower"] > x) | (done["upper"] < x) for x in (-0.5, 0.5)]
     return {
-        "late": gx.late(cliff).p_value,
-        "uncalibrated": gx.late(cliff).uncalibrated_p_value,
-        "chi2": gx.chi2_test(cliff).p_value,
-        "likelihood_ratio": gx.likelihood_ratio_test(model, *sides).p_value,
-        "homogeneity": gx.homogeneity_test(cliff).p_value,
+        "runs": len(done),
+        "size": np.mean(done["p"] < 0.05),
+        "size at 1%": np.mean(done["p"] < 0.01),
+        "power": np.mean(misses),
+        "length": np.median(done["upper"] - done["lower"]),
     }
 
 
-scenarios = {
-    "known hyperparameters": (Matern12, Matern12, False),
-    "fitted hyperparameters": (Matern12, Matern12, True),
-    "fitted kernel too rough": (SquaredExponential, Matern12, True),
-    "fitted kernel too smooth": (Matern12, SquaredExponential, True),
+methods = {m.__name__: m for m in (robust, papers)}
+methods |= {m.__name__: m for m in (rdrobust, rd2d) if find_spec(m.__name__)}
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("data_dir", nargs="?", help="the folder of nyc/, lucas/ and counties/")
+parser.add_argument("--runs", type=int, default=300)
+parser.add_argument("--seed", type=int, default=3)
+parser.add_argument("--methods", nargs="+", choices=methods, default=list(methods))
+parser.add_argument("--cases", nargs="+", help="names of cases, or real, smooth, hard or coverage")
+options = parser.parse_args()
+
+real = no_jump.real_sets(options.data_dir) if options.data_dir else {}
+groups = {
+    "real": {name: partial(no_jump.fake_border, table) for name, table in real.items()},
+    "smooth": no_jump.SMOOTH,
+    "hard": no_jump.HARD,
+    "coverage": no_jump.COVERAGE,
 }
-rows = {}
-for name, (true_kernel, kernel, refit) in scenarios.items():
-    truth = gx.Model(true_kernel(1.0, 0.3), sigma_noise=0.5)
-    outcomes = gx.simulate_null(jax.random.key(0), truth, *blank, replications)
-    model = truth.replace(kernel=kernel(1.0, 0.3))
-    p_values = pd.DataFrame(
-        [jax.device_get(rejects(model, y, refit)) for y in np.asarray(outcomes)]
-    )
-    rows[name] = (p_values.astype(float) < 0.05).mean()
-print(pd.DataFrame(rows).T.round(3).to_string())
-print(f"Monte Carlo standard error at 5%: {np.sqrt(0.05 * 0.95 / replications):.3f}")
+
+
+def show(case, method, runs):
+    figures = "  ".join(f"{name} {value:.3g}" for name, value in summarise(runs).items())
+    print(f"{case:24}{method:10}{figures}", flush=True)
+
+
+for group, cases in groups.items():
+    for method in options.methods:
+        tables = []
+        for name, draw in cases.items():
+            if options.cases and not {group, name} & set(options.cases):
+                continue
+            rng, rows = np.random.default_rng([options.seed, *name.encode()]), []
+            for case in (draw(rng) for _ in range(options.runs)):
+                if method == "papers" and len(case.y) > 2000:
+                    break  # the exact fit would take minutes
+                lower, upper, p = run(methods[method], case)
+                rows.append({"lower": lower - case.truth, "upper": upper - case.truth, "p": p})
+            if rows:
+                tables.append(pd.DataFrame(rows))
+                show(name, method, tables[-1])
+        if len(tables) > 1:
+            show(f"all {group}", method, pd.concat(tables))

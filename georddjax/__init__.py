@@ -16,6 +16,7 @@ from georddjax.border.overturn import overturn
 from georddjax.border.placebo import placebo
 from georddjax.border.placebo_tests import placebo_tests
 from georddjax.border.power import detectable_effect, power
+from georddjax.border.robust.estimate import robust_late
 from georddjax.border.sensitivity import influence, late_grid, late_over_draws, sensitivity
 from georddjax.gp.cells import merge
 from georddjax.gp.fitting import fit
@@ -73,6 +74,7 @@ __all__ = [
     "power",
     "predict",
     "residualize",
+    "robust_late",
     "sample_cliff",
     "save_model",
     "sensitivity",

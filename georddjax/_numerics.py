@@ -32,6 +32,11 @@ def safe_sqrt(value: Array) -> Array:
     return jnp.where(vanishes, 0, jnp.sqrt(jnp.where(vanishes, 1, value)))
 
 
+def ratio(top: Any, bottom: Array) -> Array:
+    """top / bottom, or 0 with derivative 0 where `bottom` is 0."""
+    return jnp.where(bottom == 0, 0, top / jnp.where(bottom == 0, 1, bottom))
+
+
 def squared_distances(a: Array, b: Array) -> Array:
     """Squared Euclidean distances, (n, m), between the rows of a (n, d) and b (m, d)."""
     # Subtract first: |a|² + |b|² − 2a'b loses the distance between close points far from 0.

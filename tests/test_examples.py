@@ -78,8 +78,8 @@ def test_county_unemployment(run):
     assert length == pytest.approx(530e3, rel=0.1)
 
 
-def test_size_study(run):
-    assert max(run("size_study.py", 200)("known hyperparameters")) < 0.13
+def test_calibration(run):
+    assert max(run("calibration.py", 200)("known hyperparameters")) < 0.13
 
 
 def test_spillover_simulation(run):

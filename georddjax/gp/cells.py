@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from georddjax._inputs import cast, check_shape, working_dtype
+from georddjax._numerics import ratio
 from georddjax.gp.units import Units, check_units, completed
 from georddjax.kernels import Kernel
 
@@ -84,9 +85,6 @@ def merge_checked(units: Units, plan: Any) -> Cells:
             full.weights[:, None] * values, plan.node, plan.cells * plan.nodes
         )
         return total.reshape(plan.cells, plan.nodes, values.shape[1])
-
-    def ratio(top: Array, bottom: Array) -> Array:
-        return top / jnp.where(bottom == 0, 1, bottom)
 
     node_weights, node_coords = sums(jnp.ones_like(full.y)[:, None]), sums(full.coords)
     weights = node_weights.sum(axis=1)

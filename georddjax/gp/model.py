@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from georddjax._inputs import as_scale, cast, check_shape, known, working_dtype
+from georddjax._inputs import as_scale, cast, check_shape, known
 from georddjax._pytree import Pytree
 from georddjax.gp.blocks import Block, Probe, stack_alike
 from georddjax.gp.cells import kernel_for, locations
-from georddjax.gp.units import Units, check_units, completed, covariate_count, pooled
+from georddjax.gp.units import Units, check_regions, completed, covariate_count, dtype_of, pooled
 from georddjax.kernels import Kernel, as_kernel
 
 _SCALES = ("sigma_noise", "sigma_mean", "sigma_trend", "sigma_covariates")
@@ -114,20 +114,10 @@ def prepare(model: Any, **regions: Units) -> tuple[Any, tuple[Units, ...]]:
     """Check a model and named regions against each other, and cast them to the data's type."""
     if not isinstance(model, BorderModel):
         raise TypeError(f"model must be a georddjax.Model, but is a {type(model).__name__}.")
-    for name, units in regions.items():
-        check_units(units, name)
-    for what, counts in {
-        "coordinates": {name: units.coords.shape[1] for name, units in regions.items()},
-        "covariates": {name: covariate_count(units) for name, units in regions.items()},
-    }.items():
-        if len(set(counts.values())) > 1:
-            raise ValueError(f"All regions need the same number of {what}, but have {counts}.")
+    check_regions(regions)
     ordered = tuple(regions.values())
-    if len({type(units) for units in ordered}) > 1:
-        raise ValueError("If one region went through vecchia or merge, all must.")
     model._check(ordered)
-    dtype = working_dtype(*(array for units in ordered for array in (units.coords, units.y)))
-    return cast((model, ordered), dtype)
+    return cast((model, ordered), dtype_of(ordered))
 
 
 def prepare_regions(model: Any, regions: Sequence[Units]) -> tuple[Any, tuple[Units, ...]]:

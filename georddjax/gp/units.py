@@ -1,13 +1,13 @@
 """The data of one region."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from georddjax._inputs import as_array, check_finite, check_shape, known
+from georddjax._inputs import as_array, check_finite, check_shape, known, working_dtype
 from georddjax._pytree import Pytree
 
 
@@ -58,6 +58,25 @@ def check_units(units: Units, name: str) -> None:
     for field in ("coords", "y", "covariates"):
         if getattr(units, field) is not None:
             check_finite(getattr(units, field), f"{name}.{field}", counted)
+
+
+def check_regions(regions: Mapping[str, Units]) -> None:
+    """Check named regions, each alone and against each other."""
+    for name, units in regions.items():
+        check_units(units, name)
+    for what, counts in {
+        "coordinates": {name: units.coords.shape[1] for name, units in regions.items()},
+        "covariates": {name: covariate_count(units) for name, units in regions.items()},
+    }.items():
+        if len(set(counts.values())) > 1:
+            raise ValueError(f"All regions need the same number of {what}, but have {counts}.")
+    if len({type(units) for units in regions.values()}) > 1:
+        raise ValueError("If one region went through vecchia or merge, all must.")
+
+
+def dtype_of(regions: Sequence[Units]) -> np.dtype:
+    """The type in which to compute on these regions."""
+    return working_dtype(*(array for units in regions for array in (units.coords, units.y)))
 
 
 def covariate_count(units: Units) -> int:

@@ -1,0 +1,138 @@
+"""Designs whose true jump is known, and that our own model did not generate.
+
+Each function takes a NumPy generator and returns a `Case`. Outcomes have an sd of 1.
+"""
+
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+
+import georddjax as gx
+
+
+class Case(NamedTuple):
+    coords: np.ndarray  # (n, 2)
+    y: np.ndarray
+    signed: np.ndarray  # distance to the border, positive if treated
+    line: np.ndarray  # (R, 2) points along the border
+    truth: float = 0.0
+    rows: np.ndarray | None = None  # which rows of a real data set these are
+
+
+def padded(case, values):
+    """Values for each side, with zeros added so that the runs of a case share a program."""
+    n, masks = len(case.y), (case.signed > 0, case.signed <= 0)
+    step = int(0.6 * n / 2)
+    sizes = [step * max(2, -(-rows.sum() // step)) for rows in masks]
+    return [
+        np.concatenate([values[rows], np.zeros((size - rows.sum(), *values.shape[1:]))])
+        for rows, size in zip(masks, sizes, strict=True)
+    ]
+
+
+def sides(case, y):
+    """The arguments of `robust_late`. The padding has weight 0."""
+    columns = (padded(case, values) for values in (case.coords, y, np.ones(len(y))))
+    units = [gx.Units(coords, y, weights=w) for coords, y, w in zip(*columns, strict=True)]
+    return *units, padded(case, np.abs(case.signed))
+
+
+def real_sets(data_dir):
+    """Five tables with the columns x, y, outcome, district and year."""
+    folder = Path(data_dir)
+    sales = pd.read_csv(folder / "nyc/sales.csv").dropna(subset=["longitude", "latitude"])
+    places = gpd.points_from_xy(sales["longitude"], sales["latitude"], crs=4326)
+    districts = gpd.read_file(folder / "nyc/school_districts.geojson").to_crs(2263)
+    sales = gpd.GeoDataFrame(sales, geometry=places).to_crs(2263).sjoin(districts)
+    sales = sales.assign(
+        x=sales.geometry.x,
+        y=sales.geometry.y,
+        district=sales["SchoolDist"],
+        year=sales["sale_year"],
+    )
+    per_foot = sales["sale_price"] / sales["gross_sqft"]
+    homes = sales["building_category"].str[:2].isin(["01", "02", "03"])
+    homes &= np.log(per_foot).between(3, 8)
+    lucas = pd.read_csv(folder / "lucas/sales.csv")
+    counties = pd.read_csv(folder / "counties/turnout.csv")
+    sets = {
+        "NYC homes, log": sales.assign(outcome=np.log(per_foot))[homes],
+        "NYC homes, unlogged": sales.assign(outcome=per_foot)[homes],
+        "NYC, all sales": sales.assign(outcome=np.log(sales["sale_price"])),
+        "Lucas County": lucas.assign(outcome=lucas["log_price"], district=0),
+        "US counties": counties.assign(outcome=counties["turnout"], district=0, year=1980),
+    }
+    columns = ["x", "y", "outcome", "district", "year"]
+    return {name: pd.DataFrame(table[columns]) for name, table in sets.items()}
+
+
+def fake_border(table, rng, n=500):
+    """A unit's n nearest, or n of its 3n nearest, cut in half by a line at a random angle."""
+    coords, district = table[["x", "y"]].to_numpy(float), table["district"].to_numpy()
+    while len(rows := np.flatnonzero(district == district[seed := rng.integers(len(table))])) < n:
+        pass
+    nearest = rows[np.argsort(np.linalg.norm(coords[rows] - coords[seed], axis=1), kind="stable")]
+    rows = rng.choice(nearest[: n * rng.choice([1, 3])], n, replace=False)
+    angle = rng.uniform(0, 2 * np.pi)
+    turned = coords[rows] @ [[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]]
+    turned -= np.median(turned, axis=0)
+    turned /= np.abs(turned).max()
+    y = table["outcome"].to_numpy()[rows]
+    line = _level_line(*np.quantile(turned[:, 0], [0.05, 0.95]))
+    return Case(turned, (y - y.mean()) / y.std(), turned[:, 1], line, rows=rows)
+
+
+def _level_line(start, stop):
+    return np.column_stack([np.linspace(start, stop, 50), np.zeros(50)])
+
+
+def on_a_square(height, rng, n=500, noisy_border=False, effect=None, radius=None):
+    """Units on [−1, 1]², with noise of sd 0.5. The border is b = 0, or a circle."""
+    coords = rng.uniform(-1, 1, (n, 2))
+    a, b = coords.T
+    noise = rng.normal(0, 0.5, n)
+    if noisy_border:
+        noise = (0.2 + 0.6 * np.exp(-(b**2) / 0.1)) * rng.standard_t(3, n)
+    signed, line = b, _level_line(-0.98, 0.98)
+    if radius is not None:
+        turns = np.linspace(0, 2 * np.pi, 50, endpoint=False)
+        signed = radius - np.hypot(a, b)
+        line = radius * np.column_stack([np.cos(turns), np.sin(turns)])
+    y, truth = height(a, b) + noise, 0.0
+    if effect is not None:
+        y, truth = y + effect(a) * (signed > 0), effect(line[:, 0]).mean()
+    return Case(coords, (y - y.mean()) / y.std(), signed, line, truth / y.std())
+
+
+def sine(a, b):
+    return np.sin(a / 0.3) + np.sin(b / 0.3)
+
+
+def ramp(a, b):
+    return np.tanh(2.5 * b + 0.5 * a)
+
+
+SMOOTH = {
+    "plane": partial(on_a_square, lambda a, b: 2 * b),
+    "sine": partial(on_a_square, sine),
+    "saddle": partial(on_a_square, lambda a, b: 1.5 * b + a * b + b**2 - a**2),
+    "ramp": partial(on_a_square, ramp),
+}
+HARD = {
+    "noisy border": partial(on_a_square, sine, noisy_border=True),
+    "steep ramp": partial(on_a_square, lambda a, b: np.tanh(5 * b)),
+    "ramp, 120 units": partial(on_a_square, ramp, n=120),
+}
+COVERAGE = {
+    "varying effect": partial(on_a_square, sine, effect=lambda a: 0.5 + 0.5 * a + 0.5 * a**2),
+    "round border": partial(on_a_square, sine, radius=0.6),
+    "round border on a hill": partial(
+        on_a_square, lambda a, b: 2 * np.exp(-2 * (a**2 + b**2)), radius=0.6
+    ),
+    "ramp, 2,000 units": partial(on_a_square, ramp, n=2000),
+    "ramp, 20,000 units": partial(on_a_square, ramp, n=20_000),
+}

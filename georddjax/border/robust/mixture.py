@@ -1,0 +1,79 @@
+"""The posterior of a jump: a mixture of Student's t laws, one for each grid point."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from georddjax._pytree import Pytree
+from georddjax.border.robust.grid import Evidence
+
+
+class Mixture(Pytree):
+    """Components with `weights`, `centres` and `scales` (G,), and common degrees of freedom."""
+
+    weights: Array
+    centres: Array
+    scales: Array
+    freedom: Array
+
+    @property
+    def mean(self) -> Array:
+        """The posterior mean."""
+        return self.weights @ self.centres
+
+    @property
+    def sd(self) -> Array:
+        """The posterior standard deviation. NaN with under three degrees of freedom."""
+        inflation = jnp.where(self.freedom > 2, self.freedom / (self.freedom - 2), jnp.nan)
+        spread = inflation * self.scales**2 + (self.centres - self.mean) ** 2
+        return jnp.sqrt(self.weights @ spread)
+
+    def tails(self, value: Array) -> Array:
+        """(2,) the probabilities below and above `value`, each accurate when it is small."""
+        z = _normal_deviate((value - self.centres) / self.scales, self.freedom)
+        return lax.erfc(jnp.stack([-z, z]) / 2**0.5) @ self.weights / 2
+
+    def p_value(self) -> Array:
+        """Twice the smaller tail at 0."""
+        return jnp.minimum(2 * jnp.min(self.tails(jnp.zeros_like(self.freedom))), 1)
+
+    def quantile(self, probability: Array) -> Array:
+        """The value with this much probability below it."""
+        reach = self.sd / jnp.sqrt(probability * (1 - probability))  # Cantelli's inequality
+        return root(lambda x: self.tails(x)[0] - probability, self.mean - reach, self.mean + reach)
+
+
+def jump_in(evidence: Evidence, mix: Array) -> Mixture:
+    """The posterior of the jump in a weighted sum of the outcomes, in their own units."""
+    mix = mix * evidence.scales
+    side, cross = evidence.gram[:, 0, 0], evidence.gram[:, 0, 1:] @ mix
+    total = evidence.gram[:, 1:, 1:] @ mix @ mix
+    # An outcome that the side explains fully leaves only rounding, which must not pick the model.
+    floor = 1e4 * jnp.finfo(mix.dtype).eps * (mix @ mix) * evidence.freedom
+    unexplained = jnp.maximum(total - cross**2 / side, floor)
+    logs = evidence.log_weight - (jnp.log(side) + evidence.freedom * jnp.log(unexplained)) / 2
+    scales = jnp.sqrt(unexplained / (evidence.freedom * side))
+    return Mixture(jax.nn.softmax(logs), cross / side, scales, evidence.freedom)
+
+
+def _normal_deviate(t: Array, freedom: Array) -> Array:
+    """The z with the same tail as Student's t, by the approximation of Wallace (1959)."""
+    x = jnp.maximum(t**2 / freedom, 1e-12)
+    return t * jnp.sqrt(jnp.log1p(x) / x) * (8 * freedom + 1) / (8 * freedom + 3)
+
+
+def root(function: Callable[[Array], Array], negative: Array, positive: Array) -> Array:
+    """A zero between a point where `function` is negative and one where it is positive."""
+    bracket = lax.stop_gradient(jnp.stack([negative, positive]))
+
+    def bisect(function: Callable[[Array], Array], _: Array) -> Array:
+        def halve(_: int, ends: Array) -> Array:
+            return jnp.where(
+                (function(ends.mean()) > 0) == jnp.array([False, True]), ends.mean(), ends
+            )
+
+        return lax.fori_loop(0, 56, halve, bracket).mean()
+
+    return lax.custom_root(function, bracket[0], bisect, lambda f, b: b / f(jnp.ones_like(b)))
