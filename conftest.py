@@ -5,12 +5,14 @@ from importlib import metadata
 
 from hypothesis import HealthCheck, settings
 
-# These are read when the libraries load. Parallel workers leave no cores for BLAS threads, and
-# most of the suite's time is compilation, which jaxlib 0.10 can do twice as fast.
+# These are read when the libraries load. Parallel workers leave no cores for BLAS threads. Most of
+# the suite's time is compilation, so it is made quick here. A test that starts a new process through
+# `cases.run_python` gets JAX's defaults, as users do.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
 if metadata.version("jaxlib").startswith("0.10."):
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+    quick = "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0"
+    os.environ.setdefault("XLA_FLAGS", quick)
 
 import jax
 

@@ -3,7 +3,8 @@
 from typing import TYPE_CHECKING, Any
 
 from georddjax import geometry, kernels, spillover, svp
-from georddjax._lazy import from_study
+from georddjax._support.lazy import load
+from georddjax._support.version import VERSION
 from georddjax.border.averages import late, late_at, unit_weights
 from georddjax.border.bands import sample_cliff, simultaneous_band
 from georddjax.border.bootstrap import bootstrap
@@ -30,13 +31,13 @@ from georddjax.gp.validation import leave_one_out
 from georddjax.gp.variants import SeparateSides, SharedSurface
 
 if TYPE_CHECKING:
-    from georddjax.study.analysis import analyze
-    from georddjax.study.borders import analyze_borders
-    from georddjax.study.demo import simulated_city
-    from georddjax.study.design import Design
-    from georddjax.study.output.storage import load_model, save_model
+    from georddjax.analysis.all_borders import analyze_borders
+    from georddjax.analysis.one_border import analyze
+    from georddjax.design.city import simulated_city
+    from georddjax.design.design import Design
+    from georddjax.report.storage import load_model, save_model
 
-__version__ = "0.1.0"
+__version__ = VERSION
 
 __all__ = [
     "Design",
@@ -89,10 +90,10 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    modules = {"Design": "design", "analyze": "analysis", "analyze_borders": "borders"}
-    modules["simulated_city"] = "demo"
-    modules |= dict.fromkeys(("save_model", "load_model"), "output.storage")
-    return from_study(__name__, name, modules)
+    modules = {"Design": "design.design", "simulated_city": "design.city"}
+    modules |= {"analyze": "analysis.one_border", "analyze_borders": "analysis.all_borders"}
+    modules |= dict.fromkeys(("save_model", "load_model"), "report.storage")
+    return load(__name__, name, modules)
 
 
 def __dir__() -> list[str]:

@@ -1,6 +1,6 @@
 """`python -m georddjax`."""
 
-from georddjax.study.cli import main
+from georddjax.cli.main import main
 
 if __name__ == "__main__":
     raise SystemExit(main())

@@ -18,9 +18,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from georddjax._inputs import as_scale
-from georddjax._numerics import safe_sqrt, squared_distances
-from georddjax._pytree import Pytree
+from georddjax._support.inputs import as_scale
+from georddjax._support.numerics import safe_sqrt, squared_distances
+from georddjax._support.pytree import Pytree
 
 __all__ = ["Kernel", "Matern12", "Matern32", "Matern52", "SquaredExponential", "Stationary", "Sum"]
 

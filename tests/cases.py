@@ -15,6 +15,7 @@ from hypothesis import strategies as st
 import georddjax as gx
 
 ROOT = Path(__file__).parents[1]
+HOSTILE = r"=<script>$x_1$ & 100% \input{a}"
 seeds = st.integers(0, 2**31)
 
 
@@ -102,11 +103,11 @@ def nyc_case(covariates):
 
 
 def run_python(*arguments, cwd=None, timeout=600, env=None):
-    """Run a new interpreter, which must succeed in time, and return the finished process."""
+    """Run a new interpreter with JAX's default compiler. It must succeed in time."""
     done = subprocess.run(
         [sys.executable, *map(str, arguments)],
         cwd=cwd,
-        env=os.environ | (env or {}),
+        env=os.environ | {"XLA_FLAGS": ""} | (env or {}),
         timeout=timeout,
         capture_output=True,
         text=True,

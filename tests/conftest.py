@@ -2,7 +2,7 @@ import matplotlib.pyplot as plt
 import pytest
 
 import georddjax as gx
-from georddjax.study.demo import simulated_city
+from georddjax.design.city import simulated_city
 
 
 @pytest.fixture

@@ -38,4 +38,4 @@ def test_the_commands_run(tmp_path):
 def test_every_public_name_is_in_the_reference(package):
     listed = (ROOT / "docs" / "api.md").read_text().split()
     for name in set(package.__all__) - {"geometry", "kernels", "spillover", "svp"}:
-        assert f"{getattr(package, name).__module__}.{name}" in listed
+        assert f"{package.__name__}.{name}" in listed

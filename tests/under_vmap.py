@@ -4,6 +4,7 @@
 """
 
 import sys
+import time
 
 import jax
 import numpy as np
@@ -29,6 +30,11 @@ def outcome(model):
     return Y + model.sigma_noise * C.treated.y
 
 
+def robust(model):
+    treated = C.treated.replace(y=outcome(model), weights=C.treated.weights**model.sigma_noise)
+    return gx.robust_late(treated, C.control, [np.abs(units.coords[:, 1]) for units in C.sides])
+
+
 def over_draws(model):
     return gx.late_over_draws(jax.tree.map(lambda x: x * np.array([1, 1.2]), model), *C[1:])
 
@@ -38,6 +44,7 @@ FUNCTIONS = {
     "predict": lambda m: gx.predict(m, C.treated, C.sentinels),
     "residualize": lambda m: [units.y for units in gx.residualize(m, C.sides)],
     "late": lambda m: gx.late(gx.cliff(m, *C[1:])),
+    "robust_late": robust,
     "late_at": lambda m: gx.late_at(m, *C[1:], WEIGHTS),
     "unit_weights": lambda m: gx.unit_weights(m, *C[1:], WEIGHTS),
     "simulate_null": lambda m: gx.simulate_null(KEY, m, *C.sides, 3),
@@ -97,5 +104,6 @@ if __name__ == "__main__":
         if (name, mode) == ("two_steps", "gradient"):
             continue  # a fit has a derivative only at its optimum
         repeats = 1 if name in SEARCHES else int(calls)
+        start = time.perf_counter()
         check((SEARCHES | FUNCTIONS)[name], mode == "gradient", repeats)
-        print(name, "ok", flush=True)
+        print(f"{name} ok in {time.perf_counter() - start:.0f} s", flush=True)

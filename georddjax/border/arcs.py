@@ -18,9 +18,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from georddjax._devices import map_over
-from georddjax._lapack import cholesky, log_determinant, solve_lower, solve_upper
-from georddjax._pytree import Pytree
+from georddjax._support.devices import map_over
+from georddjax._support.lapack import cholesky, log_determinant, solve_lower, solve_upper
+from georddjax._support.pytree import Pytree
 from georddjax.gp.blocks import Block
 
 

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from georddjax._inputs import cast, check_shape, checked, known, working_dtype
-from georddjax._lapack import solve_positive
-from georddjax._numerics import safe_sqrt, two_sided_p_value
-from georddjax._pytree import Pytree
+from georddjax._support.inputs import cast, check_shape, checked, known, working_dtype
+from georddjax._support.lapack import solve_positive
+from georddjax._support.numerics import safe_sqrt, two_sided_p_value
+from georddjax._support.pytree import Pytree
 from georddjax.border.cliff import Cliff, calibrate, krige_cliff, prepare_border
 from georddjax.gp.kriging import Kriging, averaged, krige
 from georddjax.gp.model import BorderModel

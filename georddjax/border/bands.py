@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from georddjax._inputs import cast, check_count, check_probability
-from georddjax._lapack import cholesky
-from georddjax._pytree import Pytree
+from georddjax._support.inputs import cast, check_count, check_probability
+from georddjax._support.lapack import cholesky
+from georddjax._support.pytree import Pytree
 from georddjax.border.averages import prepare_cliff, with_nugget
 from georddjax.border.cliff import Cliff
 

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from georddjax._devices import flat_mesh, map_over
-from georddjax._inputs import check_count
-from georddjax._numerics import simulated_p_value
-from georddjax._pytree import Pytree
+from georddjax._support.devices import flat_mesh, map_over
+from georddjax._support.inputs import check_count
+from georddjax._support.numerics import simulated_p_value
+from georddjax._support.pytree import Pytree
 from georddjax.border.averages import prepare_late, sentinel_weights
 from georddjax.border.chi2 import chi2_statistics, whitening
 from georddjax.border.cliff import krige_cliff

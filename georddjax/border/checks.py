@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from georddjax._inputs import cast, checked, known
-from georddjax._pytree import Pytree
+from georddjax._support.inputs import cast, checked, known
+from georddjax._support.pytree import Pytree
 from georddjax.border.averages import Effect, late_of, prepare_late
 from georddjax.gp.fitting import fit
 from georddjax.gp.model import BorderModel, Model, require_plain

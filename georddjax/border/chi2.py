@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from georddjax._chisquare import tail_probability
-from georddjax._lapack import cholesky, eigh, solve_lower
-from georddjax._pytree import Pytree
+from georddjax._support.chisquare import tail_probability
+from georddjax._support.lapack import cholesky, eigh, solve_lower
+from georddjax._support.pytree import Pytree
 from georddjax.border.averages import prepare_cliff, with_nugget
 from georddjax.border.cliff import Cliff
 

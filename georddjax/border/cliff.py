@@ -7,8 +7,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from georddjax._inputs import cast, checked, known
-from georddjax._pytree import Pytree
+from georddjax._support.inputs import cast, checked, known
+from georddjax._support.pytree import Pytree
 from georddjax.gp.blocks import Block
 from georddjax.gp.kriging import Kriging, krige, pointwise
 from georddjax.gp.model import BorderModel, prepare

@@ -13,9 +13,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from georddjax._chisquare import tail_probability
-from georddjax._lapack import cholesky, eigh, log_determinant, solve_lower, solve_positive
-from georddjax._pytree import Pytree
+from georddjax._support.chisquare import tail_probability
+from georddjax._support.lapack import cholesky, eigh, log_determinant, solve_lower, solve_positive
+from georddjax._support.pytree import Pytree
 from georddjax.border.chi2 import Significance
 from georddjax.border.cliff import prepare_sides
 from georddjax.gp.likelihood import whitened_log_densities

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from georddjax._inputs import check_count
-from georddjax._lapack import cholesky
+from georddjax._support.inputs import check_count
+from georddjax._support.lapack import cholesky
 from georddjax.border.cliff import prepare_sides
 from georddjax.gp.blocks import Block
 from georddjax.gp.model import BorderModel

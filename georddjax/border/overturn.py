@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import ndtri
 
-from georddjax._inputs import cast, check_probability
-from georddjax._lapack import solve_positive
-from georddjax._pytree import Pytree
+from georddjax._support.inputs import cast, check_probability
+from georddjax._support.lapack import solve_positive
+from georddjax._support.pytree import Pytree
 from georddjax.border.averages import Effect, late_of, prepare_late
 from georddjax.gp import lbfgs
 from georddjax.gp.fitting import hessian, objective_for

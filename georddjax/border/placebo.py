@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from georddjax._devices import flat_mesh, map_over
-from georddjax._inputs import cast, check_shape
+from georddjax._support.devices import flat_mesh, map_over
+from georddjax._support.inputs import cast, check_shape
 from georddjax.border.arcs import Products, sweep
 from georddjax.border.averages import Effect, effect, late_of, sentinel_weights
 from georddjax.gp.blocks import Block

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from georddjax._devices import flat_mesh
-from georddjax._inputs import check_count
-from georddjax._lapack import cholesky, log_determinant, solve_lower
-from georddjax._numerics import simulated_p_value
-from georddjax._pytree import Pytree
+from georddjax._support.devices import flat_mesh
+from georddjax._support.inputs import check_count
+from georddjax._support.lapack import cholesky, log_determinant, solve_lower
+from georddjax._support.numerics import simulated_p_value
+from georddjax._support.pytree import Pytree
 from georddjax.border.arcs import Products, sweep
 from georddjax.border.averages import Effect, sentinel_weights
 from georddjax.border.chi2 import Significance, chi2_statistics, whitening

@@ -11,8 +11,8 @@ from jax import Array
 from jax.scipy.special import ndtr, ndtri
 from jax.scipy.stats import norm
 
-from georddjax._inputs import cast, check_count, check_probability, checked
-from georddjax._pytree import Pytree
+from georddjax._support.inputs import cast, check_count, check_probability, checked
+from georddjax._support.pytree import Pytree
 from georddjax.border.averages import late, late_of, prepare_late
 from georddjax.border.bootstrap import statistics
 from georddjax.border.cliff import Cliff

@@ -13,8 +13,8 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import log_ndtr
 
-from georddjax._inputs import as_scale, cast, check_count, check_shape
-from georddjax._pytree import Pytree
+from georddjax._support.inputs import as_scale, cast, check_count, check_shape
+from georddjax._support.pytree import Pytree
 from georddjax.border.averages import Effect, effect, krige_late, late_of, prepare_late
 from georddjax.border.cliff import calibrate
 from georddjax.gp.kriging import Kriging

@@ -7,6 +7,7 @@ import shapely
 from shapely import Geometry, LineString
 from shapely.ops import substring
 
+from georddjax._support.messages import option
 from georddjax.geometry.lines import chained, parts
 
 
@@ -54,7 +55,9 @@ def shared_border(polygon_a: Any, polygon_b: Any, tolerance: float | None = None
     if gap > allowed:
         raise ValueError(
             f"The regions do not touch, so they share no border: they are {gap:.4g} apart. If that "
-            f"gap is a road, a river or a flaw of the map, pass a tolerance above {gap:.4g}."
+            "gap is a road, a river or a flaw of the map, pass a "
+            + option("tolerance")
+            + f" above {gap:.4g}."
         )
     how = "are the same" if a.equals(b) else "touch only at a point"
     raise ValueError(f"The regions {how}, so they share no border. Choose adjacent regions.")

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
-from georddjax._inputs import check_count, checked
-from georddjax._pytree import Pytree
+from georddjax._support.inputs import check_count, checked
+from georddjax._support.pytree import Pytree
 from georddjax.geometry.splits import MAX_ANGLES, halve
 
 

@@ -8,7 +8,7 @@ import shapely
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
-from georddjax._inputs import as_scale, checked
+from georddjax._support.inputs import as_scale, checked
 from georddjax.geometry.borders import region_shape
 from georddjax.geometry.lines import pieces, sentinels
 from georddjax.geometry.offsets import nearest

@@ -6,7 +6,7 @@ import numpy as np
 import shapely
 from shapely import Geometry, LineString
 
-from georddjax._inputs import check_count
+from georddjax._support.inputs import check_count
 
 
 def parts(shapes: Any, dimension: int) -> np.ndarray:

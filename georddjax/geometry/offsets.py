@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import shapely
 
-from georddjax._inputs import checked
+from georddjax._support.inputs import checked
 from georddjax.geometry.lines import pieces
 
 

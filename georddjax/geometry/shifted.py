@@ -6,7 +6,7 @@ import numpy as np
 import shapely
 from scipy.spatial import KDTree
 
-from georddjax._inputs import check_count, checked
+from georddjax._support.inputs import check_count, checked
 from georddjax.geometry.estimands import convex_hull
 from georddjax.geometry.lines import parts, pieces, sentinels
 from georddjax.geometry.offsets import nearest

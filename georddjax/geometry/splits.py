@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from georddjax._inputs import check_count, check_shape, checked
-from georddjax._pytree import Pytree
+from georddjax._support.inputs import check_count, check_shape, checked
+from georddjax._support.pytree import Pytree
 
 MAX_ANGLES, MAX_SENTINELS = 3600, 2000
 

@@ -16,9 +16,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from georddjax._devices import map_over
-from georddjax._numerics import kernel_product
-from georddjax._pytree import Pytree
+from georddjax._support.devices import map_over
+from georddjax._support.numerics import kernel_product
+from georddjax._support.pytree import Pytree
 from georddjax.kernels import Kernel
 
 

@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from georddjax._inputs import cast, check_shape, working_dtype
-from georddjax._numerics import ratio
+from georddjax._support.inputs import cast, check_shape, working_dtype
+from georddjax._support.numerics import ratio
 from georddjax.gp.units import Units, check_units, completed
 from georddjax.kernels import Kernel
 

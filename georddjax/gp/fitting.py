@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from georddjax._compiler import quick_jit
-from georddjax._devices import flat_mesh
-from georddjax._inputs import as_scale, cast, check_count
-from georddjax._lapack import solve_positive
-from georddjax._pytree import Pytree
+from georddjax._support.compiler import program
+from georddjax._support.devices import flat_mesh
+from georddjax._support.inputs import as_scale, cast, check_count
+from georddjax._support.lapack import solve_positive
+from georddjax._support.pytree import Pytree
 from georddjax.gp import lbfgs
 from georddjax.gp.model import BorderModel, prepare_regions
 from georddjax.gp.objective import Objective
@@ -73,7 +73,7 @@ def fit(
     if not isinstance(max_steps, Array):
         check_count(max_steps, "max_steps")
     tolerance = cast(as_scale(tolerance, "tolerance"), objective.regions[0].y.dtype)
-    return _fit(optimizer, objective, max_steps, tolerance)
+    return program(_fit, optimizer=optimizer)(objective, max_steps, tolerance)
 
 
 def objective_for(
@@ -87,8 +87,7 @@ def objective_for(
     return Objective(LogScale(model, free), regions, flat_mesh(mesh))
 
 
-@partial(quick_jit, static_argnums=0)
-def _fit(optimizer: Any, objective: Any, max_steps: Array, tolerance: Array) -> Fit:
+def _fit(objective: Any, max_steps: Array, tolerance: Array, optimizer: Any) -> Fit:
     point, value, converged, steps = minimise(optimizer, objective, max_steps, tolerance)
     return Fit(objective.space.model(point), -value, converged, steps)
 

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 from jax import Array
 
-from georddjax._lapack import solve_positive
-from georddjax._numerics import kernel_product
-from georddjax._pytree import Pytree
+from georddjax._support.lapack import solve_positive
+from georddjax._support.numerics import kernel_product
+from georddjax._support.pytree import Pytree
 from georddjax.gp.blocks import Block, Probe, map_blocks
 from georddjax.gp.linalg import factor
 

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from georddjax._lapack import cholesky, solve_lower, solve_upper
-from georddjax._pytree import Pytree
+from georddjax._support.lapack import cholesky, solve_lower, solve_upper
+from georddjax._support.pytree import Pytree
 from georddjax.gp.objective import Evaluation
 
 _MEMORY = 4

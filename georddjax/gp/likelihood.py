@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from georddjax._devices import flat_mesh
-from georddjax._lapack import cholesky, log_determinant, solve_lower, solve_upper
-from georddjax._pytree import Pytree
+from georddjax._support.devices import flat_mesh
+from georddjax._support.lapack import cholesky, log_determinant, solve_lower, solve_upper
+from georddjax._support.pytree import Pytree
 from georddjax.gp.blocks import Block, map_stacks
 from georddjax.gp.linalg import factor
 from georddjax.gp.model import BorderModel, prepare_regions

@@ -12,9 +12,15 @@ import numpy as np
 from jax import Array, lax
 from jax.ad_checkpoint import checkpoint_name
 
-from georddjax._lapack import cholesky, log_determinant, solve_implicitly, solve_lower, solve_upper
-from georddjax._numerics import with_jvp
-from georddjax._pytree import Pytree
+from georddjax._support.lapack import (
+    cholesky,
+    log_determinant,
+    solve_implicitly,
+    solve_lower,
+    solve_upper,
+)
+from georddjax._support.numerics import with_jvp
+from georddjax._support.pytree import Pytree
 from georddjax.gp.blocks import Block
 
 

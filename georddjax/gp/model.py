@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from georddjax._inputs import as_scale, cast, check_shape, known
-from georddjax._pytree import Pytree
+from georddjax._support.inputs import as_scale, cast, check_shape, known
+from georddjax._support.pytree import Pytree
 from georddjax.gp.blocks import Block, Probe, stack_alike
 from georddjax.gp.cells import kernel_for, locations
 from georddjax.gp.units import Units, check_regions, completed, covariate_count, dtype_of, pooled

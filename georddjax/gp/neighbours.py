@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
-from georddjax._inputs import check_count, known
+from georddjax._support.inputs import check_count, known
 from georddjax.gp.units import Units, check_units
 
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from georddjax._pytree import Pytree
+from georddjax._support.pytree import Pytree
 from georddjax.gp import vecchia
 from georddjax.gp.blocks import Block, map_stacks
 from georddjax.gp.likelihood import Solution, active_count, joint_gram, solve_likelihood

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from georddjax._inputs import known
-from georddjax._pytree import Pytree
+from georddjax._support.inputs import known
+from georddjax._support.pytree import Pytree
 
 HELD_BY_DEFAULT = ("sigma_mean", "sigma_effect")
 

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from georddjax._inputs import as_scale, cast, check_count, check_shape
-from georddjax._lapack import cholesky, solve_positive
-from georddjax._pytree import Pytree
+from georddjax._support.inputs import as_scale, cast, check_count, check_shape
+from georddjax._support.lapack import cholesky, solve_positive
+from georddjax._support.pytree import Pytree
 from georddjax.gp.fitting import MAX_STEPS, TOLERANCE, hessian, minimise, objective_for
 from georddjax.gp.model import BorderModel
 from georddjax.gp.objective import Evaluation, Objective

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from georddjax._inputs import cast, checked
-from georddjax._numerics import map_in_chunks, safe_sqrt
-from georddjax._pytree import Pytree
+from georddjax._support.inputs import cast, checked
+from georddjax._support.numerics import map_in_chunks, safe_sqrt
+from georddjax._support.pytree import Pytree
 from georddjax.gp.blocks import Probe
 from georddjax.gp.kriging import condition, pointwise
 from georddjax.gp.likelihood import solve_likelihood

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from georddjax._inputs import as_array, check_finite, check_shape, known, working_dtype
-from georddjax._pytree import Pytree
+from georddjax._support.inputs import as_array, check_finite, check_shape, known, working_dtype
+from georddjax._support.pytree import Pytree
 
 
 class Units(Pytree):

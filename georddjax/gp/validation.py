@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from georddjax._lapack import solve_positive
-from georddjax._pytree import Pytree
+from georddjax._support.lapack import solve_positive
+from georddjax._support.pytree import Pytree
 from georddjax.gp.blocks import Block, map_blocks
 from georddjax.gp.kriging import side_by_side
 from georddjax.gp.linalg import factor

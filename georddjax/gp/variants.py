@@ -9,7 +9,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from georddjax._inputs import as_scale, check_shape
+from georddjax._support.inputs import as_scale, check_shape
 from georddjax.gp.blocks import Block, Probe
 from georddjax.gp.cells import kernel_for
 from georddjax.gp.model import BorderModel, Model

@@ -15,8 +15,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from georddjax._devices import map_over
-from georddjax._pytree import Pytree
+from georddjax._support.devices import map_over
+from georddjax._support.pytree import Pytree
 from georddjax.gp.blocks import Block
 
 _ENTRIES_AT_ONCE = 128 * 21**2  # few enough that XLA does not split each operation over threads

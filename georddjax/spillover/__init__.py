@@ -2,14 +2,14 @@
 
 from typing import TYPE_CHECKING, Any
 
-from georddjax._lazy import from_study
+from georddjax._support.lazy import load
 from georddjax.spillover.discontinuity import ik_bandwidth, local_linear
 from georddjax.spillover.graph import morans_i, prepare_graph
 from georddjax.spillover.priors import Priors
 from georddjax.spillover.sampler import sample
 
 if TYPE_CHECKING:
-    from georddjax.study.spillover import plot, summary
+    from georddjax.spillover.results import plot, summary
 
 __all__ = [
     "Priors",
@@ -24,4 +24,4 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    return from_study(__name__, name, {"plot": "spillover", "summary": "spillover"})
+    return load(__name__, name, {"plot": "results", "summary": "results"})

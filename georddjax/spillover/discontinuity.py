@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from georddjax._inputs import as_scale, cast, checked, known, working_dtype
-from georddjax._lapack import solve_positive
-from georddjax._pytree import Pytree
+from georddjax._support.inputs import as_scale, cast, checked, known, working_dtype
+from georddjax._support.lapack import solve_positive
+from georddjax._support.pytree import Pytree
 
 MIN_UNITS = 5
 

@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 from scipy import sparse
 
-from georddjax._inputs import cast, checked, working_dtype
-from georddjax._numerics import two_sided_p_value
-from georddjax._pytree import Pytree
+from georddjax._support.inputs import cast, checked, working_dtype
+from georddjax._support.numerics import two_sided_p_value
+from georddjax._support.pytree import Pytree
 from georddjax.spillover import determinants
 
 _GRID_POINTS = 1000

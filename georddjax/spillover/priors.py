@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from georddjax._inputs import as_array, as_scale, check_finite
-from georddjax._pytree import Pytree
+from georddjax._support.inputs import as_array, as_scale, check_finite
+from georddjax._support.pytree import Pytree
 
 
 class Priors(Pytree):

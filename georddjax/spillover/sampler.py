@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from georddjax._inputs import cast, check_count, checked, first_dependent_column, known
-from georddjax._numerics import map_in_chunks
-from georddjax._pytree import Pytree
+from georddjax._support.inputs import cast, check_count, checked, first_dependent_column, known
+from georddjax._support.numerics import map_in_chunks
+from georddjax._support.pytree import Pytree
 from georddjax.spillover.discontinuity import (
     chosen_bandwidth,
     prepare_discontinuity,

@@ -2,15 +2,15 @@
 
 from typing import TYPE_CHECKING, Any
 
-from georddjax._lazy import from_study
+from georddjax._support.lazy import load
 from georddjax.svp.basis import spatial_basis
 from georddjax.svp.inference import estimate
 
 if TYPE_CHECKING:
-    from georddjax.study.svp import analyze
+    from georddjax.svp.frames import analyze
 
 __all__ = ["analyze", "estimate", "spatial_basis"]
 
 
 def __getattr__(name: str) -> Any:
-    return from_study(__name__, name, {"analyze": "svp"})
+    return load(__name__, name, {"analyze": "frames"})

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import scipy
 
-from georddjax._inputs import check_count, check_probability, checked
-from georddjax._pytree import Pytree
+from georddjax._support.inputs import check_count, check_probability, checked
+from georddjax._support.pytree import Pytree
 from georddjax.svp.distances import host_tiles, on_sphere
 
 _BINS = 2**15

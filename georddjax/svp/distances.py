@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from scipy.spatial.distance import cdist
 
-from georddjax._numerics import safe_sqrt, squared_distances
+from georddjax._support.numerics import safe_sqrt, squared_distances
 
 _TILE = 512
 

@@ -9,11 +9,18 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtri
 
-from georddjax._chisquare import tail_probability
-from georddjax._inputs import as_array, cast, check_count, check_probability, checked, working_dtype
-from georddjax._lapack import eigh, solve_positive
-from georddjax._numerics import kernel_product, safe_sqrt, simulated_p_value
-from georddjax._pytree import Pytree
+from georddjax._support.chisquare import tail_probability
+from georddjax._support.inputs import (
+    as_array,
+    cast,
+    check_count,
+    check_probability,
+    checked,
+    working_dtype,
+)
+from georddjax._support.lapack import eigh, solve_positive
+from georddjax._support.numerics import kernel_product, safe_sqrt, simulated_p_value
+from georddjax._support.pytree import Pytree
 from georddjax.svp.basis import Basis
 from georddjax.svp.distances import distances, quadratic_forms
 from georddjax.svp.regression import check_regression, regress

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from georddjax._inputs import first_dependent_column, known
-from georddjax._lapack import solve_positive
-from georddjax._pytree import Pytree
+from georddjax._support.inputs import first_dependent_column, known
+from georddjax._support.lapack import solve_positive
+from georddjax._support.pytree import Pytree
 
 
 class Regression(Pytree):

@@ -8,8 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from georddjax._inputs import as_array, cast, check_finite, check_probability, check_shape, known
-from georddjax._pytree import Pytree
+from georddjax._support.compiler import program
+from georddjax._support.inputs import (
+    as_array,
+    cast,
+    check_finite,
+    check_probability,
+    check_shape,
+    known,
+)
+from georddjax._support.pytree import Pytree
 from georddjax.border.robust.grid import weigh
 from georddjax.border.robust.mixture import Mixture, jump_in
 from georddjax.border.robust.strip import lay_out
@@ -59,10 +67,9 @@ def robust_late(
         >>> bool(0.3 < found.lower < 0.5 < found.upper < 0.7)
         True
     """
-    return robust_of(*prepare_robust(treated, control, distances, level))
+    return program(robust_of)(*prepare_robust(treated, control, distances, level))
 
 
-@jax.jit
 def robust_of(sides: Sequence[Units], distances: Sequence[Array], level: Array) -> RobustEffect:
     """`robust_late`, for arguments that are already checked."""
     strip = lay_out(sides, distances)

@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from georddjax._lapack import eigh, solve_positive
-from georddjax._numerics import ratio, safe_sqrt, squared_distances, with_jvp
-from georddjax._pytree import Pytree
+from georddjax._support.lapack import eigh, solve_positive
+from georddjax._support.numerics import ratio, safe_sqrt, squared_distances, with_jvp
+from georddjax._support.pytree import Pytree
 from georddjax.border.robust import profiles
 from georddjax.border.robust.noise import cell_precisions
 from georddjax.border.robust.strip import Strip

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from georddjax._pytree import Pytree
+from georddjax._support.pytree import Pytree
 from georddjax.border.robust.grid import Evidence
 
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from georddjax._numerics import ratio, squared_distances
+from georddjax._support.numerics import ratio, squared_distances
 from georddjax.border.robust.strip import Strip
 
 _NEIGHBOURS = 3

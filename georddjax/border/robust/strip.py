@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from georddjax._numerics import ratio
-from georddjax._pytree import Pytree
+from georddjax._support.numerics import ratio
+from georddjax._support.pytree import Pytree
 from georddjax.gp.units import Units, pooled
 
 CELLS = 512

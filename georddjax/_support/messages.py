@@ -1,0 +1,73 @@
+"""The wording of errors and notes."""
+
+import difflib
+from collections.abc import Iterable
+from typing import Any, Self
+
+
+class Message(str):
+    """Text for users of the library that carries a twin for users of the command.
+
+    Join it to other text with `+`, which keeps both. An f-string keeps only the library's.
+    """
+
+    for_command: str
+
+    def __new__(cls, for_library: str, for_command: str = "") -> Self:
+        message = super().__new__(cls, for_library)
+        message.for_command = for_command
+        return message
+
+    def __add__(self, other: str) -> "Message":
+        return Message(f"{self}{other}", self.for_command + in_command_terms(other))
+
+    def __radd__(self, other: str) -> "Message":
+        return Message(f"{other}{self}", other + self.for_command)
+
+
+def option(name: str, value: str | bool | None = None) -> Message:
+    """An argument, or the flag of the same name, with a value to give it."""
+    flag = "--" + name.removeprefix("n_").replace("_", "-")
+    if isinstance(value, str):
+        return Message(f'{name}="{value}"', f"{flag} {value}")
+    return Message(name if value is None else f"{name}={value}", flag)
+
+
+def in_command_terms(text: str) -> str:
+    """A message as the command prints it."""
+    return getattr(text, "for_command", text)
+
+
+def message_of(error: BaseException) -> str:
+    """An error's text, with its twin if it has one."""
+    return next((part for part in error.args if isinstance(part, Message)), str(error))
+
+
+def counted(count: Any, noun: str) -> str:
+    """Such as "1 row" and "1,200 rows"."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def listed(values: Iterable[Any], most: int = 8) -> str:
+    """The first few values, quoted."""
+    texts = [repr(str(value)) for value in values]
+    return ", ".join(texts[:most]) + (f" and {len(texts) - most:,} more" if texts[most:] else "")
+
+
+def suggestion(wanted: Any, options: Iterable[Any]) -> str:
+    """A sentence that lists the near matches, or some of the options if none is near."""
+    by_lower = {str(option).lower(): option for option in options}
+    near = difflib.get_close_matches(str(wanted).lower(), by_lower, n=5, cutoff=0.5)
+    if near:
+        return f"Did you mean {listed(by_lower[name] for name in near)}?"
+    return f"The choices are {listed(by_lower.values(), 40)}."
+
+
+def number(value: Any) -> str:
+    """Four significant digits, with large numbers written out."""
+    return f"{value:,.0f}" if 1e3 <= abs(value) < 1e12 else f"{value:.4g}"
+
+
+def percent(share: float) -> str:
+    """Such as "95%" and "99.5%"."""
+    return f"{100 * share:g}%"

@@ -1,0 +1,68 @@
+"""Every border between adjacent regions, from one fit."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import geopandas as gpd
+import jax
+
+from georddjax._support.inputs import check_count, check_probability
+from georddjax._support.messages import option
+from georddjax.analysis import pairs
+from georddjax.analysis.fitting import settle_model
+from georddjax.analysis.models import starting_model
+from georddjax.analysis.results import BorderAnalysis
+from georddjax.analysis.sample import region_sample
+from georddjax.design.layers import overlay
+from georddjax.design.variables import read_variables
+from georddjax.geometry.splits import MAX_SENTINELS
+from georddjax.gp.model import require_plain
+
+
+def analyze_borders(
+    points: gpd.GeoDataFrame,
+    regions: gpd.GeoDataFrame,
+    region_id: Any,
+    outcome: Any,
+    covariates: Sequence[Any] | None = None,
+    *,
+    weights: Any = None,
+    kernel: Any = "matern12",
+    trend: bool = False,
+    model: Any = None,
+    method: str = "auto",
+    mesh: Any = None,
+    n_sentinels: int = 100,
+    level: float = 0.95,
+    drop_missing: bool = False,
+    tolerance: float | None = None,
+    planar: bool = False,
+    progress: bool | None = None,
+) -> BorderAnalysis:
+    """Fit one model to all regions, then estimate and test the jump at every border.
+
+    Of each pair, the region whose id sorts first is "treated". The arguments are those of
+    `Design.from_regions` and `analyze`.
+    """
+    check_count(n_sentinels, option("n_sentinels"), most=MAX_SENTINELS)
+    check_probability(level, option("level"))
+    if model is not None:
+        require_plain(model, "analyze_borders")
+    notes: list[str] = []
+    found = overlay(points, regions, region_id, None, planar, notes)
+    variables = read_variables(found.points, outcome, covariates, weights, drop_missing, notes)
+    sample = region_sample(found, variables, method, n_sentinels)
+    lines = pairs.adjacent(sample, tolerance)
+
+    with jax.enable_x64(True):
+        start = starting_model(sample, kernel, trend, "independent", model)
+        fitted, log_likelihood = settle_model(sample, start, model is None, mesh, progress)
+        effects = pairs.pairs_table(sample, fitted, found.ids, lines, level, progress)
+
+    settings = sample.settings(fitted=model is None, level=level)
+    fields = {"model": fitted, "log_likelihood": log_likelihood, "settings": settings}
+    borders = gpd.GeoSeries(list(lines.values()), crs=found.plane.crs)
+    borders = borders if borders.crs is None else borders.to_crs(points.crs)
+    return BorderAnalysis(
+        **fields, effects=effects, borders=borders, notes=notes, _sample=sample, _lines=lines
+    )

@@ -1,0 +1,129 @@
+"""The cliff and the six estimands, for a sample and a model."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import geopandas as gpd
+import jax
+import numpy as np
+
+from georddjax._support.compiler import compiled_together, program
+from georddjax._support.messages import number
+from georddjax.analysis.hypotheses import run_tests
+from georddjax.analysis.models import longest_lengthscale
+from georddjax.analysis.sample import SIDES, BorderSample
+from georddjax.analysis.tables import effects_table, finite, with_interval
+from georddjax.border.averages import Effect, late, prepare_weights
+from georddjax.border.bands import Band
+from georddjax.border.cliff import Cliff
+from georddjax.border.estimates import cliff_and_averages
+from georddjax.geometry.estimands import ESTIMANDS, estimand, kernel_density
+from georddjax.geometry.offsets import nearest
+from georddjax.geometry.shifted import distance_to_data
+
+_PROJECTED = [name for name in ESTIMANDS if name.startswith("projected")]
+
+
+def own_weightings(sample: BorderSample, given: Mapping[str, Any] | None) -> dict[str, Any]:
+    """Check the user's weights on the sentinels, calling those that are functions."""
+    weightings = {}
+    for name, weights in (given or {}).items():
+        if name in ESTIMANDS:
+            raise ValueError(f"{name!r} is a built-in estimand. Give your own another name.")
+        values = weights(sample.sentinel_table()) if callable(weights) else weights
+        weightings[name] = prepare_weights(values, sample.sentinels)
+    return weightings
+
+
+def projection_distance(sample: BorderSample, model: Any, notes: list[str]) -> float:
+    """The lengthscale, unless that is too short to reach the units."""
+    thinned = sample.coords[:: 1 + len(sample.coords) // 20_000]
+    reach = np.sort(nearest(sample.design.border, thinned).distance)
+    least = max(reach[min(len(reach), 10) - 1], sample.design.border.length / 100)
+    lengthscale = longest_lengthscale(model)
+    if lengthscale is not None and lengthscale >= least:
+        return lengthscale
+    distance = max(least, float(np.median(reach)))
+    why = (
+        "The kernel has no lengthscale" if lengthscale is None else "The lengthscale is very short"
+    )
+    notes.append(
+        f"{why}, so the projected estimands reach {number(distance)} {sample.plane.unit} "
+        "from the border. Set `distance` to change that."
+    )
+    return distance
+
+
+def papers_tables(
+    sample: BorderSample,
+    model: Any,
+    distance: float,
+    own: Mapping[str, Any],
+    level: float,
+    seed: int,
+    notes: list[str],
+) -> dict[str, Any]:
+    """The cliff, its averages and its tests, as fields of an `Analysis`."""
+    projected, sides = projections(sample, distance), sample.sides
+
+    def compute() -> tuple[Any, ...]:
+        cliff, averages = estimate(model, sides, sample.sentinels, projected, weightings)
+        return cliff, averages, *run_tests(sample, model, cliff, level, seed)
+
+    density = kernel_density(sample.units.coords, sample.sentinels)
+    weightings = {"uniform": np.ones_like(density), "density": density, "inverse_variance": None}
+    weightings |= own
+    cliff, averages, tests, band, detectable = compiled_together(compute)
+    return {
+        "effects": effects_table(averages, level, "estimand").loc[[*ESTIMANDS, *own]],
+        "cliff": cliff_table(sample, cliff, band, level, notes),
+        "tests": tests,
+        "detectable_effect": detectable,
+    }
+
+
+def projections(sample: BorderSample, distance: float) -> tuple[np.ndarray, np.ndarray]:
+    """The points (3, m, 2) and weights (3, m) of the projected estimands, padded with weight 0."""
+    design = sample.design
+    options: dict[str, Any] = {"distance": distance, "land": design.regions}
+    options["resolution"] = sample.route.resolution
+    projected = [estimand(name, design.border, sample.coords, **options) for name in _PROJECTED]
+    size = 1024 * -(-max(len(points) for points, _ in projected) // 1024)
+    points, weights = np.zeros((len(projected), size, 2)), np.zeros((len(projected), size))
+    for row, (at, weight) in enumerate(projected):
+        points[row, : len(at)], weights[row, : len(at)] = at - sample.origin, weight
+    return points, weights
+
+
+def estimate(
+    model: Any, sides: Any, sentinels: np.ndarray, projected: Any, weightings: Mapping[str, Any]
+) -> tuple[Cliff, dict[str, Effect]]:
+    """The cliff, and an effect for each projection and each weighting of the sentinels."""
+    found = program(cliff_and_averages)(model, sides, sentinels, *projected)
+    cliff, averages = finite(found, "the cliff")
+    effects = {name: program(late, small=True)(cliff, w) for name, w in weightings.items()}
+    for row, name in enumerate(_PROJECTED):
+        effects[name] = jax.tree.map(lambda field, row=row: field[row], averages)
+    return cliff, finite(effects, "an average effect")
+
+
+def cliff_table(
+    sample: BorderSample, cliff: Cliff, band: Band, level: float, notes: list[str]
+) -> gpd.GeoDataFrame:
+    """The cliff with its envelope and band. Notes any stretch of border far from a side's units."""
+    sd = np.sqrt(np.maximum(np.diagonal(cliff.cov), 0))
+    columns = with_interval(cliff.mean, sd, level)
+    columns |= {"band_lower": band.lower, "band_upper": band.upper}
+    columns["sparse"] = np.zeros(len(sd), bool)
+    for side, rows in zip(SIDES, sample.masks, strict=True):
+        gaps, limit = distance_to_data(sample.units.coords[rows], sample.sentinels)
+        limit = max(limit, sample.design.border.length / 100)
+        columns[f"nearest_{side}"] = gaps
+        columns["sparse"] |= gaps > limit
+        if np.any(gaps > limit):
+            notes.append(
+                f"Warning: {np.mean(gaps > limit):.0%} of the border has no {side} unit within "
+                f"{number(limit)} {sample.plane.unit}. The cliff there is extrapolated, "
+                "and the uniform and land estimands lean on it most."
+            )
+    return sample.sentinel_table().assign(**columns)

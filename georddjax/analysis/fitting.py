@@ -1,0 +1,63 @@
+"""The step that fits a model."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+
+from georddjax._support.compiler import program
+from georddjax._support.inputs import to_host
+from georddjax._support.messages import option
+from georddjax._support.progress import progress_bar
+from georddjax.analysis.sample import Sample
+from georddjax.analysis.tables import finite
+from georddjax.gp import lbfgs
+from georddjax.gp.fitting import TOLERANCE, Fit, objective_for
+from georddjax.gp.likelihood import log_marginal_likelihood
+from georddjax.gp.objective import Objective
+from georddjax.gp.parameters import LogScale
+from georddjax.gp.units import Units
+
+
+def settle_model(
+    sample: Sample, start: Any, fit: bool, mesh: Any, progress: bool | None
+) -> tuple[Any, float]:
+    """The model fitted from `start`, or `start` itself, and its log likelihood."""
+    if fit:
+        return fit_model(sample.for_likelihood, start, mesh, progress)
+    found = program(log_marginal_likelihood, mesh=mesh)(start, sample.for_likelihood)
+    return start, finite(found, "the likelihood")
+
+
+def fit_model(
+    regions: Sequence[Units], start: Any, mesh: Any = None, progress: bool | None = None
+) -> tuple[Any, float]:
+    """`fit` with its loop in Python, to show progress: the model, and its log likelihood."""
+    objective = objective_for(start, regions, None, mesh)
+    search = program(_begin, small=True)(objective)
+    with progress_bar("Fitting", None, progress) as bar:
+        for _ in range(200):
+            found = program(Objective.evaluate)(objective, search.trial)
+            search = program(lbfgs.advance, small=True)(search, found, TOLERANCE)
+            if jax.block_until_ready(search).stopped:
+                break
+            bar.update()
+    fitted = to_host(program(_end, small=True)(objective.space, search))
+    if not fitted.converged:
+        raise RuntimeError(
+            f"The fit did not converge in {fitted.steps} steps. This happens when the outcome has "
+            "almost no noise or has extreme outliers. Try "
+            + option("kernel", "matern12")
+            + ", the "
+            "logarithm of the outcome, or a model of your own. The last finite point was "
+            f"{fitted.model}."
+        )
+    return fitted.model, fitted.log_likelihood
+
+
+def _begin(objective: Any) -> lbfgs.Search:
+    return lbfgs.start(objective.space.zero())
+
+
+def _end(space: LogScale, search: lbfgs.Search) -> Fit:
+    return Fit(space.model(search.best.point), -search.best.value, search.converged, search.steps)

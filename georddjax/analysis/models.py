@@ -1,0 +1,111 @@
+"""Starting models, which do not depend on the units of measurement.
+
+Coordinates and outcomes are centred, and every prior and starting value is a multiple of the
+data's own spread. That equals standardising the data, but keeps the model in the user's units.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from scipy.spatial import KDTree
+
+from georddjax._support.inputs import to_host
+from georddjax._support.messages import suggestion
+from georddjax.analysis.padding import subset
+from georddjax.analysis.sample import Sample
+from georddjax.gp.model import Model, prepare_regions
+from georddjax.gp.parameters import leaf_names
+from georddjax.gp.units import Units
+from georddjax.gp.variants import SeparateSides, SharedSurface
+from georddjax.kernels import Matern12, Matern32, Matern52, SquaredExponential
+
+KERNELS = {
+    "matern12": Matern12,
+    "matern32": Matern32,
+    "matern52": Matern52,
+    "squared_exponential": SquaredExponential,
+}
+_WIDE = 20.0  # the intercept's prior, in standard deviations of the outcome
+SURFACES = ("independent", "separate", "constant_effect", "shared_baseline")
+
+
+def starting_model(sample: Sample, kernel: Any, trend: bool, surfaces: str, given: Any) -> Any:
+    """The user's model or else one from the data, with the types that a fitted one will have."""
+    regions = sample.split()
+    start = guess_model(regions, kernel, trend, surfaces) if given is None else given
+    return to_host(prepare_regions(start, regions)[0])
+
+
+def guess_model(
+    regions: Sequence[Units],
+    kernel: Any = "matern12",
+    trend: bool = False,
+    surfaces: str = "independent",
+) -> Any:
+    """Starting values from the data. `kernel` is a name, a kernel class, or a starting kernel."""
+    regions = [subset(units, units.weights > 0) for units in regions]
+    spread = np.concatenate([units.y for units in regions]).std()
+    within = np.concatenate([units.y - units.y.mean() for units in regions]).var()
+    offsets = np.vstack([units.coords - units.coords.mean(axis=0) for units in regions])
+    radius = np.sqrt(np.mean(np.sum(offsets**2, axis=1)))
+    if within <= (1e-10 * spread) ** 2:
+        raise ValueError("The outcome is constant within each region, so there is nothing to fit.")
+    if radius <= 1e-12 * max(np.abs(units.coords).max() for units in regions):
+        raise ValueError(
+            "All units of each region are at one location, so no surface can be fitted."
+        )
+
+    # Nearest neighbours differ mostly by noise.
+    halves = [_neighbour_semivariances(units) for units in regions if len(units.y) > 1]
+    typical = np.concatenate([1 / units.weights for units in regions]).mean()
+    noise = np.clip(typical * np.concatenate(halves).mean(), 0.02 * within, 0.9 * within)
+    if isinstance(kernel, str):
+        if kernel.lower() not in KERNELS:
+            raise ValueError(f"Unknown kernel {kernel!r}. {suggestion(kernel, KERNELS)}")
+        kernel = KERNELS[kernel.lower()]
+    if isinstance(kernel, type):
+        kernel = kernel(sigma=np.sqrt(within - noise), lengthscale=radius / 2)
+    plain = Model(
+        kernel,
+        sigma_noise=np.sqrt(noise / typical),
+        sigma_mean=_WIDE * spread,
+        sigma_trend=spread / radius if trend else 0.0,
+        sigma_covariates=0.0 if regions[0].covariates is None else spread / 3,
+    )
+    return _with_surfaces(plain, surfaces)
+
+
+def _with_surfaces(model: Model, surfaces: str) -> Any:
+    if surfaces not in SURFACES:
+        raise ValueError(f"Unknown surfaces {surfaces!r}. {suggestion(surfaces, SURFACES)}")
+    if surfaces == "independent":
+        return model
+    if surfaces == "separate":
+        return SeparateSides(model, model.kernel, model.sigma_noise)
+    effect_kernel = model.kernel if surfaces == "shared_baseline" else None
+    return SharedSurface(model, model.sigma_mean, effect_kernel)
+
+
+def side_models(model: Any) -> list[Model]:
+    """A plain model for each side."""
+    return [model, model] if isinstance(model, Model) else model.side_models()
+
+
+def longest_lengthscale(model: Any) -> float | None:
+    """That of the treated side's kernel, or None if it has no parameter of that name."""
+    kernel = side_models(model)[0].kernel
+    named = zip(leaf_names(kernel), jax.tree.leaves(kernel), strict=True)
+    return max(
+        (float(np.max(x)) for name, x in named if name.endswith("lengthscale")), default=None
+    )
+
+
+def _neighbour_semivariances(units: Units) -> np.ndarray:
+    rows = np.arange(0, len(units.y), 1 + len(units.y) // 20_000)
+    _, closest = KDTree(units.coords).query(units.coords[rows], k=2)
+    other = np.where(closest[:, 0] == rows, closest[:, 1], closest[:, 0])
+    return (units.y[rows] - units.y[other]) ** 2 / (
+        1 / units.weights[rows] + 1 / units.weights[other]
+    )

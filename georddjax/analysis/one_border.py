@@ -1,0 +1,111 @@
+"""The whole analysis of one border."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+
+from georddjax._support.compiler import compiled_together
+from georddjax._support.inputs import as_scale, check_count, check_probability
+from georddjax._support.messages import option
+from georddjax.analysis import effects
+from georddjax.analysis.fitting import settle_model
+from georddjax.analysis.models import starting_model
+from georddjax.analysis.placebos import placebo_table, plan_sweeps
+from georddjax.analysis.results import Analysis
+from georddjax.analysis.sample import border_sample
+from georddjax.design.design import Design
+from georddjax.design.variables import read_variables
+from georddjax.geometry.splits import MAX_ANGLES, MAX_SENTINELS
+
+
+def analyze(
+    design: Design,
+    outcome: Any,
+    covariates: Sequence[Any] | None = None,
+    placebo: bool | str = True,
+    *,
+    weights: Any = None,
+    kernel: Any = "matern12",
+    surfaces: str = "independent",
+    trend: bool = False,
+    model: Any = None,
+    method: str = "auto",
+    mesh: Any = None,
+    estimands: Mapping[str, Any] | None = None,
+    distance: float | None = None,
+    n_sentinels: int = 100,
+    n_angles: int = 90,
+    level: float = 0.95,
+    drop_missing: bool = False,
+    seed: int = 0,
+    progress: bool | None = None,
+) -> Analysis:
+    """Estimate and test the jump in an outcome at a border.
+
+    It computes in float64, whatever JAX's setting, and reports in the user's units.
+
+    Args:
+        design: From `Design.from_regions` or `Design.from_border`.
+        outcome: The column of the outcome.
+        covariates: Columns to adjust for. Text, boolean and categorical columns become one
+            indicator for each level, and numbers are standardised.
+        placebo: Whether to sweep placebo borders within each side. "all" also sweeps the χ² and
+            likelihood-ratio tests.
+        weights: A column of precision weights, such as the number of observations behind a mean.
+        kernel: "matern12", "matern32", "matern52" or "squared_exponential"; or any kernel, which
+            then gives the starting values, in the user's units.
+        surfaces: "independent" for a surface on each side with common hyperparameters;
+            "separate" for each side its own; "constant_effect" for one surface and a constant
+            jump; "shared_baseline" for one surface and an effect surface.
+        trend: Whether to add a linear trend in the coordinates.
+        model: Hyperparameters to use in place of a fit, such as an earlier `result.model`.
+        method: "exact", "approximate", or "auto", which is exact up to 6,000 units a side.
+        mesh: A `jax.sharding.Mesh` over which to spread the likelihood and the placebos.
+        estimands: Your own averages, by name: weights on the sentinels, or a function from the
+            sentinels' GeoDataFrame to such weights.
+        distance: How far from the border the projected estimands reach. None is the lengthscale.
+        n_sentinels: The number of points along the border.
+        n_angles: The number of placebo borders on each side.
+        level: The probability of the intervals and the band.
+        drop_missing: Leave out, and count, the rows that lack a value in a column that is used.
+            Otherwise they are an error.
+        seed: For the simultaneous band, and any simulated p-value.
+        progress: Whether to show progress bars. None shows them in a terminal or a notebook.
+    """
+    _check_options(design, placebo, n_angles, n_sentinels, seed, level, distance)
+    notes = list(design.notes)
+    variables = read_variables(design.points, outcome, covariates, weights, drop_missing, notes)
+    sample = border_sample(design, variables, n_sentinels, method, notes)
+    own = effects.own_weightings(sample, estimands)
+    sweeps = plan_sweeps(sample, placebo, n_angles, seed, notes)
+
+    with jax.enable_x64(True):
+        start = starting_model(sample, kernel, trend, surfaces, model)
+        fitted, log_likelihood = compiled_together(
+            lambda: settle_model(sample, start, model is None, mesh, progress),
+            lambda: placebo_table(sweeps, start, mesh, progress),
+        )
+        distance = distance or effects.projection_distance(sample, fitted, notes)
+        fields = effects.papers_tables(sample, fitted, distance, own, level, seed, notes)
+        fields["placebo"] = placebo_table(sweeps, fitted, mesh, progress)
+
+    settings = sample.settings(fitted=model is None, distance=float(distance))
+    settings |= {"n_angles": n_angles if placebo else 0, "level": level, "seed": seed}
+    fields |= {"model": fitted, "log_likelihood": log_likelihood, "settings": settings}
+    return Analysis(**fields, notes=notes, _sample=sample)
+
+
+def _check_options(
+    design: Any, placebo: Any, n_angles: Any, n_sentinels: Any, seed: Any, level: Any, distance: Any
+) -> None:
+    if not isinstance(design, Design):
+        raise TypeError("design must come from Design.from_regions or Design.from_border.")
+    if placebo not in (True, False, "all"):
+        raise ValueError(f'placebo must be True, False or "all", but is {placebo!r}.')
+    check_count(n_angles, option("n_angles"), most=MAX_ANGLES)
+    check_count(n_sentinels, option("n_sentinels"), most=MAX_SENTINELS)
+    check_count(seed, option("seed"), least=0, most=2**32 - 1)
+    check_probability(level, option("level"))
+    if distance is not None:
+        as_scale(distance, "distance", allow_zero=False)

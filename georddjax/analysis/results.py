@@ -1,0 +1,274 @@
+"""What the analyses return: thin objects, whose methods each call one step or one figure."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import geopandas as gpd
+import jax
+import numpy as np
+import pandas as pd
+
+from georddjax._support.messages import number
+from georddjax.analysis import checks
+from georddjax.analysis.placebos import shifted_table
+from georddjax.analysis.sample import SIDES, BorderSample, Sample
+from georddjax.analysis.sensitivity import sensitivity_tables
+from georddjax.design.design import Design
+from georddjax.design.variables import as_list
+from georddjax.report import page, storage, summaries, text
+from georddjax.report.markup import Summarised
+from georddjax.report.scene import Scene
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class SensitivityReport(Summarised):
+    """The result of `Analysis.sensitivity`.
+
+    Attributes:
+        elasticities: A row for each hyperparameter: its value, and the percent change of the
+            LATE's mean, sd and p-value when it rises by 1%.
+        profile: The LATE and the log likelihood with each hyperparameter in turn multiplied by
+            factors from ½ to 2.
+        overturn: The least unlikely hyperparameters at which the p-value crosses 1 − level, with
+            their `cost` in log likelihood. None if none were found.
+        influence: A row for each unit: the LATE less the LATE without it.
+    """
+
+    elasticities: pd.DataFrame
+    profile: pd.DataFrame
+    overturn: Any
+    influence: gpd.GeoDataFrame
+    _scene: Scene
+    _level: float
+
+    def verdict(self) -> str:
+        """A sentence on what it would take to change the test's verdict."""
+        alpha = 1 - self._level
+        if self.overturn is None:
+            return f"No hyperparameters were found at which the p-value is {alpha:.3g}."
+        values = ", ".join(f"{k} {v}" for k, v in text.parameters(self.overturn.model).items())
+        return (
+            f"The p-value reaches {alpha:.3g} at a cost of {self.overturn.cost:,.2f} in log "
+            f"likelihood (under about 2 is plausible), with {values}."
+        )
+
+    def _sections(self) -> list[text.Section]:
+        largest = self.influence["influence"].abs().max()
+        lines = [
+            self.verdict(),
+            f"No single unit moves the LATE by more than {number(largest)}.",
+        ]
+        return [text.Section("Sensitivity: percent change for 1% more", self.elasticities, lines)]
+
+    def plot(self) -> "Figure":
+        """Elasticities, the LATE as each hyperparameter varies, and a map of the influence."""
+        from georddjax.report.sensitivity_figure import sensitivity_figure
+
+        influence = self.influence["influence"]
+        return sensitivity_figure(self._scene, self.profile, self.elasticities, influence)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class _Fitted(Summarised):
+    """What both analyses hold."""
+
+    effects: pd.DataFrame
+    model: Any
+    log_likelihood: float
+    notes: list[str]
+    settings: dict[str, Any]
+    _sample: Sample
+
+    @property
+    def _scene(self) -> Scene:
+        return self._sample.scene()
+
+    def _closing_sections(self) -> list[text.Section]:
+        model = summaries.model_section(self.model, self.log_likelihood, self._scene.unit)
+        return [model, text.Section("Notes", lines=self.notes)]
+
+    def _closing_fields(self) -> dict[str, Any]:
+        return {
+            "model": storage.encode(self.model),
+            "log_likelihood": self.log_likelihood,
+            "notes": list(self.notes),
+            "settings": dict(self.settings),
+            "versions": page.versions(),
+        }
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Analysis(_Fitted):
+    """The results for one border, in the user's units. Effects are treated minus control.
+
+    The methods that return tables compute further analyses of the inverse-variance LATE.
+
+    Attributes:
+        effects: A row for each estimand: `mean`, `sd`, the interval from `lower` to `upper`, the
+            calibrated `p_value`, and `null_sd`.
+        cliff: A row for each sentinel: its `distance` along the border and its `piece`; `mean`,
+            `sd`, `lower` and `upper`; the simultaneous `band_lower` and `band_upper`; the distance
+            to the nearest unit of each side, and whether that makes it `sparse`.
+        tests: A row for each test: `statistic`, `p_value` and `calibration`.
+        placebo: A row for each side and angle, or None.
+        model: The hyperparameters. Its priors refer to centred coordinates, a centred outcome
+            and standardised numeric covariates.
+        log_likelihood: The log marginal likelihood of the centred outcome.
+        detectable_effect: The smallest constant effect that the test finds 80% of the time.
+        notes: What was left out, repaired or projected, and any warnings.
+        settings: The options that were used.
+    """
+
+    cliff: gpd.GeoDataFrame
+    tests: pd.DataFrame
+    placebo: pd.DataFrame | None
+    detectable_effect: float
+    _sample: BorderSample
+
+    @property
+    def design(self) -> Design:
+        """The design that was analysed."""
+        return self._sample.design
+
+    @property
+    def _level(self) -> float:
+        return self.settings["level"]
+
+    def _sections(self) -> list[text.Section]:
+        return [
+            summaries.border_section(self._scene, self._sample.route.describe()),
+            summaries.effects_section(self.effects, self.detectable_effect, self._level),
+            text.Section("Tests", self.tests),
+            summaries.placebo_section(self.placebo, self._level),
+            *self._closing_sections(),
+        ]
+
+    def _check(self, step: Any, *arguments: Any) -> Any:
+        self._sample.route.require("unit checks", "This analysis")
+        with jax.enable_x64(True):
+            return step(self._sample, *arguments)
+
+    def plot(self) -> "Figure":
+        """A map, the cliff with its envelope, and the placebo p-values."""
+        from georddjax.report.overview_figure import overview_figure
+
+        late = self.effects["mean"]["inverse_variance"]
+        return overview_figure(self._scene, self.cliff, late, self.placebo, self._level)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The results as plain data, with `effects` and `tests` keyed by name."""
+        return {
+            "effects": self.effects.to_dict("index"),
+            "tests": self.tests.to_dict("index"),
+            "detectable_effect": self.detectable_effect,
+            "units": dict(zip(SIDES, self._sample.counts.tolist(), strict=True)),
+            "border_length": self.design.border.length,
+            "placebo": None if self.placebo is None else page.records(self.placebo),
+        } | self._closing_fields()
+
+    def save(self, folder: str | Path, *, sensitivity: bool = True) -> None:
+        """Write `report.html`, tables as CSV and LaTeX, figures, the cliff and the model.
+
+        If anything fails, the folder's earlier files stay as they were.
+        """
+        parts: list[Any] = self._sections()
+        parts.insert(2, page.Picture("overview", self.plot(), "A map, the cliff and the placebos"))
+        tables = {name: getattr(self, name) for name in ("effects", "tests", "placebo", "cliff")}
+        if sensitivity and "unit checks" not in self._sample.route.lacks:
+            found = self.sensitivity()
+            parts += [*found._sections(), page.Picture("sensitivity", found.plot(), "Sensitivity")]
+            tables["elasticities"] = found.elasticities
+        else:
+            why = "Not computed on the approximate route." if sensitivity else "Not asked for."
+            parts.append(text.Section("Sensitivity", lines=[why]))
+        page.save_report(Path(folder), parts, tables, self.to_dict(), self.model)
+
+    def sensitivity(self) -> SensitivityReport:
+        """How the LATE depends on each hyperparameter and each unit."""
+        tables = self._check(sensitivity_tables, self.model, self._level)
+        return SensitivityReport(**tables, _scene=self._scene, _level=self._level)
+
+    def balance(self, covariates: Sequence[Any] | None = None) -> pd.DataFrame:
+        """The jump in each of these columns, each with its own fit. None is the covariates used."""
+        names = self.settings["covariates"] if covariates is None else as_list(covariates)
+        return self._check(checks.balance_table, names, self._level)
+
+    def donut(self, radii: Sequence[float] | None = None) -> pd.DataFrame:
+        """The LATE without the units within each radius of the border. None takes up to 20%."""
+        return self._check(checks.donut_table, self.model, radii, self._level)
+
+    def shifted_borders(self, distances: Sequence[float] | None = None) -> pd.DataFrame:
+        """Placebo tests at copies of the border, moved into each side: far minus near units."""
+        return self._check(shifted_table, self.model, distances)
+
+    def residuals(self) -> gpd.GeoDataFrame:
+        """Leave-one-out residuals. If the model fits, column `z` is standard normal."""
+        return self._check(checks.residuals_table, self.model)
+
+    def alternatives(self) -> pd.DataFrame:
+        """The LATE under each choice of `surfaces`, with a trend, and in one dimension.
+
+        The row `one_dimensional` uses only the signed distance to the border. It is a comparison,
+        which variation along the border can confound.
+        """
+        return self._check(checks.alternatives_table, self.model, self._level)
+
+    def power(self, effects: Sequence[float] | None = None) -> pd.DataFrame:
+        """Each test's chance of rejecting at each constant effect. At 0 this is its size."""
+        usual, seed = self.detectable_effect * np.array([0, 0.5, 1, 1.5]), self.settings["seed"]
+        sizes = usual if effects is None else effects
+        with jax.enable_x64(True):
+            return checks.power_table(self._sample, self.model, sizes, self._level, seed)
+
+    def hyperparameter_uncertainty(self, draws: int = 100) -> pd.DataFrame:
+        """The LATE as fitted, and averaged over a Laplace approximation of the hyperparameters."""
+        seed = self.settings["seed"]
+        return self._check(checks.uncertainty_table, self.model, draws, self._level, seed)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class BorderAnalysis(_Fitted):
+    """The inverse-variance LATE at every border, in the user's units.
+
+    Attributes:
+        effects: A row for each adjacent pair: `treated` and `control`; the columns of
+            `Analysis.effects`; `p_holm` and `p_bh`, adjusted by Holm's and by Benjamini and
+            Hochberg's method; the numbers of units; the border's `length`; and `reason`, which is
+            empty unless the pair could not be estimated, when its estimates are `<NA>`.
+        borders: The line of each row, in the CRS of the points.
+        model: The hyperparameters, as in `Analysis.model`.
+        log_likelihood: The log marginal likelihood of the centred outcome.
+        notes: What was left out, repaired or projected.
+        settings: The options that were used.
+    """
+
+    borders: gpd.GeoSeries
+    _lines: dict[tuple[int, int], Any]
+
+    def _sections(self) -> list[text.Section]:
+        method = self._sample.route.describe()
+        pairs = summaries.pair_sections(self.effects, self._scene.outcome, method)
+        return [*pairs, *self._closing_sections()]
+
+    def plot(self) -> "Figure":
+        """A map with a band on the higher side of each border, as wide as the jump."""
+        from georddjax.report.borders_figure import borders_figure
+
+        return borders_figure(self._scene, self.effects, self._lines)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The results as plain data, with `effects` a list of rows."""
+        return {"effects": page.records(self.effects)} | self._closing_fields()
+
+    def save(self, folder: str | Path) -> None:
+        """Write `report.html`, the table as CSV and LaTeX, the map, the borders and the model."""
+        parts: list[Any] = self._sections()
+        parts.insert(1, page.Picture("overview", self.plot(), "A map of the jumps"))
+        lines = gpd.GeoDataFrame(self.effects, geometry=self.borders)
+        tables = {"effects": self.effects, "borders": lines}
+        page.save_report(Path(folder), parts, tables, self.to_dict(), self.model)

@@ -1,0 +1,153 @@
+"""The rows that are analysed, as arrays for the pure functions."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import geopandas as gpd
+import numpy as np
+
+from georddjax.analysis.padding import subset
+from georddjax.analysis.routes import Route, choose_route
+from georddjax.design.design import Design, check_side_sizes
+from georddjax.design.layers import Overlay
+from georddjax.design.maps import Plane
+from georddjax.design.variables import Variables
+from georddjax.geometry.lines import sentinel_positions
+from georddjax.geometry.offsets import signed_distance
+from georddjax.gp.units import Units
+from georddjax.report.scene import Scene
+
+SIDES = ("treated", "control")
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Units in any number of regions."""
+
+    coords: np.ndarray  # (n, 2) in the design's plane
+    region: np.ndarray  # (n,) positions in `names`
+    names: Sequence[str]
+    shapes: Sequence[Any]  # a polygon for each name, or none at all
+    plane: Plane
+    variables: Variables
+    route: Route
+    n_sentinels: int
+
+    @cached_property
+    def counts(self) -> np.ndarray:
+        """The number of units in each region."""
+        return np.bincount(self.region, minlength=len(self.names))
+
+    @cached_property
+    def origin(self) -> np.ndarray:
+        """(2,) the point of the plane from which `units` and sentinels are measured."""
+        return self.coords.mean(axis=0)
+
+    @cached_property
+    def units(self) -> Units:
+        """All units, with coordinates and outcome centred."""
+        given = self.variables
+        covariates = given.covariates if given.names else None
+        return Units(self.coords - self.origin, given.y - given.y.mean(), covariates, given.weights)
+
+    @cached_property
+    def masks(self) -> list[np.ndarray]:
+        """The rows of each region that has any."""
+        return [self.region == index for index in np.flatnonzero(self.counts)]
+
+    def split(self, **changes: Any) -> list[Units]:
+        """Those regions' units, with any field replaced by other data on the same rows."""
+        units = self.units.replace(**changes)
+        return [subset(units, rows) for rows in self.masks]
+
+    @cached_property
+    def for_likelihood(self) -> Any:
+        """The regions as the fit takes them."""
+        return self.route.for_likelihood(self.split())
+
+    def scene(self) -> Scene:
+        """What a map of the sample shows."""
+        units = (self.coords, self.variables.y, self.region)
+        outcome = self.variables.columns["outcome"]
+        return Scene(*units, self.names, self.shapes, outcome, self.plane.unit)
+
+    def settings(self, **more: Any) -> dict[str, Any]:
+        """The options that made the sample, and any others."""
+        own = {"method": self.route.name, "length_unit": self.plane.unit}
+        return self.variables.columns | own | {"n_sentinels": self.n_sentinels} | more
+
+
+@dataclass(frozen=True)
+class BorderSample(Sample):
+    """Units at one border. Region 0 is the treated one."""
+
+    design: Design
+
+    def scene(self) -> Scene:
+        return super().scene()._replace(border=self.design.border)
+
+    def settings(self, **more: Any) -> dict[str, Any]:
+        return super().settings(**dict(zip(SIDES, self.names, strict=True)), **more)
+
+    @cached_property
+    def sentinels(self) -> np.ndarray:
+        """(R, 2) relative to `origin`."""
+        return sentinel_positions(self.design.border, self.n_sentinels)[0] - self.origin
+
+    @cached_property
+    def sides(self) -> list[Units]:
+        """The two sides as the cliff takes them."""
+        return self.route.for_kriging(self.split(), self.sentinels)
+
+    @cached_property
+    def signed_distances(self) -> np.ndarray:
+        """(n,) to the border, negative for controls."""
+        return signed_distance(self.design.border, self.coords, self.region == 0)
+
+    def by_row(self, values: np.ndarray) -> np.ndarray:
+        """Values over the padded sides, treated first, put back in the order of the rows."""
+        ordered = np.empty(len(self.region))
+        for rows, part in zip(self.masks, np.split(values, [len(self.sides[0].y)]), strict=True):
+            ordered[rows] = part[: rows.sum()]
+        return ordered
+
+    def unit_table(self, **columns: np.ndarray) -> gpd.GeoDataFrame:
+        """A row for each unit, with the index and geometry of the user's points."""
+        shapes = self.design.points.geometry[self.variables.kept]
+        side = np.take(SIDES, self.region)
+        return gpd.GeoDataFrame({"side": side, **columns}, shapes.index, geometry=shapes.array)
+
+    def sentinel_table(self) -> gpd.GeoDataFrame:
+        """A row for each sentinel, located in the CRS of the user's points."""
+        points, distances, pieces = sentinel_positions(self.design.border, self.n_sentinels)
+        located = gpd.points_from_xy(*points.T, crs=self.design.crs)
+        table = gpd.GeoDataFrame({"distance": distances, "piece": pieces}, geometry=located)
+        table = table.rename_axis("sentinel")
+        return table if table.crs is None else table.to_crs(self.design.points.crs)
+
+
+def border_sample(
+    design: Design, variables: Variables, n_sentinels: int, method: str, notes: list[str]
+) -> BorderSample:
+    """Join a design and its variables."""
+    coords, is_treated = design.coords[variables.kept], design.is_treated[variables.kept]
+    check_side_sizes(is_treated, design.labels, notes)
+    for name, values in zip(variables.names, variables.covariates.T, strict=True):
+        if np.ptp(values[is_treated]) == 0 and np.ptp(values[~is_treated]) == 0:
+            raise ValueError(
+                f"Covariate {name!r} only tells the sides apart, so its effect cannot be told "
+                "from the jump. Leave it out."
+            )
+    regions = (1 - is_treated, design.labels, design.regions or (), design._plane)
+    route = choose_route(method, np.bincount(is_treated).tolist())
+    return BorderSample(coords, *regions, variables, route, n_sentinels, design)
+
+
+def region_sample(found: Overlay, variables: Variables, method: str, n_sentinels: int) -> Sample:
+    """Join units in regions and their variables."""
+    coords, region = found.coords[variables.kept], found.region[variables.kept]
+    regions = (region, [*found.shapes], [*found.shapes.values()], found.plane)
+    route = choose_route(method, np.bincount(region).tolist())
+    return Sample(coords, *regions, variables, route, n_sentinels)

@@ -1,0 +1,39 @@
+"""Results of the pure functions as data frames."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+from scipy.special import ndtri
+
+from georddjax._support.inputs import is_finite, to_host
+from georddjax._support.messages import option
+from georddjax.border.averages import Effect
+
+
+def finite(tree: Any, what: str) -> Any:
+    """`to_host`, with an error in place of any NaN."""
+    if not is_finite(tree := to_host(tree)):
+        raise RuntimeError(
+            f"Could not compute {what}: a covariance matrix is numerically singular. Try a rougher "
+            "kernel (" + option("kernel", "matern12") + "), or a model with a larger sigma_noise."
+        )
+    return tree
+
+
+def with_interval(mean: Any, sd: Any, level: float) -> dict[str, Any]:
+    """Columns for a normal posterior and its central interval."""
+    half = ndtri((1 + level) / 2) * sd
+    return {"mean": mean, "sd": sd, "lower": mean - half, "upper": mean + half}
+
+
+def effect_columns(effect: Effect, level: float) -> dict[str, Any]:
+    """The columns that describe an effect."""
+    tested = {"p_value": effect.p_value, "null_sd": effect.null_sd}
+    return with_interval(effect.mean, effect.sd, level) | tested
+
+
+def effects_table(effects: Mapping[Any, Effect], level: float, index: str) -> pd.DataFrame:
+    """A row for each effect."""
+    rows = [effect_columns(effect, level) for effect in effects.values()]
+    return pd.DataFrame(rows, index=pd.Index(list(effects), name=index))

@@ -1,0 +1,112 @@
+"""The arguments of the `georddjax` command."""
+
+import argparse
+from pathlib import Path
+
+from georddjax._support.version import VERSION
+
+
+def build_parser() -> argparse.ArgumentParser:
+    """The parser, with a subcommand in `command`."""
+    parser = argparse.ArgumentParser(
+        "georddjax", description="Causal inference at geographic borders."
+    )
+    parser.add_argument("--version", action="version", version=f"georddjax {VERSION}")
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    def command(name: str, summary: str) -> argparse.ArgumentParser:
+        # Abbreviations would stop working whenever a later release adds an option.
+        added = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        added.add_argument(
+            "--no-cache", action="store_true", help="keep no compiled programs on disk"
+        )
+        return added
+
+    demo = command("demo", "Analyse a simulated city with a known effect.")
+    demo.add_argument("--seed", type=int, default=0, help="another city for each (default 0)")
+    demo.add_argument(
+        "--figure",
+        type=Path,
+        default=Path("georddjax-demo.png"),
+        metavar="FILE",
+        help="default %(default)s",
+    )
+    demo.add_argument("--data", type=Path, metavar="DIR", help="also write the city's files here")
+
+    one = command("analyze", "Estimate and test the jump at one border.")
+    _add_common(one, "polygons, or the border as lines", needs_id=False)
+    sides = one.add_argument_group("sides: --region-id with two ids, or --treatment for a line")
+    sides.add_argument("--treated", metavar="ID", help="the treated region")
+    sides.add_argument("--control", metavar="ID", help="the control region")
+    sides.add_argument("--treatment", metavar="COL", help="the column that says who is treated")
+    checks = one.add_argument_group("checks")
+    checks.add_argument(
+        "--angles", type=int, default=90, metavar="N", help="placebos a side (default 90)"
+    )
+    checks.add_argument("--no-placebo", action="store_true", help="skip the placebo borders")
+    checks.add_argument("--no-sensitivity", action="store_true", help="leave it out of the report")
+    checks.add_argument("--seed", type=int, default=0, help="for the simultaneous band (default 0)")
+
+    _add_common(command("borders", "Estimate and test the jump at every border."), "polygons", True)
+    return parser
+
+
+def _add_common(parser: argparse.ArgumentParser, regions: str, needs_id: bool) -> None:
+    parser.add_argument(
+        "points", type=Path, metavar="POINTS", help="a GIS, CSV, Excel or Stata file"
+    )
+    parser.add_argument("regions", type=Path, metavar="REGIONS", help=f"a GIS file of {regions}")
+
+    add = parser.add_argument_group("columns").add_argument
+    add("--outcome", required=True, metavar="COL", help="the outcome")
+    add(
+        "--region-id",
+        required=needs_id,
+        metavar="COL",
+        help="the column of REGIONS that names them",
+    )
+    add("--covariates", nargs="+", action="extend", default=[], metavar="COL", help="to adjust for")
+    add(
+        "--categorical",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="COL",
+        help="covariates that are codes",
+    )
+    add("--weights", metavar="COL", help="precision weights, such as counts behind means")
+    add("--drop-missing", action="store_true", help="leave out rows that lack a value in use")
+
+    add = parser.add_argument_group("reading").add_argument
+    add("--x", metavar="COL", help="the longitude or easting")
+    add("--y", metavar="COL", help="the latitude or northing")
+    add("--crs", help="the CRS of POINTS, such as EPSG:4326")
+    add("--regions-crs", metavar="CRS", help="the CRS of REGIONS")
+    add("--planar", action="store_true", help="take coordinates as planar, whatever they look like")
+    add("--layer", metavar="NAME", help="the layer or sheet of POINTS")
+    add("--regions-layer", metavar="NAME", help="the layer of REGIONS")
+    add("--encoding", help="that of POINTS, such as cp1250")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark of POINTS")
+
+    add = parser.add_argument_group("model").add_argument
+    add(
+        "--kernel",
+        default="matern12",
+        help="matern12 (default), matern32, matern52 or squared_exponential",
+    )
+    add("--trend", action="store_true", help="add a linear trend on each side")
+    add(
+        "--method",
+        choices=["auto", "exact", "approximate"],
+        default="auto",
+        help="default: by size",
+    )
+    add("--sentinels", type=int, default=100, metavar="N", help="points on a border (default 100)")
+    add("--level", type=float, default=0.95, help="of the intervals (default 0.95)")
+    add(
+        "--tolerance", type=float, metavar="LENGTH", help="the widest gap between regions to bridge"
+    )
+
+    add = parser.add_argument_group("output").add_argument
+    add("--out", type=Path, metavar="DIR", help="write a report, tables and figures here")
+    add("--json", action="store_true", help="print the results as JSON, and nothing else")

@@ -1,0 +1,1 @@
+"""From frames to a design and its arrays: projections, regions and columns."""

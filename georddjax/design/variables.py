@@ -1,0 +1,167 @@
+"""From the columns of a table to arrays of numbers."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from georddjax._support.messages import Message, counted, listed, option
+from georddjax.design.columns import column
+
+MAX_LEVELS = 500
+
+
+@dataclass(frozen=True)
+class Variables:
+    """The numbers that an analysis uses, for the rows that it keeps."""
+
+    kept: np.ndarray  # a mask over the table's rows
+    y: np.ndarray  # (n,) in the user's units
+    covariates: np.ndarray  # (n, p): standardised numbers, and indicators
+    names: list[str]  # (p,)
+    weights: np.ndarray  # (n,)
+    columns: dict[str, Any]  # the names that the user gave, by role
+
+
+def as_list(names: Any) -> list[Any]:
+    """No name, one name or several, as a list."""
+    return [] if names is None else [names] if isinstance(names, str) else list(names)
+
+
+def read_variables(
+    table: pd.DataFrame,
+    outcome: Any,
+    covariates: Sequence[Any] | None,
+    weights: Any,
+    drop_missing: bool,
+    notes: list[str],
+) -> Variables:
+    """Check and encode the named columns. No other column is looked at."""
+    roles = [(outcome, "outcome"), *((name, "covariate") for name in as_list(covariates))]
+    names = [name for name, _ in roles]
+    if len(set(names)) < len(names):
+        twice = {name for name in names if names.count(name) > 1}
+        raise ValueError(f"{listed(twice)} is named twice among the outcome and the covariates.")
+    used = [column(table, name, role) for name, role in roles]
+    weighting = None if weights is None else column(table, weights, "weights")
+    kept = complete_rows(used if weighting is None else [*used, weighting], drop_missing, notes)
+
+    w = np.ones(len(table))
+    if weighting is not None:
+        w[kept] = numbers(weighting[kept], "Weights")
+        if np.any(w < 0):
+            raise ValueError(
+                f"Weights {weights!r} must be zero or positive, but include {w.min()}."
+            )
+        if np.any(w == 0):
+            notes.append(f"Left out {counted(np.sum(w == 0), 'row')} of weight 0.")
+        kept &= w > 0
+    if not kept.any():
+        raise ValueError(f"No rows are left to analyse. {notes[-1] if notes else ''}")
+
+    y = numbers(used[0][kept], "Outcome")
+    if is_constant(y):
+        raise ValueError(f"Outcome {outcome!r} is constant ({y[0]:g}), so it cannot jump.")
+    encoded = [encode(values[kept]) for values in used[1:]]
+    lone = [
+        label
+        for columns, labels, _ in encoded
+        for label, count in zip(labels, np.count_nonzero(columns, axis=0), strict=True)
+        if count == 1
+    ]
+    if lone:
+        notes.append(f"Levels found in one row only, which may be misspelt: {listed(lone)}.")
+    return Variables(
+        kept,
+        y,
+        np.hstack([np.zeros((len(y), 0)), *(columns for columns, _, _ in encoded)]),
+        [label for _, labels, _ in encoded for label in labels],
+        w[kept],
+        {"outcome": outcome, "covariates": as_list(covariates), "weights": weights},
+    )
+
+
+def is_constant(values: np.ndarray) -> bool:
+    """Whether the values differ by no more than rounding."""
+    return bool(np.ptp(values) <= 1e-13 * np.abs(values).max())
+
+
+def complete_rows(columns: Sequence[pd.Series], drop_missing: bool, notes: list[str]) -> np.ndarray:
+    """The rows with a value in every column. Other rows are an error unless `drop_missing`."""
+    kept = np.ones(len(columns[0]), bool)
+    for values in columns:
+        missing = values.isna().to_numpy() & kept
+        if missing.any() and not drop_missing:
+            raise ValueError(
+                f"Column {values.name!r} has missing values in {counted(missing.sum(), 'row')}, "
+                f"first in row {values.index[missing][0]}. Fill them in, or pass "
+                + option("drop_missing", True)
+                + " to leave those rows out."
+            )
+        if missing.any():
+            notes.append(f"Left out {counted(missing.sum(), 'row')} with {values.name!r} missing.")
+        kept &= ~missing
+    return kept
+
+
+def numbers(values: pd.Series, role: str) -> np.ndarray:
+    """A column with no missing values, as finite floats."""
+    if types.is_datetime64_any_dtype(values) or types.is_timedelta64_dtype(values):
+        raise ValueError(f"{role} {values.name!r} holds dates or times. Turn them into numbers.")
+    parsed = values if types.is_numeric_dtype(values) else _parse(values)
+    if parsed.isna().any():
+        raise ValueError(
+            f"{role} {values.name!r} must hold numbers, but {_strays(values, parsed)}."
+        )
+    array = parsed.to_numpy(float)
+    infinite = np.isinf(array)
+    if infinite.any():
+        raise ValueError(
+            f"{role} {values.name!r} has infinite values in {counted(infinite.sum(), 'row')}, "
+            f"first in row {values.index[infinite][0]}. The logarithm of 0 is a common cause. "
+            "Remove those rows or correct them."
+        )
+    return array
+
+
+def _parse(values: pd.Series) -> pd.Series:
+    return pd.to_numeric(values.astype(object), errors="coerce")
+
+
+def _strays(values: pd.Series, parsed: pd.Series) -> str:
+    strays = values[parsed.isna().to_numpy()]
+    return (
+        f"has text in {counted(len(strays), 'row')}, first in row {strays.index[0]}: "
+        f"{listed(strays.unique(), 3)}"
+    )
+
+
+def encode(values: pd.Series) -> tuple[np.ndarray, list[str], float]:
+    """One standardised column for numbers, or an indicator for each level; names; the scale."""
+    if values.nunique() < 2:
+        raise ValueError(f"Covariate {values.name!r} is constant in the rows used. Leave it out.")
+    categorical = isinstance(values.dtype, pd.CategoricalDtype)
+    kind = "categorical" if categorical else types.infer_dtype(values)
+    if kind not in ("categorical", "boolean", "string", "mixed", "mixed-integer"):
+        array = numbers(values, "Covariate")
+        return ((array - array.mean()) / array.std())[:, None], [str(values.name)], array.std()
+
+    if kind not in ("categorical", "boolean"):
+        parsed = _parse(values)
+        if 0.5 < parsed.notna().mean() < 1:
+            raise ValueError(
+                f"Covariate {values.name!r} holds mostly numbers, but {_strays(values, parsed)}. "
+                "Correct those rows. If the values are codes, use "
+                + Message('.astype("category").', "--categorical.")
+            )
+    codes, levels = pd.factorize(values.astype(str), sort=True)
+    if len(levels) > min(MAX_LEVELS, max(10, len(values) // 2)):
+        raise ValueError(
+            f"Covariate {values.name!r} has {len(levels):,} levels in {len(values):,} rows. "
+            f"The limit is {MAX_LEVELS}, and half the rows. Is it an id, or numbers stored as text?"
+        )
+    indicators = (codes[:, None] == np.arange(len(levels))).astype(float)
+    return indicators, [f"{values.name}={level}" for level in levels], 1.0

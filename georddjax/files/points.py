@@ -1,0 +1,161 @@
+"""From files to the GeoDataFrames that `Design` takes, with the names that the user gave."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import pyproj
+import shapely
+
+from georddjax._support.messages import listed
+from georddjax.design.variables import complete_rows, numbers
+from georddjax.files.cells import Column, usual_mark
+from georddjax.files.formats import open_table
+from georddjax.files.headers import matches, plain_name, resolve
+
+_LONGITUDES, _LATITUDES = ("longitude", "lon", "lng", "long"), ("latitude", "lat")
+_EASTINGS, _NORTHINGS = (
+    ("x", "easting", "x_coord", "point_x"),
+    ("y", "northing", "y_coord", "point_y"),
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Source:
+    """A file, and what the user said about it."""
+
+    path: Path
+    layer: str | None = None
+    crs: str | None = None
+    encoding: str | None = None
+    decimal: str | None = None
+    x: str | None = None
+    y: str | None = None
+
+
+def read_points(
+    source: Source,
+    *,
+    numeric: dict[str, str],
+    covariates: Sequence[str],
+    categorical: Sequence[str],
+    treatment: str | None,
+    drop_missing: bool,
+    notes: list[str],
+) -> gpd.GeoDataFrame:
+    """The units, with only the columns that are used. `numeric` maps names to their roles."""
+    roles = (
+        numeric
+        | dict.fromkeys(covariates, "covariate")
+        | ({treatment: "treatment"} if treatment else {})
+    )
+    named = [*roles, *filter(None, (source.x, source.y))]
+    table, separator = open_table(source.path, named, source.layer, source.encoding, notes)
+    columns = {name: _column(table, name, role) for name, role in roles.items()}
+    axes = _coordinate_columns(table, source, roles)
+    usual = usual_mark([*columns.values(), *axes], separator)
+
+    def read(name: str, column: Column) -> pd.Series:
+        if name in categorical:
+            return column.categories()
+        if name == treatment:
+            return column.values
+        if name not in numeric and not column.is_mostly_numbers():
+            column.check_spelling()
+            return column.categories()
+        values = column.numbers(source.decimal, usual, notes)
+        if name not in numeric and column.has_leading_zeros() and values.dtype != object:
+            notes.append(
+                f"Column {name!r} has leading zeros, so its values were taken as categories."
+            )
+            return column.categories()
+        return values
+
+    data = pd.DataFrame({name: read(name, column) for name, column in columns.items()}, table.index)
+    if not axes:
+        return gpd.GeoDataFrame(data, geometry=_shapes(table, source, notes))
+
+    x, y = (axis.numbers(source.decimal, usual, notes) for axis in axes)
+    kept = complete_rows([x, y], drop_missing, notes)
+    crs = _crs(source.crs)
+    if crs is None and plain_name(x.name) in _LONGITUDES and plain_name(y.name) in _LATITUDES:
+        crs = _crs("EPSG:4326")
+    located = gpd.points_from_xy(
+        *(numbers(values[kept], "Coordinate") for values in (x, y)), crs=crs
+    )
+    return gpd.GeoDataFrame(data[kept], geometry=located)
+
+
+def read_shapes(source: Source, region_id: str | None, notes: list[str]) -> gpd.GeoDataFrame:
+    """Regions with their ids, or the lines of a border."""
+    wanted = [region_id] if region_id else []
+    table, _ = open_table(source.path, wanted, source.layer, source.encoding, notes)
+    ids = {name: table[resolve(table.columns, name, "region id")] for name in wanted}
+    return gpd.GeoDataFrame(ids, table.index, geometry=_shapes(table, source, notes))
+
+
+def _column(table: pd.DataFrame, name: str, role: str) -> Column:
+    return Column(table[resolve(table.columns, name, role)].rename(name))
+
+
+def _wkt_columns(table: pd.DataFrame) -> list[Any]:
+    return [
+        label for name in ("geometry", "wkt", "geom", "the_geom") for label in matches(table, name)
+    ]
+
+
+def _coordinate_columns(table: pd.DataFrame, source: Source, used: Any) -> list[Column]:
+    """The x and the y column, or none if the table has shapes."""
+    if source.x and source.y:
+        return [_column(table, source.x, "x"), _column(table, source.y, "y")]
+    if source.x or source.y:
+        raise ValueError("Give both --x and --y, or neither.")
+    if isinstance(table, gpd.GeoDataFrame):
+        return []
+    free = [label for label in table.columns if not matches(used, str(label))]
+    for pair in ((_LONGITUDES, _LATITUDES), (_EASTINGS, _NORTHINGS)):
+        xs, ys = ([label for name in names for label in matches(free, name)] for names in pair)
+        if len(xs) == len(ys) == 1:
+            return [Column(table[xs[0]]), Column(table[ys[0]])]
+        if xs and ys:
+            raise ValueError(
+                f"The coordinates could be {listed(xs + ys)}. Name them with --x and --y."
+            )
+    if _wkt_columns(table):
+        return []
+    raise ValueError(
+        f"{source.path} has no usual coordinate columns among {listed(table.columns, 30)}. Name "
+        "them with --x and --y."
+    )
+
+
+def _crs(name: str | None) -> pyproj.CRS | None:
+    try:
+        return None if name is None else pyproj.CRS.from_user_input(name)
+    except pyproj.exceptions.CRSError:
+        raise ValueError(f"Unknown CRS {name!r}. Give a code such as EPSG:4326.") from None
+
+
+def _shapes(table: pd.DataFrame, source: Source, notes: list[str]) -> np.ndarray:
+    crs = _crs(source.crs)
+    if not isinstance(table, gpd.GeoDataFrame):
+        if not _wkt_columns(table):
+            raise ValueError(f"{source.path} holds no shapes. Use a GIS file, or a column of WKT.")
+        texts = Column(table[_wkt_columns(table)[0]]).values
+        try:
+            return gpd.GeoSeries.from_wkt(texts.where(texts.notna(), None), crs=crs).array
+        except (shapely.errors.ShapelyError, TypeError) as error:
+            raise ValueError(
+                f"Column {texts.name!r} of {source.path} is not WKT: {error}"
+            ) from None
+    if crs is None:
+        return table.geometry.array
+    if table.crs is not None and table.crs != crs:
+        notes.append(
+            f"{source.path.name} says it is in {table.crs.name}, but {crs.name} was used as told."
+        )
+    return table.geometry.set_crs(crs, allow_override=True).array

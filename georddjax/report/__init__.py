@@ -1,0 +1,1 @@
+"""From tables to text, figures and folders; and the stored model."""

@@ -1,0 +1,57 @@
+"""The map of all borders (Rischard et al. 2021, figure 1)."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import shapely
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+from shapely.plotting import patch_from_polygon
+
+from georddjax._support.messages import number
+from georddjax.geometry.lines import parts
+from georddjax.report import drawing
+from georddjax.report.drawing import BLUE, GREY, ORANGE, plain
+from georddjax.report.scene import Scene
+
+
+def borders_figure(scene: Scene, effects: pd.DataFrame, lines: Mapping[Any, Any]) -> Figure:
+    """For each row of `effects`, and its pair's line, a band for the jump and one for its sd."""
+    figure, axes = drawing.panels([["map"]], 11, 10)
+    ax, shapes = axes["map"], scene.shapes
+    drawing.draw_values(ax, scene.coords, scene.y, scene.outcome, cmap="Greys")
+
+    table = effects[effects["reason"] == ""]
+    typical = float((table["mean"].abs() + table["sd"]).quantile(0.75))
+    width = 0.1 * float(np.median(shapely.area(shapes))) ** 0.5 / typical
+    borders = list(lines.items())
+    for row, mean, sd in zip(table.index, table["mean"], table["sd"], strict=True):
+        pair, line = borders[row]
+        higher = shapes[pair[0] if mean > 0 else pair[1]]
+        _fill(ax, line.buffer(width * (abs(mean) + sd)).intersection(higher), BLUE, 2)
+        _fill(ax, line.buffer(width * abs(mean)).intersection(higher), ORANGE, 3)
+
+    for name, shape in zip(scene.names, shapes, strict=True):
+        drawing.draw_lines(ax, shape.boundary, colors=GREY, linewidths=0.5, zorder=4)
+        if len(shapes) <= 150:
+            centre = max(parts(shape, 2), key=lambda polygon: polygon.area).point_on_surface()
+            drawing.draw_label(ax, centre.x, centre.y, plain(name))
+    ax.legend(
+        handles=[
+            Patch(color=ORANGE, label="Jump, on the higher side"),
+            Patch(color=BLUE, label="Its sd"),
+        ],
+        title=f"A width of {number(width * typical)} {scene.unit} is {number(typical)}",
+        loc="upper left",
+    )
+    ax.set_title(f"Jumps in {plain(scene.outcome)} between adjacent regions")
+    drawing.finish_map(ax, scene.unit)
+    return figure
+
+
+def _fill(ax: Axes, shape: Any, colour: str, layer: int) -> None:
+    for polygon in parts(shape, 2):
+        ax.add_patch(patch_from_polygon(polygon, facecolor=colour, linewidth=0, zorder=layer))

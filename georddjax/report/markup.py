@@ -1,0 +1,103 @@
+"""Tables as CSV, LaTeX and HTML. Whatever a name holds, it stays text."""
+
+import html
+import re
+from collections.abc import Iterable
+from typing import Any
+
+import pandas as pd
+from pandas.api import types
+
+from georddjax.report import text
+
+_LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "[": "{[}",  # after a line's end, [ and * would be read as its options
+    "*": "{*}",
+    "\n": " ",
+    "\r": " ",
+}
+
+
+def _flat(table: pd.DataFrame) -> pd.DataFrame:
+    return table.reset_index(drop=not text.has_labels(table))
+
+
+def to_csv(table: pd.DataFrame) -> str:
+    """With every digit. Text that a spreadsheet would run as a formula gets a leading '."""
+
+    def guard(value: Any) -> Any:
+        risky = isinstance(value, str) and re.match(r"\s*[=+@-]|[\t\r]", value)
+        return f"'{value}" if risky and not re.fullmatch(r"-?\d+", value) else value
+
+    return _flat(table).astype(object).map(guard).to_csv(index=False, lineterminator="\n")
+
+
+def to_latex(table: pd.DataFrame) -> str:
+    """A tabular environment, which needs the booktabs package."""
+
+    def entry(value: Any) -> str:
+        shown = text.cell(value)
+        if isinstance(value, str) or pd.isna(value):
+            return "--" if shown == "–" else shown.translate(str.maketrans(_LATEX))
+        return (
+            "$"
+            + re.sub(
+                r"e([+-]\d+)", lambda e: rf"\times 10^{{{int(e[1])}}}", shown.replace(",", "{,}")
+            )
+            + "$"
+        )
+
+    def row(values: Iterable[Any]) -> str:
+        return " & ".join(map(entry, values)) + r" \\"
+
+    flat = _flat(table)
+    alignment = "".join("r" if types.is_numeric_dtype(kind) else "l" for kind in flat.dtypes)
+    head = [rf"\begin{{tabular}}{{{alignment}}}", r"\toprule", row(flat.columns), r"\midrule"]
+    body = map(row, flat.itertuples(index=False))
+    return "\n".join([*head, *body, r"\bottomrule", r"\end{tabular}", ""])
+
+
+def _escape(value: Any) -> str:
+    # A $ in its own element keeps a notebook from typesetting what lies between two of them.
+    return html.escape(str(value)).replace("$", "<span>$</span>")
+
+
+def to_html(sections: Iterable[text.Section], heading: str = "h4") -> str:
+    """Sections as a fragment of HTML."""
+    parts = []
+    for title, table, lines in text.shown(sections):
+        parts.append(f"<{heading}>{_escape(title)}</{heading}>")
+        if table is not None:
+            flat = _flat(table)
+            head = "".join(f"<th>{_escape(name)}</th>" for name in flat.columns)
+            rows = (
+                "".join(f"<td>{_escape(text.cell(value))}</td>" for value in row)
+                for row in flat.itertuples(index=False)
+            )
+            body = "".join(f"<tr>{row}</tr>" for row in rows)
+            parts.append(f"<table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>")
+        parts += [f"<p>{_escape(line)}</p>" for line in lines]
+    return "\n".join(parts)
+
+
+class Summarised:
+    """A result that shows its sections as text, and in a notebook as HTML."""
+
+    def _sections(self) -> list[text.Section]:
+        raise NotImplementedError
+
+    def summary(self) -> str:
+        """The results as text."""
+        return text.render(self._sections())
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    def _repr_html_(self) -> str:
+        return to_html(self._sections())

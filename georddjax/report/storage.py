@@ -1,0 +1,79 @@
+"""Models as versioned JSON. Loading builds only known classes, and runs nothing from the file."""
+
+import dataclasses
+import json
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from georddjax._support.pytree import Pytree
+from georddjax.gp.model import BorderModel, Model
+from georddjax.gp.variants import SeparateSides, SharedSurface
+from georddjax.kernels import Matern12, Matern32, Matern52, SquaredExponential, Sum
+from georddjax.report.folder import write_files
+
+_FORMAT, _VERSION = "georddjax-model", 1
+_KERNELS = (Sum, Matern12, Matern32, Matern52, SquaredExponential)
+_BUILT_IN = (Model, SeparateSides, SharedSurface, *_KERNELS)
+
+
+def save_model(model: BorderModel, path: str | Path) -> None:
+    """Write a model as JSON, with every digit. A kernel of your own must subclass `Kernel`."""
+    if not isinstance(model, BorderModel):
+        raise TypeError(f"Pass a model, such as result.model, not a {type(model).__name__}.")
+    write_files(Path(path).parent, {Path(path).name: model_json(model)})
+
+
+def model_json(model: BorderModel) -> str:
+    """The text of a model's file."""
+    stored = {"format": _FORMAT, "version": _VERSION, "model": encode(model)}
+    return json.dumps(stored, indent=2, allow_nan=False) + "\n"
+
+
+def encode(value: Any) -> Any:
+    """A model, or a part of one, as plain data."""
+    if isinstance(value, Pytree):
+        record: Any = value
+        names = [field.name for field in dataclasses.fields(record) if field.init]
+        return {"class": type(value).__name__} | {
+            name: encode(getattr(value, name)) for name in names
+        }
+    if callable(value):
+        raise ValueError("This kernel cannot be saved. Make it a subclass of gx.kernels.Kernel.")
+    return np.asarray(value).tolist()
+
+
+def load_model(path: str | Path, custom: Sequence[type] = ()) -> Any:
+    """Read a model that `save_model` wrote. List the classes of your own kernels in `custom`."""
+    try:
+        stored = json.loads(Path(path).read_bytes())
+    except ValueError as error:
+        raise ValueError(f"{path} is not a saved model: it is not JSON ({error}).") from None
+    if not isinstance(stored, dict) or stored.get("format") != _FORMAT:
+        raise ValueError(f"{path} is not a saved georddjax model.")
+    if stored.get("version") != _VERSION:
+        raise ValueError(
+            f"{path} has format version {stored.get('version')!r}, and this release reads up to "
+            f"{_VERSION}. Upgrade georddjax."
+        )
+    try:
+        model = _decode(stored.get("model"), {cls.__name__: cls for cls in (*_BUILT_IN, *custom)})
+    except TypeError as error:
+        raise ValueError(f"{path} is damaged: {error}") from None
+    if not isinstance(model, BorderModel):
+        raise ValueError(f"{path} is damaged: it holds no model.")
+    return model
+
+
+def _decode(value: Any, classes: dict[str, type]) -> Any:
+    if not isinstance(value, dict):
+        return np.asarray(value) if isinstance(value, list) else value
+    name = value.get("class")
+    if name not in classes:
+        raise ValueError(f"The model uses the class {name!r}. Pass it: load_model(path, [{name}]).")
+    fields = {key: _decode(item, classes) for key, item in value.items() if key != "class"}
+    if missing := {f.name for f in dataclasses.fields(classes[name]) if f.init} - set(fields):
+        raise TypeError(f"{name} lacks {', '.join(sorted(missing))}.")
+    return classes[name](**fields)

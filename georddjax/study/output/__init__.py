@@ -1,1 +1,0 @@
-"""Writing results: tables, a report and stored models."""

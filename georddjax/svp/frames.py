@@ -1,0 +1,151 @@
+"""The test for a spatially varying coefficient, from a GeoDataFrame."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import geopandas as gpd
+import jax
+import numpy as np
+import pandas as pd
+
+from georddjax._support.inputs import check_count, is_finite, to_host
+from georddjax._support.messages import number, percent
+from georddjax.design import maps
+from georddjax.design.columns import column
+from georddjax.design.layers import usable_points
+from georddjax.design.variables import as_list, complete_rows, encode, numbers
+from georddjax.report import text
+from georddjax.report.markup import Summarised
+from georddjax.svp.basis import spatial_basis
+from georddjax.svp.inference import Variation, estimate
+from georddjax.svp.regression import check_regression
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class VariationAnalysis(Summarised):
+    """The result of `svp.analyze`.
+
+    Attributes:
+        estimate: The result of `svp.estimate`.
+        path: The rows that were used, with their geometry and the `coefficient` at each.
+        notes: What was left out or projected.
+        settings: The options that were used.
+    """
+
+    estimate: Variation
+    path: gpd.GeoDataFrame
+    notes: list[str]
+    settings: dict[str, Any]
+    _coords: np.ndarray
+    _plane: maps.Plane
+
+    def _sections(self) -> list[text.Section]:
+        found, given = self.estimate, self.settings
+        method = "two-stage least squares" if given["instruments"] else "least squares"
+        lower, upper = map(number, found.kappa_interval)
+        lines = [
+            f"Constant coefficient: {number(found.beta)} ({method}, {len(self.path):,} units).",
+            f"Test of constancy: statistic {number(found.statistic)}, p = {number(found.p_value)}.",
+            f"κ, the sd of its change across the whole map: {number(found.kappa)} "
+            f"({percent(given['level'])} interval {lower} to {upper}).",
+            f"Its path runs from {number(found.path.min())} to {number(found.path.max())}.",
+        ]
+        title = (
+            f"Does the coefficient of {given['regressor']} in {given['outcome']} vary over space?"
+        )
+        return [text.Section(title, lines=lines), text.Section("Notes", lines=self.notes)]
+
+    def plot(self) -> "Figure":
+        """A map of the coefficient's path."""
+        from georddjax.report import drawing
+
+        figure, axes = drawing.panels([["map"]], 9, 5.5)
+        label = f"Coefficient of {self.settings['regressor']}"
+        drawing.draw_values(axes["map"], self._coords, np.asarray(self.estimate.path), label)
+        title = (
+            f"{label} in {self.settings['outcome']} (p = {self.estimate.p_value:.2g} if constant)"
+        )
+        axes["map"].set_title(drawing.plain(title))
+        drawing.finish_map(axes["map"], self._plane.unit)
+        return figure
+
+
+def analyze(
+    points: gpd.GeoDataFrame,
+    outcome: Any,
+    regressor: Any,
+    controls: Sequence[Any] | None = None,
+    instruments: Sequence[Any] | None = None,
+    *,
+    q: int = 15,
+    rho_bar: float = 0.015,
+    level: float = 0.95,
+    drop_missing: bool = False,
+    planar: bool = False,
+    seed: int = 0,
+) -> VariationAnalysis:
+    """Test whether the coefficient of `regressor` is constant over space, and map it.
+
+    Longitude and latitude give great-circle distances. Text, boolean and categorical controls and
+    instruments become indicators. The other arguments are those of `spatial_basis`, `estimate`
+    and `georddjax.analyze`.
+    """
+    check_count(seed, "seed", least=0)
+    notes: list[str] = []
+    points = usable_points(points, planar, notes)
+    y, x = column(points, outcome, "outcome"), column(points, regressor, "regressor")
+    others = [column(points, name, "control") for name in as_list(controls)]
+    excluded = [column(points, name, "instrument") for name in as_list(instruments)]
+    kept = complete_rows([y, x, *others, *excluded], drop_missing, notes)
+    if not kept.any():
+        raise ValueError(f"No rows are left to analyse. {notes[-1]}")
+    data = (
+        numbers(y[kept], "Outcome"),
+        numbers(x[kept], "Regressor"),
+        _columns(others, kept),
+        None if instruments is None else _columns(excluded, kept),
+    )
+    check_regression(*data)  # before the basis, which is the slow part
+
+    shapes = points.geometry[kept]
+    plane = maps.choose_plane(points.crs, shapes, planar, [] if points.crs else notes)
+    coords = locations = maps.locate(shapes, plane, notes)
+    spherical = plane.crs != points.crs
+    if spherical:
+        notes.append("Distances are along great circles.")
+        lonlat = gpd.GeoSeries.from_xy(*coords.T, crs=plane.crs).to_crs(4326)
+        locations = lonlat.get_coordinates().to_numpy().round(9)
+    with jax.enable_x64(True):
+        basis = spatial_basis(locations, q, rho_bar, spherical)
+        found = to_host(estimate(jax.random.key(seed), basis, *data, level=level))
+    if not is_finite(found):
+        raise RuntimeError(
+            "The scores' covariance is singular. Lower q, or use a regressor that varies more."
+        )
+
+    return VariationAnalysis(
+        estimate=found,
+        path=gpd.GeoDataFrame({"coefficient": found.path}, shapes.index, geometry=shapes.array),
+        notes=notes,
+        settings={
+            "outcome": outcome,
+            "regressor": regressor,
+            "controls": as_list(controls),
+            "instruments": as_list(instruments),
+            "q": q,
+            "rho_bar": rho_bar,
+            "level": level,
+        },
+        _coords=coords,
+        _plane=plane,
+    )
+
+
+def _columns(series: Sequence[pd.Series], kept: np.ndarray) -> np.ndarray:
+    """Without priors, a set of indicators must lose its first level to the constant."""
+    encoded = [encode(values[kept])[0] for values in series]
+    return np.hstack([np.zeros((kept.sum(), 0)), *(x[:, x.shape[1] > 1 :] for x in encoded)])

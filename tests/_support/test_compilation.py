@@ -1,0 +1,92 @@
+"""New values of the same shape must not trace or compile anything."""
+
+import jax
+import numpy as np
+import pytest
+from cases import case
+
+import georddjax as gx
+from georddjax._support.compiler import compiled_together, program
+from georddjax.design.city import simulated_city
+
+KEY = jax.random.key(0)
+
+
+def compilations(function):
+    """The names of what JAX traces or compiles while `function` runs."""
+    events = []
+
+    def listen(event, *_, fun_name=None, **__):
+        if event.startswith("/jax/core/compile/"):
+            events.append(fun_name)
+
+    jax.monitoring.register_event_time_span_listener(listen)
+    try:
+        jax.block_until_ready(function())
+    finally:
+        jax.monitoring.unregister_event_time_span_listener(listen)
+    return events
+
+
+def sweep(c):
+    return gx.placebo(*c[:2], gx.geometry.placebo_splits(c.treated.coords, np.arange(0, 180, 2), 6))
+
+
+def test_the_counter_counts():
+    assert "jit(<lambda>)" in compilations(lambda: jax.jit(lambda x: x + 1)(1.0))
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda c: gx.log_marginal_likelihood(c.model, c.sides),
+        lambda c: gx.fit(c.model, c.sides),
+        lambda c: gx.predict(c.model, c.treated, c.sentinels),
+        lambda c: gx.chi2_test(gx.cliff(*c)),
+        lambda c: gx.late_at(*c, np.ones(6)),
+        lambda c: gx.bootstrap(KEY, *c, draws=20_000),
+        sweep,
+    ],
+    ids=["likelihood", "fit", "predict", "chi2", "late_at", "bootstrap", "placebo"],
+)
+def test_a_second_call_compiles_nothing(function):
+    function(case(0))
+    assert compilations(lambda: function(case(1))) == []
+
+
+def test_python_floats_and_arrays_share_a_program():
+    c = case()
+    gx.cliff(*c)
+    as_arrays = jax.tree.map(jax.numpy.asarray, c)
+    assert "jit(_cliff)" not in compilations(lambda: gx.cliff(*as_arrays))
+
+
+def test_analyze_reuses_its_programs_for_data_of_about_the_same_size():
+    def run(seed, n):
+        design = gx.Design.from_regions(*simulated_city(seed, n), "district", "north", "south")
+        return gx.analyze(design, "log_price", ["floor_area", "kind"]).log_likelihood
+
+    run(0, 200)
+    assert compilations(lambda: run(1, 205)) == []
+
+
+@pytest.mark.parametrize("enclose", [jax.jit, jax.checkpoint, jax.grad])
+def test_quick_options_give_way_to_an_enclosing_transformation(enclose):
+    square = program(lambda x: x * x)
+
+    def both(x):
+        return square(x) + x * square(3.0)  # the second call has no traced argument
+
+    assert enclose(both)(2.0) == (13 if enclose is jax.grad else 22)
+    assert both(2.0) == 22
+
+
+def test_a_rehearsal_compiles_all_that_the_step_then_runs():
+    double, seen = program(lambda x: 2 * x), []
+
+    def step():
+        seen.append(compilations(lambda: double(np.asarray(double(np.arange(3.0)))[:2])))
+        return double(np.arange(3.0))
+
+    assert np.array_equal(compiled_together(step), [0, 2, 4])
+    assert [events.count("jit(<lambda>)") > 0 for events in seen] == [True, False]

@@ -1,0 +1,37 @@
+"""One device, four virtual devices and two processes give the same answers."""
+
+import json
+import os
+import socket
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from cases import ROOT, assert_close, run_python
+
+
+def run(*arguments, **env):
+    env["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "")
+    printed = run_python(ROOT / "tests" / "on_devices.py", *arguments, env=env, timeout=400).stdout
+    devices, values = json.loads(printed.partition("RESULT")[2].splitlines()[0])
+    return devices, np.array(values)
+
+
+@pytest.fixture(scope="module")
+def expected():
+    devices, values = run("one")
+    assert devices == 1
+    return values
+
+
+def test_four_devices(expected):
+    assert_close(run("mesh", JAX_NUM_CPU_DEVICES="4"), [4, expected], 1e-7)
+
+
+def test_two_processes(expected):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    with ThreadPoolExecutor(2) as pool:
+        for found in pool.map(lambda process: run("mesh", port, process), (0, 1)):
+            assert_close(found, [2, expected], 1e-7)

@@ -1,0 +1,156 @@
+import json
+
+import dense
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from cases import assert_close, run_python
+
+import georddjax as gx
+from georddjax.design.city import TRUE_EFFECT, simulated_city
+from georddjax.design.variables import read_variables
+
+COVARIATES = ["floor_area", "kind"]
+
+
+def run(sales, districts, **options):
+    design = gx.Design.from_regions(sales, districts, "district", "north", "south")
+    options = {"outcome": "log_price", "covariates": COVARIATES, "placebo": False} | options
+    return gx.analyze(design, **options)
+
+
+@pytest.fixture(scope="module")
+def result():
+    with jax.enable_x64(False):  # analyze must turn it on for itself
+        return run(*simulated_city(n=200), placebo=True)
+
+
+def test_effects_equal_the_dense_formulas_at_the_fitted_model(result):
+    design, sales = result.design, result.design.points
+    area = sales["floor_area"].to_numpy()
+    columns = np.column_stack([(area - area.mean()) / area.std(), pd.get_dummies(sales["kind"])])
+    y = (sales["log_price"] - sales["log_price"].mean()).to_numpy()
+    sides = [
+        gx.Units(design.coords[rows], y[rows], columns[rows])
+        for rows in (design.is_treated, ~design.is_treated)
+    ]
+    cliff = dense.cliff(result.model, *sides, result.cliff.get_coordinates().to_numpy())[:3]
+    for name, weights in {"uniform": np.ones(100), "inverse_variance": None}.items():
+        row = result.effects.loc[name, ["mean", "sd", "null_sd", "p_value"]]
+        assert_close(list(row), dense.late(*cliff, weights), 1e-5)
+    assert_close(result.cliff["mean"].to_numpy(), cliff[0], 1e-6)
+    assert_close(result.log_likelihood, dense.log_likelihood(result.model, sides))
+
+
+def test_the_interval_covers_the_truth(result):
+    row = result.effects.loc["inverse_variance"]
+    assert row["lower"] < TRUE_EFFECT < row["upper"]
+    assert row["upper"] - row["mean"] == pytest.approx(1.959964 * row["sd"])
+
+
+@pytest.mark.parametrize("factor", [1e-6, 1e6])
+def test_dollars_or_millions(city, result, factor):
+    sales, districts = city
+    sales = sales.assign(
+        log_price=sales["log_price"] * factor, floor_area=sales["floor_area"] * 1e4
+    )
+    scaled = run(sales, districts).effects
+    assert_close(scaled["p_value"].to_numpy(), result.effects["p_value"].to_numpy(), 1e-6)
+    assert_close(scaled["mean"].to_numpy() / factor, result.effects["mean"].to_numpy(), 1e-6)
+
+
+@pytest.mark.parametrize("crs", [4326, "+proj=utm +zone=31 +datum=WGS84 +units=ft"])
+def test_degrees_or_feet(city, result, crs):
+    again = run(*(layer.to_crs(crs) for layer in city))
+    assert_close(again.effects["mean"].to_numpy(), result.effects["mean"].to_numpy(), 1e-3)
+    assert again.cliff.crs == crs
+
+
+def test_summary_and_figure(result):
+    assert f"{result.effects.loc['uniform', 'mean']:.4g}" in result.summary()
+    assert result.placebo.groupby("side").size().to_dict() == {"treated": 90, "control": 90}
+    axes = {ax.get_title(): ax for ax in result.plot().axes}
+    assert axes["Units"].get_xlabel() == "x (m)"
+    drawn = axes["The cliff: treated minus control"].lines[0].get_ydata()
+    assert np.array_equal(drawn, result.cliff["mean"])
+
+
+def test_missing_rows_are_dropped_only_on_request_and_then_counted(city):
+    sales, districts = city
+    sales.loc[[3, 7], "log_price"] = np.nan
+    sales["unused"] = np.nan
+    with pytest.raises(ValueError, match="missing values in 2 rows, first in row 3"):
+        run(sales, districts)
+    dropped = run(sales, districts, drop_missing=True)
+    assert "Left out 2 rows with 'log_price' missing." in dropped.notes
+    assert "Left out 2 rows" in dropped.summary()
+    assert_close(
+        dropped.effects.to_numpy(), run(sales.drop([3, 7]), districts).effects.to_numpy(), 1e-3
+    )
+
+
+def test_a_level_in_one_row_is_noted(city):
+    notes = []
+    read_variables(
+        city[0].assign(kind=["terracd", *city[0]["kind"][1:]]),
+        "log_price",
+        ["kind"],
+        None,
+        False,
+        notes,
+    )
+    assert notes == ["Levels found in one row only, which may be misspelt: 'kind=terracd'."]
+
+
+def test_progress_shows_only_when_asked_or_watched(city, capsys):
+    run(*city)
+    assert capsys.readouterr().err == ""
+    run(*city, progress=True)
+    assert "Fitting" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("columns", "options", "message"),
+    [
+        ({"log_price": 3.0}, {}, "is constant"),
+        ({"log_price": [-np.inf, *range(199)]}, {}, "infinite values in 1 row"),
+        ({"log_price": ["sold", *range(199)]}, {}, "text in 1 row, first in row 0: 'sold'"),
+        ({"floor_area": ["big", *range(199)]}, {}, "mostly numbers.*'big'"),
+        ({"kind": [f"id{i}" for i in range(200)]}, {}, "200 levels"),
+        ({"kind": "flat"}, {}, "'kind' is constant"),
+        ({"kind": pd.date_range("2020", periods=200)}, {}, "holds dates"),
+        ({"w": -1.0}, {"weights": "w"}, "zero or positive"),
+        ({}, {"outcome": "logprice"}, "Did you mean 'log_price'"),
+        ({}, {"covariates": ["log_price"]}, "named twice"),
+        ({}, {"kernel": "matern"}, "Did you mean 'matern"),
+        ({}, {"level": 95}, "between 0 and 1"),
+    ],
+)
+def test_bad_input(city, columns, options, message):
+    with pytest.raises(ValueError, match=message):
+        run(city[0].assign(**columns), city[1], **options)
+
+
+def test_a_covariate_that_is_the_treatment(city, design):
+    with pytest.raises(ValueError, match="only tells the sides apart"):
+        run(city[0].assign(kind=design.is_treated), city[1])
+
+
+def test_an_outcome_without_spatial_pattern_converges(city, design):
+    noise = np.random.default_rng(2).normal(size=200) * design.is_treated
+    found = run(city[0].assign(log_price=noise), city[1], covariates=None)
+    assert found.effects["p_value"].min() > 0.01
+
+
+def test_the_default_code_generator_gives_the_same_analysis(result):
+    script = """if True:
+        import json, georddjax as gx
+        design = gx.Design.from_regions(*gx.simulated_city(n=200), "district", "north", "south")
+        print(json.dumps(gx.analyze(design, "log_price", ["floor_area", "kind"]).to_dict()))
+    """
+    found, expected = json.loads(run_python("-c", script).stdout), result.to_dict()
+    assert_close(found["effects"], expected["effects"], 1e-6)
+    assert_close(
+        pd.DataFrame(found["placebo"])["p_value"].array, result.placebo["p_value"].array, 1e-5
+    )

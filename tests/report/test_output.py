@@ -1,0 +1,82 @@
+"""Stored models, tables and folders."""
+
+import os
+
+import jax
+import pandas as pd
+import pytest
+from cases import HOSTILE, ROOT, assert_close, case
+
+import georddjax as gx
+from georddjax.kernels import Matern12, Matern52, SquaredExponential, Stationary
+from georddjax.report import markup
+from georddjax.report.folder import write_files
+
+VERSION_1 = (ROOT / "tests" / "frozen" / "model-version-1.json").read_text()
+
+
+def assert_identical(a, b):
+    assert jax.tree.structure(a) == jax.tree.structure(b)
+    assert_close(a, b, 0, 0)
+
+
+def test_a_file_of_version_1_opens(tmp_path):
+    (tmp_path / "model.json").write_text(VERSION_1)
+    base = gx.Model(Matern12(0.29, [1, 2]) + SquaredExponential(0.1, 5), 0.4, 20, 0, 0.14)
+    assert_identical(gx.load_model(tmp_path / "model.json"), gx.SharedSurface(base, 3))
+
+
+class Cauchy(Stationary):
+    def correlation(self, r):
+        return 1 / (1 + r**2)
+
+
+def test_models_load_back_with_every_digit(tmp_path):
+    path, plain = tmp_path / "model.json", jax.tree.map(jax.numpy.asarray, case().model)
+    for model in (plain, gx.SeparateSides(plain, Matern52(1 / 3, 2) + Cauchy(1, 1), 0.1)):
+        gx.save_model(model, path)
+        assert_identical(gx.load_model(path, [Cauchy]), model)
+    with pytest.raises(ValueError, match=r"load_model\(path, \[Cauchy\]\)"):
+        gx.load_model(path)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ('"version": 1', '"version": 2', "Upgrade"),
+        ("georddjax-model", "other", "not a saved"),
+        ("{", "", "not JSON"),
+        ('"sigma_mean": 20.0,', "", "lacks sigma_mean"),
+        ("0.4", "-0.4", "sigma_noise must be"),
+    ],
+)
+def test_damaged_models(tmp_path, old, new, message):
+    (tmp_path / "model.json").write_text(VERSION_1.replace(old, new))
+    with pytest.raises(ValueError, match=message):
+        gx.load_model(tmp_path / "model.json")
+
+
+def test_names_stay_text_in_tables():
+    table = pd.DataFrame({"name": [HOSTILE, "[a]"], "mean": [-1.5e-7, 1234.5]})
+    assert markup.to_csv(table).splitlines()[1] == f"'{HOSTILE},-1.5e-07"
+    assert markup.to_latex(table).splitlines()[4:6] == [
+        r"=\textless{}script\textgreater{}\$x\_1\$ \& 100\% \textbackslash{}input\{a\} & "
+        r"$-1.5\times 10^{-7}$ \\",
+        r"{[}a] & $1{,}234$ \\",
+    ]
+
+
+def test_a_failed_write_leaves_earlier_files_whole(tmp_path, monkeypatch):
+    write_files(tmp_path, {"a": "old", "b": "old"})
+    calls, replace = [], os.replace
+
+    def fail_once(*paths):
+        calls.append(paths)
+        if len(calls) == 4:
+            raise OSError("disk full")
+        replace(*paths)
+
+    monkeypatch.setattr(os, "replace", fail_once)
+    with pytest.raises(OSError, match="disk full"):
+        write_files(tmp_path, {"a": "new", "b": "new"})
+    assert {path.name: path.read_text() for path in tmp_path.iterdir()} == {"a": "old", "b": "old"}
