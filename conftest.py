@@ -6,7 +6,7 @@ from importlib import metadata
 from hypothesis import HealthCheck, settings
 
 # These are read when the libraries load. Parallel workers leave no cores for BLAS threads. Most of
-# the suite's time is compilation, so it is made quick here. A test that starts a new process through
+# the suite's time is compilation, so it is made quick here. A test that starts a new process by
 # `cases.run_python` gets JAX's defaults, as users do.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")

@@ -27,6 +27,7 @@ def analyze_borders(
     covariates: Sequence[Any] | None = None,
     *,
     weights: Any = None,
+    robust: bool = True,
     kernel: Any = "matern12",
     trend: bool = False,
     model: Any = None,
@@ -58,8 +59,11 @@ def analyze_borders(
         start = starting_model(sample, kernel, trend, "independent", model)
         fitted, log_likelihood = settle_model(sample, start, model is None, mesh, progress)
         effects = pairs.pairs_table(sample, fitted, found.ids, lines, level, progress)
+        if robust:
+            jumps = pairs.robust_jumps(sample, lines, level, notes, progress)
+            effects = pairs.with_robust_holm(effects, jumps, level, notes)
 
-    settings = sample.settings(fitted=model is None, level=level)
+    settings = sample.settings(robust=robust, fitted=model is None, level=level)
     fields = {"model": fitted, "log_likelihood": log_likelihood, "settings": settings}
     borders = gpd.GeoSeries(list(lines.values()), crs=found.plane.crs)
     borders = borders if borders.crs is None else borders.to_crs(points.crs)

@@ -12,6 +12,7 @@ from georddjax._support.progress import progress_bar
 from georddjax.analysis import models
 from georddjax.analysis.fitting import fit_model
 from georddjax.analysis.padding import padded_regions
+from georddjax.analysis.robust import robust_if_possible, with_robust
 from georddjax.analysis.sample import BorderSample
 from georddjax.analysis.tables import effect_columns, effects_table, finite
 from georddjax.border.averages import late_at, late_of
@@ -26,7 +27,9 @@ from georddjax.gp.validation import leave_one_out
 from georddjax.kernels import Matern12
 
 
-def balance_table(sample: BorderSample, names: Sequence[Any], level: float) -> pd.DataFrame:
+def balance_table(
+    sample: BorderSample, names: Sequence[Any], level: float, robust: bool
+) -> pd.DataFrame:
     """The jump in each covariate, or level of one."""
     if not names:
         raise ValueError("The analysis has no covariates. Name the columns to check.")
@@ -40,17 +43,23 @@ def balance_table(sample: BorderSample, names: Sequence[Any], level: float) -> p
     }
     spread = float(np.sqrt(sample.units.coords.var(axis=0).sum()))
     start, rows = Model(Matern12(0.5, spread / 3), sigma_noise=0.85), {}
+    (units, *border), jumps = sample.at_border, []
     with progress_bar("Balance", len(outcomes), None) as bar:
         for label, values in outcomes.items():
             treated, control = padded_regions(sample.split(covariates=values[:, None]))
             found = covariate_balance(start, treated, control, sample.sentinels)
             found = finite(jax.tree.map(lambda x: np.asarray(x)[0], found), f"the jump in {label}")
             rows[label] = effect_columns(found.effect, level) | {"converged": found.converged}
+            if robust:
+                alone = units.replace(y=values, covariates=None)
+                jumps.append(robust_if_possible(alone, *border, level)[0])
             bar.update()
-    return pd.DataFrame.from_dict(rows, "index").rename_axis("covariate")
+    return with_robust(pd.DataFrame.from_dict(rows, "index").rename_axis("covariate"), jumps)
 
 
-def donut_table(sample: BorderSample, model: Any, radii: Any, level: float) -> pd.DataFrame:
+def donut_table(
+    sample: BorderSample, model: Any, radii: Any, level: float, robust: bool
+) -> pd.DataFrame:
     """The LATE without the units nearest the border."""
     reach = np.abs(sample.signed_distances)
     if radii is None:
@@ -60,7 +69,10 @@ def donut_table(sample: BorderSample, model: Any, radii: Any, level: float) -> p
     distances = np.concatenate([side.y for side in padded_regions(sample.split(y=reach))])
     found = finite(donut(model, treated, control, sample.sentinels, distances, radii), "a donut")
     table = pd.DataFrame(effect_columns(found, level), pd.Index(radii, name="radius"))
-    return table.assign(left_out=np.sum(reach < radii[:, None], axis=1))
+    inside, (units, *border) = reach < radii[:, None], sample.at_border
+    holed = [units.replace(weights=units.weights * ~rows) for rows in inside if robust]
+    jumps = [robust_if_possible(kept, *border, level)[0] for kept in holed]
+    return with_robust(table.assign(left_out=inside.sum(axis=1)), jumps)
 
 
 def residuals_table(sample: BorderSample, model: Any) -> gpd.GeoDataFrame:

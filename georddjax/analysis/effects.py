@@ -11,6 +11,7 @@ from georddjax._support.compiler import compiled_together, program
 from georddjax._support.messages import number
 from georddjax.analysis.hypotheses import run_tests
 from georddjax.analysis.models import longest_lengthscale
+from georddjax.analysis.profile import carrying_units
 from georddjax.analysis.sample import SIDES, BorderSample
 from georddjax.analysis.tables import effects_table, finite, with_interval
 from georddjax.border.averages import Effect, late, prepare_weights
@@ -67,18 +68,19 @@ def papers_tables(
     projected, sides = projections(sample, distance), sample.sides
 
     def compute() -> tuple[Any, ...]:
-        cliff, averages = estimate(model, sides, sample.sentinels, projected, weightings)
-        return cliff, averages, *run_tests(sample, model, cliff, level, seed)
+        found = estimate(model, sides, sample.sentinels, projected, weightings)
+        return *found, *run_tests(sample, model, found[0], level, seed)
 
     density = kernel_density(sample.units.coords, sample.sentinels)
     weightings = {"uniform": np.ones_like(density), "density": density, "inverse_variance": None}
     weightings |= own
-    cliff, averages, tests, band, detectable = compiled_together(compute)
+    cliff, averages, unit_weights, tests, band, detectable = compiled_together(compute)
     return {
         "effects": effects_table(averages, level, "estimand").loc[[*ESTIMANDS, *own]],
         "cliff": cliff_table(sample, cliff, band, level, notes),
         "tests": tests,
         "detectable_effect": detectable,
+        "_focus": sample.origin + carrying_units(sides, unit_weights),
     }
 
 
@@ -97,14 +99,14 @@ def projections(sample: BorderSample, distance: float) -> tuple[np.ndarray, np.n
 
 def estimate(
     model: Any, sides: Any, sentinels: np.ndarray, projected: Any, weightings: Mapping[str, Any]
-) -> tuple[Cliff, dict[str, Effect]]:
-    """The cliff, and an effect for each projection and each weighting of the sentinels."""
+) -> tuple[Cliff, dict[str, Effect], np.ndarray]:
+    """The cliff, an effect for each projection and each weighting, and the units' weights."""
     found = program(cliff_and_averages)(model, sides, sentinels, *projected)
-    cliff, averages = finite(found, "the cliff")
+    cliff, averages, unit_weights = finite(found, "the cliff")
     effects = {name: program(late, small=True)(cliff, w) for name, w in weightings.items()}
     for row, name in enumerate(_PROJECTED):
         effects[name] = jax.tree.map(lambda field, row=row: field[row], averages)
-    return cliff, finite(effects, "an average effect")
+    return cliff, finite(effects, "an average effect"), unit_weights
 
 
 def cliff_table(

@@ -13,6 +13,7 @@ from georddjax.analysis.fitting import settle_model
 from georddjax.analysis.models import starting_model
 from georddjax.analysis.placebos import placebo_table, plan_sweeps
 from georddjax.analysis.results import Analysis
+from georddjax.analysis.robust import disagreement, headline
 from georddjax.analysis.sample import border_sample
 from georddjax.design.design import Design
 from georddjax.design.variables import read_variables
@@ -26,6 +27,7 @@ def analyze(
     placebo: bool | str = True,
     *,
     weights: Any = None,
+    robust: bool = True,
     kernel: Any = "matern12",
     surfaces: str = "independent",
     trend: bool = False,
@@ -53,6 +55,8 @@ def analyze(
         placebo: Whether to sweep placebo borders within each side. "all" also sweeps the χ² and
             likelihood-ratio tests.
         weights: A column of precision weights, such as the number of observations behind a mean.
+        robust: Whether to find `result.robust`, the estimate to report, and the robust columns of
+            the checks. It uses none of the options of the model, which are for the papers' method.
         kernel: "matern12", "matern32", "matern52" or "squared_exponential"; or any kernel, which
             then gives the starting values, in the user's units.
         surfaces: "independent" for a surface on each side with common hyperparameters;
@@ -85,12 +89,15 @@ def analyze(
         fitted, log_likelihood = compiled_together(
             lambda: settle_model(sample, start, model is None, mesh, progress),
             lambda: placebo_table(sweeps, start, mesh, progress),
+            lambda: robust and headline(sample, level, []),
         )
         distance = distance or effects.projection_distance(sample, fitted, notes)
         fields = effects.papers_tables(sample, fitted, distance, own, level, seed, notes)
         fields["placebo"] = placebo_table(sweeps, fitted, mesh, progress)
+        fields |= headline(sample, level, notes) if robust else {}
 
-    settings = sample.settings(fitted=model is None, distance=float(distance))
+    notes += disagreement(fields.get("robust"), fields["effects"].loc["inverse_variance"], level)
+    settings = sample.settings(robust=robust, fitted=model is None, distance=float(distance))
     settings |= {"n_angles": n_angles if placebo else 0, "level": level, "seed": seed}
     fields |= {"model": fitted, "log_likelihood": log_likelihood, "settings": settings}
     return Analysis(**fields, notes=notes, _sample=sample)

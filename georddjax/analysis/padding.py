@@ -20,8 +20,8 @@ def padded_size(n: int) -> int:
     return -(-n // step) * step
 
 
-def padded(units: Units, size: int) -> Units:
-    """The same region with units of weight 0 added."""
+def padded(units: Any, size: int) -> Any:
+    """The same region with units of weight 0 added, or an array over its units with zeros."""
 
     def pad(array: np.ndarray) -> np.ndarray:
         return np.pad(array, [(0, size - len(array))] + [(0, 0)] * (array.ndim - 1))

@@ -9,11 +9,15 @@ import shapely
 from scipy.stats import false_discovery_control
 
 from georddjax._support.messages import counted, option
+from georddjax._support.progress import progress_bar
+from georddjax.analysis.padding import subset
+from georddjax.analysis.robust import WHY_THEY_DISAGREE, robust_if_possible, with_robust
 from georddjax.analysis.sample import SIDES, Sample
 from georddjax.analysis.tables import effects_table, finite
 from georddjax.design.design import MIN_UNITS
 from georddjax.geometry.borders import default_tolerance, find_border
 from georddjax.geometry.lines import sentinels
+from georddjax.geometry.offsets import nearest
 
 Pair = tuple[int, int]
 
@@ -77,3 +81,37 @@ def pairs_table(
         length=[line.length for line in lines.values()],
         reason=list(map(reason, pairs)),
     )
+
+
+def robust_jumps(
+    sample: Sample, lines: dict[Pair, Any], level: float, notes: list[str], progress: bool | None
+) -> list[pd.Series | None]:
+    """The robust estimate at each of the `lines`, from that pair's units alone."""
+    jumps: dict[Pair, pd.Series | None] = dict.fromkeys(lines)
+    with progress_bar("Robust estimates", len(kept := usable(sample, lines)), progress) as bar:
+        for a, b in kept:
+            rows = np.isin(sample.region, (a, b))
+            distance = nearest(lines[a, b], sample.coords[rows]).distance
+            border = subset(sample.units, rows), distance, sample.region[rows] == a
+            jumps[a, b], reason = robust_if_possible(*border, level)
+            if reason:
+                names = f"{sample.names[a]} and {sample.names[b]}"
+                notes.append(f"Warning: there is no robust estimate for {names}. {reason}")
+            bar.update()
+    return list(jumps.values())
+
+
+def with_robust_holm(
+    effects: pd.DataFrame, jumps: list[pd.Series | None], level: float, notes: list[str]
+) -> pd.DataFrame:
+    """Add the robust columns, and note where the two methods give different verdicts."""
+    table = with_robust(effects, jumps)
+    table = table.astype(dict.fromkeys(table.columns.difference(effects.columns), "Float64"))
+    p = table["robust_p_value"].dropna()
+    table["robust_p_holm"] = pd.Series(holm(p.to_numpy(float)), p.index, "Float64")
+    if differing := ((table["p_holm"] < 1 - level) != (table["robust_p_holm"] < 1 - level)).sum():
+        notes.append(
+            f"After Holm's adjustment, the robust estimate and the papers' method disagree at "
+            f"{counted(differing, 'border')}. {WHY_THEY_DISAGREE}"
+        )
+    return table

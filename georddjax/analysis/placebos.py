@@ -12,6 +12,7 @@ from georddjax._support.messages import option
 from georddjax._support.progress import progress_bar
 from georddjax.analysis.models import side_models
 from georddjax.analysis.padding import subset
+from georddjax.analysis.robust import robust_if_possible, with_robust
 from georddjax.analysis.sample import SIDES, BorderSample
 from georddjax.analysis.tables import finite
 from georddjax.border.placebo import placebo
@@ -78,10 +79,10 @@ def placebo_table(
 
 
 def shifted_table(
-    sample: BorderSample, model: Any, distances: Sequence[float] | None
+    sample: BorderSample, model: Any, distances: Any, level: float, robust: bool
 ) -> pd.DataFrame:
     """A row for each side and distance."""
-    tables = []
+    tables, jumps = [], []
     for side, plain, rows in zip(SIDES, side_models(model), sample.masks, strict=True):
         reach = np.abs(sample.signed_distances[rows])
         shifts = np.quantile(reach, [0.2, 0.35, 0.5]) if distances is None else distances
@@ -89,7 +90,10 @@ def shifted_table(
             sample.design.border, sample.coords[rows], shifts, len(sample.sentinels)
         )
         splits = splits.replace(sentinels=splits.sentinels - sample.origin)
-        swept = program(placebo)(plain, subset(sample.units, rows), splits)
+        units = subset(sample.units, rows)
+        swept = program(placebo)(plain, units, splits)
         columns = vars(finite(swept, "the shifted borders"))
         tables.append(pd.DataFrame({"side": side, "distance": splits.angles, **columns}))
-    return pd.concat(tables, ignore_index=True)
+        for shift in splits.angles if robust else []:
+            jumps.append(robust_if_possible(units, reach - shift, reach > shift, level)[0])
+    return with_robust(pd.concat(tables, ignore_index=True), jumps)

@@ -13,6 +13,7 @@ import pandas as pd
 from georddjax._support.messages import number
 from georddjax.analysis import checks
 from georddjax.analysis.placebos import shifted_table
+from georddjax.analysis.profile import profiles
 from georddjax.analysis.sample import SIDES, BorderSample, Sample
 from georddjax.analysis.sensitivity import sensitivity_tables
 from georddjax.design.design import Design
@@ -88,6 +89,10 @@ class _Fitted(Summarised):
     def _scene(self) -> Scene:
         return self._sample.scene()
 
+    @property
+    def _level(self) -> float:
+        return self.settings["level"]
+
     def _closing_sections(self) -> list[text.Section]:
         model = summaries.model_section(self.model, self.log_likelihood, self._scene.unit)
         return [model, text.Section("Notes", lines=self.notes)]
@@ -106,9 +111,13 @@ class _Fitted(Summarised):
 class Analysis(_Fitted):
     """The results for one border, in the user's units. Effects are treated minus control.
 
-    The methods that return tables compute further analyses of the inverse-variance LATE.
+    `robust` is the estimate to report. `effects`, `cliff`, `tests` and `placebo` are the papers'
+    method, which takes the fitted model for the truth. The methods that return tables are further
+    analyses of its inverse-variance LATE, and some add robust columns.
 
     Attributes:
+        robust: The `mean`, `sd`, `lower`, `upper` and `p_value` of `robust_late`. None if it was
+            not asked for, or if the units cannot carry it, which a note then explains.
         effects: A row for each estimand: `mean`, `sd`, the interval from `lower` to `upper`, the
             calibrated `p_value`, and `null_sd`.
         cliff: A row for each sentinel: its `distance` along the border and its `piece`; `mean`,
@@ -128,21 +137,21 @@ class Analysis(_Fitted):
     tests: pd.DataFrame
     placebo: pd.DataFrame | None
     detectable_effect: float
+    robust: pd.Series | None = None
     _sample: BorderSample
+    _focus: np.ndarray
 
     @property
     def design(self) -> Design:
         """The design that was analysed."""
         return self._sample.design
 
-    @property
-    def _level(self) -> float:
-        return self.settings["level"]
-
     def _sections(self) -> list[text.Section]:
         return [
-            summaries.border_section(self._scene, self._sample.route.describe()),
-            summaries.effects_section(self.effects, self.detectable_effect, self._level),
+            summaries.border_section(self._scene, self.robust, self._level),
+            summaries.effects_section(
+                self.effects, self.detectable_effect, self._level, self._sample.route.describe()
+            ),
             text.Section("Tests", self.tests),
             summaries.placebo_section(self.placebo, self._level),
             *self._closing_sections(),
@@ -154,15 +163,19 @@ class Analysis(_Fitted):
             return step(self._sample, *arguments)
 
     def plot(self) -> "Figure":
-        """A map, the cliff with its envelope, and the placebo p-values."""
+        """A map, the outcome against the distance to the border, the cliff, and the placebos."""
         from georddjax.report.overview_figure import overview_figure
 
         late = self.effects["mean"]["inverse_variance"]
-        return overview_figure(self._scene, self.cliff, late, self.placebo, self._level)
+        jump = late if self.robust is None else self.robust["mean"]
+        drawn, scene = profiles(self._sample, jump, self._focus), self._scene
+        scene = scene._replace(focus=self._focus)
+        return overview_figure(scene, drawn, self.cliff, late, self.placebo, self._level)
 
     def to_dict(self) -> dict[str, Any]:
         """The results as plain data, with `effects` and `tests` keyed by name."""
         return {
+            "robust": page.record(self.robust),
             "effects": self.effects.to_dict("index"),
             "tests": self.tests.to_dict("index"),
             "detectable_effect": self.detectable_effect,
@@ -177,8 +190,10 @@ class Analysis(_Fitted):
         If anything fails, the folder's earlier files stay as they were.
         """
         parts: list[Any] = self._sections()
-        parts.insert(2, page.Picture("overview", self.plot(), "A map, the cliff and the placebos"))
+        shown = "A map, binned outcomes by distance to the border, the cliff and the placebos"
+        parts.insert(1, page.Picture("overview", self.plot(), shown))
         tables = {name: getattr(self, name) for name in ("effects", "tests", "placebo", "cliff")}
+        tables["robust"] = None if self.robust is None else self.robust.to_frame().T
         if sensitivity and "unit checks" not in self._sample.route.lacks:
             found = self.sensitivity()
             parts += [*found._sections(), page.Picture("sensitivity", found.plot(), "Sensitivity")]
@@ -196,15 +211,19 @@ class Analysis(_Fitted):
     def balance(self, covariates: Sequence[Any] | None = None) -> pd.DataFrame:
         """The jump in each of these columns, each with its own fit. None is the covariates used."""
         names = self.settings["covariates"] if covariates is None else as_list(covariates)
-        return self._check(checks.balance_table, names, self._level)
+        return self._check(checks.balance_table, names, self._level, self.settings["robust"])
 
     def donut(self, radii: Sequence[float] | None = None) -> pd.DataFrame:
         """The LATE without the units within each radius of the border. None takes up to 20%."""
-        return self._check(checks.donut_table, self.model, radii, self._level)
+        return self._check(
+            checks.donut_table, self.model, radii, self._level, self.settings["robust"]
+        )
 
     def shifted_borders(self, distances: Sequence[float] | None = None) -> pd.DataFrame:
         """Placebo tests at copies of the border, moved into each side: far minus near units."""
-        return self._check(shifted_table, self.model, distances)
+        return self._check(
+            shifted_table, self.model, distances, self._level, self.settings["robust"]
+        )
 
     def residuals(self) -> gpd.GeoDataFrame:
         """Leave-one-out residuals. If the model fits, column `z` is standard normal."""
@@ -233,13 +252,15 @@ class Analysis(_Fitted):
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class BorderAnalysis(_Fitted):
-    """The inverse-variance LATE at every border, in the user's units.
+    """The jump at every border, in the user's units.
 
     Attributes:
         effects: A row for each adjacent pair: `treated` and `control`; the columns of
             `Analysis.effects`; `p_holm` and `p_bh`, adjusted by Holm's and by Benjamini and
-            Hochberg's method; the numbers of units; the border's `length`; and `reason`, which is
-            empty unless the pair could not be estimated, when its estimates are `<NA>`.
+            Hochberg's method; the numbers of units; the border's `length`; `reason`, which is
+            empty unless the pair could not be estimated, when its estimates are `<NA>`; and the
+            ones to report: `robust_mean`, `robust_lower`, `robust_upper`, `robust_p_value` and
+            `robust_p_holm`.
         borders: The line of each row, in the CRS of the points.
         model: The hyperparameters, as in `Analysis.model`.
         log_likelihood: The log marginal likelihood of the centred outcome.
@@ -252,7 +273,7 @@ class BorderAnalysis(_Fitted):
 
     def _sections(self) -> list[text.Section]:
         method = self._sample.route.describe()
-        pairs = summaries.pair_sections(self.effects, self._scene.outcome, method)
+        pairs = summaries.pair_sections(self.effects, self._scene.outcome, self._level, method)
         return [*pairs, *self._closing_sections()]
 
     def plot(self) -> "Figure":

@@ -106,6 +106,11 @@ class BorderSample(Sample):
         """(n,) to the border, negative for controls."""
         return signed_distance(self.design.border, self.coords, self.region == 0)
 
+    @property
+    def at_border(self) -> tuple[Units, np.ndarray, np.ndarray]:
+        """The units, their signed distances, and whether each is treated."""
+        return self.units, self.signed_distances, self.region == 0
+
     def by_row(self, values: np.ndarray) -> np.ndarray:
         """Values over the padded sides, treated first, put back in the order of the rows."""
         ordered = np.empty(len(self.region))

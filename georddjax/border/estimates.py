@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from georddjax.border.averages import Effect, effect
+from georddjax.border.averages import Effect, effect, sentinel_weights
 from georddjax.border.cliff import Cliff, calibrate
 from georddjax.gp.kriging import Target, averaged, krige, pointwise
 from georddjax.gp.model import BorderModel
@@ -15,8 +15,10 @@ from georddjax.gp.units import Units
 
 def cliff_and_averages(
     model: BorderModel, sides: Sequence[Units], sentinels: Array, points: Array, weights: Array
-) -> tuple[Cliff, Effect]:
-    """`cliff` at the sentinels, and `late_at` for each of `points` (k, m, d), `weights` (k, m)."""
+) -> tuple[Cliff, Effect, Array]:
+    """`cliff` at the sentinels, `late_at` for each of `points` (k, m, d) with `weights` (k, m),
+    and the inverse-variance LATE's signed weights on the units.
+    """
     blocks = model._blocks(sides)
 
     def averages(item: tuple[Array, Array]) -> list[Target]:
@@ -36,6 +38,8 @@ def cliff_and_averages(
             strict=True,
         )
     ]
-    both, r = calibrate(krige(blocks, targets), model._null_block(sides)), len(sentinels)
+    kriging, r = krige(blocks, targets), len(sentinels)
+    both = calibrate(kriging, model._null_block(sides))
     cliff = Cliff(both.mean[:r], both.cov[:r, :r], both.null_cov[:r, :r])
-    return cliff, effect(both.mean[r:], jnp.diagonal(both.cov)[r:], jnp.diagonal(both.null_cov)[r:])
+    means = effect(both.mean[r:], jnp.diagonal(both.cov)[r:], jnp.diagonal(both.null_cov)[r:])
+    return cliff, means, kriging.weights[:, :r] @ sentinel_weights(cliff.cov, None)

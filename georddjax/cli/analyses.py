@@ -67,7 +67,7 @@ def _read(arguments: argparse.Namespace, notes: list[str]) -> tuple[Any, Any]:
 
 
 def _analyse(arguments: argparse.Namespace, points: Any, shapes: Any) -> Any:
-    names = ("outcome", "weights", "kernel", "trend", "method", "level", "drop_missing")
+    names = ("outcome", "weights", "robust", "kernel", "trend", "method", "level", "drop_missing")
     model = {name: getattr(arguments, name) for name in names}
     model |= {"covariates": _covariates(arguments), "n_sentinels": arguments.sentinels}
     layout = {"tolerance": arguments.tolerance, "planar": arguments.planar}

@@ -6,6 +6,7 @@ from georddjax.analysis.one_border import analyze
 from georddjax.design.city import TRUE_EFFECT, simulated_city
 from georddjax.design.design import Design
 from georddjax.report.folder import check_writable, write_files
+from georddjax.report.summaries import in_words
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -19,11 +20,8 @@ def run(arguments: argparse.Namespace) -> None:
         write_files(arguments.data, files | {"districts.geojson": districts.to_crs(4326).to_json()})
     design = Design.from_regions(sales, districts, "district", treated="north", control="south")
     result = analyze(design, "log_price", ["floor_area", "kind"])
-    row = result.effects.loc["inverse_variance"]
-    verdict = (
-        f"True effect {TRUE_EFFECT:.3f}; estimate {row['mean']:.3f} "
-        f"(95% interval {row['lower']:.3f} to {row['upper']:.3f}, p = {row['p_value']:.2g})"
-    )
+    found = "not available" if result.robust is None else in_words(result.robust, 0.95)
+    verdict = f"True effect {TRUE_EFFECT:.3f}; estimate {found}"
     arguments.figure.parent.mkdir(parents=True, exist_ok=True)
     result.plot().savefig(arguments.figure, dpi=130)
     print(result.summary(), verdict, f"Saved the figure to {arguments.figure}", sep="\n\n")

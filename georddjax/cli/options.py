@@ -90,6 +90,12 @@ def _add_common(parser: argparse.ArgumentParser, regions: str, needs_id: bool) -
 
     add = parser.add_argument_group("model").add_argument
     add(
+        "--robust",
+        action=argparse.BooleanOptionalAction,
+        default=True,
+        help="lead with the robust estimate (default), or give the papers' method alone",
+    )
+    add(
         "--kernel",
         default="matern12",
         help="matern12 (default), matern32, matern52 or squared_exponential",

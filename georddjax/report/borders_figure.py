@@ -19,12 +19,16 @@ from georddjax.report.scene import Scene
 
 
 def borders_figure(scene: Scene, effects: pd.DataFrame, lines: Mapping[Any, Any]) -> Figure:
-    """For each row of `effects`, and its pair's line, a band for the jump and one for its sd."""
+    """For each row of `effects`, and its pair's line, a band for the jump and one for its error."""
     figure, axes = drawing.panels([["map"]], 11, 10)
     ax, shapes = axes["map"], scene.shapes
     drawing.draw_values(ax, scene.coords, scene.y, scene.outcome, cmap="Greys")
 
-    table = effects[effects["reason"] == ""]
+    table, margin = effects[effects["reason"] == ""], "Its sd"
+    if "robust_mean" in table and table["robust_mean"].notna().any():
+        table, margin = table.dropna(subset="robust_mean"), "Half its interval"
+        half = (table["robust_upper"] - table["robust_lower"]) / 2
+        table = table.assign(mean=table["robust_mean"], sd=half)
     typical = float((table["mean"].abs() + table["sd"]).quantile(0.75))
     width = 0.1 * float(np.median(shapely.area(shapes))) ** 0.5 / typical
     borders = list(lines.items())
@@ -42,7 +46,7 @@ def borders_figure(scene: Scene, effects: pd.DataFrame, lines: Mapping[Any, Any]
     ax.legend(
         handles=[
             Patch(color=ORANGE, label="Jump, on the higher side"),
-            Patch(color=BLUE, label="Its sd"),
+            Patch(color=BLUE, label=margin),
         ],
         title=f"A width of {number(width * typical)} {scene.unit} is {number(typical)}",
         loc="upper left",

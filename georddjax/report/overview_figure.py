@@ -1,9 +1,11 @@
 """The overview figure of one border."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import shapely
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -11,37 +13,72 @@ from georddjax._support.messages import number, percent
 from georddjax.geometry.lines import pieces
 from georddjax.report import drawing
 from georddjax.report.drawing import BLUE, GREY, ORANGE, SKY, VERMILION, plain
-from georddjax.report.scene import Scene
+from georddjax.report.scene import Profile, Scene
 
 
 def overview_figure(
-    scene: Scene, cliff: pd.DataFrame, late: float, placebo: pd.DataFrame | None, level: float
+    scene: Scene,
+    profiles: Mapping[Any, Profile],
+    cliff: pd.DataFrame,
+    late: float,
+    placebo: pd.DataFrame | None,
+    level: float,
 ) -> Figure:
-    """A map, the cliff with its average `late`, and the placebos if there are any."""
-    if placebo is None:
-        figure, axes = drawing.panels([["map", "cliff"]], 12, 5)
-    else:
-        layout = [["map"] * 3 + ["cliff"] * 3, ["map"] * 3 + ["angles"] * 2 + ["histogram"]]
-        figure, axes = drawing.panels(layout, 13, 7)
-        _draw_placebos(axes["angles"], axes["histogram"], placebo)
+    """A map, each named profile, the cliff with its average `late`, and any placebos."""
+    top = ["map"] * 6 + [
+        f"profile {i}" for i in range(len(profiles)) for _ in range(6 // len(profiles))
+    ]
+    bottom = ["cliff"] * 12 if placebo is None else ["cliff"] * 6 + ["angles"] * 4 + ["counts"] * 2
+    figure, axes = drawing.panels([top] * 3 + [bottom] * 2, 13, 9.5)
     _draw_map(axes["map"], scene)
+    for index, (name, profile) in enumerate(profiles.items()):
+        _draw_profile(axes[f"profile {index}"], profile, name, scene.unit)
     _draw_cliff(axes["cliff"], scene, cliff, late, percent(level))
+    if placebo is not None:
+        _draw_placebos(axes["angles"], axes["counts"], placebo)
     return figure
 
 
+def _draw_profile(ax: Axes, profile: Profile, name: Any, unit: str) -> None:
+    ends = []
+    for side, (label, colour, marker) in enumerate(
+        [("Treated", BLUE, "o"), ("Control", ORANGE, "s")]
+    ):
+        bins, curve = (table[table["side"] == side] for table in profile[:2])
+        style: dict[str, Any] = {"color": colour, "markersize": 5, "elinewidth": 0.8}
+        ax.errorbar(bins["distance"], bins["mean"], bins["error"], fmt=marker, label=label, **style)
+        ax.plot(curve["distance"], curve["height"], color=colour)
+        ends.append(curve["height"].iloc[0])
+    ax.axvline(0, color=GREY, linestyle="--", linewidth=0.8)
+    ax.plot([0, 0], ends, color="black", linewidth=3, label=f"Jump: {number(profile.jump)}")
+    ax.legend(frameon=False, fontsize="small")
+    ax.set(title="Binned means ± 1 s.e.", ylabel=plain(name))
+    ax.set_xlabel(f"Distance into the treated side ({unit})")
+    ax.locator_params(axis="x", nbins=5)
+    ax.xaxis.set_major_formatter(lambda value, _: number(value))
+
+
 def _draw_map(ax: Axes, scene: Scene) -> None:
+    framed = np.vstack([shapely.get_coordinates(scene.border), scene.focus])
+    margin = 0.08 * np.ptp(framed, axis=0).max()
+    low, high = framed.min(axis=0) - margin, framed.max(axis=0) + margin
+    half = np.maximum(high - low, (high - low)[::-1] * [1, 0.7]) / 2  # about the panel's shape
+    low, high = (low + high) / 2 - half, (low + high) / 2 + half
+    shown = np.all((scene.coords >= low) & (scene.coords <= high), axis=1)
     for shape in scene.shapes:
         drawing.draw_lines(ax, shape.boundary, colors=GREY, linewidths=0.5, zorder=0)
-    drawing.draw_values(ax, scene.coords, scene.y, scene.outcome)
+    drawing.draw_values(ax, scene.coords[shown], scene.y[shown], scene.outcome)
     drawing.draw_lines(ax, scene.border, colors="black", linewidths=2, label="Border")
     start = pieces(scene.border)[0].coords[0]
     ax.plot(*start, "o", color="white", markeredgecolor="black", label="Start of the border")
     for index, (role, label) in enumerate(zip(("treated", "control"), scene.names, strict=True)):
-        x, y = np.median(scene.coords[scene.region == index], axis=0)
-        drawing.draw_label(ax, x, y, role if label == role else f"{plain(label)} ({role})")
+        if (rows := shown & (scene.region == index)).any():
+            x, y = np.median(scene.coords[rows], axis=0)
+            drawing.draw_label(ax, x, y, role if label == role else f"{plain(label)} ({role})")
     ax.set_title("Units")
     ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.09), ncols=2, frameon=False)
     drawing.finish_map(ax, scene.unit)
+    ax.set(adjustable="box", xlim=(low[0], high[0]), ylim=(low[1], high[1]))
 
 
 def _draw_cliff(ax: Axes, scene: Scene, cliff: pd.DataFrame, late: float, level: str) -> None:

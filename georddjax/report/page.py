@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import geopandas as gpd
+import numpy as np
 import pandas as pd
 
 from georddjax._support.version import VERSION
@@ -18,7 +19,7 @@ from georddjax.report import markup, storage
 from georddjax.report.folder import write_files
 from georddjax.report.text import Section
 
-_TABLES = ("effects", "tests", "placebo", "elasticities")
+_TABLES = ("robust", "effects", "tests", "placebo", "elasticities")
 _FILES = (
     *("report.html", "results.json", "model.json", "overview.png", "sensitivity.png"),
     *("cliff.geojson", "borders.geojson"),
@@ -34,10 +35,12 @@ th:first-child, td:first-child { text-align: left } th { border-bottom: 2px soli
 img { max-width: 100%; margin: 1rem 0 }
 """
 _READING = (
-    "Effects are treated minus control. The intervals are Bayesian. The p-values are calibrated "
-    "against one continuous surface across the border, with the hyperparameters taken as known.",
+    "Effects are treated minus control. The robust estimate is the one to report. It averages over "
+    "rough surfaces, slopes across the border and uneven noise, where the papers' method fits one "
+    "model and takes it for the truth.",
     "A jump is the policy's effect only if nothing else changes at the same border.",
-    "The method is that of Rischard, Branson, Miratrix and Bornn (2021).",
+    "The papers' method is that of Rischard, Branson, Miratrix and Bornn (2021). Its intervals are "
+    "Bayesian, and its p-values are calibrated against one continuous surface across the border.",
 )
 
 
@@ -59,6 +62,11 @@ def versions() -> dict[str, str]:
 def records(table: pd.DataFrame) -> list[dict[str, Any]]:
     """A table's rows, with None for what was not computed."""
     return table.astype(object).where(table.notna(), None).to_dict("records")
+
+
+def record(row: pd.Series | None) -> dict[str, float | None] | None:
+    """One estimate. JSON has no infinity, so an interval's missing end is None."""
+    return None if row is None else {k: v if np.isfinite(v) else None for k, v in row.items()}
 
 
 def to_json(results: Mapping[str, Any]) -> str:

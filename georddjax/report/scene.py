@@ -1,9 +1,10 @@
-"""What a map shows."""
+"""What maps and profiles show."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 
 class Scene(NamedTuple):
@@ -17,3 +18,12 @@ class Scene(NamedTuple):
     outcome: Any
     unit: str  # of length
     border: Any = None
+    focus: Any = None  # (m, 2) points that the frame must hold, besides the border
+
+
+class Profile(NamedTuple):
+    """A variable against the signed distance to the border. `side` 0 is the treated one."""
+
+    bins: pd.DataFrame  # side, distance, mean, error
+    curves: pd.DataFrame  # side, distance, height: each side starts at the border
+    jump: float

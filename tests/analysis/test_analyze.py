@@ -1,10 +1,12 @@
 import json
 
 import dense
+import geopandas as gpd
 import jax
 import numpy as np
 import pandas as pd
 import pytest
+import shapely
 from cases import assert_close, run_python
 
 import georddjax as gx
@@ -154,3 +156,44 @@ def test_the_default_code_generator_gives_the_same_analysis(result):
     assert_close(
         pd.DataFrame(found["placebo"])["p_value"].array, result.placebo["p_value"].array, 1e-5
     )
+
+
+def test_the_robust_estimate_is_the_pure_one_and_leads_the_summary(result):
+    design, sales = result.design, result.design.points
+    columns = np.column_stack([sales["floor_area"], sales["kind"] == "detached"])
+    far = abs(gx.geometry.signed_distance(design.border, design.coords, design.is_treated))
+    masks = design.is_treated, ~design.is_treated
+    sides = [gx.Units(design.coords[m], sales["log_price"][m], columns[m]) for m in masks]
+    assert_close(list(result.robust), gx.robust_late(*sides, [far[m] for m in masks]), 1e-5)
+    assert f"robust estimate of the jump is {result.robust['mean']:.4g} (" in result.summary()[:99]
+
+    (drawn,) = (ax for ax in result.plot().axes if ax.get_title().startswith("Binned"))
+    jump = next(line for line in drawn.lines if line.get_label().startswith("Jump"))
+    assert_close(-np.diff(jump.get_ydata())[0], result.robust["mean"])
+
+
+def test_without_the_robust_estimate_the_papers_tables_are_the_same(city, result):
+    found = run(*city, robust=False)
+    assert found.robust is None
+    assert found.effects.equals(result.effects)
+    assert "robust estimate" not in found.summary()
+    assert "robust_mean" not in found.donut([0])
+
+
+def test_a_slope_across_the_border_sets_the_methods_apart(city, design):
+    signed = gx.geometry.signed_distance(design.border, design.coords, design.is_treated)
+    y = np.tanh(signed / 500) + np.random.default_rng(0).normal(0, 0.25, 200)
+    found = run(city[0].assign(log_price=y), city[1])
+    assert found.effects["p_value"]["inverse_variance"] < 0.05 < found.robust["p_value"]
+    assert any("disagree" in note for note in found.notes)
+
+
+def test_units_at_one_distance_still_get_the_papers_method(city):
+    sales = city[0].assign(north=np.arange(200) % 2 == 0)
+    at = gpd.points_from_xy(sales.geometry.x, 5e6 + np.where(sales["north"], 50, -50))
+    line = shapely.LineString([(5e5, 5e6), (506_000, 5e6)])
+    design = gx.Design.from_border(sales.set_geometry(at, crs=sales.crs), line, "north")
+    found = gx.analyze(design, "log_price", COVARIATES, False)
+    assert found.robust is None
+    assert "no robust estimate. All treated units lie at one distance" in found.summary()
+    assert len(found.plot().axes) > 2

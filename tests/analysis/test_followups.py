@@ -80,15 +80,20 @@ def test_balance_finds_only_the_covariate_that_jumps(result):
     table = result.balance(["floor_area", "sorted_on"])
     assert table.loc["floor_area", "p_value"] > 0.01
     assert table.loc["sorted_on", "lower"] < 5 < table.loc["sorted_on", "upper"] < 6
+    assert table.loc["floor_area", "robust_p_value"] > 0.01
+    assert 3 < table.loc["sorted_on", "robust_lower"] < 5 < table.loc["sorted_on", "robust_upper"]
 
 
 def test_donut_residuals_and_shifted_borders(result):
     donut = result.donut()
     assert_close(donut.loc[0, "mean"], result.effects.loc["inverse_variance", "mean"])
+    assert_close(donut.loc[0, "robust_mean"], result.robust["mean"])
+    assert np.all(np.diff(donut["robust_mean"]) != 0)
     assert donut["sd"].is_monotonic_increasing
     assert result.residuals()["z"].std() == pytest.approx(1, abs=0.1)
     shifted = result.shifted_borders([500, 900])
     assert len(shifted) == 4
+    assert shifted["robust_p_value"].min() > 0.005
     assert np.all(shifted["mean"].abs() < 3.5 * shifted["null_sd"])
 
 
@@ -133,4 +138,9 @@ def test_all_borders_equal_the_pairs_taken_alone(city):
     sides = [gx.Units(sales.get_coordinates().loc[i], y[i], indicators[i]) for i in rows]
     expected = gx.late(gx.cliff(found.model, *sides, gx.geometry.sentinels(design.border, 100)))
     assert_close(list(found.effects.loc[0, ["mean", "sd", "null_sd", "p_value"]]), expected, 1e-6)
+    alone = gx.analyze(design, "log_price", ["kind"], False).robust
+    assert_close(
+        list(found.effects.loc[0, "robust_mean":]), list(alone.iloc[[0, 2, 3, 4, 4]]), 1e-6
+    )
+    assert found.effects.loc[1, "robust_mean":].isna().all()
     assert "Jumps in log_price" in found.plot().axes[0].get_title()

@@ -34,6 +34,7 @@ def test_analyze_takes_the_approximate_route_by_size(city, design, monkeypatch):
     assert "Method: exact" in exact.summary()
     assert "Method: approximate (Vecchia" in found.summary()
     assert len(found.placebo) == 6
+    assert found.robust.equals(exact.robust)
     row, expected = (result.effects.loc["inverse_variance"] for result in (found, exact))
     assert abs(row["mean"] - expected["mean"]) < 0.2 * expected["sd"]
     assert row["sd"] == pytest.approx(expected["sd"], rel=0.05)

@@ -53,11 +53,14 @@ def test_analyze_prints_json_and_writes_everything(run, expected, tmp_path):
     assert_close(
         pd.read_csv(tmp_path / "effects.csv")["mean"].array, expected.effects["mean"].array, 1e-6
     )
+    assert_close(json.loads(out)["robust"], expected.robust.to_dict(), 1e-6)
+    assert_close(pd.read_csv(tmp_path / "robust.csv").iloc[0].array, expected.robust.array, 1e-6)
     cliff = gpd.read_file(tmp_path / "cliff.geojson")
     assert cliff.to_crs(32631).distance(expected.cliff).max() < 1e-3
     assert_close(cliff["mean"].to_numpy(), expected.cliff["mean"].to_numpy(), 1e-6)
 
     page = (tmp_path / "report.html").read_text()
+    assert page.partition("<p>")[2].startswith("The robust estimate of the jump is")
     assert "<script" not in page
     assert "&lt;script&gt;" in page
     assert page.count("<img") == page.count('src="data:image/png;base64,') == 2
@@ -69,8 +72,16 @@ def test_analyze_prints_json_and_writes_everything(run, expected, tmp_path):
     assert before == {path.name: path.read_bytes() for path in tmp_path.iterdir()}
 
     run(
-        "analyze", "districts.gpkg", *REGIONS, "--no-placebo", "--no-sensitivity", "--out", tmp_path
+        "analyze",
+        "districts.gpkg",
+        *REGIONS,
+        "--no-placebo",
+        "--no-sensitivity",
+        "--no-robust",
+        "--out",
+        tmp_path,
     )
+    assert not (tmp_path / "robust.csv").exists()
     assert not (tmp_path / "placebo.csv").exists()
 
 
@@ -87,6 +98,7 @@ def test_borders(run, expected, tmp_path):
     (row,) = json.loads(out)["effects"]
     sign = 1 if row["treated"] == HOSTILE else -1
     assert_close(sign * row["mean"], expected.effects["mean"]["inverse_variance"], 1e-5)
+    assert_close(sign * row["robust_mean"], expected.robust["mean"], 1e-6)
     assert f"'{HOSTILE}" in (tmp_path / "effects.csv").read_text()
     assert gpd.read_file(tmp_path / "borders.geojson")["mean"][0] == row["mean"]
 

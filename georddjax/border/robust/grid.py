@@ -43,8 +43,9 @@ def weigh(strip: Strip, outcomes: Array) -> Evidence:
     # A prior this wide is flat, and still lets indicators sum to the constant.
     wide = 1e3 if dtype == jnp.float64 else 3.0
     linear = wide * jnp.column_stack([strip.counted, covariates])
-    targets = jnp.column_stack([strip.treated, outcomes])
-    with_side = jnp.column_stack([linear, 1e3 * wide * strip.treated])
+    side = strip.treated - strip.counted * strip.treated.sum() / strip.counted.sum()
+    targets = jnp.column_stack([side, outcomes])
+    with_side = jnp.column_stack([linear, 1e3 * wide * side])
     residuals = outcomes[:, 0] - with_side @ _regression(with_side, outcomes[:, :1])[0][:, 0]
     precision = cell_precisions(strip, residuals)
 

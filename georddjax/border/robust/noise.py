@@ -14,7 +14,8 @@ from georddjax.border.robust.strip import Strip
 _NEIGHBOURS = 3
 _BAND = 0.25  # the bandwidth over distances, as a share of their root mean square
 _PATCH = 30  # cells within the bandwidth over the map
-_SHRINKAGE = 15  # cells' worth of evidence that the noise is the same everywhere
+# Cells' worth of evidence that the noise is the same at all distances, and in all patches.
+_EVEN_BANDS, _EVEN_PATCHES = 3, 15
 
 
 def cell_precisions(strip: Strip, residuals: Array) -> Array:
@@ -53,8 +54,8 @@ def cell_precisions(strip: Strip, residuals: Array) -> Array:
 
     over_distance = jnp.exp(-((distance[:, None] - distance[None]) ** 2) / (2 * _BAND**2))
     excess = scatter / (own + shared * jnp.maximum(crowding, 1)) + 1e-6
-    by_distance = _smoothed(excess, seen, over_distance * jnp.where(same_side, 1, 0.5))
-    by_place = _smoothed(excess / by_distance, seen, _patches(squares))
+    by_distance = _smoothed(excess, seen, over_distance * jnp.where(same_side, 1, 0.5), _EVEN_BANDS)
+    by_place = _smoothed(excess / by_distance, seen, _patches(squares), _EVEN_PATCHES)
     repeats = (own + shared * jnp.maximum(cell_crowd, 1)) / (own + shared)
     return total / (repeats * by_distance * by_place)
 
@@ -81,7 +82,7 @@ def _patches(squares: Array) -> Array:
     return jnp.where(known, jnp.exp(-ratio(jnp.where(known, squares, 0), 2 * reach)), 0)
 
 
-def _smoothed(values: Array, seen: Array, kernel: Array) -> Array:
+def _smoothed(values: Array, seen: Array, kernel: Array, prior: float) -> Array:
     """Local means relative to the overall mean, and drawn toward it."""
     relative = seen * values / (seen @ values / seen.sum())
-    return (kernel @ relative + _SHRINKAGE) / (kernel @ seen + _SHRINKAGE)
+    return (kernel @ relative + prior) / (kernel @ seen + prior)

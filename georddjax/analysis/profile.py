@@ -1,0 +1,67 @@
+"""The outcome against the signed distance to the border, as tables to draw."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from georddjax.analysis.sample import BorderSample
+from georddjax.geometry.offsets import nearest
+from georddjax.gp.units import Units
+from georddjax.report.scene import Profile
+
+_BINS = 15  # on a side
+_DEGREE = 5
+
+
+def carrying_units(sides: list[Units], unit_weights: np.ndarray) -> np.ndarray:
+    """(m, 2): the fewest units, or cells, that hold 95% of an estimate's variance from noise."""
+    weights = np.concatenate([units.weights for units in sides])
+    counted = weights > 0
+    shares = unit_weights[counted] ** 2 / weights[counted]
+    order = np.argsort(-shares)
+    count = 1 + np.searchsorted(np.cumsum(shares[order]), 0.95 * shares.sum())
+    return np.vstack([units.coords for units in sides])[counted][order[:count]]
+
+
+def profiles(sample: BorderSample, jump: float, focus: np.ndarray) -> dict[Any, Profile]:
+    """The outcome's profile, by name, out to twice the distance of the units in `focus`."""
+    reach = 2 * float(np.quantile(nearest(sample.design.border, focus).distance, 0.9))
+    given = sample.variables
+    return {given.columns["outcome"]: _profile(sample, given.y, jump, reach)}
+
+
+def _profile(sample: BorderSample, values: np.ndarray, jump: float, reach: float) -> Profile:
+    """Bins of equal count within `reach`, and the best smooth curve that has the given jump.
+
+    Both are adjusted to the mean covariates. The curve only guides the eye: unlike the estimate,
+    it ignores where along the border a unit lies.
+    """
+    signed = sample.signed_distances
+    for rows in sample.masks:  # a side may begin far from the border
+        reach = max(reach, np.sort(np.abs(signed[rows]))[:100][-1])
+    near = np.abs(signed) <= reach
+    x, y, treated = signed[near], values[near], sample.region[near] == 0
+    w, covariates = sample.variables.weights[near], sample.variables.covariates[near]
+    covariates = covariates - np.average(covariates, 0, w)
+
+    def smooth(at: np.ndarray) -> np.ndarray:
+        degree = min(_DEGREE, 1 + len(x) // 40, len(np.unique(x)) - 2)
+        return np.polynomial.legendre.legvander(at / (reach or 1), max(degree, 0))
+
+    columns, root = np.hstack([smooth(x), covariates]), np.sqrt(w)
+    fitted = np.linalg.lstsq(root[:, None] * columns, root * (y - jump * treated))[0]
+    shape, effects = np.split(fitted, [smooth(x).shape[1]])
+    y = y - covariates @ effects
+
+    bins, curves = [], []
+    for side, rows in enumerate((treated, ~treated)):
+        order = np.flatnonzero(rows)[np.argsort(x[rows])]
+        for group in np.array_split(order, np.clip(len(order) // 5, 1, _BINS)):
+            centre, mean = (np.average(v[group], weights=w[group]) for v in (x, y))
+            error = np.linalg.norm(w[group] * (y[group] - mean)) / w[group].sum()
+            bins.append({"side": side, "distance": centre, "mean": mean, "error": error})
+        at = np.linspace(0, x[order][-1 if side == 0 else 0], 60)
+        height = smooth(at) @ shape + jump * (side == 0)
+        curves.append(pd.DataFrame({"side": side, "distance": at, "height": height}))
+    return Profile(pd.DataFrame(bins), pd.concat(curves), jump)

@@ -1,0 +1,120 @@
+import dense_robust
+import jax
+import numpy as np
+import pytest
+from cases import ROOT, assert_close, assert_gradient, case, data_path
+
+import georddjax as gx
+
+SIDES = case(sizes=(24, 24)).sides
+
+
+def distances(sides):
+    return [abs(units.coords[:, 1]) for units in sides]
+
+
+def robust(sides=SIDES, **options):
+    return gx.robust_late(*sides, distances(sides), **options)
+
+
+@pytest.fixture
+def no_jump(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "examples")
+    import no_jump
+
+    return no_jump
+
+
+def test_it_equals_the_dense_mixture_of_student_laws():
+    assert_close(robust(), dense_robust.robust_late(SIDES, distances(SIDES)), 1e-3, 1e-4)
+
+
+def test_weight_0_removes_a_unit_whatever_it_holds():
+    def with_junk(units):
+        junk = jax.tree.map(lambda x: np.concatenate([np.full_like(x[:24], np.nan), x]), units)
+        return junk.replace(weights=np.nan_to_num(junk.weights))
+
+    assert_close(robust([*map(with_junk, SIDES)]), robust(), 1e-7)
+
+
+def test_every_row_twice_is_no_more_evidence():
+    twice = jax.tree.map(lambda x: np.concatenate([x, x]), SIDES)
+    assert_close(robust(twice), robust(), 1e-5)
+
+
+def test_units_of_measurement_a_jump_and_the_order_of_the_sides():
+    found = robust()
+    moved = [
+        gx.Units(u.coords * 1e4, 1e3 * (u.y + 7 + jump), 50 * u.covariates - 9, 3 * u.weights)
+        for u, jump in zip(SIDES, (2, 0), strict=True)
+    ]
+    again = robust(moved[::-1])
+    expected = -1e3 * (2 + np.array([found.mean, found.upper, found.lower]))
+    assert_close([again.mean, again.lower, again.upper], list(expected), 1e-5)
+
+
+def test_the_p_value_is_the_level_at_which_the_interval_reaches_0():
+    found = robust(level=1 - robust().p_value)
+    assert min(abs(found.lower), abs(found.upper)) < 1e-9
+
+
+def test_gradients_on_a_lattice_with_a_repeated_place():
+    grid = np.mgrid[0:6, 0.5:4].reshape(2, -1).T
+    grid[1] = grid[0]
+    sides = [u.replace(coords=grid * [1, s]) for u, s in zip(SIDES, (1, -1), strict=True)]
+
+    def upper(y, weights, far):
+        treated = sides[0].replace(y=y, weights=weights)
+        return gx.robust_late(treated, sides[1], (far, grid[:, 1])).upper
+
+    assert_gradient(lambda x: upper(*x), (sides[0].y, sides[0].weights, grid[:, 1]), 1e-4, 1e-5)
+
+
+def test_cells_lose_little_and_a_ramp_is_no_jump(no_jump):
+    """With 20,000 units, the bias of a flat extrapolation would be many sds."""
+    c = no_jump.COVERAGE["ramp, 20,000 units"](np.random.default_rng(0))
+    found = gx.robust_late(*no_jump.sides(c, c.y + 0.3 * (c.signed > 0)))
+    assert 0.1 < found.lower < 0.3 < found.upper < 0.5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("surface", ["ramp", "steep ramp"])
+def test_size_on_smooth_surfaces(no_jump, surface):
+    rng, draw = np.random.default_rng(11), (no_jump.SMOOTH | no_jump.HARD)[surface]
+    cases = (draw(rng) for _ in range(100))
+    assert sum(gx.robust_late(*no_jump.sides(c, c.y)).p_value < 0.05 for c in cases) <= 11
+
+
+@pytest.mark.slow
+def test_size_and_power_on_fake_borders(no_jump):
+    rng, sets = np.random.default_rng(11), no_jump.real_sets(data_path(""))
+    cases = [no_jump.fake_border(table, rng) for table in sets.values() for _ in range(40)]
+    found = np.array([jax.tree.leaves(gx.robust_late(*no_jump.sides(c, c.y))) for c in cases])
+    assert np.mean(found[:, 4] < 0.05) < 0.09
+    assert np.mean([found[:, 2] > -0.5, found[:, 3] < 0.5]) > 0.57
+
+
+FAR = distances(SIDES)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"distances": [FAR[0], -FAR[1]]}, "control units are negative in 24 rows"),
+        ({"distances": [np.r_[np.nan, FAR[0][1:]], FAR[1]]}, "missing or infinite.*row 0"),
+        ({"distances": [FAR[0], np.full(24, 3)]}, "All control units lie at one distance"),
+        ({"distances": [FAR[0][1:], FAR[1]]}, r"must have shape \(24,\)"),
+        ({"distances": np.concatenate(FAR)}, "must be a pair"),
+        ({"treated": SIDES[0].replace(weights=np.arange(24) < 4)}, "treated side has 4"),
+        ({"level": 95}, "between 0 and 1"),
+    ],
+)
+def test_bad_input(change, message):
+    with pytest.raises(ValueError, match=message):
+        gx.robust_late(**{"treated": SIDES[0], "control": SIDES[1], "distances": FAR} | change)
+
+
+def test_more_covariates_than_units():
+    rng = np.random.default_rng(0)
+    with pytest.raises(ValueError, match="48 cannot carry a robust estimate with 60 covariates"):
+        robust([units.replace(covariates=rng.normal(size=(24, 60))) for units in SIDES])

@@ -1,0 +1,66 @@
+"""The robust model written out with dense matrices, for units at distinct places."""
+
+import numpy as np
+from scipy import optimize, stats
+from scipy.spatial.distance import cdist
+
+from georddjax.border.robust import profiles
+
+
+def precisions(coords, residuals, weights, running):
+    n, same = len(coords), np.equal.outer(running > 0, running > 0)
+    apart = cdist(coords, coords) + np.diag(np.full(n, np.inf))
+    near = np.argsort(np.where(same, apart, np.inf))[:, :3]
+    variances = 1 / weights[:, None] + 1 / weights[near]
+    scatter = np.mean((residuals[:, None] - residuals[near]) ** 2 / variances, axis=1)
+
+    def smooth(values, kernel, prior):
+        return (kernel @ (values / values.mean()) + prior) / (kernel.sum(axis=1) + prior)
+
+    bands = np.exp(-(np.subtract.outer(abs(running), abs(running)) ** 2) / (2 * 0.25**2))
+    by_distance = smooth(scatter, bands * np.where(same, 1, 0.5), 3)
+    patches = np.exp(-((apart / np.sort(apart)[:, [29]]) ** 2) / 2)
+    by_place = smooth(scatter / by_distance, patches, 15)
+    return weights * np.mean(1 / weights) / (by_distance * by_place)
+
+
+def robust_late(sides, distances, extra=((0.0, 1.0),)):
+    """Mean, sd, interval and p-value. `extra` lists further covariances with prior weights."""
+    coords, y, x, weights = (
+        np.concatenate([getattr(units, name) for units in sides])
+        for name in ("coords", "y", "covariates", "weights")
+    )
+    running = np.concatenate([distances[0], -distances[1]])
+    running /= np.sqrt(np.mean(running**2))
+    design = np.column_stack([running > 0, np.ones(len(y)), x])
+    residuals = y - design @ np.linalg.lstsq(design, y)[0]
+    noise = np.diag(1 / precisions(coords, residuals, weights, running))
+    apart = cdist(coords, coords) / (2 * np.sqrt(coords.var(axis=0).sum()))
+    curves, freedom = np.asarray(profiles.curves(running)), len(y) - design.shape[1]
+
+    terms = [
+        (curves * variances @ curves.T + more, prior * also)
+        for variances, prior in zip(*profiles.candidates(), strict=True)
+        for more, also in extra
+    ]
+    others, priors = map(np.array, zip(*terms, strict=True))
+    rows = []
+    for lengthscale in (0.05, 1.5):
+        for strength in np.geomspace(1e-3, 1e3, 28):
+            cov = noise + strength * np.exp(-np.sqrt(apart / lengthscale)) + others
+            both = np.column_stack([design, y])
+            inverse = np.linalg.inv(both.T @ np.linalg.solve(cov, both))
+            unexplained, centre = 1 / inverse[:, -1, -1], -inverse[:, 0, -1] / inverse[:, -1, -1]
+            variance = (inverse[:, 0, 0] - centre**2 / unexplained) * unexplained / freedom
+            log_dets = np.linalg.slogdet(cov)[1] - np.linalg.slogdet(inverse)[1]
+            log_prior = np.log(priors * np.sqrt(strength / (1 + strength)))
+            logs = log_prior - (log_dets + (freedom - 1) * np.log(unexplained)) / 2
+            rows.append([logs, centre, np.sqrt(variance)])
+    logs, centres, scales = np.hstack(rows)
+    share = np.exp(logs - logs.max()) / np.exp(logs - logs.max()).sum()
+    laws, mean = stats.t(freedom, centres, scales), share @ centres
+    ends = [
+        optimize.brentq(lambda v, q=q: share @ laws.cdf(v) - q, -50, 50) for q in (0.025, 0.975)
+    ]
+    sd = np.sqrt(share @ (laws.var() + (centres - mean) ** 2))
+    return mean, sd, *ends, 2 * min(share @ laws.cdf(0), share @ laws.sf(0))
