@@ -34,5 +34,7 @@ results = [
     gx.placebo(c.model, c.control, splits, mesh=mesh),
     gx.bootstrap(jax.random.key(0), *case(), draws=1500, mesh=mesh).chi2,
 ]
+with jax.set_mesh(mesh):
+    results.append(gx.placebo(c.model, c.control, splits, mesh=mesh))
 values = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(results)])
 print("RESULT", json.dumps([len(results[2].mean.devices()), values.tolist()]))

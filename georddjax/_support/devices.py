@@ -1,12 +1,13 @@
 """Spread a loop over the devices of a mesh."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import AbstractMesh, Mesh, PartitionSpec
 
 _AXIS = "devices"
 
@@ -20,6 +21,20 @@ def flat_mesh(mesh: Mesh | None) -> Mesh | None:
             'mesh must be a Mesh, such as jax.make_mesh((jax.device_count(),), ("d",)).'
         )
     return Mesh(mesh.devices.ravel(), (_AXIS,))
+
+
+@contextmanager
+def without_ambient_mesh() -> Iterator[None]:
+    """Lift any `jax.set_mesh`, within which JAX allows no `flat_mesh`. Also a decorator."""
+    with jax.sharding.use_abstract_mesh(AbstractMesh((), ())):
+        yield
+
+
+@contextmanager
+def own_settings() -> Iterator[None]:
+    """float64 and no ambient mesh, whatever the caller has set: the context of an analysis."""
+    with jax.enable_x64(True), jax.set_mesh(None):
+        yield
 
 
 def map_over(function: Callable[[Any], Any], rows: Any, mesh: Mesh | None) -> Any:

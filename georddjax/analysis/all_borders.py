@@ -4,11 +4,12 @@ from collections.abc import Sequence
 from typing import Any
 
 import geopandas as gpd
-import jax
 
+from georddjax._support.devices import own_settings
 from georddjax._support.inputs import check_count, check_probability
 from georddjax._support.messages import option
 from georddjax.analysis import pairs
+from georddjax.analysis.edges import edge_notes
 from georddjax.analysis.fitting import settle_model
 from georddjax.analysis.models import starting_model
 from georddjax.analysis.results import BorderAnalysis
@@ -52,12 +53,13 @@ def analyze_borders(
     notes: list[str] = []
     found = overlay(points, regions, region_id, None, planar, notes)
     variables = read_variables(found.points, outcome, covariates, weights, drop_missing, notes)
-    sample = region_sample(found, variables, method, n_sentinels)
+    sample = region_sample(found, variables, method, n_sentinels, notes)
     lines = pairs.adjacent(sample, tolerance)
 
-    with jax.enable_x64(True):
+    with own_settings():
         start = starting_model(sample, kernel, trend, "independent", model)
         fitted, log_likelihood = settle_model(sample, start, model is None, mesh, progress)
+        notes += edge_notes(sample, start, fitted) if model is None else []
         effects = pairs.pairs_table(sample, fitted, found.ids, lines, level, progress)
         if robust:
             jumps = pairs.robust_jumps(sample, lines, level, notes, progress)

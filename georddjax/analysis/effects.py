@@ -39,8 +39,8 @@ def own_weightings(sample: BorderSample, given: Mapping[str, Any] | None) -> dic
 def projection_distance(sample: BorderSample, model: Any, notes: list[str]) -> float:
     """The lengthscale, unless that is too short to reach the units."""
     thinned = sample.coords[:: 1 + len(sample.coords) // 20_000]
-    reach = np.sort(nearest(sample.design.border, thinned).distance)
-    least = max(reach[min(len(reach), 10) - 1], sample.design.border.length / 100)
+    reach = np.sort(nearest(sample.border, thinned).distance)
+    least = max(reach[min(len(reach), 10) - 1], sample.border.length / 100)
     lengthscale = longest_lengthscale(model)
     if lengthscale is not None and lengthscale >= least:
         return lengthscale
@@ -89,7 +89,7 @@ def projections(sample: BorderSample, distance: float) -> tuple[np.ndarray, np.n
     design = sample.design
     options: dict[str, Any] = {"distance": distance, "land": design.regions}
     options["resolution"] = sample.route.resolution
-    projected = [estimand(name, design.border, sample.coords, **options) for name in _PROJECTED]
+    projected = [estimand(name, sample.border, sample.coords, **options) for name in _PROJECTED]
     size = 1024 * -(-max(len(points) for points, _ in projected) // 1024)
     points, weights = np.zeros((len(projected), size, 2)), np.zeros((len(projected), size))
     for row, (at, weight) in enumerate(projected):
@@ -119,7 +119,7 @@ def cliff_table(
     columns["sparse"] = np.zeros(len(sd), bool)
     for side, rows in zip(SIDES, sample.masks, strict=True):
         gaps, limit = distance_to_data(sample.units.coords[rows], sample.sentinels)
-        limit = max(limit, sample.design.border.length / 100)
+        limit = max(limit, sample.border.length / 100)
         columns[f"nearest_{side}"] = gaps
         columns["sparse"] |= gaps > limit
         if np.any(gaps > limit):

@@ -9,6 +9,7 @@ from georddjax._support.compiler import program
 from georddjax._support.inputs import to_host
 from georddjax._support.messages import option
 from georddjax._support.progress import progress_bar
+from georddjax.analysis.models import side_models
 from georddjax.analysis.sample import Sample
 from georddjax.analysis.tables import finite
 from georddjax.gp import lbfgs
@@ -17,6 +18,7 @@ from georddjax.gp.likelihood import log_marginal_likelihood
 from georddjax.gp.objective import Objective
 from georddjax.gp.parameters import LogScale
 from georddjax.gp.units import Units
+from georddjax.kernels import Matern12
 
 
 def settle_model(
@@ -46,13 +48,17 @@ def fit_model(
     if not fitted.converged:
         raise RuntimeError(
             f"The fit did not converge in {fitted.steps} steps. This happens when the outcome has "
-            "almost no noise or has extreme outliers. Try "
-            + option("kernel", "matern12")
-            + ", the "
-            "logarithm of the outcome, or a model of your own. The last finite point was "
-            f"{fitted.model}."
+            "almost no noise, has extreme outliers, or repeats itself at one place. Try "
+            + _rougher(start)
+            + "the logarithm of the outcome, one row for each place, or a model of your own. The "
+            f"last finite point was {fitted.model}."
         )
     return fitted.model, fitted.log_likelihood
+
+
+def _rougher(model: Any) -> str:
+    roughest = isinstance(side_models(model)[0].kernel, Matern12)
+    return "" if roughest else option("kernel", "matern12") + ", "
 
 
 def _begin(objective: Any) -> lbfgs.Search:

@@ -3,18 +3,19 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import jax
-
 from georddjax._support.compiler import compiled_together
+from georddjax._support.devices import own_settings
 from georddjax._support.inputs import as_scale, check_count, check_probability
 from georddjax._support.messages import option
 from georddjax.analysis import effects
+from georddjax.analysis.cautions import cautions
+from georddjax.analysis.edges import edge_notes
 from georddjax.analysis.fitting import settle_model
 from georddjax.analysis.models import starting_model
 from georddjax.analysis.placebos import placebo_table, plan_sweeps
 from georddjax.analysis.results import Analysis
-from georddjax.analysis.robust import disagreement, headline
-from georddjax.analysis.sample import border_sample
+from georddjax.analysis.robust import headline
+from georddjax.analysis.sample import BorderSample, border_sample
 from georddjax.design.design import Design
 from georddjax.design.variables import read_variables
 from georddjax.geometry.splits import MAX_ANGLES, MAX_SENTINELS
@@ -84,19 +85,24 @@ def analyze(
     own = effects.own_weightings(sample, estimands)
     sweeps = plan_sweeps(sample, placebo, n_angles, seed, notes)
 
-    with jax.enable_x64(True):
+    def model_for(rows: BorderSample) -> tuple[Any, float]:
+        start = starting_model(rows, kernel, trend, surfaces, model)
+        return settle_model(rows, start, model is None, mesh, progress)
+
+    with own_settings():
         start = starting_model(sample, kernel, trend, surfaces, model)
         fitted, log_likelihood = compiled_together(
             lambda: settle_model(sample, start, model is None, mesh, progress),
             lambda: placebo_table(sweeps, start, mesh, progress),
             lambda: robust and headline(sample, level, []),
         )
+        notes += edge_notes(sample, start, fitted) if model is None else []
         distance = distance or effects.projection_distance(sample, fitted, notes)
         fields = effects.papers_tables(sample, fitted, distance, own, level, seed, notes)
         fields["placebo"] = placebo_table(sweeps, fitted, mesh, progress)
         fields |= headline(sample, level, notes) if robust else {}
+        notes += cautions(sample, model_for, fields["effects"], fields.get("robust"), level)
 
-    notes += disagreement(fields.get("robust"), fields["effects"].loc["inverse_variance"], level)
     settings = sample.settings(robust=robust, fitted=model is None, distance=float(distance))
     settings |= {"n_angles": n_angles if placebo else 0, "level": level, "seed": seed}
     fields |= {"model": fitted, "log_likelihood": log_likelihood, "settings": settings}

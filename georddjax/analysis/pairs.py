@@ -1,6 +1,7 @@
 """The steps that find and estimate every border between regions."""
 
 from collections.abc import Iterable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,13 +12,21 @@ from scipy.stats import false_discovery_control
 from georddjax._support.messages import counted, option
 from georddjax._support.progress import progress_bar
 from georddjax.analysis.padding import subset
-from georddjax.analysis.robust import WHY_THEY_DISAGREE, robust_if_possible, with_robust
+from georddjax.analysis.robust import (
+    WHY_THEY_DISAGREE,
+    robust_if_possible,
+    robust_jump,
+    with_robust,
+)
 from georddjax.analysis.sample import SIDES, Sample
+from georddjax.analysis.steering import steering_note, suspects
 from georddjax.analysis.tables import effects_table, finite
 from georddjax.design.design import MIN_UNITS
 from georddjax.geometry.borders import default_tolerance, find_border
 from georddjax.geometry.lines import sentinels
 from georddjax.geometry.offsets import nearest
+from georddjax.geometry.stretches import inhabited
+from georddjax.gp.units import Units
 
 Pair = tuple[int, int]
 
@@ -61,7 +70,10 @@ def pairs_table(
     """A row for each of the `lines`, with the reason if it could not be estimated."""
     counts, count = sample.counts, sample.n_sentinels
     regions = dict(zip(np.flatnonzero(counts).tolist(), sample.split(), strict=True))
-    at = {p: sentinels(lines[p], count) - sample.origin for p in usable(sample, lines)}
+    at = {}
+    for pair in usable(sample, lines):
+        line = inhabited(lines[pair], sample.coords[np.isin(sample.region, pair)])
+        at[pair] = sentinels(line, count) - sample.origin
     effects = finite(sample.route.late_by_pair(model, regions, at, progress), "the effects")
     names, pairs = sample.names, list(lines)
     estimates = effects_table({pairs.index(p): e for p, e in effects.items()}, level, "row")
@@ -90,15 +102,22 @@ def robust_jumps(
     jumps: dict[Pair, pd.Series | None] = dict.fromkeys(lines)
     with progress_bar("Robust estimates", len(kept := usable(sample, lines)), progress) as bar:
         for a, b in kept:
-            rows = np.isin(sample.region, (a, b))
+            rows, names = np.isin(sample.region, (a, b)), f"{sample.names[a]} and {sample.names[b]}"
             distance = nearest(lines[a, b], sample.coords[rows]).distance
             border = subset(sample.units, rows), distance, sample.region[rows] == a
             jumps[a, b], reason = robust_if_possible(*border, level)
             if reason:
-                names = f"{sample.names[a]} and {sample.names[b]}"
                 notes.append(f"Warning: there is no robust estimate for {names}. {reason}")
+            else:
+                odd, label = suspects(*border), f"the robust estimate for {names}"
+                without = partial(_without, label, odd, *border, level)
+                notes += steering_note(sample.outcomes[rows], odd, {label: jumps[a, b]}, without)
             bar.update()
     return list(jumps.values())
+
+
+def _without(label: str, rows: np.ndarray, units: Units, *border: Any) -> dict[str, pd.Series]:
+    return {label: robust_jump(units.replace(weights=units.weights * ~rows), *border)}
 
 
 def with_robust_holm(

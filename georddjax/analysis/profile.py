@@ -26,7 +26,7 @@ def carrying_units(sides: list[Units], unit_weights: np.ndarray) -> np.ndarray:
 
 def profiles(sample: BorderSample, jump: float, focus: np.ndarray) -> dict[Any, Profile]:
     """The outcome's profile, by name, out to twice the distance of the units in `focus`."""
-    reach = 2 * float(np.quantile(nearest(sample.design.border, focus).distance, 0.9))
+    reach = 2 * float(np.quantile(nearest(sample.border, focus).distance, 0.9))
     given = sample.variables
     return {given.columns["outcome"]: _profile(sample, given.y, jump, reach)}
 

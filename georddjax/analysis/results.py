@@ -6,10 +6,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import geopandas as gpd
-import jax
 import numpy as np
 import pandas as pd
 
+from georddjax._support.devices import own_settings
 from georddjax._support.messages import number
 from georddjax.analysis import checks
 from georddjax.analysis.placebos import shifted_table
@@ -159,7 +159,7 @@ class Analysis(_Fitted):
 
     def _check(self, step: Any, *arguments: Any) -> Any:
         self._sample.route.require("unit checks", "This analysis")
-        with jax.enable_x64(True):
+        with own_settings():
             return step(self._sample, *arguments)
 
     def plot(self) -> "Figure":
@@ -241,7 +241,7 @@ class Analysis(_Fitted):
         """Each test's chance of rejecting at each constant effect. At 0 this is its size."""
         usual, seed = self.detectable_effect * np.array([0, 0.5, 1, 1.5]), self.settings["seed"]
         sizes = usual if effects is None else effects
-        with jax.enable_x64(True):
+        with own_settings():
             return checks.power_table(self._sample, self.model, sizes, self._level, seed)
 
     def hyperparameter_uncertainty(self, draws: int = 100) -> pd.DataFrame:

@@ -9,6 +9,7 @@ from typing import Any, ClassVar
 import jax
 import numpy as np
 
+from georddjax._support.devices import own_settings
 from georddjax._support.inputs import to_host
 from georddjax._support.messages import option
 from georddjax._support.progress import progress_bar
@@ -88,7 +89,7 @@ class _Approximate(Route):
 
     def for_kriging(self, sides: Sequence[Units], sentinels: np.ndarray) -> list[Units]:
         plans = [plan_cells(units.coords, sentinels, _cell_count(sides)) for units in sides]
-        with jax.enable_x64(True):
+        with own_settings():
             return to_host(list(map(merge, sides, plans)))
 
     def for_placebos(self, sides: Sequence[Units], side: int, *lines: Any) -> tuple[Units, Any]:

@@ -1,21 +1,25 @@
 """The rows that are analysed, as arrays for the pure functions."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import geopandas as gpd
 import numpy as np
+import pandas as pd
 
+from georddjax._support.messages import counted, number
 from georddjax.analysis.padding import subset
 from georddjax.analysis.routes import Route, choose_route
 from georddjax.design.design import Design, check_side_sizes
 from georddjax.design.layers import Overlay
 from georddjax.design.maps import Plane
+from georddjax.design.ties import copies
 from georddjax.design.variables import Variables
 from georddjax.geometry.lines import sentinel_positions
 from georddjax.geometry.offsets import signed_distance
+from georddjax.geometry.stretches import inhabited
 from georddjax.gp.units import Units
 from georddjax.report.scene import Scene
 
@@ -52,6 +56,12 @@ class Sample:
         covariates = given.covariates if given.names else None
         return Units(self.coords - self.origin, given.y - given.y.mean(), covariates, given.weights)
 
+    @property
+    def outcomes(self) -> pd.Series:
+        """The outcome as the user knows it, with its name and the rows' labels."""
+        given = self.variables
+        return pd.Series(given.y, given.labels, name=given.columns["outcome"])
+
     @cached_property
     def masks(self) -> list[np.ndarray]:
         """The rows of each region that has any."""
@@ -66,6 +76,11 @@ class Sample:
     def for_likelihood(self) -> Any:
         """The regions as the fit takes them."""
         return self.route.for_likelihood(self.split())
+
+    def take(self, rows: np.ndarray) -> Self:
+        """The sample of the rows in a mask."""
+        located = {"coords": self.coords[rows], "region": self.region[rows]}
+        return replace(self, **located, variables=self.variables.take(rows))
 
     def scene(self) -> Scene:
         """What a map of the sample shows."""
@@ -84,9 +99,10 @@ class BorderSample(Sample):
     """Units at one border. Region 0 is the treated one."""
 
     design: Design
+    border: Any  # that of the design, less any long stretch without units
 
     def scene(self) -> Scene:
-        return super().scene()._replace(border=self.design.border)
+        return super().scene()._replace(border=self.border)
 
     def settings(self, **more: Any) -> dict[str, Any]:
         return super().settings(**dict(zip(SIDES, self.names, strict=True)), **more)
@@ -94,7 +110,7 @@ class BorderSample(Sample):
     @cached_property
     def sentinels(self) -> np.ndarray:
         """(R, 2) relative to `origin`."""
-        return sentinel_positions(self.design.border, self.n_sentinels)[0] - self.origin
+        return sentinel_positions(self.border, self.n_sentinels)[0] - self.origin
 
     @cached_property
     def sides(self) -> list[Units]:
@@ -126,7 +142,7 @@ class BorderSample(Sample):
 
     def sentinel_table(self) -> gpd.GeoDataFrame:
         """A row for each sentinel, located in the CRS of the user's points."""
-        points, distances, pieces = sentinel_positions(self.design.border, self.n_sentinels)
+        points, distances, pieces = sentinel_positions(self.border, self.n_sentinels)
         located = gpd.points_from_xy(*points.T, crs=self.design.crs)
         table = gpd.GeoDataFrame({"distance": distances, "piece": pieces}, geometry=located)
         table = table.rename_axis("sentinel")
@@ -137,6 +153,7 @@ def border_sample(
     design: Design, variables: Variables, n_sentinels: int, method: str, notes: list[str]
 ) -> BorderSample:
     """Join a design and its variables."""
+    variables = _without_copies(design.coords, design.is_treated, variables, notes)
     coords, is_treated = design.coords[variables.kept], design.is_treated[variables.kept]
     check_side_sizes(is_treated, design.labels, notes)
     for name, values in zip(variables.names, variables.covariates.T, strict=True):
@@ -147,12 +164,35 @@ def border_sample(
             )
     regions = (1 - is_treated, design.labels, design.regions or (), design._plane)
     route = choose_route(method, np.bincount(is_treated).tolist())
-    return BorderSample(coords, *regions, variables, route, n_sentinels, design)
+    border = inhabited(design.border, coords)
+    if border is not design.border:
+        notes.append(
+            f"Only {number(border.length)} of the border's {number(design.border.length)} "
+            f"{design._plane.unit} have units beside them. All averages are over that part."
+        )
+    return BorderSample(coords, *regions, variables, route, n_sentinels, design, border)
 
 
-def region_sample(found: Overlay, variables: Variables, method: str, n_sentinels: int) -> Sample:
+def region_sample(
+    found: Overlay, variables: Variables, method: str, n_sentinels: int, notes: list[str]
+) -> Sample:
     """Join units in regions and their variables."""
+    variables = _without_copies(found.coords, found.region, variables, notes)
     coords, region = found.coords[variables.kept], found.region[variables.kept]
     regions = (region, [*found.shapes], [*found.shapes.values()], found.plane)
     route = choose_route(method, np.bincount(region).tolist())
     return Sample(coords, *regions, variables, route, n_sentinels)
+
+
+def _without_copies(
+    coords: np.ndarray, region: np.ndarray, variables: Variables, notes: list[str]
+) -> Variables:
+    copied = copies(coords[variables.kept], region[variables.kept], variables.y)
+    if not copied.any():
+        return variables
+    notes.append(
+        f"Left out {counted(copied.sum(), 'row')} that repeat the location and the outcome of an "
+        "earlier row. Such ties are too common here to be chance, so each counts once. For rows "
+        "that are separate observations, give one row a weight."
+    )
+    return variables.take(~copied)

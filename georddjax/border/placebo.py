@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from georddjax._support.devices import flat_mesh, map_over
+from georddjax._support.devices import flat_mesh, map_over, without_ambient_mesh
 from georddjax._support.inputs import cast, check_shape
 from georddjax.border.arcs import Products, sweep
 from georddjax.border.averages import Effect, effect, late_of, sentinel_weights
@@ -18,6 +18,7 @@ from georddjax.gp.model import Model, prepare, require_plain
 from georddjax.gp.units import Units
 
 
+@without_ambient_mesh()
 def placebo(model: Model, units: Units, splits: Any, *, mesh: Any = None) -> Effect:
     """The inverse-variance LATE and its calibrated test, for each split of one region.
 

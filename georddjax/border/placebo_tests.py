@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from georddjax._support.devices import flat_mesh
+from georddjax._support.devices import flat_mesh, without_ambient_mesh
 from georddjax._support.inputs import check_count
 from georddjax._support.lapack import cholesky, log_determinant, solve_lower
 from georddjax._support.numerics import simulated_p_value
@@ -36,6 +36,7 @@ class PlaceboTests(Pytree):
     likelihood_ratio: Significance
 
 
+@without_ambient_mesh()
 def placebo_tests(
     key: Array, model: Model, units: Units, splits: Any, draws: int = 1000, *, mesh: Any = None
 ) -> PlaceboTests:

@@ -1,7 +1,7 @@
 """From the columns of a table to arrays of numbers."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -24,6 +24,19 @@ class Variables:
     names: list[str]  # (p,)
     weights: np.ndarray  # (n,)
     columns: dict[str, Any]  # the names that the user gave, by role
+    labels: np.ndarray  # (n,) of the rows, for messages
+
+    def take(self, rows: np.ndarray) -> "Variables":
+        """Those of the kept rows in a mask, with the numeric covariates standardised anew."""
+        kept = self.kept.copy()
+        kept[kept] = rows
+        arrays = {
+            k: v[rows] for k, v in vars(self).items() if isinstance(v, np.ndarray) and k != "kept"
+        }
+        columns = arrays["covariates"]
+        numeric = (self.covariates < 0).any(axis=0) & (columns.std(axis=0) > 0)  # no indicator is
+        columns[:, numeric] = (columns - columns.mean(axis=0))[:, numeric] / columns.std(0)[numeric]
+        return replace(self, kept=kept, **arrays)
 
 
 def as_list(names: Any) -> list[Any]:
@@ -81,6 +94,7 @@ def read_variables(
         [label for _, labels, _ in encoded for label in labels],
         w[kept],
         {"outcome": outcome, "covariates": as_list(covariates), "weights": weights},
+        table.index.to_numpy()[kept],
     )
 
 

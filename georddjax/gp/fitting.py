@@ -1,5 +1,6 @@
 """Maximum marginal likelihood."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -10,14 +11,14 @@ import optax
 from jax import Array, lax
 
 from georddjax._support.compiler import program
-from georddjax._support.devices import flat_mesh
+from georddjax._support.devices import flat_mesh, without_ambient_mesh
 from georddjax._support.inputs import as_scale, cast, check_count
 from georddjax._support.lapack import solve_positive
 from georddjax._support.pytree import Pytree
 from georddjax.gp import lbfgs
 from georddjax.gp.model import BorderModel, prepare_regions
 from georddjax.gp.objective import Objective
-from georddjax.gp.parameters import LogScale, free_leaves
+from georddjax.gp.parameters import LogScale, free_leaves, held_at_zero
 from georddjax.gp.units import Units
 
 MAX_STEPS = 500
@@ -40,6 +41,7 @@ class Fit(Pytree):
     steps: Array
 
 
+@without_ambient_mesh()
 def fit(
     model: BorderModel,
     regions: Sequence[Units],
@@ -70,6 +72,8 @@ def fit(
         mesh: As in `log_marginal_likelihood`.
     """
     objective = objective_for(model, regions, fixed, mesh)
+    for sentence in held_at_zero(model, fixed):
+        warnings.warn(f"{sentence} To hold it on purpose, name it in `fixed`.", stacklevel=3)
     if not isinstance(max_steps, Array):
         check_count(max_steps, "max_steps")
     tolerance = cast(as_scale(tolerance, "tolerance"), objective.regions[0].y.dtype)

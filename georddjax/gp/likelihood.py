@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from georddjax._support.devices import flat_mesh
+from georddjax._support.devices import flat_mesh, without_ambient_mesh
 from georddjax._support.lapack import cholesky, log_determinant, solve_lower, solve_upper
 from georddjax._support.pytree import Pytree
 from georddjax.gp.blocks import Block, map_stacks
@@ -117,6 +117,7 @@ def _log_marginal_likelihood(model: BorderModel, regions: Sequence[Units], mesh:
     return solve_likelihood(model._stacks(regions), mesh).log_density
 
 
+@without_ambient_mesh()
 def log_marginal_likelihood(
     model: BorderModel, regions: Sequence[Units], *, mesh: Any = None
 ) -> Array:

@@ -39,6 +39,16 @@ def in_use(model: Any) -> tuple[bool, ...]:
     )
 
 
+def held_at_zero(model: Any, fixed: Sequence[str] | None = None) -> list[str]:
+    """A sentence for each scale of a kernel or the noise that a fit cannot move away from 0."""
+    leaves = zip(leaf_names(model), free_leaves(model, fixed), in_use(model), strict=True)
+    return [
+        f"{name} starts at 0, and the fit, which multiplies it, holds it there. Start it above 0."
+        for name, free, used in leaves
+        if free and not used and ("kernel" in name or "noise" in name)
+    ]
+
+
 class LogScale(Pytree):
     """Coordinates u in which each free hyperparameter is its value in `origin` times exp(u).
 
