@@ -2,26 +2,77 @@
 
 import re
 from collections.abc import Iterable
+from decimal import Decimal
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from georddjax._support.messages import suggestion
 
 
 def column(frame: pd.DataFrame, name: Any, role: str) -> pd.Series:
-    """The one column of that name."""
+    """The one column, or level of the index, of that name, as `plain_values`."""
     matches = [index for index, label in enumerate(frame.columns) if label == name]
+    if not matches and name is not None and name in frame.index.names:
+        return plain_values(pd.Series(frame.index.get_level_values(name), frame.index))
     if not matches:
         raise ValueError(f"Unknown {role} column {name!r}. {suggestion(name, frame.columns)}")
     if len(matches) > 1:
         raise ValueError(f"There are {len(matches)} columns named {name!r}. Rename all but one.")
-    return frame.iloc[:, matches[0]]
+    return plain_values(frame.iloc[:, matches[0]])
+
+
+def plain_values(values: pd.Series) -> pd.Series:
+    """A column of any backend in NumPy's types, in which `isna` finds every missing value.
+
+    Arrow and nullable floats can hold a NaN that pandas does not count as missing.
+    """
+    dtype = values.dtype
+    if isinstance(dtype, np.dtype | pd.StringDtype | pd.DatetimeTZDtype):
+        return values
+    if isinstance(dtype, pd.SparseDtype):
+        return values.sparse.to_dense()
+    if dtype.kind == "f":
+        floats = values.to_numpy(dtype.numpy_dtype, na_value=np.nan)
+        return pd.Series(floats, values.index, name=values.name)
+    objects = pd.Series(values.array.astype(object), values.index, object, values.name)
+    missing = objects.isna()
+    if isinstance(dtype, pd.CategoricalDtype):
+        return values.mask(missing.to_numpy())
+    if str(dtype).startswith("dictionary"):
+        return objects.astype("category")
+    # Whole numbers with gaps stay objects, as floats would round long ids.
+    return objects.mask(missing.to_numpy(), None) if missing.any() else objects.infer_objects()
+
+
+def plain_id(value: Any) -> Any:
+    """An id as text or a Python number, which every format can hold. 19.0 becomes 19."""
+    if isinstance(value, float | np.floating | Decimal) and float(value).is_integer():
+        return int(value) if value == int(value) else str(value)
+    if isinstance(value, float | np.floating):
+        return float(str(value))  # the digits that a float32 shows
+    if isinstance(value, np.integer | np.bool_):
+        return value.item()
+    if isinstance(value, bytes):
+        return value.decode(errors="backslashreplace")
+    return value if isinstance(value, int) else str(value).removesuffix(" 00:00:00")
 
 
 def id_text(value: Any) -> str:
     """One spelling for an id: 19, 19.0 and "19" are all "19"."""
-    return re.sub(r"^(-?\d+)\.0*$", r"\1", str(value).strip())
+    return re.sub(r"^(-?\d+)\.0*$", r"\1", str(plain_id(value)).strip())
+
+
+def read_ids(values: pd.Series) -> list[Any]:
+    """Each row's `plain_id`, or None if it has none."""
+    raw = values.to_numpy() if values.dtype.kind == "f" else values.astype(object).to_numpy()
+    if values.dtype.kind == "f" and np.any(np.abs(raw) > 2 ** (np.finfo(raw.dtype).nmant + 1)):
+        raise ValueError(
+            f"The ids in column {values.name!r} are too long for its floating-point type, and may "
+            "have lost digits. Store them as text, or as whole numbers with none missing."
+        )
+    return [None if pd.isna(x) or not id_text(x) else plain_id(x) for x in raw]
 
 
 def find_id(ids: Iterable[str], wanted: Any, where: str) -> str:

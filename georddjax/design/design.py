@@ -13,7 +13,8 @@ from georddjax._support.messages import Message, counted, listed, message_of
 from georddjax.design import maps
 from georddjax.design.columns import column, id_text
 from georddjax.design.layers import overlay, usable_points
-from georddjax.geometry.borders import shared_border
+from georddjax.design.strays import without_strays
+from georddjax.geometry.borders import outline, shared_border
 from georddjax.geometry.lines import parts, pieces
 from georddjax.geometry.offsets import nearest
 
@@ -59,28 +60,29 @@ class Design:
         regions: gpd.GeoDataFrame,
         region_id: Any,
         treated: Any,
-        control: Any,
+        control: Any = None,
         *,
         tolerance: float | None = None,
         planar: bool = False,
     ) -> "Design":
-        """Compare the units of two adjacent regions.
+        """Compare the units of two adjacent regions, or groups of regions.
 
         Args:
             points: A row for each unit, in any CRS. A polygon stands at its centroid.
             regions: Polygons, in any CRS. Rows with the same id are merged.
             region_id: The column of `regions` that identifies them.
-            treated: The id of the treated region. 19, 19.0 and "19" are the same.
-            control: The id of the control region.
+            treated: The id of the treated region, or a list of ids. 19, 19.0 and "19" are the same.
+            control: The same for the control side. None is all that is outside the treated side.
+                A side that lies within the other is cut out of it.
             tolerance: The widest gap between the regions to bridge: in the points' unit of
                 length, or in metres if they have to be projected.
             planar: Take coordinates as planar even if they look like degrees or are distorted.
         """
         notes: list[str] = []
-        found = overlay(points, regions, region_id, [treated, control], planar, notes)
+        found = overlay(points, regions, region_id, [treated, control], planar, notes, tolerance)
         (first, a), (second, b) = found.shapes.items()
         try:
-            border = shared_border(a, b, tolerance)
+            border = outline(a) if control is None else shared_border(a, b, tolerance)
         except ValueError as error:
             raise ValueError(
                 f"Regions {first!r} and {second!r}, in {found.plane.unit}: " + message_of(error)
@@ -111,7 +113,7 @@ class Design:
         """
         notes: list[str] = []
         points = usable_points(points, planar, notes)
-        is_treated = _treatment(column(points, treated, "treatment"))
+        treatment = column(points, treated, "treatment")
         if isinstance(border, Geometry):
             border = gpd.GeoSeries([border], crs=points.crs)
         layer = maps.as_layer(border, "border")
@@ -124,6 +126,8 @@ class Design:
         coords = maps.locate(points.geometry, plane, notes)
         lines = pieces(plane.shapes(layer))
         line = lines[0] if len(lines) == 1 else shapely.multilinestrings(lines)
+        near = without_strays(points.geometry, coords, line, notes)
+        points, coords, is_treated = points[near], coords[near], _treatment(treatment[near])
         labels = ("treated", "control")
         check_side_sizes(is_treated, labels, notes)
         _check_agreement(line, coords, is_treated, treated, notes)
@@ -144,6 +148,11 @@ def check_side_sizes(is_treated: np.ndarray, labels: tuple[str, str], notes: Any
             )
 
 
+def is_yes_or_no(value: Any) -> bool:
+    """Whether a treatment column may hold this value."""
+    return id_text(value).lower() in _TRUE | _FALSE
+
+
 def _treatment(values: pd.Series) -> np.ndarray:
     missing = values.isna().sum()
     if missing:
@@ -153,7 +162,7 @@ def _treatment(values: pd.Series) -> np.ndarray:
         )
     codes, levels = pd.factorize(values)
     texts = [id_text(level).lower() for level in levels]
-    unknown = [text for text in texts if text not in _TRUE | _FALSE]
+    unknown = [text for text in texts if not is_yes_or_no(text)]
     if unknown:
         raise ValueError(
             f"Treatment column {values.name!r} must hold true or false, yes or no, or 1 or 0, "

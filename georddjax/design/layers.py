@@ -6,12 +6,14 @@ from typing import Any
 import geopandas as gpd
 import numpy as np
 import shapely
+from pandas.api import types
 from shapely import Geometry
 
 from georddjax._support.messages import Message, counted, listed
 from georddjax.design import maps
-from georddjax.design.columns import column, find_id, id_text
-from georddjax.geometry.borders import region_shape
+from georddjax.design.columns import column, find_id, id_text, read_ids
+from georddjax.design.strays import without_strays
+from georddjax.geometry.borders import outline, region_shape, without_seams
 from georddjax.geometry.lines import parts
 
 
@@ -44,11 +46,15 @@ def overlay(
     wanted: list[Any] | None,
     planar: bool,
     notes: list[str],
+    tolerance: float | None = None,
 ) -> Overlay:
-    """Assign the units to the `wanted` regions, or to all regions for None."""
+    """Assign the units to all regions, or to the two sides in `wanted`.
+
+    A side is an id or a list of ids. None for the second is all that is outside the first.
+    """
     layer = maps.as_layer(regions, "regions")
-    raw_ids = column(regions, region_id, "region id")
-    usable = maps.has_shape(layer) & raw_ids.notna().to_numpy()
+    raw_ids = np.array(read_ids(column(regions, region_id, "region id")), object)
+    usable = maps.has_shape(layer) & np.array([value is not None for value in raw_ids], bool)
     if not usable.all():
         notes.append(f"Left out {counted((~usable).sum(), 'region row')} with no geometry or id.")
     layer, raw_ids = layer[usable], raw_ids[usable]
@@ -57,33 +63,99 @@ def overlay(
     maps.check_same_world(points.geometry, layer, "regions")
 
     texts = np.array([id_text(value) for value in raw_ids])
-    names = sorted(set(texts.tolist()), key=lambda text: (len(text) * text.isdigit(), text))
-    if wanted is not None:
-        names = [find_id(names, value, f"column {region_id!r}") for value in wanted]
-        if len(set(names)) < len(names):
-            raise ValueError(f"treated and control are both {names[0]!r}. Name two regions.")
+    ids = dict(zip(texts.tolist(), raw_ids.tolist(), strict=True))
+    names = sorted(ids, key=lambda text: (len(text) * text.isdigit(), text))
+    groups = [[name] for name in names] if wanted is None else _sides(names, wanted, region_id)
+    used = np.isin(texts, [name for group in groups for name in group])
+    layer, texts = layer[used], texts[used]
 
-    plane = maps.choose_plane(points.crs, layer[np.isin(texts, names)], planar, notes)
+    around = layer if wanted is None else _near_the_border(layer, np.isin(texts, groups[0]))
+    plane = maps.choose_plane(points.crs, around, planar, notes)
     if points.crs != layer.crs:
         notes.append(
             f"The points ({points.crs.name}) and the regions ({layer.crs.name}) have different "
             "CRSs, and were brought into one."
         )
-    shapes = {name: _region(plane.shapes(layer[texts == name]), name, notes) for name in names}
+    rows, shapes = plane.shapes(layer), {}
+    for group in groups:
+        members = [_region(rows[texts == name], name, notes) for name in group]
+        shapes[", ".join(group)] = region_shape(members) if members[1:] else members[0]
+    if wanted is not None:
+        for label, group in zip(list(shapes), groups, strict=True):
+            if np.isin(texts, group).sum() > 1 and (len(group) > 1 or len(groups) == 1):
+                shapes[label] = without_seams(shapes[label], tolerance)
+    _cut_out_enclaves(shapes, notes)
     coords = maps.locate(points.geometry, plane, notes)
     region, hits = _assign(coords, list(shapes.values()))
     if not hits.any():
         _explain_no_overlap(points.geometry, plane, shapes)
 
-    where = "both regions" if len(names) == 2 else "every region"
+    if wanted is not None and wanted[1] is None:
+        ((label, zone),) = shapes.items()
+        near = without_strays(points.geometry, coords, outline(zone), notes)
+        points, coords = points[near], coords[near]
+        shapes[f"outside {label}"] = _surroundings(zone, coords)
+        region, hits = _assign(coords, list(shapes.values()))
+
+    where = "both regions" if len(shapes) == 2 else "every region"
     if np.any(hits == 0):
         notes.append(f"Left out {counted(np.sum(hits == 0), 'row')} outside {where}.")
     if np.any(hits > 1):
         notes.append(
             f"Left out {counted(np.sum(hits > 1), 'row')} on a border or in two regions at once."
         )
-    kept, ids = hits == 1, dict(zip(texts.tolist(), raw_ids.tolist(), strict=True))
+    kept = hits == 1
     return Overlay(points[kept], coords[kept], region[kept], shapes, ids, plane)
+
+
+def _sides(names: list[str], wanted: list[Any], region_id: Any) -> list[list[str]]:
+    """The ids of the treated side, and those of the control side if it is given."""
+    sides = []
+    for role, given in zip(("treated", "control"), wanted, strict=True):
+        if role == "control" and given is None:
+            return sides
+        values = list(given) if types.is_list_like(given) else [given]
+        if not values:
+            raise ValueError(f"{role} is an empty list. Name at least one region.")
+        found = {find_id(names, value, f"column {region_id!r}") for value in values}
+        sides.append([name for name in names if name in found])
+    if both := [name for name in sides[0] if name in sides[1]]:
+        raise ValueError(
+            f"treated and control are both {listed(both)}. Name each region on one side only."
+        )
+    return sides
+
+
+def _near_the_border(layer: gpd.GeoSeries, is_treated: np.ndarray) -> gpd.GeoSeries:
+    """The rows to centre a projection on: those of one side, if the other dwarfs it."""
+    areas = shapely.area(layer.to_numpy())
+    for side in (is_treated, ~is_treated):
+        if 0 < 100 * areas[side].sum() < areas[~side].sum():
+            return layer[side]
+    return layer
+
+
+def _cut_out_enclaves(shapes: dict[str, Geometry], notes: list[str]) -> None:
+    """Take a region that lies mostly within a larger one out of that one."""
+    names, given = list(shapes), np.array(list(shapes.values()))
+    areas = shapely.area(given)
+    pairs = shapely.STRtree(shapely.point_on_surface(given)).query(given, "contains")
+    for outer, inner in pairs.T[areas[pairs[1]] < 0.999 * areas[pairs[0]]]:
+        share = given[inner].intersection(given[outer]).area / areas[inner]
+        rest = shapes[names[outer]].difference(given[inner])
+        if share > 0.5 and rest.area > 0:
+            shapes[names[outer]] = region_shape(rest)
+            notes.append(
+                f"Region {names[inner]} lies within region {names[outer]} ({share:.0%} of its "
+                f"area), and was cut out of it. Units in both belong to {names[inner]}."
+            )
+
+
+def _surroundings(zone: Geometry, coords: np.ndarray) -> Geometry:
+    """The land outside a zone, as far as the units reach and a little further."""
+    corners = np.vstack([coords, shapely.get_coordinates(zone)])
+    hull = shapely.linestrings(corners).convex_hull
+    return hull.buffer(0.01 * hull.area**0.5).difference(zone)
 
 
 def _region(rows: np.ndarray, name: str, notes: list[str]) -> Geometry:

@@ -9,9 +9,12 @@ import pyproj
 import shapely
 
 from georddjax._support.messages import Message, counted, option
+from georddjax.geometry.borders import RELATIVE_TOLERANCE
 
 _LONLAT = pyproj.CRS("EPSG:4326")
 _MOST_DISTORTION = 0.02
+_MOST_VERTICES = 3e6
+_EARTH_RADIUS = 6.371e6
 _SET_CRS = Message("set_crs(..., allow_override=True)", "--crs or --regions-crs")
 _SET_LONLAT = Message(
     'set_crs("EPSG:4326", allow_override=True)', "--crs (or --regions-crs) EPSG:4326"
@@ -32,14 +35,14 @@ class Plane:
         return {"metre": "m", "foot": "ft", "US survey foot": "ft"}.get(name, name)
 
     def shapes(self, layer: gpd.GeoSeries) -> np.ndarray:
-        """The layer's shapes in this plane."""
+        """The layer's shapes in this plane. Shapes that must fit together go in one call."""
         shapes = shapely.force_2d(layer.to_numpy())
         if layer.crs is None or layer.crs == self.crs:
             return shapes
         if layer.crs.is_geographic:
             shapes = shapely.transform(shapes, self._unwrapped)
         if np.any(shapely.get_dimensions(shapes) > 0):
-            shapes = _densified(shapes)
+            shapes = _densified(shapes, layer.crs)
         return gpd.GeoSeries(shapes, crs=layer.crs).to_crs(self.crs).to_numpy()
 
     def _unwrapped(self, lonlat: np.ndarray) -> np.ndarray:
@@ -48,19 +51,38 @@ class Plane:
         return lonlat - turns * [360, 0]
 
 
-def _densified(shapes: np.ndarray) -> np.ndarray:
-    """Add vertices to long edges, which bend when they are projected."""
-    bounds = shapely.bounds(shapes)
-    step = np.fmax(np.hypot(*(bounds[:, 2:] - bounds[:, :2]).T), 1e-9) / 200
-    return shapely.segmentize(shapes, step)
+def _densified(shapes: np.ndarray, crs: pyproj.CRS) -> np.ndarray:
+    """Add vertices to long edges, which bend when they are projected.
+
+    A chord of h metres misses its arc by under h²/(4 × the Earth's radius). One step for all shapes
+    keeps that below a fiftieth of the gap that is bridged beside the smallest.
+    """
+    metres = crs.axis_info[0].unit_conversion_factor * (_EARTH_RADIUS if crs.is_geographic else 1)
+    areas, lengths = shapely.area(shapes), shapely.length(shapes)
+    widths = np.where(areas > 0, np.sqrt(areas), lengths)[lengths > 0]
+    if len(widths) == 0:
+        return shapes
+    allowed = RELATIVE_TOLERANCE * widths.min() * metres / 50
+    step = min(np.sqrt(4 * _EARTH_RADIUS * allowed), 2000) / metres
+    return shapely.segmentize(shapes, max(step, lengths.sum() / _MOST_VERTICES))
 
 
 def as_layer(layer: Any, name: str) -> gpd.GeoSeries:
     """The shapes of a GeoDataFrame or GeoSeries."""
     if not isinstance(layer, gpd.GeoDataFrame | gpd.GeoSeries):
+        # GeoDataFrame() takes another library's frame as rows, and loses the columns' names.
+        lazy = ".collect()" if hasattr(layer, "collect") else ""
+        foreign = lazy or hasattr(layer, "to_pandas")
+        table = f"{name}{lazy}.to_pandas()" if foreign else name
+        shapes = (
+            'points_from_xy(table["x"], table["y"])'
+            if name == "points"
+            else 'GeoSeries.from_wkt(table["wkt"])'
+        )
         raise TypeError(
-            f"{name} must be a GeoDataFrame, but is a {type(layer).__name__}. Make one with "
-            "geopandas.GeoDataFrame(table, geometry=geopandas.points_from_xy(x, y), crs=...)."
+            f"{name} must be a GeoDataFrame, but is a {type(layer).__module__.partition('.')[0]} "
+            f"{type(layer).__name__}. Make one, with your own columns and CRS: table = {table}; "
+            f"geopandas.GeoDataFrame(table, geometry=geopandas.{shapes}, crs=...)"
         )
     if isinstance(layer, gpd.GeoDataFrame) and layer.active_geometry_name not in layer.columns:
         raise ValueError(f"{name} has no geometry column. Choose one with set_geometry().")

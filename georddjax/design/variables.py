@@ -4,12 +4,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import geopandas as gpd
 import numpy as np
 import pandas as pd
 from pandas.api import types
 
 from georddjax._support.messages import Message, counted, listed, option
-from georddjax.design.columns import column
+from georddjax.design.columns import column, plain_values
+from georddjax.design.dates import elapsed, holds_dates
 
 MAX_LEVELS = 500
 
@@ -47,7 +49,8 @@ def read_variables(
         raise ValueError(f"{listed(twice)} is named twice among the outcome and the covariates.")
     used = [column(table, name, role) for name, role in roles]
     weighting = None if weights is None else column(table, weights, "weights")
-    kept = complete_rows(used if weighting is None else [*used, weighting], drop_missing, notes)
+    every = used if weighting is None else [*used, weighting]
+    kept = complete_rows(every, drop_missing, notes)
 
     w = np.ones(len(table))
     if weighting is not None:
@@ -65,7 +68,8 @@ def read_variables(
     y = numbers(used[0][kept], "Outcome")
     if is_constant(y):
         raise ValueError(f"Outcome {outcome!r} is constant ({y[0]:g}), so it cannot jump.")
-    encoded = [encode(values[kept]) for values in used[1:]]
+    encoded = [encode(values[kept], notes) for values in used[1:]]
+    note_repeats(table, every, kept, notes)
     lone = [
         label
         for columns, labels, _ in encoded
@@ -84,6 +88,24 @@ def read_variables(
     )
 
 
+def note_repeats(
+    table: pd.DataFrame, columns: Sequence[pd.Series], kept: np.ndarray, notes: list[str]
+) -> None:
+    """Count the `kept` rows that equal an earlier one in location and in all the `columns`."""
+    if not isinstance(table, gpd.GeoDataFrame):
+        return
+    rows = pd.DataFrame({i: pd.factorize(values)[0] for i, values in enumerate(columns)})[kept]
+    rows = rows[rows.duplicated(keep=False)]
+    rows["location"] = table.geometry.iloc[rows.index].to_wkb().to_numpy()
+    repeats = table.index[rows.index[rows.duplicated()]]
+    if len(repeats):
+        notes.append(
+            f"Found {counted(len(repeats), 'exact repeat')} of earlier rows, equal in location and "
+            f"in every column used, first in row {repeats[0]}. All were kept. If they are copies, "
+            "remove them, as they make the intervals too narrow."
+        )
+
+
 def is_constant(values: np.ndarray) -> bool:
     """Whether the values differ by no more than rounding."""
     return bool(np.ptp(values) <= 1e-13 * np.abs(values).max())
@@ -93,7 +115,7 @@ def complete_rows(columns: Sequence[pd.Series], drop_missing: bool, notes: list[
     """The rows with a value in every column. Other rows are an error unless `drop_missing`."""
     kept = np.ones(len(columns[0]), bool)
     for values in columns:
-        missing = values.isna().to_numpy() & kept
+        missing = plain_values(values).isna().to_numpy() & kept
         if missing.any() and not drop_missing:
             raise ValueError(
                 f"Column {values.name!r} has missing values in {counted(missing.sum(), 'row')}, "
@@ -109,7 +131,7 @@ def complete_rows(columns: Sequence[pd.Series], drop_missing: bool, notes: list[
 
 def numbers(values: pd.Series, role: str) -> np.ndarray:
     """A column with no missing values, as finite floats."""
-    if types.is_datetime64_any_dtype(values) or types.is_timedelta64_dtype(values):
+    if holds_dates(values):
         raise ValueError(f"{role} {values.name!r} holds dates or times. Turn them into numbers.")
     parsed = values if types.is_numeric_dtype(values) else _parse(values)
     if parsed.isna().any():
@@ -139,12 +161,21 @@ def _strays(values: pd.Series, parsed: pd.Series) -> str:
     )
 
 
-def encode(values: pd.Series) -> tuple[np.ndarray, list[str], float]:
+def encode(
+    values: pd.Series, notes: list[str] | None = None
+) -> tuple[np.ndarray, list[str], float]:
     """One standardised column for numbers, or an indicator for each level; names; the scale."""
+    if holds_dates(values):
+        times, unit = elapsed(values)
+        values = pd.Series(times, values.index, name=values.name)
+        if notes is not None:
+            notes.append(f"Covariate {values.name!r} holds dates or times, and enters as {unit}.")
     if values.nunique() < 2:
         raise ValueError(f"Covariate {values.name!r} is constant in the rows used. Leave it out.")
     categorical = isinstance(values.dtype, pd.CategoricalDtype)
     kind = "categorical" if categorical else types.infer_dtype(values)
+    if kind.startswith("mixed") and _parse(values).notna().all():
+        kind = "floating"  # a spreadsheet's column, with some numbers typed as text
     if kind not in ("categorical", "boolean", "string", "mixed", "mixed-integer"):
         array = numbers(values, "Covariate")
         return ((array - array.mean()) / array.std())[:, None], [str(values.name)], array.std()

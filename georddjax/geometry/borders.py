@@ -10,6 +10,8 @@ from shapely.ops import substring
 from georddjax._support.messages import option
 from georddjax.geometry.lines import chained, parts
 
+RELATIVE_TOLERANCE = 1e-4
+
 
 def region_shape(shapes: Any) -> Geometry:
     """One valid region from any number of polygons, valid or not."""
@@ -22,7 +24,7 @@ def region_shape(shapes: Any) -> Geometry:
 
 def default_tolerance(a: Geometry, b: Geometry) -> float:
     """A ten-thousandth of the smaller region's width: half a metre for a district of 5 km."""
-    return 1e-4 * min(a.area, b.area) ** 0.5
+    return RELATIVE_TOLERANCE * min(a.area, b.area) ** 0.5
 
 
 def shared_border(polygon_a: Any, polygon_b: Any, tolerance: float | None = None) -> Geometry:
@@ -65,10 +67,7 @@ def shared_border(polygon_a: Any, polygon_b: Any, tolerance: float | None = None
 
 def find_border(a: Geometry, b: Geometry, tolerance: float | None) -> Geometry | None:
     """`shared_border` of two valid regions, or None if they have none."""
-    if tolerance is None:
-        tolerance = default_tolerance(a, b)
-    if not 0 <= tolerance < np.inf:
-        raise ValueError(f"tolerance must be a distance of 0 or more, but is {tolerance}.")
+    tolerance = default_tolerance(a, b) if tolerance is None else _checked(tolerance)
     # Areas are rounded so that, between regions of one size, rounding errors do not choose.
     smaller, larger = sorted((a, b), key=lambda shape: (float(f"{shape.area:.8g}"), shape.bounds))
     west, south, east, north = np.add(smaller.bounds, np.array([-2, -2, 2, 2]) * tolerance)
@@ -80,10 +79,31 @@ def find_border(a: Geometry, b: Geometry, tolerance: float | None) -> Geometry |
     near = smaller.boundary.intersection(other.buffer(tolerance) if tolerance else other)
     merged = parts(shapely.line_merge(shapely.multilinestrings(parts(near, 1))), 1)
     trimmed = [_trim(line, other.boundary, tolerance) for line in merged]
-    kept = [line.normalize() for line in trimmed if line.length > tolerance]
-    if not kept:
-        return None
-    ordered = chained(np.array(kept))
+    kept = [line for line in trimmed if line.length > tolerance]
+    return _in_order(kept) if kept else None
+
+
+def outline(region: Geometry) -> Geometry:
+    """The border between a valid region and all that is outside it."""
+    return _in_order(parts(region.boundary, 1))
+
+
+def without_seams(region: Geometry, tolerance: float | None) -> Geometry:
+    """A union of polygons, with the gaps between them closed up to the tolerance."""
+    width = default_tolerance(region, region) if tolerance is None else _checked(tolerance)
+    closed = region.buffer(width / 2, join_style="mitre").buffer(-width / 2, join_style="mitre")
+    # Buffers move every vertex a little, so a union that has no seam is left as it is.
+    return closed if region.length - closed.length > 10 * width else region
+
+
+def _checked(tolerance: float) -> float:
+    if not 0 <= tolerance < np.inf:
+        raise ValueError(f"tolerance must be a distance of 0 or more, but is {tolerance}.")
+    return tolerance
+
+
+def _in_order(lines: Any) -> Geometry:
+    ordered = chained(shapely.normalize(np.array(lines)))
     return ordered[0] if len(ordered) == 1 else shapely.multilinestrings(ordered)
 
 

@@ -14,7 +14,8 @@ from georddjax._support.messages import number, percent
 from georddjax.design import maps
 from georddjax.design.columns import column
 from georddjax.design.layers import usable_points
-from georddjax.design.variables import as_list, complete_rows, encode, numbers
+from georddjax.design.strays import without_strays
+from georddjax.design.variables import as_list, complete_rows, encode, note_repeats, numbers
 from georddjax.report import text
 from georddjax.report.markup import Summarised
 from georddjax.svp.basis import spatial_basis
@@ -50,7 +51,7 @@ class VariationAnalysis(Summarised):
         lines = [
             f"Constant coefficient: {number(found.beta)} ({method}, {len(self.path):,} units).",
             f"Test of constancy: statistic {number(found.statistic)}, p = {number(found.p_value)}.",
-            f"κ, the sd of its change across the whole map: {number(found.kappa)} "
+            f"kappa, the sd of its change across the whole map: {number(found.kappa)} "
             f"({percent(given['level'])} interval {lower} to {upper}).",
             f"Its path runs from {number(found.path.min())} to {number(found.path.max())}.",
         ]
@@ -97,6 +98,10 @@ def analyze(
     check_count(seed, "seed", least=0)
     notes: list[str] = []
     points = usable_points(points, planar, notes)
+    rough = maps.locate(
+        points.geometry, maps.choose_plane(points.crs, points.geometry, planar, []), []
+    )
+    points = points[without_strays(points.geometry, rough, None, notes)]
     y, x = column(points, outcome, "outcome"), column(points, regressor, "regressor")
     others = [column(points, name, "control") for name in as_list(controls)]
     excluded = [column(points, name, "instrument") for name in as_list(instruments)]
@@ -106,9 +111,10 @@ def analyze(
     data = (
         numbers(y[kept], "Outcome"),
         numbers(x[kept], "Regressor"),
-        _columns(others, kept),
-        None if instruments is None else _columns(excluded, kept),
+        _columns(others, kept, notes),
+        None if instruments is None else _columns(excluded, kept, notes),
     )
+    note_repeats(points, [y, x, *others, *excluded], kept, notes)
     check_regression(*data)  # before the basis, which is the slow part
 
     shapes = points.geometry[kept]
@@ -145,7 +151,7 @@ def analyze(
     )
 
 
-def _columns(series: Sequence[pd.Series], kept: np.ndarray) -> np.ndarray:
+def _columns(series: Sequence[pd.Series], kept: np.ndarray, notes: list[str]) -> np.ndarray:
     """Without priors, a set of indicators must lose its first level to the constant."""
-    encoded = [encode(values[kept])[0] for values in series]
+    encoded = [encode(values[kept], notes)[0] for values in series]
     return np.hstack([np.zeros((kept.sum(), 0)), *(x[:, x.shape[1] > 1 :] for x in encoded)])

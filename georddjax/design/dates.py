@@ -1,0 +1,92 @@
+"""Dates, times and durations of every type, as numbers."""
+
+import datetime
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from georddjax._support.messages import Message, listed
+
+_DAY = pd.Timedelta(days=1)
+_CLOCK = r"(?:[ T]\d{1,2}:\d\d.*)?"
+_YEAR_FIRST = re.compile(rf"\d{{4}}([-/.])\d\d?\1\d\d?{_CLOCK}")
+_YEAR_LAST = re.compile(rf"(\d\d?)[-/.](\d\d?)(?:[-/.]\d{{4}}|/\d\d){_CLOCK}")
+_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_NAMED = re.compile(
+    rf"(?:\d\d?[- ]?{_MONTH}[- ]?|{_MONTH} \d\d?,? )\d\d(?:\d\d)?{_CLOCK}", re.IGNORECASE
+)
+_DURATIONS = datetime.timedelta | np.timedelta64
+_MOMENTS = datetime.date | np.datetime64 | pd.Period
+_AS_LEVELS = Message('.astype("category").', "--categorical.")
+
+
+def _is_temporal(value: Any) -> bool:
+    if isinstance(value, str):
+        return any(form.fullmatch(value.strip()) for form in (_YEAR_FIRST, _YEAR_LAST, _NAMED))
+    return isinstance(value, _MOMENTS | _DURATIONS | datetime.time)
+
+
+def holds_dates(values: pd.Series) -> bool:
+    """Whether most of a column's values are dates, times or durations, typed or as text."""
+    if isinstance(values.dtype, pd.CategoricalDtype) or values.dtype.kind in "biuf":
+        return False
+    filled = values.dropna()
+    spread = filled.iloc[:: 1 + len(filled) // 1000]
+    return 2 * sum(map(_is_temporal, spread)) > len(spread)
+
+
+def elapsed(values: pd.Series) -> tuple[np.ndarray, str]:
+    """A column that `holds_dates`, with none missing, as numbers; and what those count."""
+    codes, distinct = pd.factorize(values)
+    found = list(distinct)
+    if all(isinstance(value, _DURATIONS) for value in found):
+        return np.asarray(pd.to_timedelta(found) / _DAY)[codes], "days"
+    if all(isinstance(value, datetime.time) for value in found):
+        hours = [time.hour + time.minute / 60 + time.second / 3600 for time in found]
+        return np.array(hours)[codes], "hours since midnight"
+
+    day_first = _is_day_first([x.strip() for x in found if isinstance(x, str)], values.name)
+    moments = [_moment(value, day_first) for value in found]
+    if None in moments:
+        first = moments.index(None)
+        raise ValueError(
+            f"Covariate {values.name!r} holds mostly dates, but row "
+            f"{values.index[codes == first][0]} has {listed([found[first]])}. Write it as a date, "
+            "such as 2020-01-31. If the values are codes, use " + _AS_LEVELS
+        )
+    stamps = np.array(moments, "datetime64[us]")
+    days = (stamps - stamps.min()) / np.timedelta64(1, "D")
+    return days[codes], f"days since {stamps.min().astype('datetime64[D]')}"
+
+
+def _is_day_first(texts: list[str], name: Any) -> bool:
+    """The order of day and month in texts such as 01/02/2020, which some text must show."""
+    found = [match for match in map(_YEAR_LAST.fullmatch, texts) if match]
+    day_first, month_first = (any(int(match[i]) > 12 for match in found) for i in (1, 2))
+    unclear = [match[0] for match in found if int(match[1]) != int(match[2])]
+    if unclear and day_first == month_first:
+        raise ValueError(
+            f"The dates in column {name!r}, such as {unclear[0]!r}, do not show whether the day or "
+            "the month comes first. Write them as year-month-day, such as 2020-01-31, or for one "
+            "level each use " + _AS_LEVELS
+        )
+    return day_first
+
+
+def _moment(value: Any, day_first: bool) -> np.datetime64 | None:
+    """In UTC if it has a time zone. None if it is no date."""
+    if not _is_temporal(value) or isinstance(value, _DURATIONS | datetime.time):
+        return None
+    if isinstance(value, str):
+        value = value.strip()
+        if match := _YEAR_LAST.fullmatch(value):
+            day, month = match.groups() if day_first else match.groups()[::-1]
+            if int(month) > 12:
+                return None
+            value = f"{month}/{day}/{value[match.end(2) + 1 :]}"
+    try:
+        return pd.Timestamp(value.start_time if isinstance(value, pd.Period) else value).asm8
+    except ValueError:
+        return None
