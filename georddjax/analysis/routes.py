@@ -1,15 +1,14 @@
 """The exact and the approximate route: the only place that knows how they differ."""
 
-import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any, ClassVar
 
 import jax
 import numpy as np
 
 from georddjax._support.inputs import to_host
+from georddjax._support.memory import memory_limit
 from georddjax._support.messages import option
 from georddjax._support.progress import progress_bar
 from georddjax.analysis.padding import padded, padded_regions, shared_sizes
@@ -128,14 +127,3 @@ def choose_route(method: str, sizes: Sequence[int]) -> Route:
     if max(sizes) <= LARGEST_EXACT / 2:
         return _Approximate(None)
     return _Approximate(20 if sum(sizes) > 60_000 else 40)  # fewer units need more to fit as well
-
-
-def memory_limit() -> float:
-    """In bytes: the machine's memory, or the container's if that is less."""
-    limits = [np.inf]
-    if hasattr(os, "sysconf"):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    container = Path("/sys/fs/cgroup/memory.max")
-    if container.is_file() and container.read_text().strip().isdigit():
-        limits.append(int(container.read_text()))
-    return min(limits)

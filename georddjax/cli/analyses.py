@@ -34,10 +34,10 @@ def _treatment_column(arguments: argparse.Namespace) -> str | None:
     if arguments.command == "borders":
         return None
     by_region = [arguments.region_id, arguments.treated, arguments.control]
-    if by_region.count(None) != (3 if arguments.treatment else 0):
+    if by_region.count(None) != 3 if arguments.treatment else None in by_region[:2]:
         raise ValueError(
-            "Give --region-id, --treated and --control for two regions, or only --treatment for "
-            "a border line."
+            "Give --region-id and --treated, with or without --control, for regions, or only "
+            "--treatment for a border line."
         )
     return arguments.treatment
 

@@ -1,30 +1,27 @@
 """The command's entry point: its set-up and its exit codes."""
 
+import argparse
 import io
 import os
 import sys
 from collections.abc import Sequence
-from pathlib import Path
-
-import jax
 
 from georddjax._support.messages import in_command_terms, message_of
+from georddjax.cli.cache import compilation_cache
 from georddjax.cli.options import build_parser
-from georddjax.report.folder import check_writable
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command and return its exit code."""
-    arguments = build_parser().parse_args(argv)
+    arguments = _parse(sys.argv[1:] if argv is None else argv)
     os.environ.setdefault("MPLBACKEND", "Agg")
     if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="replace")  # a console may lack characters of users' names
-    if not arguments.no_cache:
-        _keep_compiled_programs()
+        sys.stdout.reconfigure(errors="backslashreplace")  # for characters that a console lacks
     try:
         from georddjax.cli import analyses, demo  # slow to import, and --help needs neither
 
-        (demo if arguments.command == "demo" else analyses).run(arguments)
+        with compilation_cache(keep=not arguments.no_cache):
+            (demo if arguments.command == "demo" else analyses).run(arguments)
     except (ValueError, RuntimeError, OSError, MemoryError) as error:
         message = in_command_terms(message_of(error)) or type(error).__name__
         print(f"georddjax: error: {message}", file=sys.stderr)
@@ -34,12 +31,15 @@ def main(argv: Sequence[str] | None = None) -> int:
     return 0
 
 
-def _keep_compiled_programs() -> None:
-    base = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
-    folder = Path(os.environ.get("JAX_COMPILATION_CACHE_DIR") or base / "georddjax")
-    try:
-        check_writable(folder)
-    except (ValueError, OSError):
-        return  # the cache only saves time
-    jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+def _parse(words: Sequence[str]) -> argparse.Namespace:
+    """`--treated A B` is two ids, unless the command is whole with B as one of its files."""
+    parser = build_parser()
+    arguments, left_over = parser.parse_known_args(words)
+    if not left_over:
+        return arguments
+    repeated: list[str] = []
+    for word in words:
+        if repeated[-2:-1] in (["--treated"], ["--control"]) and not word.startswith("-"):
+            repeated.append(repeated[-2])
+        repeated.append(word)
+    return parser.parse_args(repeated)

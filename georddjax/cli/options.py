@@ -35,9 +35,13 @@ def build_parser() -> argparse.ArgumentParser:
 
     one = command("analyze", "Estimate and test the jump at one border.")
     _add_common(one, "polygons, or the border as lines", needs_id=False)
-    sides = one.add_argument_group("sides: --region-id with two ids, or --treatment for a line")
-    sides.add_argument("--treated", metavar="ID", help="the treated region")
-    sides.add_argument("--control", metavar="ID", help="the control region")
+    sides = one.add_argument_group("sides: --region-id with ids, or --treatment for a line")
+    sides.add_argument(
+        "--treated", action="append", metavar="ID", help="a treated region; repeat it for more"
+    )
+    sides.add_argument(
+        "--control", action="append", metavar="ID", help="likewise (default: all that is outside)"
+    )
     sides.add_argument("--treatment", metavar="COL", help="the column that says who is treated")
     checks = one.add_argument_group("checks")
     checks.add_argument(

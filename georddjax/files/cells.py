@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ import pandas as pd
 from pandas.api import types
 
 from georddjax._support.messages import listed
-from georddjax.design.columns import id_text
+from georddjax.design.columns import id_text, plain_values
 
 _MISSING = {"", ".", "na", "n/a", "#n/a", "nan", "null", "<na>"}
 _CURRENCY = r"(?:US\$|R\$|[$€£¥₹]|USD|EUR|GBP|CHF)"
@@ -19,6 +19,10 @@ _GROUPED = {
     mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(?:([{other} '’])\d{{3}})(?:\1\d{{3}})*([{mark}]\d*)?")
     for mark, other in (".,", ",.")
 }
+
+
+class Percentage(float):
+    """A number that a workbook shows as a percentage: 0.12 for 12%."""
 
 
 def tidy(cell: Any) -> Any:
@@ -46,11 +50,14 @@ def as_number(text: str, mark: str) -> float | None:
 class Column:
     """A column's cells, and their readings with each decimal mark."""
 
-    def __init__(self, values: pd.Series) -> None:
-        self.name = values.name
+    def __init__(self, values: pd.Series, labels: Mapping[Any, str] | None = None) -> None:
+        values = plain_values(values)
+        self.name, self.labels = values.name, labels or {}
         is_text = values.dtype == object or types.is_string_dtype(values)
         is_text &= not isinstance(values.dtype, pd.CategoricalDtype)
-        self.values = values.astype(object).map(tidy).astype(object) if is_text else values
+        self.values = values
+        if is_text:  # not with map, which would make floats of percentages and of long ids
+            self.values = pd.Series([*map(tidy, values)], values.index, object, self.name)
         texts = [x for x in self.values.unique() if isinstance(x, str)] if is_text else []
         self._readings = {mark: {text: as_number(text, mark) for text in texts} for mark in ".,"}
 
@@ -77,6 +84,7 @@ class Column:
         """
         point, comma = self._readings.values()
         if not point:
+            self._on_one_scale({}, notes)
             return self.values.infer_objects()
         unclear = [t for t in point if None not in (point[t], comma[t]) and point[t] != comma[t]]
         marks = self.marks()
@@ -92,11 +100,7 @@ class Column:
                 f"{comma[unclear[0]]:g}. Say which with --decimal . or --decimal ,"
             )
         reading = {t: x for t, x in self._readings[mark or "."].items() if x is not None}
-        percentages = sum(text.endswith("%") for text in reading)
-        if 0 < percentages < len(reading):
-            raise ValueError(
-                f"Column {self.name!r} has % on some numbers only. Use it on all or none."
-            )
+        reading = self._on_one_scale(reading, notes)
         dressed = next(
             (t for t in [*unclear, *reading] if t in reading and not _is_bare(t, reading[t])), None
         )
@@ -107,9 +111,48 @@ class Column:
         read = self.values.map(lambda cell: reading.get(cell, cell))
         return read.infer_objects() if len(reading) == len(point) else read
 
+    def _on_one_scale(self, reading: dict[str, float], notes: list[str]) -> dict[str, float]:
+        """The texts' numbers, with percentages on the scale of the cells that are not text."""
+        if self.values.dtype != object:
+            return reading
+        shares = [cell for cell in self.values if isinstance(cell, Percentage)]
+        typed = [text for text in reading if "%" in text]
+        if not shares and not typed:
+            return reading
+        bare = {
+            row: reading.get(cell, cell)
+            for row, cell in self.values.items()
+            if type(cell) in (int, float) or (cell in reading and "%" not in cell)
+        }
+        # Beside cells that hold 0.12 for 12%, a bare 0.15 is a share. A bare 15 may not be one.
+        largest = max(1, *map(abs, shares)) if shares else 0
+        if unclear := [row for row, value in bare.items() if abs(value) > largest]:
+            raise ValueError(
+                f"Column {self.name!r} has % on some numbers only, and not on "
+                f"{bare[unclear[0]]:g} in row {unclear[0]}. Use it on all or none."
+            )
+        if not shares:
+            return reading
+        notes.append(
+            f"Column {self.name!r} has cells formatted as percentages, so it was read in shares: "
+            f"{100 * shares[0]:g}% as {shares[0]:g}."
+        )
+        return reading | {text: reading[text] / 100 for text in typed}
+
+    def is_labelled(self) -> bool:
+        """Whether every value is a code with a label."""
+        return bool(self.labels) and bool(self.values.dropna().isin(list(self.labels)).all())
+
+    def named(self) -> pd.Series:
+        """The labels in place of the codes, if they tell all the codes apart."""
+        names = set(self.labels.values()) - {""}
+        distinct = self.is_labelled() and len(names) == len(self.labels)
+        return self.values.map(self.labels) if distinct else self.values
+
     def categories(self) -> pd.Series:
         """The values as levels, with 1, 1.0 and "1" the same."""
-        return self.values.map(id_text, na_action="ignore").astype("category")
+        texts = [None if pd.isna(value) else id_text(value) for value in self.named()]
+        return pd.Series(texts, self.values.index, "category", self.name)
 
     def check_spelling(self) -> None:
         """Refuse levels that differ only in case, which may or may not be the same."""

@@ -79,9 +79,12 @@ def _rows(text: str, separator: str, limit: int | None) -> list[Row]:
         strict=not limit,
     )
     rows: list[Row] = []
+    usual_limit = csv.field_size_limit(2**31 - 1)  # a polygon as WKT can be of any length
     try:
         rows.extend(enumerate(islice(reader, limit), 1))
     except csv.Error as error:
         if limit is None:
             raise ValueError(f"Row {len(rows) + 1} has unbalanced quotes ({error}).") from None
+    finally:
+        csv.field_size_limit(usual_limit)
     return rows

@@ -38,6 +38,18 @@ def resolve(columns: Iterable[Any], name: str, role: str) -> Any:
     return found[0]
 
 
+def choose(names: Sequence[Any], given: str | None, kind: str) -> Any:
+    """The layer, sheet or file that was `given`, or else the only one."""
+    if given is not None and given not in names:
+        raise ValueError(f"It has no {kind} {given!r}. {suggestion(given, names)}")
+    if given is None and len(names) != 1:
+        raise ValueError(
+            f"It has {len(names)} {kind}s that could be meant: {listed(names)}. Choose one with "
+            "--layer for the points, or --regions-layer."
+        )
+    return names[0] if given is None else given
+
+
 def is_blank(cell: Any) -> bool:
     """Whether a cell is empty."""
     return not cell.strip() if isinstance(cell, str) else bool(pd.isna(cell))

@@ -12,10 +12,13 @@ import pyproj
 import shapely
 
 from georddjax._support.messages import listed
+from georddjax.design.dates import holds_dates
+from georddjax.design.design import is_yes_or_no
 from georddjax.design.variables import complete_rows, numbers
 from georddjax.files.cells import Column, usual_mark
 from georddjax.files.formats import open_table
 from georddjax.files.headers import matches, plain_name, resolve
+from georddjax.files.stata import VALUE_LABELS
 
 _LONGITUDES, _LATITUDES = ("longitude", "lon", "lng", "long"), ("latitude", "lat")
 _EASTINGS, _NORTHINGS = (
@@ -60,9 +63,19 @@ def read_points(
     usual = usual_mark([*columns.values(), *axes], separator)
 
     def read(name: str, column: Column) -> pd.Series:
-        if name in categorical:
-            return column.categories()
         if name == treatment:
+            worded = all(map(is_yes_or_no, column.labels.values()))
+            return column.named() if worded else column.values
+        if name in categorical or (name not in numeric and column.is_labelled()):
+            if name not in categorical:
+                notes.append(
+                    f"Every value of {name!r} has a label, so they were taken as categories."
+                )
+            return column.categories()
+        if column.labels:
+            labels = listed(f"{code:g} {text}" for code, text in sorted(column.labels.items()))
+            notes.append(f"Column {name!r} was read as numbers, without its labels: {labels}.")
+        if holds_dates(column.values):
             return column.values
         if name not in numeric and not column.is_mostly_numbers():
             column.check_spelling()
@@ -76,11 +89,14 @@ def read_points(
         return values
 
     data = pd.DataFrame({name: read(name, column) for name, column in columns.items()}, table.index)
+    coordinates = [axis.numbers(source.decimal, usual, notes) for axis in axes]
+    # A design needs these before the analysis can leave out any row.
+    placing = [*coordinates, *([data[treatment]] if treatment else [])]
+    kept = complete_rows(placing, drop_missing, notes) if placing else np.ones(len(data), bool)
     if not axes:
-        return gpd.GeoDataFrame(data, geometry=_shapes(table, source, notes))
+        return gpd.GeoDataFrame(data, geometry=_shapes(table, source, notes))[kept]
 
-    x, y = (axis.numbers(source.decimal, usual, notes) for axis in axes)
-    kept = complete_rows([x, y], drop_missing, notes)
+    x, y = coordinates
     crs = _crs(source.crs)
     if crs is None and plain_name(x.name) in _LONGITUDES and plain_name(y.name) in _LATITUDES:
         crs = _crs("EPSG:4326")
@@ -94,12 +110,19 @@ def read_shapes(source: Source, region_id: str | None, notes: list[str]) -> gpd.
     """Regions with their ids, or the lines of a border."""
     wanted = [region_id] if region_id else []
     table, _ = open_table(source.path, wanted, source.layer, source.encoding, notes)
-    ids = {name: table[resolve(table.columns, name, "region id")] for name in wanted}
+    ids = {name: _ids(table, name) for name in wanted}
     return gpd.GeoDataFrame(ids, table.index, geometry=_shapes(table, source, notes))
 
 
 def _column(table: pd.DataFrame, name: str, role: str) -> Column:
-    return Column(table[resolve(table.columns, name, role)].rename(name))
+    label = resolve(table.columns, name, role)
+    return Column(table[label].rename(name), table.attrs.get(VALUE_LABELS, {}).get(label))
+
+
+def _ids(table: pd.DataFrame, name: str) -> pd.Series:
+    """Not tidied as other cells are: "NA" is Namibia."""
+    ids = _column(table, name, "region id")
+    return ids.named() if ids.labels else table[resolve(table.columns, name, "region id")]
 
 
 def _wkt_columns(table: pd.DataFrame) -> list[Any]:

@@ -25,7 +25,7 @@ _LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
 
 
 def _flat(table: pd.DataFrame) -> pd.DataFrame:
-    return table.reset_index(drop=not text.has_labels(table))
+    return text.with_exact_ids(table).reset_index(drop=not text.has_labels(table))
 
 
 def to_csv(table: pd.DataFrame) -> str:
@@ -94,7 +94,7 @@ class Summarised:
 
     def summary(self) -> str:
         """The results as text."""
-        return text.render(self._sections())
+        return text.printable(text.render(self._sections()))
 
     def __repr__(self) -> str:
         return self.summary()

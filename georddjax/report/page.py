@@ -11,11 +11,13 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import geopandas as gpd
+import numpy as np
 import pandas as pd
 
 from georddjax._support.version import VERSION
 from georddjax.report import markup, storage
 from georddjax.report.folder import write_files
+from georddjax.report.geojson import to_geojson
 from georddjax.report.text import Section
 
 _TABLES = ("effects", "tests", "placebo", "elasticities")
@@ -63,7 +65,12 @@ def records(table: pd.DataFrame) -> list[dict[str, Any]]:
 
 def to_json(results: Mapping[str, Any]) -> str:
     """Plain data as strict JSON."""
-    return json.dumps(results, indent=2, allow_nan=False, default=str) + "\n"
+    return json.dumps(results, indent=2, allow_nan=False, default=_plain) + "\n"
+
+
+def _plain(value: Any) -> Any:
+    is_array = hasattr(value, "dtype") and np.asarray(value).dtype.kind in "biufU"
+    return np.asarray(value).tolist() if is_array else str(value)
 
 
 def save_report(
@@ -81,7 +88,7 @@ def save_report(
     files["model.json"] = storage.model_json(model)
     for name, table in tables.items():
         if isinstance(table, gpd.GeoDataFrame):
-            files[f"{name}.geojson"] = _geojson(table)
+            files[f"{name}.geojson"] = to_geojson(table)
         elif table is not None:
             files |= {f"{name}.csv": markup.to_csv(table), f"{name}.tex": markup.to_latex(table)}
     closing = [Section("How to read this", lines=_READING)]
@@ -123,8 +130,3 @@ def _png(figure: Any) -> bytes:
     figure.savefig(buffer, format="png", dpi=150)
     plt.close(figure)
     return buffer.getvalue()
-
-
-def _geojson(table: gpd.GeoDataFrame) -> str:
-    on_earth = table.crs is not None and table.crs.geodetic_crs is not None
-    return table.to_json(to_wgs84=on_earth)

@@ -1,6 +1,8 @@
 """Results as sections of a summary, and those as plain text."""
 
+import sys
 import textwrap
+import unicodedata
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
@@ -9,7 +11,10 @@ import numpy as np
 import pandas as pd
 
 from georddjax._support.messages import number
+from georddjax.design.columns import id_text
 from georddjax.gp.parameters import leaf_names
+
+_LOOK_ALIKES = {"−": "-", "–": "-", "±": "+/-", "×": "x", "²": "^2"}
 
 
 class Section(NamedTuple):
@@ -32,9 +37,15 @@ def has_labels(table: pd.DataFrame) -> bool:
     return table.index.name is not None
 
 
+def with_exact_ids(table: pd.DataFrame) -> pd.DataFrame:
+    """A table of pairs with its ids as text, if they would otherwise be rounded as numbers are."""
+    sides = [name for name in ("treated", "control") if name in table]
+    return table.assign(**{x: table[x].map(id_text) for x in sides if table[x].dtype.kind == "f"})
+
+
 def table_text(table: pd.DataFrame) -> str:
     """An indented table."""
-    cells = table.astype(object).map(cell).rename(index=cell)
+    cells = with_exact_ids(table).astype(object).map(cell).rename(index=cell)
     return textwrap.indent(cells.to_string(index=has_labels(table), index_names=False), "  ")
 
 
@@ -50,6 +61,19 @@ def render(sections: Iterable[Section]) -> str:
         body = [] if table is None else [table_text(table)]
         blocks.append("\n".join([title, *body, *(f"  {line}" for line in lines)]))
     return "\n\n".join(blocks)
+
+
+def printable(text: str) -> str:
+    """With what the console cannot show spelt out, so that printing it never fails."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+
+    def spelt(character: str) -> str:
+        if character.encode(encoding, "ignore"):
+            return character
+        greek = unicodedata.name(character, "").partition("GREEK SMALL LETTER ")[2].lower()
+        return _LOOK_ALIKES.get(character) or greek or ascii(character)[1:-1]
+
+    return text.translate({ord(character): spelt(character) for character in set(text)})
 
 
 def parameters(model: Any) -> dict[str, str]:

@@ -13,6 +13,7 @@ from georddjax._support.inputs import cast, checked, working_dtype
 from georddjax._support.numerics import two_sided_p_value
 from georddjax._support.pytree import Pytree
 from georddjax.spillover import determinants
+from georddjax.spillover.labels import Labels, data_rows, split_labels
 
 _GRID_POINTS = 1000
 
@@ -43,6 +44,7 @@ class Graph(Pytree):
     moran_variance: Any
     n: int = dataclasses.field(metadata={"static": True})
     exact: bool = dataclasses.field(metadata={"static": True})
+    _labels: Labels | None = dataclasses.field(default=None, repr=False, metadata={"static": True})
 
     def lag(self, values: Array) -> Array:
         """G @ values, for a vector or columns."""
@@ -57,10 +59,12 @@ def prepare_graph(adjacency: Any, *, normalize: bool = True) -> Graph:
 
     Args:
         adjacency: (n, n) as a SciPy sparse matrix, an array, or a libpysal `W` or `Graph`. Entry
-            (i, j) is the weight of unit j among the neighbours of unit i.
+            (i, j) is the weight of unit j among the neighbours of unit i. If it has ids, pandas
+            data are later matched to it by their index.
         normalize: Whether to scale each row to sum to 1, so that −1 < ρ < 1. If False the weights
             stay as they are, and |ρ| is below one over the spectral radius.
     """
+    adjacency, labels = split_labels(adjacency)
     matrix = _as_matrix(adjacency)
     if normalize:
         sums = matrix.sum(axis=1)
@@ -71,13 +75,11 @@ def prepare_graph(adjacency: Any, *, normalize: bool = True) -> Graph:
     method = determinants.by_factoring if exact else determinants.by_series
     log_det, direct, total = method(matrix / radius, rho)
     edges, n = matrix.tocoo(), matrix.shape[0]
-    on_grid = (rho / radius, log_det, direct, total)
-    return Graph(edges.row, edges.col, edges.data, *on_grid, _moran_variance(matrix), n, exact)
+    on_grid, variance = (rho / radius, log_det, direct, total), _moran_variance(matrix)
+    return Graph(edges.row, edges.col, edges.data, *on_grid, variance, n, exact, labels)
 
 
 def _as_matrix(adjacency: Any) -> sparse.csr_array:
-    if type(adjacency).__module__.startswith("libpysal"):
-        adjacency = adjacency.sparse
     if not sparse.issparse(adjacency):
         adjacency = np.asarray(adjacency, float)
     if adjacency.ndim != 2 or adjacency.shape[0] != adjacency.shape[1]:
@@ -114,8 +116,8 @@ def _moran_variance(matrix: sparse.csr_array) -> float:
     return float((n**2 * s1 - n * s2 + 3 * s0**2) / ((n**2 - 1) * s0**2) - 1 / (n - 1) ** 2)
 
 
-def check_graph(graph: Graph, n: int) -> None:
-    """Require a prepared graph of n units."""
+def aligned(graph: Graph, n: int, data: dict[str, Any]) -> Graph:
+    """A prepared graph of n units, renumbered to the order of the rows of the named `data`."""
     if not isinstance(graph, Graph):
         raise TypeError("graph must come from georddjax.spillover.prepare_graph.")
     if graph.n != n:
@@ -123,6 +125,16 @@ def check_graph(graph: Graph, n: int) -> None:
             f"The graph has {graph.n} units, but the data have {n}. Its size and order must match "
             "the rows of the data."
         )
+    if graph._labels is None:
+        return graph
+    position = data_rows(graph._labels, data)
+    graph = graph.replace(_labels=None)  # so that graphs with other ids share compiled programs
+    if position is None:
+        return graph
+    xp: Any = jnp if isinstance(graph.rows, Array) else np
+    rows, columns = (xp.take(position.astype(np.int32), x) for x in (graph.rows, graph.columns))
+    order = xp.argsort(rows, stable=True)  # as `lag` needs
+    return graph.replace(rows=rows[order], columns=columns[order], weights=graph.weights[order])
 
 
 class Moran(Pytree):
@@ -139,9 +151,9 @@ class Moran(Pytree):
 
 def morans_i(values: Any, graph: Graph) -> Moran:
     """Moran's I of `values` (n,) over the graph."""
-    values = checked(values, "values", "n")
-    check_graph(graph, len(values))
-    return _morans_i(cast(values, working_dtype(values)), graph)
+    array = checked(values, "values", "n")
+    graph = aligned(graph, len(array), {"values": values})
+    return _morans_i(cast(array, working_dtype(array)), graph)
 
 
 @jax.jit

@@ -16,7 +16,7 @@ from georddjax.spillover.discontinuity import (
     prepare_discontinuity,
     require_finite,
 )
-from georddjax.spillover.graph import Graph, Moran, check_graph, morans_i
+from georddjax.spillover.graph import Graph, Moran, aligned, morans_i
 from georddjax.spillover.priors import Priors, check_priors
 from georddjax.spillover.stages import draw_durbin, draw_jump, regress
 
@@ -86,7 +86,8 @@ def sample(
         key: A random key.
         y: (n,) outcomes.
         running: (n,) the variable that decides treatment.
-        graph: From `prepare_graph`, with the units in the same order.
+        graph: From `prepare_graph`, with the units in the same order, or with ids that are the
+            index of pandas data. Results are in the order of the data.
         cutoff: Units at or above it are treated.
         covariates: (n, p) X, without a constant. Their spatial lags are added.
         bandwidth: "ik" to apply the rule of `ik_bandwidth` at every draw; a number; or a
@@ -100,8 +101,9 @@ def sample(
     check_count(draws, "draws")
     if chains is not None:
         check_count(chains, "chains")
+    data = {"y": y, "running": running, "covariates": covariates, "unlagged": unlagged}
     y, x, bandwidth = prepare_discontinuity(y, running, cutoff, bandwidth)
-    check_graph(graph, len(y))
+    graph = aligned(graph, len(y), data)
     columns = [
         cast(np.zeros((len(y), 0)) if given is None else checked(given, name, len(y), "p"), y.dtype)
         for name, given in (("covariates", covariates), ("unlagged", unlagged))
