@@ -110,7 +110,7 @@ def overlay(
 
 def _sides(names: list[str], wanted: list[Any], region_id: Any) -> list[list[str]]:
     """The ids of the treated side, and those of the control side if it is given."""
-    sides = []
+    sides: list[list[str]] = []
     for role, given in zip(("treated", "control"), wanted, strict=True):
         if role == "control" and given is None:
             return sides

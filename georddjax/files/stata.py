@@ -29,7 +29,8 @@ def _labels(path: Path, codes: pd.Series, label_sets: dict[str, dict]) -> dict[A
     except ValueError:  # it refuses labels that repeat, so they are in a set that has repeats
         sets = [x for x in label_sets.values() if len(set(x.values())) < len(x)]
         found = [{code: x[code] for code in codes.dropna().unique() if code in x} for x in sets]
-        return found[0] if len(found) == 1 else dict.fromkeys(max(found, key=len), "")
+        fullest = max(found, key=len)
+        return fullest if len(found) == 1 else dict.fromkeys(fullest, "")
     if not isinstance(shown.dtype, pd.CategoricalDtype):
         return {}
     return {code: text for code, text in zip(codes, shown, strict=True) if isinstance(text, str)}
