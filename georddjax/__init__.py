@@ -18,6 +18,7 @@ from georddjax.border.placebo import placebo
 from georddjax.border.placebo_tests import placebo_tests
 from georddjax.border.power import detectable_effect, power
 from georddjax.border.robust.estimate import robust_late
+from georddjax.border.robust.pooled import pooled_late
 from georddjax.border.sensitivity import influence, late_grid, late_over_draws, sensitivity
 from georddjax.gp.cells import merge
 from georddjax.gp.fitting import fit
@@ -72,6 +73,7 @@ __all__ = [
     "overturn",
     "placebo",
     "placebo_tests",
+    "pooled_late",
     "power",
     "predict",
     "residualize",

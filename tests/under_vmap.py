@@ -3,6 +3,7 @@
 `test_transforms.py` starts this in a process of its own, with a time limit.
 """
 
+import re
 import sys
 import time
 
@@ -12,12 +13,13 @@ import spillover_numpy
 from cases import assert_close, case
 
 import georddjax as gx
+from georddjax._support.compiler import program
 
 jax.config.update("jax_enable_x64", True)
 C = case(sizes=(200, 200))
 KEY = jax.random.key(0)
 SPLITS = gx.geometry.placebo_splits(C.treated.coords, [0, 5, 90], 6)
-WEIGHTS = np.ones(6)
+WEIGHTS, PAIRS = np.ones(6), np.column_stack(np.triu_indices(4, 1))
 PLANNED = [gx.vecchia(units, 10) for units in C.sides]
 CELLS = [gx.merge(u, gx.geometry.plan_cells(u.coords, C.sentinels, 100)) for u in C.sides]
 CELL_SPLITS = gx.geometry.plan_placebo_cells(C.treated.coords, [0, 90], 6, 50)
@@ -30,9 +32,19 @@ def outcome(model):
     return Y + model.sigma_noise * C.treated.y
 
 
-def robust(model):
+def robust(model, **options):
     treated = C.treated.replace(y=outcome(model), weights=C.treated.weights**model.sigma_noise)
-    return gx.robust_late(treated, C.control, [np.abs(units.coords[:, 1]) for units in C.sides])
+    return gx.robust_late(
+        treated, C.control, [np.abs(units.coords[:, 1]) for units in C.sides], **options
+    )
+
+
+def clustered(model):
+    members = np.eye(8)[np.arange(200) % 8]
+    sides = [units.replace(clusters=members) for units in C.sides]
+    late = gx.late_at(model.replace(sigma_cluster=model.sigma_noise), *sides, C.sentinels, None)
+    far = [np.abs(units.coords[:, 1]) for units in sides]
+    return late, gx.robust_late(sides[0].replace(y=outcome(model)), sides[1], far)
 
 
 def over_draws(model):
@@ -45,6 +57,9 @@ FUNCTIONS = {
     "residualize": lambda m: [units.y for units in gx.residualize(m, C.sides)],
     "late": lambda m: gx.late(gx.cliff(m, *C[1:])),
     "robust_late": robust,
+    "fuzzy": lambda m: robust(m, uptake=[1 + 0.01 * Y, 0.1 * C.control.y]),
+    "clustered": clustered,
+    "pooled_late": lambda m: gx.pooled_late(outcome(m)[:6], WEIGHTS, PAIRS, RUNNING[:4]),
     "late_at": lambda m: gx.late_at(m, *C[1:], WEIGHTS),
     "unit_weights": lambda m: gx.unit_weights(m, *C[1:], WEIGHTS),
     "simulate_null": lambda m: gx.simulate_null(KEY, m, *C.sides, 3),
@@ -85,25 +100,33 @@ SEARCHES = {
 }
 
 
-def check(function, differentiate, calls):
+def batched_lapack_calls(lowered):
+    """The calls that can hang: those to LAPACK whose first operand is a stack of matrices."""
+    calls = re.findall(r"custom_call @(lapack_\w+).*? : \(tensor<([\dx]*)[a-z]", lowered.as_text())
+    return [name for name, shape in calls if shape.count("x") > 2]
+
+
+def check(function, differentiate, calls, model=C.model):
     """A batch of 32 models must give what one model gives, call after call."""
     if differentiate:
         value = function
         function = jax.grad(lambda m: sum(leaf.sum() for leaf in jax.tree.leaves(value(m))))
-    models = jax.tree.map(lambda x: x * np.linspace(1, 1.3, 32), C.model)
-    batched = jax.jit(jax.vmap(function))
+    models = jax.tree.map(lambda x: x * np.linspace(1, 1.3, 32), model)
+    lowered = jax.jit(jax.vmap(function)).lower(models)
+    assert batched_lapack_calls(lowered) == []
+    batched, start = lowered.compile(), time.perf_counter()
     for _ in range(calls):
         results = jax.block_until_ready(batched(models))
-    last = jax.jit(function)(jax.tree.map(lambda x: x[-1], models))
+    seconds = (time.perf_counter() - start) / calls
+    last = program(function, small=True)(jax.tree.map(lambda x: x[-1], models))
     assert_close(jax.tree.map(lambda x: x[-1], results), last, 1e-5, 1e-7)
+    return seconds
 
 
 if __name__ == "__main__":
     mode, calls, *names = sys.argv[1:]
-    for name in names or SEARCHES | FUNCTIONS:
-        if (name, mode) == ("two_steps", "gradient"):
-            continue  # a fit has a derivative only at its optimum
-        repeats = 1 if name in SEARCHES else int(calls)
-        start = time.perf_counter()
-        check((SEARCHES | FUNCTIONS)[name], mode == "gradient", repeats)
-        print(f"{name} ok in {time.perf_counter() - start:.0f} s", flush=True)
+    for name in names:
+        # Like `overturn`, which is meant for a fitted model, the searches start near one.
+        model = gx.fit(C.model, C.sides).model if name in SEARCHES else C.model
+        seconds = check((SEARCHES | FUNCTIONS)[name], mode == "gradient", int(calls), model)
+        print(f"{name} ok, {seconds:.2f} s a call", flush=True)

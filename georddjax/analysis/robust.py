@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from georddjax._support.compiler import program
+from georddjax._support.inputs import to_host
 from georddjax._support.messages import number
 from georddjax.analysis.padding import padded, padded_size, subset
 from georddjax.analysis.sample import BorderSample
@@ -24,7 +25,7 @@ _SIZES = (128, 512, 2048, 8192)  # few, since the cost hardly depends on them
 
 
 def robust_jump(
-    units: Units, signed: np.ndarray, is_treated: np.ndarray, level: float
+    units: Units, signed: np.ndarray, is_treated: np.ndarray, level: float, uptake: Any = None
 ) -> pd.Series:
     """`robust_late` for the rows of one table. Raises a ValueError if they cannot carry it."""
     masks = (is_treated, ~is_treated)
@@ -32,8 +33,13 @@ def robust_jump(
     size = next((size for size in _SIZES if size >= count), padded_size(count))
     treated, control = (padded(subset(units, rows), size) for rows in masks)
     distances = [padded(np.abs(signed[rows]), size) for rows in masks]
-    arguments = prepare_robust(treated, control, distances, level)
-    found = finite(program(robust_of, size in _SIZES)(*arguments), "the robust estimate")
+    taken = None if uptake is None else [padded(uptake[rows], size) for rows in masks]
+    arguments = prepare_robust(treated, control, distances, level, taken)
+    found = to_host(program(robust_of, size in _SIZES)(*arguments))
+    # Only the ends of an interval may be infinite.
+    finite(
+        found.replace(lower=np.tanh(found.lower), upper=np.tanh(found.upper)), "the robust estimate"
+    )
     return pd.Series(vars(found), name="robust")
 
 

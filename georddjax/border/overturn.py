@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_batching import sequential_vmap
 from jax.scipy.special import ndtri
 
 from georddjax._support.inputs import cast, check_probability
@@ -17,7 +18,7 @@ from georddjax._support.lapack import solve_positive
 from georddjax._support.pytree import Pytree
 from georddjax.border.averages import Effect, late_of, prepare_late
 from georddjax.gp import lbfgs
-from georddjax.gp.fitting import hessian, objective_for
+from georddjax.gp.fitting import objective_for, regular
 from georddjax.gp.model import BorderModel
 from georddjax.gp.objective import Evaluation, Objective
 from georddjax.gp.units import Units
@@ -63,19 +64,16 @@ class _Lagrangian(Pytree):
     multiplier: Array
     penalty: Array
 
-    def _term(self, gap: Array) -> Array:
+    def term(self, gap: Array) -> Array:
         return self.multiplier * gap + self.penalty * gap**2 / 2
-
-    def __call__(self, point: Array) -> Array:
-        return self.problem.objective(point) + self._term(self.problem.gap(point))
 
     def evaluate(self, point: Array) -> Evaluation:
         at = self.problem.objective.evaluate(point)
         gap, slope = jax.value_and_grad(self.problem.gap)(point)
         return Evaluation(
             point,
-            at.value + self._term(gap),
-            at.gradient + jax.grad(self._term)(gap) * slope,
+            at.value + self.term(gap),
+            at.gradient + jax.grad(self.term)(gap) * slope,
             at.information + self.penalty * jnp.outer(slope, slope),
         )
 
@@ -111,6 +109,7 @@ def _overturn(problem: _Problem) -> Overturn:
 
 
 @jax.custom_jvp
+@sequential_vmap  # in step, every search of a batch would take as long as the longest
 def _solve(problem: _Problem) -> tuple[Array, Array, Array, Array]:
     def improve(state: tuple) -> tuple:
         point, multiplier, penalty, _, rounds = state
@@ -134,12 +133,22 @@ def _solve_jvp(primals: tuple[_Problem], tangents: tuple[_Problem]) -> tuple[tup
     """Move so that the Lagrangian stays stationary and the gap stays 0."""
     point, multiplier, penalty, converged = solution = _solve(*primals)
 
-    def conditions(problem: _Problem) -> tuple[Array, Array]:
-        return jax.grad(_Lagrangian(problem, multiplier, penalty))(point), problem.gap(point)
+    def conditions(problem: _Problem, at: Array) -> tuple[Array, Array]:
+        def both(at: Array) -> tuple[Array, Array]:
+            gap = problem.gap(at)
+            return problem.objective(at) + _Lagrangian(problem, multiplier, penalty).term(gap), gap
 
-    _, (d_gradient, d_gap) = jax.jvp(conditions, primals, tangents)
-    curvature = hessian(_Lagrangian(primals[0], multiplier, penalty), point)
-    slope = jax.grad(primals[0].gap)(point)
+        return jax.grad(both, has_aux=True)(at)
+
+    # One linearisation serves for the curvature, the slope and the tangent: it is slow to compile.
+    _, linear = jax.linearize(conditions, primals[0], point)
+    still, identity = (
+        jax.tree.map(jnp.zeros_like, tangents[0]),
+        jnp.eye(len(point), dtype=point.dtype),
+    )
+    curvature, slope = lax.map(lambda step: linear(still, step), identity)
+    curvature = regular(curvature)
+    d_gradient, d_gap = linear(tangents[0], jnp.zeros_like(point))
     free, along = solve_positive(curvature, -d_gradient), solve_positive(curvature, slope)
     d_multiplier = (d_gap + slope @ free) / (slope @ along)
     unchanged = jnp.zeros_like(penalty), jnp.zeros_like(converged, jax.dtypes.float0)

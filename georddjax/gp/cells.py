@@ -89,12 +89,15 @@ def merge_checked(units: Units, plan: Any) -> Cells:
     node_weights, node_coords = sums(jnp.ones_like(full.y)[:, None]), sums(full.coords)
     weights = node_weights.sum(axis=1)
     shares = ratio(node_weights, weights[:, None])
+
+    def means(values: Array) -> Array:
+        return ratio(sums(values).sum(axis=1), weights)
+
     return Cells(
         coords=ratio(node_coords.sum(axis=1), weights),
-        y=ratio(sums(full.y[:, None]).sum(axis=1), weights)[:, 0],
-        covariates=None
-        if units.covariates is None
-        else ratio(sums(full.covariates).sum(1), weights),
+        y=means(full.y[:, None])[:, 0],
+        covariates=None if units.covariates is None else means(full.covariates),
+        clusters=None if units.clusters is None else means(full.clusters),
         weights=weights[:, 0],
         nodes=jnp.dstack([ratio(node_coords, node_weights), shares]).reshape(plan.cells, -1),
     )

@@ -117,11 +117,15 @@ def _minimise_jvp(optimizer: Any, primals: tuple, tangents: tuple) -> tuple[tupl
 
 
 def hessian(objective: Callable[[Array], Array], point: Array) -> Array:
-    """The Hessian, with 1 on the diagonal for each hyperparameter that has no effect at all."""
+    """The `regular` Hessian."""
     _, product = jax.linearize(jax.grad(objective), point)
-    matrix = lax.map(product, jnp.eye(len(point), dtype=point.dtype))  # n² memory, not P n²
+    return regular(lax.map(product, jnp.eye(len(point), dtype=point.dtype)))  # n² memory, not P n²
+
+
+def regular(matrix: Array) -> Array:
+    """A Hessian made symmetric, with 1 on the diagonal for each hyperparameter with no effect."""
     inert = jnp.diagonal(matrix) == 0
-    return (matrix + matrix.T) / 2 + jnp.diag(inert.astype(point.dtype))
+    return (matrix + matrix.T) / 2 + jnp.diag(inert.astype(matrix.dtype))
 
 
 def _run_optimizer(optimizer: Any, objective: Any, max_steps: Array, tolerance: Array) -> tuple:

@@ -11,7 +11,15 @@ from georddjax._support.inputs import as_scale, cast, check_shape, known
 from georddjax._support.pytree import Pytree
 from georddjax.gp.blocks import Block, Probe, stack_alike
 from georddjax.gp.cells import kernel_for, locations
-from georddjax.gp.units import Units, check_regions, completed, covariate_count, dtype_of, pooled
+from georddjax.gp.units import (
+    Units,
+    check_regions,
+    cluster_count,
+    completed,
+    covariate_count,
+    dtype_of,
+    pooled,
+)
 from georddjax.kernels import Kernel, as_kernel
 
 _SCALES = ("sigma_noise", "sigma_mean", "sigma_trend", "sigma_covariates")
@@ -42,10 +50,10 @@ class BorderModel(Pytree):
 
 
 class Model(BorderModel):
-    """In each region, y = intercept + trend + surface + covariate effects + noise.
+    """In each region, y = intercept + trend + surface + covariate effects + shocks + noise.
 
-    Regions have independent surfaces, intercepts and trends, and share the covariate effects.
-    Every term is normal with mean zero.
+    Regions have independent surfaces, intercepts and trends, and share the covariate effects and
+    the clusters' shocks. Every term is normal with mean zero.
 
     Attributes:
         kernel: The covariance function of the surfaces.
@@ -55,6 +63,8 @@ class Model(BorderModel):
         sigma_trend: That of a linear trend along each axis, which pivots on the origin of the
             coordinates. 0 for no trend.
         sigma_covariates: That of each covariate's effect. Must be positive if there are any.
+        sigma_cluster: That of the shock that the units of one cluster share. None if the units
+            have no clusters.
     """
 
     kernel: Kernel
@@ -62,18 +72,27 @@ class Model(BorderModel):
     sigma_mean: Any = 20.0
     sigma_trend: Any = 0.0
     sigma_covariates: Any = 0.0
+    sigma_cluster: Any = None
 
     def __post_init__(self) -> None:
         self._set(kernel=as_kernel(self.kernel, "kernel"))
-        self._set(**{name: as_scale(getattr(self, name), name) for name in _SCALES})
+        self._set(**{name: as_scale(getattr(self, name), name) for name in self._scales()})
+
+    def _scales(self) -> tuple[str, ...]:
+        return _SCALES if self.sigma_cluster is None else (*_SCALES, "sigma_cluster")
 
     def _check(self, regions: Sequence[Units]) -> None:
-        for name in _SCALES:
+        for name in self._scales():
             check_shape(getattr(self, name), name)
         if covariate_count(regions[0]) and known(self.sigma_covariates) == 0:
             raise ValueError(
                 "The units have covariates, but sigma_covariates is 0, which would ignore them. "
                 "Give the model a positive sigma_covariates, or leave the covariates out."
+            )
+        if cluster_count(regions[0]) and self.sigma_cluster is None:
+            raise ValueError(
+                "The units have clusters, but the model has no sigma_cluster. Give it one, with "
+                "model.replace(sigma_cluster=...), or leave the clusters out."
             )
 
     def _features(self, coords: Array) -> Array:
@@ -85,13 +104,14 @@ class Model(BorderModel):
         units = completed(units)
         active = units.weights != 0
         weights = jnp.where(units.weights < 0, jnp.nan, jnp.where(active, units.weights, 1))
+        shocks = units.clusters * (0 if self.sigma_cluster is None else self.sigma_cluster)
         return Block(
             kernel=kernel_for(self.kernel, units),
             coords=locations(units),
             active=active,
             noise=jnp.where(active, self.sigma_noise**2 / weights, 1),
             own=jnp.where(active[:, None], self._features(units.coords), 0),
-            shared=self.sigma_covariates * units.covariates,
+            shared=jnp.hstack([self.sigma_covariates * units.covariates, shocks]),
             y=units.y,
             neighbours=getattr(units, "neighbours", None),
         )

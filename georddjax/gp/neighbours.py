@@ -41,7 +41,9 @@ def vecchia(units: Units, neighbours: int = 20, *, seed: int = 0) -> VecchiaUnit
     earlier = _nearest_earlier(coords[order], neighbours)
     rows = np.full((len(coords), neighbours), -1, np.int32)
     rows[order] = np.where(earlier < 0, -1, order.astype(np.int32)[earlier])
-    return VecchiaUnits(units.coords, units.y, units.covariates, units.weights, rows)
+    return VecchiaUnits(
+        units.coords, units.y, units.covariates, units.weights, units.clusters, rows
+    )
 
 
 def _nearest_earlier(points: np.ndarray, m: int) -> np.ndarray:

@@ -15,7 +15,7 @@ from georddjax.gp.kriging import condition, pointwise
 from georddjax.gp.likelihood import solve_likelihood
 from georddjax.gp.linalg import factor
 from georddjax.gp.model import BorderModel, Model, prepare, prepare_regions, require_plain
-from georddjax.gp.units import Units
+from georddjax.gp.units import Units, covariate_count
 
 
 class Prediction(Pytree):
@@ -78,6 +78,7 @@ def residualize(model: BorderModel, regions: Sequence[Units]) -> list[Units]:
 @jax.jit
 def _residualize(model: BorderModel, regions: Sequence[Units]) -> list[Units]:
     gamma = solve_likelihood(model._stacks(regions)).covariate_effects
+    gamma = jnp.where(jnp.arange(len(gamma)) < covariate_count(regions[0]), gamma, 0)  # not shocks
     effects = jnp.concatenate([block.shared @ gamma for block in model._blocks(regions)])
     residuals, start = [], 0
     for units in regions:

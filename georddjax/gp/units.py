@@ -20,12 +20,15 @@ class Units(Pytree):
         covariates: (n, p) or None. Their effects are linear and the same in all regions.
         weights: (n,) or None. A unit's noise variance is `sigma_noise**2 / weight`, so the mean
             of k observations has weight k. Weight 0 removes the unit exactly.
+        clusters: (n, c) or None: 1 where a unit belongs to a cluster, as from `jax.nn.one_hot`.
+            The units of a cluster share a shock. All regions have the same c columns.
     """
 
     coords: Any
     y: Any
     covariates: Any = None
     weights: Any = None
+    clusters: Any = None
 
     def __post_init__(self) -> None:
         # Shapes are checked on use, since a batch of Units for `vmap` has a leading axis.
@@ -44,6 +47,10 @@ def check_units(units: Units, name: str) -> None:
     check_shape(units.y, f"{name}.y", n)
     if units.covariates is not None:
         check_shape(units.covariates, f"{name}.covariates", n, "p")
+    if np.ndim(units.clusters) == 1:
+        raise ValueError(f"{name}.clusters needs a column for each: jax.nn.one_hot(ids, count).")
+    if units.clusters is not None:
+        check_shape(units.clusters, f"{name}.clusters", n, "c")
 
     counted = None
     if units.weights is not None:
@@ -55,7 +62,7 @@ def check_units(units: Units, name: str) -> None:
         if np.any(weights < 0):
             raise ValueError(f"{name}.weights must be zero or positive, but has {weights.min()}.")
         counted = weights > 0
-    for field in ("coords", "y", "covariates"):
+    for field in ("coords", "y", "covariates", "clusters"):
         if getattr(units, field) is not None:
             check_finite(getattr(units, field), f"{name}.{field}", counted)
 
@@ -67,6 +74,7 @@ def check_regions(regions: Mapping[str, Units]) -> None:
     for what, counts in {
         "coordinates": {name: units.coords.shape[1] for name, units in regions.items()},
         "covariates": {name: covariate_count(units) for name, units in regions.items()},
+        "clusters": {name: cluster_count(units) for name, units in regions.items()},
     }.items():
         if len(set(counts.values())) > 1:
             raise ValueError(f"All regions need the same number of {what}, but have {counts}.")
@@ -84,17 +92,24 @@ def covariate_count(units: Units) -> int:
     return 0 if units.covariates is None else units.covariates.shape[1]
 
 
+def cluster_count(units: Units) -> int:
+    """The number of clusters, c."""
+    return 0 if units.clusters is None else units.clusters.shape[1]
+
+
 def completed(units: Units) -> Units:
     """The same units with no field left None, and zeros in the rows of weight 0."""
     n, dtype = len(units.y), units.y.dtype
-    covariates = jnp.zeros((n, 0), dtype) if units.covariates is None else units.covariates
+    absent = [name for name in ("covariates", "clusters") if getattr(units, name) is None]
+    units = units.replace(**{name: jnp.zeros((n, 0), dtype) for name in absent})
     if units.weights is None:
-        return units.replace(covariates=covariates, weights=jnp.ones(n, dtype))
+        return units.replace(weights=jnp.ones(n, dtype))
     active = units.weights != 0
     return units.replace(
         coords=jnp.where(active[:, None], units.coords, 0),
         y=jnp.where(active, units.y, 0),
-        covariates=jnp.where(active[:, None], covariates, 0),
+        covariates=jnp.where(active[:, None], units.covariates, 0),
+        clusters=jnp.where(active[:, None], units.clusters, 0),
     )
 
 

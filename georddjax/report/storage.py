@@ -10,11 +10,13 @@ import numpy as np
 
 from georddjax._support.pytree import Pytree
 from georddjax.gp.model import BorderModel, Model
+from georddjax.gp.parameters import leaf_names
 from georddjax.gp.variants import SeparateSides, SharedSurface
 from georddjax.kernels import Matern12, Matern32, Matern52, SquaredExponential, Sum
 from georddjax.report.folder import write_files
 
-_FORMAT, _VERSION = "georddjax-model", 1
+_FORMAT, _VERSION = "georddjax-model", 2
+_ADDED_IN_2 = "sigma_cluster"  # written only if it is set, so that other files stay at version 1
 _KERNELS = (Sum, Matern12, Matern32, Matern52, SquaredExponential)
 _BUILT_IN = (Model, SeparateSides, SharedSurface, *_KERNELS)
 
@@ -28,7 +30,8 @@ def save_model(model: BorderModel, path: str | Path) -> None:
 
 def model_json(model: BorderModel) -> str:
     """The text of a model's file."""
-    stored = {"format": _FORMAT, "version": _VERSION, "model": encode(model)}
+    version = 2 if any(name.endswith(_ADDED_IN_2) for name in leaf_names(model)) else 1
+    stored = {"format": _FORMAT, "version": version, "model": encode(model)}
     return json.dumps(stored, indent=2, allow_nan=False) + "\n"
 
 
@@ -37,6 +40,8 @@ def encode(value: Any) -> Any:
     if isinstance(value, Pytree):
         record: Any = value
         names = [field.name for field in dataclasses.fields(record) if field.init]
+        if isinstance(value, Model) and value.sigma_cluster is None:
+            names.remove(_ADDED_IN_2)
         return {"class": type(value).__name__} | {
             name: encode(getattr(value, name)) for name in names
         }
@@ -53,7 +58,7 @@ def load_model(path: str | Path, custom: Sequence[type] = ()) -> Any:
         raise ValueError(f"{path} is not a saved model: it is not JSON ({error}).") from None
     if not isinstance(stored, dict) or stored.get("format") != _FORMAT:
         raise ValueError(f"{path} is not a saved georddjax model.")
-    if stored.get("version") != _VERSION:
+    if stored.get("version") not in range(1, _VERSION + 1):
         raise ValueError(
             f"{path} has format version {stored.get('version')!r}, and this release reads up to "
             f"{_VERSION}. Upgrade georddjax."
@@ -74,6 +79,7 @@ def _decode(value: Any, classes: dict[str, type]) -> Any:
     if name not in classes:
         raise ValueError(f"The model uses the class {name!r}. Pass it: load_model(path, [{name}]).")
     fields = {key: _decode(item, classes) for key, item in value.items() if key != "class"}
-    if missing := {f.name for f in dataclasses.fields(classes[name]) if f.init} - set(fields):
+    needed = {field.name for field in dataclasses.fields(classes[name]) if field.init}
+    if missing := needed - {*fields, _ADDED_IN_2}:
         raise TypeError(f"{name} lacks {', '.join(sorted(missing))}.")
     return classes[name](**fields)

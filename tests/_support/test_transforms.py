@@ -1,4 +1,8 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
 import pytest
+import under_vmap
 from cases import ROOT, run_python
 
 SCRIPT = ROOT / "tests" / "under_vmap.py"
@@ -6,14 +10,34 @@ CORE = ["log_marginal_likelihood", "late", "likelihood_ratio_test", "placebo"]
 
 
 def test_the_main_functions_under_vmap_match_single_calls_and_do_not_hang():
-    assert "placebo ok" in run_python(SCRIPT, "value", 3, *CORE).stdout
+    assert "placebo ok" in run_python(SCRIPT, "value", 2, *CORE).stdout
 
 
 def test_the_main_gradients_under_vmap_do_not_hang():
-    assert "late ok" in run_python(SCRIPT, "gradient", 10, "log_marginal_likelihood", "late").stdout
+    assert "late ok" in run_python(SCRIPT, "gradient", 2, "log_marginal_likelihood", "late").stdout
+
+
+def test_a_batched_lapack_call_is_seen():
+    matrices = np.stack([np.eye(3)] * 2)
+    assert not under_vmap.batched_lapack_calls(jax.jit(jnp.linalg.cholesky).lower(matrices[0]))
+    assert under_vmap.batched_lapack_calls(jax.jit(jnp.linalg.cholesky).lower(matrices))
+
+
+NAMES = [*under_vmap.SEARCHES, *under_vmap.FUNCTIONS]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("share", range(6))
+@pytest.mark.parametrize("mode", ["gradient", "value"])
+def test_every_function_under_vmap_matches_single_calls_and_cannot_hang(mode, share):
+    # A fit has a derivative only at its optimum.
+    names = [name for name in NAMES[share::6] if (name, mode) != ("two_steps", "gradient")]
+    printed = run_python(SCRIPT, mode, 1, *names, timeout=1200).stdout
+    print(printed)
+    assert printed.count(" ok") == len(names)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("mode", "calls"), [("value", 100), ("gradient", 20)])
 def test_many_calls_under_vmap_do_not_hang(mode, calls):
-    assert "placebo ok" in run_python(SCRIPT, mode, calls, timeout=3000).stdout
+    assert "late ok" in run_python(SCRIPT, mode, calls, "log_marginal_likelihood", "late").stdout

@@ -1,9 +1,8 @@
 """The robust estimate of the jump, with its interval and p-value."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -17,45 +16,36 @@ from georddjax._support.inputs import (
     check_shape,
     known,
 )
-from georddjax._support.pytree import Pytree
+from georddjax.border.robust.fuzzy import effect_of_uptake
 from georddjax.border.robust.grid import weigh
-from georddjax.border.robust.mixture import Mixture, jump_in
+from georddjax.border.robust.mixture import RobustEffect, jump_in, summarise
 from georddjax.border.robust.strip import lay_out
 from georddjax.gp.units import Units, check_regions, covariate_count, dtype_of
 
 MIN_UNITS = 5  # on a side
 
 
-class RobustEffect(Pytree):
-    """A jump, treated minus control, with the hyperparameters averaged out.
-
-    Attributes:
-        mean: The estimate.
-        sd: Its posterior standard deviation.
-        lower: The lower end of the interval.
-        upper: Its upper end.
-        p_value: Two-sided. It is below 1 − level exactly when the interval leaves out 0.
-    """
-
-    mean: Array
-    sd: Array
-    lower: Array
-    upper: Array
-    p_value: Array
-
-
 def robust_late(
-    treated: Units, control: Units, distances: Sequence[Any], *, level: Any = 0.95
+    treated: Units,
+    control: Units,
+    distances: Sequence[Any],
+    *,
+    uptake: Sequence[Any] | None = None,
+    level: Any = 0.95,
 ) -> RobustEffect:
     """The jump at the border, allowing for rough surfaces, slopes across it, and uneven noise.
 
     It needs no model and no fit. If the effect varies, this is its average along the border, with
-    more weight where units are dense and the noise is low. Time and memory are linear in the units.
+    more weight where units are dense and the noise is low. The units' covariates, weights and
+    clusters are all used. Time and memory are linear in the units.
 
     Args:
         treated: The treated units.
         control: The control units.
         distances: A pair of arrays, (n_T,) and (n_C,): each unit's distance to the border.
+        uptake: For a fuzzy design, a pair of arrays like `distances`: whether, or how much, each
+            unit was really treated. The result is then the effect of one unit of uptake. If uptake
+            does not clearly jump, the interval runs from −∞ to ∞.
         level: The probability of the interval.
 
     Example:
@@ -67,44 +57,61 @@ def robust_late(
         >>> bool(0.3 < found.lower < 0.5 < found.upper < 0.7)
         True
     """
-    return program(robust_of)(*prepare_robust(treated, control, distances, level))
+    return program(robust_of)(*prepare_robust(treated, control, distances, level, uptake))
 
 
-def robust_of(sides: Sequence[Units], distances: Sequence[Array], level: Array) -> RobustEffect:
+def robust_of(
+    sides: Sequence[Units], distances: Sequence[Array], level: Array, uptake: Any
+) -> RobustEffect:
     """`robust_late`, for arguments that are already checked."""
     strip = lay_out(sides, distances)
-    evidence = weigh(strip, strip.units.y[:, None])
-    return summarise(jump_in(evidence, jnp.ones_like(evidence.scales)), level)
+    if uptake is None:
+        evidence = weigh(strip, strip.units.y[:, None])
+        return summarise(jump_in(evidence, jnp.ones_like(evidence.scales)), level)
+    taken = jnp.where(strip.counted > 0, jnp.concatenate(uptake), 0)
+    return effect_of_uptake(weigh(strip, jnp.column_stack([strip.units.y, taken])), level)
 
 
-def summarise(posterior: Mixture, level: Array) -> RobustEffect:
-    """The mean, the central interval and the p-value."""
-    lower, upper = jax.vmap(posterior.quantile)(jnp.stack([1 - level, 1 + level]) / 2)
-    return RobustEffect(posterior.mean, posterior.sd, lower, upper, posterior.p_value())
-
-
-def prepare_robust(treated: Units, control: Units, distances: Any, level: Any) -> tuple:
-    """Check and cast two sides, their distances and a level."""
+def prepare_robust(
+    treated: Units, control: Units, distances: Any, level: Any, uptake: Any
+) -> tuple:
+    """Check and cast the arguments of `robust_late`."""
     check_probability(level, "level")
     check_shape(level, "level")
     sides = {"treated": treated, "control": control}
     check_regions(sides)
-    if not hasattr(distances, "__len__") or len(distances) != 2:
-        raise ValueError(
-            "distances must be a pair of arrays: the treated units' distances to the border, and "
-            "the control units'."
-        )
-    pair = [as_array(values, "distances") for values in distances]
-    rows = [_checked_rows(*side, far) for side, far in zip(sides.items(), pair, strict=True)]
-    if covariate_count(treated) and all(mask is not None for mask in rows):
+    distances = _pair(distances, "distances", sides)
+    rows = [_checked_rows(*side, far) for side, far in zip(sides.items(), distances, strict=True)]
+    uptake = None if uptake is None else _pair(uptake, "uptake", sides)
+    if all(mask is not None for mask in rows):
         _check_freedom([treated, control], rows)
-    return cast(((treated, control), pair, level), dtype_of([treated, control]))
+        _check_uptake(uptake, rows)
+    return cast(((treated, control), distances, level, uptake), dtype_of([treated, control]))
+
+
+def _pair(given: Any, name: str, sides: Mapping[str, Units]) -> list[Any]:
+    if not hasattr(given, "__len__") or len(given) != 2:
+        raise ValueError(
+            f"{name} must be a pair of arrays: one for the treated units, and one for the controls."
+        )
+    arrays = [as_array(values, name) for values in given]
+    for values, (side, units) in zip(arrays, sides.items(), strict=True):
+        check_shape(values, f"{name} of the {side} units", len(units.y))
+    return arrays
+
+
+def _check_uptake(uptake: Any, rows: Sequence[Any]) -> None:
+    if uptake is None or any(known(values) is None for values in uptake):
+        return
+    values, counted = np.concatenate(uptake), np.concatenate(rows)
+    check_finite(values, "uptake", counted)
+    if np.all(values[counted] == values[counted][0]):
+        raise ValueError("uptake is constant, so the border does not shift it. Check the column.")
 
 
 def _checked_rows(name: str, units: Units, distances: Any) -> np.ndarray | None:
     """Check one side. Returns the rows that count, if they are known."""
     label = f"distances of the {name} units"
-    check_shape(distances, label, len(units.y))
     weights = np.ones(len(units.y)) if units.weights is None else known(units.weights)
     rows = None if weights is None else weights > 0
     count = len(units.y) if rows is None else rows.sum()

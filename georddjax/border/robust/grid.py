@@ -1,29 +1,29 @@
 """The robust model, summed over a grid of hyperparameters instead of fitted.
 
-    y = m + x'γ + τ treated + f(s) + g(r) + noise
+    y = m + x'γ + τ treated + f(s) + g(r) + shock + noise
 
 f is one rough surface over both sides, with covariance s²λ exp(−√(distance/ℓ)), and g is one of
-the `profiles`. m, γ and τ have flat priors and the noise's scale s has the prior 1/s, so all four
-integrate out. What is left of each grid point is a small Gram matrix.
+the `profiles`. A cluster's shock has the variance s²κ. m, γ and τ have flat priors and the noise's
+scale s has the prior 1/s, so all four integrate out. What is left of each grid point is a small
+Gram matrix.
 """
 
-from typing import Any
-
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from georddjax._support.lapack import eigh, solve_positive
-from georddjax._support.numerics import ratio, safe_sqrt, squared_distances, with_jvp
+from georddjax._support.lapack import cholesky, solve_positive
+from georddjax._support.numerics import ratio, safe_sqrt, squared_distances
 from georddjax._support.pytree import Pytree
 from georddjax.border.robust import profiles
 from georddjax.border.robust.noise import cell_precisions
+from georddjax.border.robust.spectral import shifted_grams, with_random_effects
 from georddjax.border.robust.strip import Strip
 from georddjax.gp.likelihood import integrate_out
 
 _LENGTHSCALES = np.array([0.05, 1.5])  # over twice the units' root mean square radius
 _STRENGTHS = np.geomspace(1e-3, 1e3, 28)  # λ
+_SHOCKS = np.geomspace(2e-3, 200, 22)  # κ
 
 
 class Evidence(Pytree):
@@ -52,49 +52,69 @@ def weigh(strip: Strip, outcomes: Array) -> Evidence:
     root = safe_sqrt(precision)
     curves = profiles.curves(strip.running)
     on_cells = [root[:, None] * strip.means(part) for part in (linear, curves, targets)]
-    columns = jnp.hstack(on_cells)
+    members = _at_most_square(root[:, None] * strip.means(strip.units.clusters))
+    columns, clusters = jnp.hstack([members, *on_cells]), members.shape[1]
     within, within_rank = _within_cells(strip, linear, curves.shape[1], targets)
     p = linear.shape[1]
     rank = _rank(within[:p, :p] + on_cells[0].T @ on_cells[0])
     freedom = jnp.sum(precision > 0, dtype=dtype) + within_rank - rank - 1
 
     variances, prior = (x.astype(dtype) for x in profiles.candidates())
-    strengths = _STRENGTHS.astype(dtype)
+    strengths, shocks = _STRENGTHS.astype(dtype), _SHOCKS.astype(dtype)
 
     def given_profile(gram: Array, log_det: Array, variance: Array) -> tuple[Array, Array]:
         scale = jnp.concatenate([jnp.sqrt(variance), jnp.ones_like(targets[0])])
         rest = integrate_out(gram * jnp.outer(scale, scale), log_det, len(variance))
         return rest.gram, rest.log_det
 
-    def given_strength(gram: Array, log_det: Array) -> tuple[Array, Array]:
+    def given_shock(gram: Array, log_det: Array) -> tuple[Array, Array]:
         rest = integrate_out(gram, log_det, p)
         return lax.map(lambda one: given_profile(rest.gram, rest.log_det, one), variances)
 
+    def given_strength(gram: Array, log_det: Array, inner: Array) -> tuple[Array, Array]:
+        if not clusters:
+            return given_shock(gram + within / (1 + inner), log_det)
+        grams, more = with_random_effects(gram, clusters, shocks)
+        grams += within[None] / (1 + inner + shocks)[:, None, None]
+        return lax.map(lambda pair: given_shock(*pair), (grams, log_det + more))
+
     def given_lengthscale(lengthscale: Array) -> tuple[Array, Array]:
         surface, roughness = _surface(strip, lengthscale)
-        grams, log_dets = _shifted_grams(jnp.outer(root, root) * surface, columns, strengths)
-        grams += within[None] / (1 + strengths * roughness)[:, None, None]
-        return lax.map(lambda pair: given_strength(*pair), (grams, log_dets))
+        grams, log_dets = shifted_grams(jnp.outer(root, root) * surface, columns, strengths)
+        return lax.map(lambda one: given_strength(*one), (grams, log_dets, strengths * roughness))
 
     gram, log_det = lax.map(given_lengthscale, _LENGTHSCALES.astype(dtype))
     # Flat in the surface's sd while that is below the noise: a weak surface is easily overlooked.
-    log_prior = jnp.log(jnp.sqrt(strengths / (1 + strengths))[None, :, None] * prior[None, None])
-    log_weight = (log_prior - log_det / 2).ravel()
+    log_prior = jnp.log(jnp.sqrt(strengths / (1 + strengths))[:, None] * prior[None])
+    by_shock = log_det.reshape(len(_LENGTHSCALES), len(strengths), -1, len(prior))
+    log_weight = (log_prior[None, :, None] - by_shock / 2).ravel()
     return Evidence(gram.reshape(-1, *gram.shape[-2:]), log_weight, jnp.round(freedom), scales)
+
+
+def _at_most_square(features: Array) -> Array:
+    """Features with the same covariance, and no more columns than rows."""
+    if features.shape[1] <= len(features):
+        return features
+    cov = features @ features.T
+    jitter = 1e3 * jnp.finfo(cov.dtype).eps * jnp.trace(cov)
+    return cholesky(cov + jitter * jnp.eye(len(cov), dtype=cov.dtype))
+
+
+def _ridged(gram: Array) -> Array:
+    """Plus the precision of a standard normal prior, and enough more to outweigh rounding."""
+    return gram + jnp.diag(1 + 100 * jnp.finfo(gram.dtype).eps * jnp.diagonal(gram))
 
 
 def _regression(features: Array, columns: Array) -> tuple[Array, Array]:
     """Coefficients under a standard normal prior, and the features' Gram matrix."""
     gram = features.T @ features
-    ridge = 1 + 100 * jnp.finfo(gram.dtype).eps * jnp.diagonal(gram)
-    return solve_positive(gram + jnp.diag(ridge), features.T @ columns), gram
+    return solve_positive(_ridged(gram), features.T @ columns), gram
 
 
 def _rank(gram: Array) -> Array:
     """The number of directions in which a Gram matrix is far above rounding and the prior."""
     gram = lax.stop_gradient(gram)
-    ridge = 1 + 100 * jnp.finfo(gram.dtype).eps * jnp.diagonal(gram)
-    return jnp.trace(solve_positive(gram + jnp.diag(ridge), gram))
+    return jnp.trace(solve_positive(_ridged(gram), gram))
 
 
 def _within_cells(strip: Strip, linear: Array, gap: int, targets: Array) -> tuple[Array, Array]:
@@ -129,31 +149,3 @@ def _surface(strip: Strip, lengthscale: Array) -> tuple[Array, Array]:
     inner = distinct * (1 - kernel(ratio(2 * spread, distinct)))
     surface = jnp.where(jnp.eye(len(total), dtype=bool), 1 - inner[:, None], between)
     return surface, ratio(total @ inner, total @ distinct)
-
-
-def _diagonalised(matrix: Array, columns: Array, shifts: Array) -> tuple[Array, Array, Array]:
-    values, vectors = eigh(matrix)
-    return vectors, vectors.T @ columns, 1 / (1 + jnp.outer(shifts, jnp.maximum(values, 0)))
-
-
-def _shifted_grams_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
-    """Written without the eigenvectors' derivatives, which do not exist for units on a lattice."""
-    shifts, (d_matrix, d_columns, _) = primals[2], tangents
-    vectors, rotated, damping = _diagonalised(*primals)
-    turned, moved = vectors.T @ d_matrix @ vectors, vectors.T @ d_columns
-
-    def change(item: tuple[Array, Array]) -> Array:
-        solved = item[1][:, None] * rotated
-        half = solved.T @ (moved - item[0] * turned @ solved / 2)
-        return half + half.T
-
-    d_log_dets = shifts * (damping @ jnp.diagonal(turned))
-    return _shifted_grams(*primals), (lax.map(change, (shifts, damping)), d_log_dets)
-
-
-@with_jvp(_shifted_grams_jvp)
-def _shifted_grams(matrix: Array, columns: Array, shifts: Array) -> tuple[Array, Array]:
-    """Z'(I + λK)⁻¹Z and log |I + λK| for each fixed λ, from one eigendecomposition."""
-    _, rotated, damping = _diagonalised(matrix, columns, shifts)
-    grams = jax.vmap(lambda one: rotated.T @ (one[:, None] * rotated))(damping)
-    return grams, -jnp.log(damping).sum(axis=1)

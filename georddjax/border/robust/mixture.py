@@ -10,6 +10,24 @@ from georddjax._support.pytree import Pytree
 from georddjax.border.robust.grid import Evidence
 
 
+class RobustEffect(Pytree):
+    """A jump, treated minus control, with the hyperparameters averaged out.
+
+    Attributes:
+        mean: The estimate.
+        sd: Its posterior standard deviation.
+        lower: The lower end of the interval.
+        upper: Its upper end.
+        p_value: Two-sided. It is below 1 − level exactly when the interval leaves out 0.
+    """
+
+    mean: Array
+    sd: Array
+    lower: Array
+    upper: Array
+    p_value: Array
+
+
 class Mixture(Pytree):
     """Components with `weights`, `centres` and `scales` (G,), and common degrees of freedom."""
 
@@ -43,6 +61,12 @@ class Mixture(Pytree):
         """The value with this much probability below it."""
         reach = self.sd / jnp.sqrt(probability * (1 - probability))  # Cantelli's inequality
         return root(lambda x: self.tails(x)[0] - probability, self.mean - reach, self.mean + reach)
+
+
+def summarise(posterior: Mixture, level: Array) -> RobustEffect:
+    """The mean, the central interval and the p-value."""
+    lower, upper = jax.vmap(posterior.quantile)(jnp.stack([1 - level, 1 + level]) / 2)
+    return RobustEffect(posterior.mean, posterior.sd, lower, upper, posterior.p_value())
 
 
 def jump_in(evidence: Evidence, mix: Array) -> Mixture:
