@@ -14,6 +14,7 @@ from georddjax.design.columns import id_text, plain_values
 
 _MISSING = {"", ".", "na", "n/a", "#n/a", "nan", "null", "<na>"}
 _CURRENCY = r"(?:US\$|R\$|[$€£¥₹]|USD|EUR|GBP|CHF)"
+_ODD_WIDTH = re.compile(r"[\xa0\u2000-\u200a\u202f\u205f\u3000\uff00-\uffef]+")
 _PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?|[+-]?inf(inity)?", re.IGNORECASE)
 _GROUPED = {
     mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(?:([{other} '’])\d{{3}})(?:\1\d{{3}})*([{mark}]\d*)?")
@@ -29,7 +30,9 @@ def tidy(cell: Any) -> Any:
     """Text without stray spaces, and None for any spelling of a missing value."""
     if not isinstance(cell, str):
         return None if pd.isna(cell) else cell
-    text = unicodedata.normalize("NFKC", cell).replace("\u200b", "").strip()
+    # Not NFKC throughout, which would make 1201 of a footnoted 120¹, and m2 of m².
+    text = _ODD_WIDTH.sub(lambda found: unicodedata.normalize("NFKC", found[0]), cell)
+    text = unicodedata.normalize("NFC", text).replace("\u200b", "").strip()
     return None if text.lower() in _MISSING else text
 
 

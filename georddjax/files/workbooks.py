@@ -14,7 +14,10 @@ from georddjax.files.headers import Row
 def read_sheets(path: Path) -> dict[str, list[Row]]:
     """The rows of each sheet."""
     with path.open("rb") as file:
-        if file.read(2) != b"PK":  # the old format, whatever the ending says
+        start = file.read(2)
+        if not start.startswith((b"PK", b"\xd0\xcf", b"\x09")):
+            raise ValueError("It is not an Excel workbook. Give it the ending of its real format.")
+        if start != b"PK":  # the old format, whatever the ending says
             book = pd.read_excel(path, None, header=None, dtype=object, keep_default_na=False)
             return {name: [*enumerate(x.to_numpy().tolist(), 1)] for name, x in book.items()}
         import openpyxl

@@ -79,6 +79,7 @@ SAME = {
     "title rows": "Sales; all, of 2020\nSource: the city,,,,\n\n" + CLEAN,
     "empty rows": CLEAN.replace("house\n", "house\n\n,,,,\n"),
     "trailing separators": CLEAN.replace("\n", ",\n"),
+    "wide digits and fixed spaces": CLEAN.replace("980000", "９８０\u202f000"),
     "true minus signs": CLEAN.replace("-", "−"),
     "a hole in an unused column": CLEAN.replace("kind\n", "kind,notes\n").replace(
         "café", "café,NA"
@@ -93,6 +94,7 @@ def test_text_forms(write, form):
 
 REFUSED = {
     "stray word": (CLEAN.replace("120", "unknown"), "mostly numbers.*row 3: 'unknown'"),
+    "footnote": (CLEAN.replace("980000", "980000¹"), "row 3: '980000¹'"),
     "word in the outcome": (CLEAN.replace("980000", "sold"), "row 3: 'sold'"),
     "missing outcome": (CLEAN.replace("980000", "NA"), "missing values in 1 row, first in row 3"),
     "missing coordinate": (CLEAN.replace("-73.8,", ","), "'lon' has missing values"),
