@@ -34,7 +34,7 @@ def fuzzy(rng, runs):
         lower, upper = np.array(found).T
         print(
             f"first stage {first_stage}: covered {np.mean((lower < effect) & (effect < upper)):.3f}"
-            f", unbounded {np.isinf(upper).mean():.3f}, median length {np.median(upper - lower):.2f}"
+            f", unbounded {np.isinf(upper).mean():.3f}, length {np.median(upper - lower):.2f}"
         )
 
 
@@ -64,8 +64,12 @@ def pooled(rng, runs):
     table = gx.analyze_borders(sales, districts, "SchoolDist", "log_price", nyc_data.COVARIATES)
     table = table.effects.dropna(subset="robust_mean")
     ids, pairs = np.unique(table[["treated", "control"]].to_numpy(int), return_inverse=True)
-    jumps, sds = (table[name].to_numpy(float) for name in ("robust_mean", "robust_sd"))
-    scores = {"dose": lambda: rng.normal(size=len(ids)), "0/1": lambda: rng.integers(0, 2, len(ids))}
+    jumps = table["robust_mean"].to_numpy(float)
+    sds = (table["robust_upper"] - table["robust_lower"]).to_numpy(float) / (2 * 1.96)
+    scores = {
+        "dose": lambda: rng.normal(size=len(ids)),
+        "0/1": lambda: rng.integers(0, 2, len(ids)),
+    }
     for name, draw in scores.items():
         found = []
         for score in (draw() for _ in range(runs)):

@@ -12,6 +12,7 @@ from georddjax.analysis import pairs
 from georddjax.analysis.edges import edge_notes
 from georddjax.analysis.fitting import settle_model
 from georddjax.analysis.models import starting_model
+from georddjax.analysis.pooling import pooled_fields, region_doses
 from georddjax.analysis.results import BorderAnalysis
 from georddjax.analysis.sample import region_sample
 from georddjax.design.layers import overlay
@@ -28,6 +29,8 @@ def analyze_borders(
     covariates: Sequence[Any] | None = None,
     *,
     weights: Any = None,
+    treatment: Any = None,
+    cluster: Any = None,
     robust: bool = True,
     kernel: Any = "matern12",
     trend: bool = False,
@@ -43,8 +46,9 @@ def analyze_borders(
 ) -> BorderAnalysis:
     """Fit one model to all regions, then estimate and test the jump at every border.
 
-    Of each pair, the region whose id sorts first is "treated". The arguments are those of
-    `Design.from_regions` and `analyze`.
+    Of each pair, the region whose id sorts first is "treated". `treatment` is a column of
+    `regions`, 0 or 1 or a dose such as a school's score, whose effect is then pooled over the
+    borders. The other arguments are those of `Design.from_regions` and `analyze`.
     """
     check_count(n_sentinels, option("n_sentinels"), most=MAX_SENTINELS)
     check_probability(level, option("level"))
@@ -52,9 +56,13 @@ def analyze_borders(
         require_plain(model, "analyze_borders")
     notes: list[str] = []
     found = overlay(points, regions, region_id, None, planar, notes)
-    variables = read_variables(found.points, outcome, covariates, weights, drop_missing, notes)
+    variables = read_variables(
+        found.points, outcome, covariates, weights, drop_missing, notes, cluster=cluster
+    )
     sample = region_sample(found, variables, method, n_sentinels, notes)
     lines = pairs.adjacent(sample, tolerance)
+    if treatment is not None:
+        doses = region_doses(sample, regions, region_id, treatment, list(lines))
 
     with own_settings():
         start = starting_model(sample, kernel, trend, "independent", model)
@@ -64,11 +72,12 @@ def analyze_borders(
         if robust:
             jumps = pairs.robust_jumps(sample, lines, level, notes, progress)
             effects = pairs.with_robust_holm(effects, jumps, level, notes)
+        fields = {"effects": effects, "model": fitted, "log_likelihood": log_likelihood}
+        fields["settings"] = sample.settings(robust=robust, fitted=model is None, level=level)
+        if treatment is not None:
+            fields |= pooled_fields(effects, list(lines), doses, level, notes)
+            fields["settings"]["treatment"] = treatment
 
-    settings = sample.settings(robust=robust, fitted=model is None, level=level)
-    fields = {"model": fitted, "log_likelihood": log_likelihood, "settings": settings}
     borders = gpd.GeoSeries(list(lines.values()), crs=found.plane.crs)
     borders = borders if borders.crs is None else borders.to_crs(points.crs)
-    return BorderAnalysis(
-        **fields, effects=effects, borders=borders, notes=notes, _sample=sample, _lines=lines
-    )
+    return BorderAnalysis(**fields, borders=borders, notes=notes, _sample=sample, _lines=lines)

@@ -43,6 +43,7 @@ def balance_table(
     }
     spread = float(np.sqrt(sample.units.coords.var(axis=0).sum()))
     start, rows = Model(Matern12(0.5, spread / 3), sigma_noise=0.85), {}
+    start = start if sample.units.clusters is None else start.replace(sigma_cluster=0.3)
     (units, *border), jumps = sample.at_border, []
     with progress_bar("Balance", len(outcomes), None) as bar:
         for label, values in outcomes.items():

@@ -9,6 +9,7 @@ import numpy as np
 
 from georddjax._support.compiler import compiled_together, program
 from georddjax._support.messages import number
+from georddjax.analysis.fuzzy import departures, ratios
 from georddjax.analysis.hypotheses import run_tests
 from georddjax.analysis.models import longest_lengthscale
 from georddjax.analysis.profile import carrying_units
@@ -65,22 +66,28 @@ def papers_tables(
     notes: list[str],
 ) -> dict[str, Any]:
     """The cliff, its averages and its tests, as fields of an `Analysis`."""
-    projected, sides = projections(sample, distance), sample.sides
-
-    def compute() -> tuple[Any, ...]:
-        found = estimate(model, sides, sample.sentinels, projected, weightings)
-        return *found, *run_tests(sample, model, found[0], level, seed)
-
+    projected, sides, departed = projections(sample, distance), sample.sides, departures(sample)
     density = kernel_density(sample.units.coords, sample.sentinels)
     weightings = {"uniform": np.ones_like(density), "density": density, "inverse_variance": None}
-    weightings |= own
-    cliff, averages, unit_weights, tests, band, detectable = compiled_together(compute)
+    averaged = (sample.sentinels, projected, weightings | dict(own))
+
+    def compute() -> tuple[Any, ...]:
+        cliff, effects, unit_weights = estimate(model, sides, *averaged)
+        jumps = [effects["inverse_variance"]]
+        if departed is not None:
+            shortfalls = estimate(model, departed, *averaged)[1]
+            effects = ratios(model, sides, departed, effects, shortfalls)
+            jumps.append((one := shortfalls["inverse_variance"]).replace(mean=1 + one.mean))
+        return cliff, effects, jumps, unit_weights, *run_tests(sample, model, cliff, level, seed)
+
+    cliff, effects, jumps, unit_weights, tests, band, detectable = compiled_together(compute)
     return {
-        "effects": effects_table(averages, level, "estimand").loc[[*ESTIMANDS, *own]],
+        "effects": effects_table(effects, level, "estimand").loc[[*ESTIMANDS, *own]],
         "cliff": cliff_table(sample, cliff, band, level, notes),
         "tests": tests,
         "detectable_effect": detectable,
         "_focus": sample.origin + carrying_units(sides, unit_weights),
+        "_papers_jumps": list(map(vars, jumps)),
     }
 
 

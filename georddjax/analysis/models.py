@@ -73,6 +73,7 @@ def guess_model(
         sigma_mean=_WIDE * spread,
         sigma_trend=spread / radius if trend else 0.0,
         sigma_covariates=0.0 if regions[0].covariates is None else spread / 3,
+        sigma_cluster=None if regions[0].clusters is None else np.sqrt(noise) / 2,
     )
     return _with_surfaces(plain, surfaces)
 

@@ -28,6 +28,8 @@ def analyze(
     placebo: bool | str = True,
     *,
     weights: Any = None,
+    fuzzy: Any = None,
+    cluster: Any = None,
     robust: bool = True,
     kernel: Any = "matern12",
     surfaces: str = "independent",
@@ -56,6 +58,9 @@ def analyze(
         placebo: Whether to sweep placebo borders within each side. "all" also sweeps the χ² and
             likelihood-ratio tests.
         weights: A column of precision weights, such as the number of observations behind a mean.
+        fuzzy: A column of uptake, if the border only shifts who is treated, or how much. `robust`
+            and `effects` are then effects of one unit of uptake.
+        cluster: A column of groups, such as villages, whose units share a shock.
         robust: Whether to find `result.robust`, the estimate to report, and the robust columns of
             the checks. It uses none of the options of the model, which are for the papers' method.
         kernel: "matern12", "matern32", "matern52" or "squared_exponential"; or any kernel, which
@@ -80,7 +85,9 @@ def analyze(
     """
     _check_options(design, placebo, n_angles, n_sentinels, seed, level, distance)
     notes = list(design.notes)
-    variables = read_variables(design.points, outcome, covariates, weights, drop_missing, notes)
+    variables = read_variables(
+        design.points, outcome, covariates, weights, drop_missing, notes, fuzzy, cluster
+    )
     sample = border_sample(design, variables, n_sentinels, method, notes)
     own = effects.own_weightings(sample, estimands)
     sweeps = plan_sweeps(sample, placebo, n_angles, seed, notes)
@@ -101,7 +108,7 @@ def analyze(
         fields = effects.papers_tables(sample, fitted, distance, own, level, seed, notes)
         fields["placebo"] = placebo_table(sweeps, fitted, mesh, progress)
         fields |= headline(sample, level, notes) if robust else {}
-        notes += cautions(sample, model_for, fields["effects"], fields.get("robust"), level)
+        notes += cautions(sample, model_for, fields, level)
 
     settings = sample.settings(robust=robust, fitted=model is None, distance=float(distance))
     settings |= {"n_angles": n_angles if placebo else 0, "level": level, "seed": seed}

@@ -1,5 +1,6 @@
 """The outcome against the signed distance to the border, as tables to draw."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -24,11 +25,14 @@ def carrying_units(sides: list[Units], unit_weights: np.ndarray) -> np.ndarray:
     return np.vstack([units.coords for units in sides])[counted][order[:count]]
 
 
-def profiles(sample: BorderSample, jump: float, focus: np.ndarray) -> dict[Any, Profile]:
-    """The outcome's profile, by name, out to twice the distance of the units in `focus`."""
+def profiles(sample: BorderSample, jumps: Sequence[Any], focus: np.ndarray) -> dict[Any, Profile]:
+    """Those of the outcome and any uptake, by name, to twice the distance of the `focus`."""
     reach = 2 * float(np.quantile(nearest(sample.border, focus).distance, 0.9))
     given = sample.variables
-    return {given.columns["outcome"]: _profile(sample, given.y, jump, reach)}
+    drawn: Any = zip(("outcome", "fuzzy"), (given.y, given.uptake), jumps, strict=False)
+    return {
+        given.columns[role]: _profile(sample, y, jump["mean"], reach) for role, y, jump in drawn
+    }
 
 
 def _profile(sample: BorderSample, values: np.ndarray, jump: float, reach: float) -> Profile:

@@ -118,6 +118,8 @@ class Analysis(_Fitted):
     Attributes:
         robust: The `mean`, `sd`, `lower`, `upper` and `p_value` of `robust_late`. None if it was
             not asked for, or if the units cannot carry it, which a note then explains.
+        first_stage: In a fuzzy design, the same for the jump in uptake. `robust` and `effects` are
+            then effects of uptake, and all else concerns the outcome's own jump.
         effects: A row for each estimand: `mean`, `sd`, the interval from `lower` to `upper`, the
             calibrated `p_value`, and `null_sd`.
         cliff: A row for each sentinel: its `distance` along the border and its `piece`; `mean`,
@@ -138,8 +140,12 @@ class Analysis(_Fitted):
     placebo: pd.DataFrame | None
     detectable_effect: float
     robust: pd.Series | None = None
+    first_stage: pd.Series | None = None
     _sample: BorderSample
     _focus: np.ndarray
+    # The jumps of the outcome, and of any uptake.
+    _papers_jumps: Sequence[Any]
+    _robust_jumps: Sequence[Any] = ()
 
     @property
     def design(self) -> Design:
@@ -147,11 +153,10 @@ class Analysis(_Fitted):
         return self._sample.design
 
     def _sections(self) -> list[text.Section]:
+        method = self._sample.route.describe()
         return [
-            summaries.border_section(self._scene, self.robust, self._level),
-            summaries.effects_section(
-                self.effects, self.detectable_effect, self._level, self._sample.route.describe()
-            ),
+            summaries.border_section(self._scene, self.robust, self.first_stage, self.settings),
+            summaries.effects_section(self.effects, self.detectable_effect, self.settings, method),
             text.Section("Tests", self.tests),
             summaries.placebo_section(self.placebo, self._level),
             *self._closing_sections(),
@@ -166,9 +171,8 @@ class Analysis(_Fitted):
         """A map, the outcome against the distance to the border, the cliff, and the placebos."""
         from georddjax.report.overview_figure import overview_figure
 
-        late = self.effects["mean"]["inverse_variance"]
-        jump = late if self.robust is None else self.robust["mean"]
-        drawn, scene = profiles(self._sample, jump, self._focus), self._scene
+        late, scene = self._papers_jumps[0]["mean"], self._scene
+        drawn = profiles(self._sample, self._robust_jumps or self._papers_jumps, self._focus)
         scene = scene._replace(focus=self._focus)
         return overview_figure(scene, drawn, self.cliff, late, self.placebo, self._level)
 
@@ -176,6 +180,7 @@ class Analysis(_Fitted):
         """The results as plain data, with `effects` and `tests` keyed by name."""
         return {
             "robust": page.record(self.robust),
+            "first_stage": page.record(self.first_stage),
             "effects": self.effects.to_dict("index"),
             "tests": self.tests.to_dict("index"),
             "detectable_effect": self.detectable_effect,
@@ -193,7 +198,7 @@ class Analysis(_Fitted):
         shown = "A map, binned outcomes by distance to the border, the cliff and the placebos"
         parts.insert(1, page.Picture("overview", self.plot(), shown))
         tables = {name: getattr(self, name) for name in ("effects", "tests", "placebo", "cliff")}
-        tables["robust"] = None if self.robust is None else self.robust.to_frame().T
+        tables |= page.one_row_tables(robust=self.robust, first_stage=self.first_stage)
         if sensitivity and "unit checks" not in self._sample.route.lacks:
             found = self.sensitivity()
             parts += [*found._sections(), page.Picture("sensitivity", found.plot(), "Sensitivity")]
@@ -261,6 +266,8 @@ class BorderAnalysis(_Fitted):
             empty unless the pair could not be estimated, when its estimates are `<NA>`; and the
             ones to report: `robust_mean`, `robust_lower`, `robust_upper`, `robust_p_value` and
             `robust_p_holm`.
+        pooled: With a `treatment`, the `mean`, `sd`, `lower`, `upper` and `p_value` of the change
+            in the outcome per unit of it. `effects` then has each `treatment_difference`.
         borders: The line of each row, in the CRS of the points.
         model: The hyperparameters, as in `Analysis.model`.
         log_likelihood: The log marginal likelihood of the centred outcome.
@@ -269,27 +276,34 @@ class BorderAnalysis(_Fitted):
     """
 
     borders: gpd.GeoSeries
+    pooled: pd.Series | None = None
     _lines: dict[tuple[int, int], Any]
 
     def _sections(self) -> list[text.Section]:
         method = self._sample.route.describe()
-        pairs = summaries.pair_sections(self.effects, self._scene.outcome, self._level, method)
+        pairs = summaries.pair_sections(self.effects, self.pooled, self.settings, method)
         return [*pairs, *self._closing_sections()]
 
     def plot(self) -> "Figure":
-        """A map with a band on the higher side of each border, as wide as the jump."""
+        """A map with a band on the higher side of each border, as wide as the jump.
+
+        With a `treatment`, also each jump against its difference in treatment.
+        """
         from georddjax.report.borders_figure import borders_figure
 
-        return borders_figure(self._scene, self.effects, self._lines)
+        return borders_figure(self._scene, self.effects, self._lines, self.pooled, self.settings)
 
     def to_dict(self) -> dict[str, Any]:
         """The results as plain data, with `effects` a list of rows."""
-        return {"effects": page.records(self.effects)} | self._closing_fields()
+        found = {"pooled": page.record(self.pooled), "effects": page.records(self.effects)}
+        return found | self._closing_fields()
 
     def save(self, folder: str | Path) -> None:
         """Write `report.html`, the table as CSV and LaTeX, the map, the borders and the model."""
         parts: list[Any] = self._sections()
         parts.insert(1, page.Picture("overview", self.plot(), "A map of the jumps"))
         lines = gpd.GeoDataFrame(self.effects, geometry=self.borders)
-        tables = {"effects": self.effects, "borders": lines}
+        tables = {"effects": self.effects, "borders": lines} | page.one_row_tables(
+            pooled=self.pooled
+        )
         page.save_report(Path(folder), parts, tables, self.to_dict(), self.model)

@@ -78,6 +78,17 @@ def disagreement(robust: pd.Series | None, papers: pd.Series, level: float) -> l
 def headline(sample: BorderSample, level: float, notes: list[str]) -> dict[str, Any]:
     """The robust fields of an `Analysis`."""
     found, reason = robust_if_possible(*sample.at_border, level)
-    if reason:
+    if found is None:
         notes.append(f"Warning: there is no robust estimate. {reason}")
-    return {"robust": found}
+        return {}
+    if (uptake := sample.variables.uptake) is None:
+        return {"robust": found, "_robust_jumps": [found]}
+    units, signed, side = sample.at_border
+    first_stage = robust_jump(units.replace(y=uptake), signed, side, level).rename("first_stage")
+    effect = robust_jump(units, signed, side, level, uptake)
+    if np.isinf(effect["upper"]):
+        notes.append(
+            "Warning: uptake does not clearly jump at the border, so effects of any size fit the "
+            "data. The intervals of the papers' ratios are then far too narrow."
+        )
+    return {"robust": effect, "first_stage": first_stage, "_robust_jumps": [found, first_stage]}

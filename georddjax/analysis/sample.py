@@ -12,6 +12,7 @@ import pandas as pd
 from georddjax._support.messages import counted, number
 from georddjax.analysis.padding import subset
 from georddjax.analysis.routes import Route, choose_route
+from georddjax.design.clusters import check_clusters
 from georddjax.design.design import Design, check_side_sizes
 from georddjax.design.layers import Overlay
 from georddjax.design.maps import Plane
@@ -39,6 +40,10 @@ class Sample:
     route: Route
     n_sentinels: int
 
+    def __post_init__(self) -> None:
+        if (clusters := self.variables.clusters) is not None:
+            check_clusters(clusters, self.region, self.variables.columns["cluster"])
+
     @cached_property
     def counts(self) -> np.ndarray:
         """The number of units in each region."""
@@ -54,7 +59,9 @@ class Sample:
         """All units, with coordinates and outcome centred."""
         given = self.variables
         covariates = given.covariates if given.names else None
-        return Units(self.coords - self.origin, given.y - given.y.mean(), covariates, given.weights)
+        ids, y = given.clusters, given.y - given.y.mean()
+        members = None if ids is None else np.eye(ids.max() + 1)[ids]
+        return Units(self.coords - self.origin, y, covariates, given.weights, members)
 
     @property
     def outcomes(self) -> pd.Series:

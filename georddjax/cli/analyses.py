@@ -4,6 +4,7 @@ import argparse
 import sys
 from typing import Any
 
+from georddjax._support.messages import in_command_terms
 from georddjax.analysis.all_borders import analyze_borders
 from georddjax.analysis.one_border import analyze
 from georddjax.design.design import Design
@@ -18,7 +19,7 @@ def run(arguments: argparse.Namespace) -> None:
         check_writable(arguments.out)
     notes: list[str] = []
     result = _analyse(arguments, *_read(arguments, notes))
-    result.notes[:0] = notes
+    result.notes[:] = map(in_command_terms, [*notes, *result.notes])
     result.settings.update(points=arguments.points.name, regions=arguments.regions.name)
     if arguments.out:
         extra = (
@@ -50,28 +51,42 @@ def _read(arguments: argparse.Namespace, notes: list[str]) -> tuple[Any, Any]:
     said = {
         name: getattr(arguments, name) for name in ("layer", "crs", "encoding", "decimal", "x", "y")
     }
-    weights = {arguments.weights: "weights"} if arguments.weights else {}
+    roles = {arguments.weights: "weights", getattr(arguments, "fuzzy", None): "uptake"}
+    roles |= {arguments.outcome: "outcome"}
     points = read_points(
         Source(path=arguments.points, **said),
-        numeric={arguments.outcome: "outcome"} | weights,
+        numeric={name: role for name, role in roles.items() if name},
         covariates=_covariates(arguments),
         categorical=arguments.categorical,
         treatment=_treatment_column(arguments),
         drop_missing=arguments.drop_missing,
         notes=notes,
+        cluster=arguments.cluster,
     )
     source = Source(
         path=arguments.regions, layer=arguments.regions_layer, crs=arguments.regions_crs
     )
-    return points, read_shapes(source, arguments.region_id, notes)
+    dose = arguments.treatment if arguments.command == "borders" else None
+    return points, read_shapes(source, arguments.region_id, notes, dose)
 
 
 def _analyse(arguments: argparse.Namespace, points: Any, shapes: Any) -> Any:
-    names = ("outcome", "weights", "robust", "kernel", "trend", "method", "level", "drop_missing")
+    names = (
+        "outcome",
+        "weights",
+        "cluster",
+        "robust",
+        "kernel",
+        "trend",
+        "method",
+        "level",
+        "drop_missing",
+    )
     model = {name: getattr(arguments, name) for name in names}
     model |= {"covariates": _covariates(arguments), "n_sentinels": arguments.sentinels}
     layout = {"tolerance": arguments.tolerance, "planar": arguments.planar}
     if arguments.command == "borders":
+        model["treatment"] = arguments.treatment
         return analyze_borders(points, shapes, arguments.region_id, **model, **layout)
     if arguments.treatment:
         design = Design.from_border(points, shapes, arguments.treatment, planar=arguments.planar)
@@ -83,4 +98,4 @@ def _analyse(arguments: argparse.Namespace, points: Any, shapes: Any) -> Any:
         "n_angles": arguments.angles,
         "seed": arguments.seed,
     }
-    return analyze(design, **model, **checks)
+    return analyze(design, fuzzy=arguments.fuzzy, **model, **checks)

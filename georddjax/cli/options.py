@@ -43,6 +43,7 @@ def build_parser() -> argparse.ArgumentParser:
         "--control", action="append", metavar="ID", help="likewise (default: all that is outside)"
     )
     sides.add_argument("--treatment", metavar="COL", help="the column that says who is treated")
+    sides.add_argument("--fuzzy", metavar="COL", help="uptake, if the border only shifts it")
     checks = one.add_argument_group("checks")
     checks.add_argument(
         "--angles", type=int, default=90, metavar="N", help="placebos a side (default 90)"
@@ -51,7 +52,11 @@ def build_parser() -> argparse.ArgumentParser:
     checks.add_argument("--no-sensitivity", action="store_true", help="leave it out of the report")
     checks.add_argument("--seed", type=int, default=0, help="for the simultaneous band (default 0)")
 
-    _add_common(command("borders", "Estimate and test the jump at every border."), "polygons", True)
+    every = command("borders", "Estimate and test the jump at every border.")
+    _add_common(every, "polygons", needs_id=True)
+    every.add_argument(
+        "--treatment", metavar="COL", help="a column of REGIONS, whose effect is pooled"
+    )
     return parser
 
 
@@ -79,6 +84,7 @@ def _add_common(parser: argparse.ArgumentParser, regions: str, needs_id: bool) -
         help="covariates that are codes",
     )
     add("--weights", metavar="COL", help="precision weights, such as counts behind means")
+    add("--cluster", metavar="COL", help="groups whose units share a shock, such as villages")
     add("--drop-missing", action="store_true", help="leave out rows that lack a value in use")
 
     add = parser.add_argument_group("reading").add_argument

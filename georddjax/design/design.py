@@ -127,7 +127,7 @@ class Design:
         lines = pieces(plane.shapes(layer))
         line = lines[0] if len(lines) == 1 else shapely.multilinestrings(lines)
         near = without_strays(points.geometry, coords, line, notes)
-        points, coords, is_treated = points[near], coords[near], _treatment(treatment[near])
+        points, coords, is_treated = points[near], coords[near], yes_or_no(treatment[near])
         labels = ("treated", "control")
         check_side_sizes(is_treated, labels, notes)
         _check_agreement(line, coords, is_treated, treated, notes)
@@ -153,7 +153,8 @@ def is_yes_or_no(value: Any) -> bool:
     return id_text(value).lower() in _TRUE | _FALSE
 
 
-def _treatment(values: pd.Series) -> np.ndarray:
+def yes_or_no(values: pd.Series) -> np.ndarray:
+    """A treatment column as booleans."""
     missing = values.isna().sum()
     if missing:
         raise ValueError(
@@ -188,10 +189,16 @@ def _check_agreement(
     if beside and not {1, -1} <= set(np.unique(found.side)) and found.piece.max() == 0:
         wrong = max(wrong, beside // 2)
     message = f"Column {name!r} disagrees with the border for {counted(wrong, 'unit')}"
+    fuzzy = (
+        "If the border only shifts who is treated, give the side of the line as the treatment, "
+        "and this column as " + Message("analyze(..., fuzzy=...).", "--fuzzy.")
+    )
     if wrong > 0.2 * beside:
         raise ValueError(
-            f"{message} of the {beside:,} beside it: they are on the other group's side. This "
-            "design needs treatment to be decided by the border. Check the column and the line."
+            f"{message} of the {beside:,} beside it: they are on the other group's side. Check the "
+            "column and the line. " + fuzzy
         )
     if wrong:
-        notes.append(f"{message}, on the other group's side of it. The column was followed.")
+        notes.append(
+            f"{message}, on the other group's side of it. The column was followed. " + fuzzy
+        )

@@ -10,8 +10,10 @@ import pandas as pd
 from pandas.api import types
 
 from georddjax._support.messages import Message, counted, listed, option
+from georddjax.design.clusters import cluster_ids, cluster_numbers
 from georddjax.design.columns import column, plain_values
 from georddjax.design.dates import elapsed, holds_dates
+from georddjax.design.design import is_yes_or_no, yes_or_no
 
 MAX_LEVELS = 500
 
@@ -27,6 +29,8 @@ class Variables:
     weights: np.ndarray  # (n,)
     columns: dict[str, Any]  # the names that the user gave, by role
     labels: np.ndarray  # (n,) of the rows, for messages
+    uptake: np.ndarray | None  # (n,)
+    clusters: np.ndarray | None  # (n,) numbered from 0
 
     def take(self, rows: np.ndarray) -> "Variables":
         """Those of the kept rows in a mask, with the numeric covariates standardised anew."""
@@ -53,6 +57,8 @@ def read_variables(
     weights: Any,
     drop_missing: bool,
     notes: list[str],
+    fuzzy: Any = None,
+    cluster: Any = None,
 ) -> Variables:
     """Check and encode the named columns. No other column is looked at."""
     roles = [(outcome, "outcome"), *((name, "covariate") for name in as_list(covariates))]
@@ -62,7 +68,13 @@ def read_variables(
         raise ValueError(f"{listed(twice)} is named twice among the outcome and the covariates.")
     used = [column(table, name, role) for name, role in roles]
     weighting = None if weights is None else column(table, weights, "weights")
-    every = used if weighting is None else [*used, weighting]
+    taken = None if fuzzy is None else column(table, fuzzy, "uptake")
+    groups = None if cluster is None else cluster_ids(column(table, cluster, "cluster"))
+    if fuzzy is not None and fuzzy in names:
+        raise ValueError(
+            f"{fuzzy!r} is the uptake, so it cannot be the outcome or a covariate too."
+        )
+    every = [values for values in (*used, weighting, taken, groups) if values is not None]
     kept = complete_rows(every, drop_missing, notes)
 
     w = np.ones(len(table))
@@ -91,15 +103,33 @@ def read_variables(
     ]
     if lone:
         notes.append(f"Levels found in one row only, which may be misspelt: {listed(lone)}.")
+    designs = {k: v for k, v in {"fuzzy": fuzzy, "cluster": cluster}.items() if v is not None}
     return Variables(
         kept,
         y,
         np.hstack([np.zeros((len(y), 0)), *(columns for columns, _, _ in encoded)]),
         [label for _, labels, _ in encoded for label in labels],
         w[kept],
-        {"outcome": outcome, "covariates": as_list(covariates), "weights": weights},
+        {"outcome": outcome, "covariates": as_list(covariates), "weights": weights} | designs,
         table.index.to_numpy()[kept],
+        None if taken is None else _uptake(taken[kept]),
+        None if groups is None else cluster_numbers(groups[kept]),
     )
+
+
+def doses(values: pd.Series, role: str) -> np.ndarray:
+    """Numbers, or yes and no as 1 and 0, from a column with no missing values."""
+    worded = not types.is_numeric_dtype(values) and all(map(is_yes_or_no, values.unique()))
+    return yes_or_no(values).astype(float) if worded else numbers(values, role)
+
+
+def _uptake(values: pd.Series) -> np.ndarray:
+    if is_constant(uptake := doses(values, "Uptake")):
+        raise ValueError(
+            f"Uptake {values.name!r} is constant ({uptake[0]:g}), so the border does not shift it. "
+            "Name the column of who was really treated, or leave out " + option("fuzzy") + "."
+        )
+    return uptake
 
 
 def note_repeats(
@@ -115,8 +145,7 @@ def note_repeats(
     if len(repeats):
         notes.append(
             f"Found {counted(len(repeats), 'exact repeat')} of earlier rows, equal in location and "
-            f"in every column used, first in row {repeats[0]}. All were kept. If they are copies, "
-            "remove them, as they make the intervals too narrow."
+            f"in every column used, first in row {repeats[0]}. If they are copies, remove them."
         )
 
 

@@ -49,6 +49,7 @@ def read_points(
     treatment: str | None,
     drop_missing: bool,
     notes: list[str],
+    cluster: str | None = None,
 ) -> gpd.GeoDataFrame:
     """The units, with only the columns that are used. `numeric` maps names to their roles."""
     roles = (
@@ -56,13 +57,18 @@ def read_points(
         | dict.fromkeys(covariates, "covariate")
         | ({treatment: "treatment"} if treatment else {})
     )
+    ids_only = cluster is not None and cluster not in roles
+    roles = ({cluster: "cluster"} if cluster else {}) | roles
     named = [*roles, *filter(None, (source.x, source.y))]
     table, separator = open_table(source.path, named, source.layer, source.encoding, notes)
     columns = {name: _column(table, name, role) for name, role in roles.items()}
     axes = _coordinate_columns(table, source, roles)
-    usual = usual_mark([*columns.values(), *axes], separator)
+    measured = [column for name, column in columns.items() if not (ids_only and name == cluster)]
+    usual = usual_mark([*measured, *axes], separator)
 
     def read(name: str, column: Column) -> pd.Series:
+        if ids_only and name == cluster:
+            return column.categories()
         if name == treatment:
             worded = all(map(is_yes_or_no, column.labels.values()))
             return column.named() if worded else column.values
@@ -106,11 +112,17 @@ def read_points(
     return gpd.GeoDataFrame(data[kept], geometry=located)
 
 
-def read_shapes(source: Source, region_id: str | None, notes: list[str]) -> gpd.GeoDataFrame:
-    """Regions with their ids, or the lines of a border."""
+def read_shapes(
+    source: Source, region_id: str | None, notes: list[str], dose: str | None = None
+) -> gpd.GeoDataFrame:
+    """Regions with their ids and any column of treatment, or the lines of a border."""
     wanted = [region_id] if region_id else []
-    table, _ = open_table(source.path, wanted, source.layer, source.encoding, notes)
+    named = [*wanted, *filter(None, [dose])]
+    table, separator = open_table(source.path, named, source.layer, source.encoding, notes)
     ids = {name: _ids(table, name) for name in wanted}
+    if dose and dose not in ids:
+        cells = _column(table, dose, "treatment")
+        ids[dose] = cells.numbers(None, usual_mark([cells], separator), notes)
     return gpd.GeoDataFrame(ids, table.index, geometry=_shapes(table, source, notes))
 
 

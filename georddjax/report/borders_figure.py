@@ -11,16 +11,25 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from shapely.plotting import patch_from_polygon
 
-from georddjax._support.messages import number
+from georddjax._support.messages import number, percent
 from georddjax.geometry.lines import parts
 from georddjax.report import drawing
 from georddjax.report.drawing import BLUE, GREY, ORANGE, plain
 from georddjax.report.scene import Scene
 
 
-def borders_figure(scene: Scene, effects: pd.DataFrame, lines: Mapping[Any, Any]) -> Figure:
+def borders_figure(
+    scene: Scene,
+    effects: pd.DataFrame,
+    lines: Mapping[Any, Any],
+    pooled: pd.Series | None,
+    settings: Mapping[str, Any],
+) -> Figure:
     """For each row of `effects`, and its pair's line, a band for the jump and one for its error."""
-    figure, axes = drawing.panels([["map"]], 11, 10)
+    if pooled is None:
+        figure, axes = drawing.panels([["map"]], 11, 10)
+    else:
+        figure, axes = drawing.panels([["map"] * 3 + ["doses"] * 2], 15, 8)
     ax, shapes = axes["map"], scene.shapes
     drawing.draw_values(ax, scene.coords, scene.y, scene.outcome, cmap="Greys")
 
@@ -29,6 +38,9 @@ def borders_figure(scene: Scene, effects: pd.DataFrame, lines: Mapping[Any, Any]
         table, margin = table.dropna(subset="robust_mean"), "Half its interval"
         half = (table["robust_upper"] - table["robust_lower"]) / 2
         table = table.assign(mean=table["robust_mean"], sd=half)
+        table = table.assign(lower=table["robust_lower"], upper=table["robust_upper"])
+    if pooled is not None:
+        _draw_doses(axes["doses"], table, pooled, settings)
     typical = float((table["mean"].abs() + table["sd"]).quantile(0.75))
     width = 0.1 * float(np.median(shapely.area(shapes))) ** 0.5 / typical
     borders = list(lines.items())
@@ -54,6 +66,23 @@ def borders_figure(scene: Scene, effects: pd.DataFrame, lines: Mapping[Any, Any]
     ax.set_title(f"Jumps in {plain(scene.outcome)} between adjacent regions")
     drawing.finish_map(ax, scene.unit)
     return figure
+
+
+def _draw_doses(ax: Axes, table: pd.DataFrame, pooled: pd.Series, settings: Mapping) -> None:
+    """Each border is turned so that the side with more treatment comes first."""
+    columns = table[["treatment_difference", "mean", "lower", "upper"]].to_numpy(float)
+    gap, mean, *ends = (columns * np.where(columns[:, :1] < 0, -1, 1)).T
+    level, reach = percent(settings["level"]), np.array([0, 1.05 * gap.max()])
+    ax.vlines(gap, *ends, color=BLUE, linewidth=0.6, alpha=0.5)
+    ax.plot(gap, mean, "o", color=BLUE, label=f"A border, with its {level} interval")
+    ax.plot(reach, pooled["mean"] * reach, color=ORANGE, label=f"Pooled: {number(pooled['mean'])}")
+    ax.fill_between(
+        reach, pooled["lower"] * reach, pooled["upper"] * reach, color=ORANGE, alpha=0.2
+    )
+    ax.axhline(0, color="black", linewidth=0.8)
+    ax.legend(frameon=False)
+    ax.set(title="Jumps against treatment", ylabel=f"Jump in {plain(settings['outcome'])}")
+    ax.set_xlabel(f"Difference in {plain(settings['treatment'])}")
 
 
 def _fill(ax: Axes, shape: Any, colour: str, layer: int) -> None:

@@ -33,6 +33,7 @@ def overview_figure(
     _draw_map(axes["map"], scene)
     for index, (name, profile) in enumerate(profiles.items()):
         _draw_profile(axes[f"profile {index}"], profile, name, scene.unit)
+        axes[f"profile {index}"].locator_params(axis="x", nbins=6 // len(profiles))
     _draw_cliff(axes["cliff"], scene, cliff, late, percent(level))
     if placebo is not None:
         _draw_placebos(axes["angles"], axes["counts"], placebo)
@@ -54,7 +55,6 @@ def _draw_profile(ax: Axes, profile: Profile, name: Any, unit: str) -> None:
     ax.legend(frameon=False, fontsize="small")
     ax.set(title="Binned means ± 1 s.e.", ylabel=plain(name))
     ax.set_xlabel(f"Distance into the treated side ({unit})")
-    ax.locator_params(axis="x", nbins=5)
     ax.xaxis.set_major_formatter(lambda value, _: number(value))
 
 

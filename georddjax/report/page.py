@@ -20,7 +20,7 @@ from georddjax.report.folder import write_files
 from georddjax.report.geojson import to_geojson
 from georddjax.report.text import Section
 
-_TABLES = ("robust", "effects", "tests", "placebo", "elasticities")
+_TABLES = ("robust", "first_stage", "pooled", "effects", "tests", "placebo", "elasticities")
 _FILES = (
     *("report.html", "results.json", "model.json", "overview.png", "sensitivity.png"),
     *("cliff.geojson", "borders.geojson"),
@@ -68,6 +68,11 @@ def records(table: pd.DataFrame) -> list[dict[str, Any]]:
 def record(row: pd.Series | None) -> dict[str, float | None] | None:
     """One estimate. JSON has no infinity, so an interval's missing end is None."""
     return None if row is None else {k: v if np.isfinite(v) else None for k, v in row.items()}
+
+
+def one_row_tables(**rows: pd.Series | None) -> dict[str, pd.DataFrame]:
+    """A table for each estimate that there is. An interval's missing end is left empty."""
+    return {name: pd.DataFrame([record(row)]) for name, row in rows.items() if row is not None}
 
 
 def to_json(results: Mapping[str, Any]) -> str:

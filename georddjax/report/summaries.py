@@ -1,5 +1,6 @@
 """What each summary says about its tables."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -20,29 +21,48 @@ def in_words(estimate: pd.Series, level: float) -> str:
     p = estimate["p_value"]
     tested = "p < 1e-16" if p < 1e-16 else f"p = {p:.2g}"
     ends = f"{number(estimate['lower'])} to {number(estimate['upper'])}"
+    ends = "unbounded" if np.isinf(estimate["upper"]) else ends
     return f"{number(estimate['mean'])} ({percent(level)} interval {ends}, {tested})"
 
 
-def border_section(scene: Scene, robust: pd.Series | None, level: float) -> Section:
+def border_section(
+    scene: Scene, robust: pd.Series | None, first_stage: pd.Series | None, settings: Mapping
+) -> Section:
     """The headline, and what was compared."""
-    (treated, control), counts = scene.names, np.bincount(scene.region)
-    lines = (
-        [] if robust is None else [f"The robust estimate of the jump is {in_words(robust, level)}."]
-    )
+    (treated, control), counts, lines = scene.names, np.bincount(scene.region), []
+    uptake, level = settings.get("fuzzy"), settings["level"]
+    if robust is not None:
+        what = "the jump" if uptake is None else f"the effect of {uptake}"
+        lines.append(f"The robust estimate of {what} is {in_words(robust, level)}.")
+        if np.isinf(robust["upper"]):
+            lines.append("The first stage is too weak to bound it: no effect is too large to fit.")
+    if first_stage is not None:
+        lines.append(f"First stage: {uptake} jumps by {in_words(first_stage, level)}.")
     lines.append(
         f"{counts[0]:,} treated and {counts[1]:,} control units, along "
         f"{number(scene.border.length)} {scene.unit} of border."
     )
-    return Section(f"Jump in {scene.outcome}: {treated} minus {control}", lines=lines)
+    title = f"Jump in {scene.outcome}: {treated} minus {control}"
+    return Section(title, lines=lines + _clustering(settings))
 
 
-def effects_section(effects: pd.DataFrame, detectable: float, level: float, method: str) -> Section:
+def _clustering(settings: Mapping) -> list[str]:
+    name = settings.get("cluster")
+    return [] if name is None else [f"Every interval and test allows for shocks by {name}."]
+
+
+def effects_section(
+    effects: pd.DataFrame, detectable: float, settings: Mapping, method: str
+) -> Section:
     """The papers' estimands."""
-    return Section(
-        f"Average effects by the papers' method, with {percent(level)} intervals",
-        effects.drop(columns="null_sd"),
-        [_ASSUMPTION, f"Smallest effect found with 80% power: {number(detectable)}.", method],
-    )
+    lines = [_ASSUMPTION, f"Smallest effect found with 80% power: {number(detectable)}.", method]
+    if "fuzzy" in settings:
+        lines[1:1] = [
+            f"Each row is the jump in {settings['outcome']} over that in {settings['fuzzy']}. All "
+            "that follows concerns the first of these jumps alone."
+        ]
+    title = f"Average effects by the papers' method, with {percent(settings['level'])} intervals"
+    return Section(title, effects.drop(columns="null_sd"), lines)
 
 
 def placebo_section(placebo: pd.DataFrame | None, level: float) -> Section:
@@ -54,24 +74,32 @@ def placebo_section(placebo: pd.DataFrame | None, level: float) -> Section:
     return Section("Placebo borders", lines=lines)
 
 
-def pair_sections(effects: pd.DataFrame, outcome: Any, level: float, method: str) -> list[Section]:
-    """The borders that were estimated, robustly first, and those that were not."""
+def pair_sections(
+    effects: pd.DataFrame, pooled: pd.Series | None, settings: Mapping, method: str
+) -> list[Section]:
+    """The headline, the borders that were estimated, robustly first, and those that were not."""
     done, ids = effects[effects["reason"] == ""], ["treated", "control"]
+    outcome, level, lead, sections = settings["outcome"], settings["level"], [], []
+    if pooled is not None:
+        count, name = np.count_nonzero(done["treatment_difference"]), settings["treatment"]
+        lead.append(
+            f"Pooled over the {counted(count, 'border')} where {name} differs, one unit more of it "
+            f"changes {outcome} by {in_words(pooled, level)}."
+        )
+        ids.append("treatment_difference")
+    if "robust_mean" in done:
+        p, robust = done["robust_p_holm"].dropna(), done[ids].join(done.filter(like="robust_"))
+        lead.append(
+            f"The robust estimate finds a jump at {np.sum(p < 1 - level)} of "
+            f"{counted(len(p), 'border')} (p < {1 - level:.3g} after Holm's adjustment)."
+        )
+        sections.append(Section(f"Robust estimates, with {percent(level)} intervals", robust))
     title = f"Jumps in {outcome} at {counted(len(effects), 'border')}: treated minus control"
     papers = done[[*ids, "mean", "sd", "p_value", "p_holm", "p_bh"]]
-    sections = [Section(title, papers, [_ASSUMPTION, method])]
-    if "robust_mean" in done:
-        p = done["robust_p_holm"].dropna()
-        lead = (
-            f"By the robust estimate, {np.sum(p < 1 - level)} of {counted(len(p), 'border')} show "
-            f"a jump (p < {1 - level:.3g} after Holm's adjustment)."
-        )
-        robust = done[ids].join(done.filter(like="robust_"))
-        sections = [
-            Section(title, lines=[lead]),
-            Section(f"Robust estimates, with {percent(level)} intervals", robust),
-            sections[0]._replace(title="The inverse-variance LATE by the papers' method"),
-        ]
+    sections.insert(0, Section(title, lines=[*lead, *_clustering(settings), method]))
+    sections.append(
+        Section("The inverse-variance LATE by the papers' method", papers, [_ASSUMPTION])
+    )
     skipped = effects.drop(done.index).itertuples()
     reasons = [f"{row.treated} and {row.control}: {row.reason}" for row in skipped]
     return [*sections, Section("Not estimated", lines=reasons)]

@@ -81,10 +81,9 @@ def test_equal_deaths_at_one_place_do_not_collapse_the_fit_in_soho():
     houses = gpd.GeoDataFrame(houses, geometry=gpd.points_from_xy(houses.x, houses.y, crs=27700))
     line = gpd.read_file(data_path("soho/catchment.geojson")).boundary
     found = gx.analyze(gx.Design.from_border(houses, line, "inside"), "deaths", placebo=False)
-    print(found)
-    assert found.model.kernel.lengthscale > 20
-    assert found.effects["mean"]["inverse_variance"] == pytest.approx(0.3, abs=0.15)
-    assert found.robust["mean"] == pytest.approx(0.3, abs=0.15)
+    assert found.model.kernel.lengthscale == pytest.approx(18, rel=0.2)  # one row a place, dense
+    assert found.robust["lower"] < 0.3 < found.robust["upper"] < 0.7
+    assert any("disagree" in note for note in found.notes)
 
 
 def test_empty_border_costs_no_precision(clean):

@@ -26,6 +26,15 @@ def test_a_file_of_version_1_opens(tmp_path):
     assert_identical(gx.load_model(tmp_path / "model.json"), gx.SharedSurface(base, 3))
 
 
+def test_a_file_of_version_2_opens_and_only_clusters_need_that_version(tmp_path):
+    model = gx.load_model(ROOT / "tests" / "frozen" / "model-version-2.json")
+    assert_identical(model, gx.Model(Matern12(0.29, 18_700), 0.4, 20, 0, 0.14, sigma_cluster=0.25))
+    for version, saved in enumerate([model.replace(sigma_cluster=None), model], 1):
+        gx.save_model(gx.SharedSurface(saved), tmp_path / "model.json")
+        assert f'"version": {version}' in (tmp_path / "model.json").read_text()
+        assert_identical(gx.load_model(tmp_path / "model.json").base, saved)
+
+
 class Cauchy(Stationary):
     def correlation(self, r):
         return 1 / (1 + r**2)
@@ -43,7 +52,7 @@ def test_models_load_back_with_every_digit(tmp_path):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"version": 1', '"version": 2', "Upgrade"),
+        ('"version": 1', '"version": 3', "Upgrade"),
         ("georddjax-model", "other", "not a saved"),
         ("{", "", "not JSON"),
         ('"sigma_mean": 20.0,', "", "lacks sigma_mean"),

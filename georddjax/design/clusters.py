@@ -1,0 +1,47 @@
+"""Groups of units that share a shock, from a column of ids."""
+
+import numpy as np
+import pandas as pd
+
+from georddjax._support.messages import counted, option
+from georddjax.design.columns import id_text, read_ids
+
+MIN_CLUSTERS, MAX_CLUSTERS = 5, 2000
+_MAX_ENTRIES = 5e7  # each cluster is a column over all units
+
+
+def cluster_ids(values: pd.Series) -> pd.Series:
+    """One spelling for each id, and None where there is none."""
+    texts = [None if value is None else id_text(value) for value in read_ids(values)]
+    return pd.Series(texts, values.index, object, values.name)
+
+
+def cluster_numbers(ids: pd.Series) -> np.ndarray:
+    """Each row's cluster, numbered from 0."""
+    numbers, names = pd.factorize(ids, sort=True)
+    if len(names) == len(ids):
+        raise ValueError(
+            f"Every row is a cluster of its own in {ids.name!r}, so a shock cannot be told from "
+            "noise. Name a column of larger groups, or leave out " + option("cluster") + "."
+        )
+    if len(names) > (most := min(MAX_CLUSTERS, int(_MAX_ENTRIES / len(ids)))):
+        raise ValueError(
+            f"There are {len(names):,} clusters in {ids.name!r}, and the limit for {len(ids):,} "
+            f"units is {most:,}. Use larger clusters, or keep only the units near the border."
+        )
+    return numbers
+
+
+def check_clusters(numbers: np.ndarray, region: np.ndarray, name: object) -> None:
+    """Refuse clusters that cannot show how large the shocks are."""
+    by_region = pd.Series(numbers).groupby(region).nunique()
+    if (by_region == 1).all() and len(np.unique(numbers)) > 1:
+        raise ValueError(
+            f"Each side is one cluster in {name!r}, so their shocks cannot be told from the jump. "
+            "Name a column of smaller groups, such as villages or schools."
+        )
+    if (count := len(np.unique(numbers))) < MIN_CLUSTERS:
+        raise ValueError(
+            f"Too few clusters: {name!r} has {counted(count, 'cluster')}, and at least "
+            f"{MIN_CLUSTERS} are needed to estimate their variance. Name smaller groups."
+        )
