@@ -9,6 +9,8 @@ nav:
   - Tutorial: tutorial.md
   - Files and the command line: files.md
   - Estimands and checks: estimands.md
+  - The robust estimate: robust.md
+  - Fuzzy designs, clusters and pooling: designs.md
   - Composing with JAX: composing.md
   - Large data: large-data.md
   - Spillovers: spillovers.md

@@ -127,6 +127,13 @@ HARD = {
     "steep ramp": partial(on_a_square, lambda a, b: np.tanh(5 * b)),
     "ramp, 120 units": partial(on_a_square, ramp, n=120),
 }
+# Steep climbs of other shapes than the model's own ramps, which played no part in choosing it.
+UNSEEN = {
+    "arctangent": partial(on_a_square, lambda a, b: np.arctan(6 * b) / 1.3),
+    "kinked ramp": partial(on_a_square, lambda a, b: np.clip(3 * b, -1, 1)),
+    "ramp off centre": partial(on_a_square, lambda a, b: np.tanh(4 * (b - 0.12))),
+    "very steep ramp": partial(on_a_square, lambda a, b: np.tanh(12 * b)),
+}
 COVERAGE = {
     "varying effect": partial(on_a_square, sine, effect=lambda a: 0.5 + 0.5 * a + 0.5 * a**2),
     "round border": partial(on_a_square, sine, radius=0.6),

@@ -87,7 +87,7 @@ parser.add_argument("data_dir", nargs="?", help="the folder of nyc/, lucas/ and 
 parser.add_argument("--runs", type=int, default=300)
 parser.add_argument("--seed", type=int, default=3)
 parser.add_argument("--methods", nargs="+", choices=methods, default=list(methods))
-parser.add_argument("--cases", nargs="+", help="names of cases, or real, smooth, hard or coverage")
+parser.add_argument("--cases", nargs="+", help="names of cases, or of groups of them")
 options = parser.parse_args()
 
 real = no_jump.real_sets(options.data_dir) if options.data_dir else {}
@@ -95,6 +95,7 @@ groups = {
     "real": {name: partial(no_jump.fake_border, table) for name, table in real.items()},
     "smooth": no_jump.SMOOTH,
     "hard": no_jump.HARD,
+    "unseen": no_jump.UNSEEN,
     "coverage": no_jump.COVERAGE,
 }
 

@@ -107,3 +107,32 @@ def test_commuting_zones(run, tmp_path):
 
 def test_svp_simulation(run):
     assert run("svp_simulation.py", 200)("kappa 1.0")[0] == pytest.approx(0.93, abs=0.065)
+
+
+def test_size_study(run):
+    after = run(
+        "size_study.py",
+        data_path(""),
+        "--runs",
+        8,
+        "--methods",
+        "robust",
+        "papers",
+        "--cases",
+        "US counties",
+        "ramp",
+    )
+    assert after("ramp +robust")[1] < 0.3 < after("ramp +papers")[1]
+    assert 0.5 < after("US counties +robust")[-1] < 1.3
+
+
+def test_swiss_religion(run):
+    after = run("swiss_religion.py", data_path("swiss"))
+    assert after("share_protestant jumps by")[0] == pytest.approx(0.71, abs=0.02)
+    _, _, lower, upper, _ = after("effect of share_protestant is")
+    assert lower < -13.46 < upper < 0
+
+
+def test_design_study(run):
+    assert run("design_study.py", "fuzzy", "--runs", 20)("first stage 0.7:")[0] >= 0.8
+    assert run("design_study.py", "clusters", "--runs", 5)("sd 0.0:")[-1] < 1.15

@@ -22,10 +22,10 @@ def plain(text: Any) -> str:
     return str(text).replace("$", r"\$")
 
 
-def panels(layout: list[list[str]], width: float, height: float) -> tuple[Figure, dict[str, Axes]]:
-    """A figure with named axes."""
-    mosaic: Any = layout
-    figure, axes = plt.subplot_mosaic(mosaic, figsize=(width, height), layout="constrained")
+def panels(layout: Any, width: float, height: float, **grid: Any) -> tuple[Figure, dict[str, Axes]]:
+    """A figure with named axes, from rows of names or of such layouts."""
+    size = (width, height)
+    figure, axes = plt.subplot_mosaic(layout, figsize=size, layout="constrained", **grid)
     for ax in axes.values():
         ax.spines[["top", "right"]].set_visible(False)
     return figure, axes

@@ -25,11 +25,9 @@ def overview_figure(
     level: float,
 ) -> Figure:
     """A map, each named profile, the cliff with its average `late`, and any placebos."""
-    top = ["map"] * 6 + [
-        f"profile {i}" for i in range(len(profiles)) for _ in range(6 // len(profiles))
-    ]
-    bottom = ["cliff"] * 12 if placebo is None else ["cliff"] * 6 + ["angles"] * 4 + ["counts"] * 2
-    figure, axes = drawing.panels([top] * 3 + [bottom] * 2, 13, 9.5)
+    top = [["map", [[f"profile {index}" for index in range(len(profiles))]]]]
+    bottom = [["cliff"]] if placebo is None else [["cliff", [["angles", "angles", "counts"]]]]
+    figure, axes = drawing.panels([[top], [bottom]], 13, 9.5, height_ratios=[3, 2])
     _draw_map(axes["map"], scene)
     for index, (name, profile) in enumerate(profiles.items()):
         _draw_profile(axes[f"profile {index}"], profile, name, scene.unit)

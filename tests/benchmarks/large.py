@@ -28,6 +28,11 @@ def analyze():
             f"{mean:.4f} ± {sd:.4f} (truth {TRUE_EFFECT}: {verdict(close)})",
             flush=True,
         )
+        lower, upper = result.robust[["lower", "upper"]]
+        longer = (upper - lower) / (2 * 1.96 * sd)
+        print(
+            f"    robust {lower:.4f} to {upper:.4f}, {longer:.2f}× as long: {verdict(longer <= 2)}"
+        )
     ratio, peak = seconds[1_000_000] / seconds[100_000], peak_gigabytes()
     print(f"  time ratio {ratio:.1f} (limit 13: {verdict(ratio <= 13)})")
     print(f"  peak {peak:.1f} GB (limit 8: {verdict(peak < 8)})")

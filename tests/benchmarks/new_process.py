@@ -19,7 +19,7 @@ if sys.argv[1] == "ours":
     import georddjax as gx
 
     design = gx.Design.from_regions(sales, districts, "SchoolDist", 19, 27)
-    result = gx.analyze(design, "log_price", nyc_data.COVARIATES)
+    result = gx.analyze(design, "log_price", nyc_data.COVARIATES, robust=False)
     answers = [
         *result.effects["mean"],
         *result.effects["sd"],

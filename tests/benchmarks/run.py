@@ -18,8 +18,9 @@ def main():
     import companions
     import exact
     import large
+    import options
 
-    benchmarks = exact.BENCHMARKS | companions.BENCHMARKS | large.BENCHMARKS
+    benchmarks = exact.BENCHMARKS | companions.BENCHMARKS | large.BENCHMARKS | options.BENCHMARKS
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(benchmarks))
     parser.add_argument("--here", action="store_true", help="run in this process")
