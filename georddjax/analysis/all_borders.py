@@ -9,7 +9,7 @@ from georddjax._support.devices import own_settings
 from georddjax._support.inputs import check_count, check_probability
 from georddjax._support.messages import option
 from georddjax.analysis import pairs
-from georddjax.analysis.edges import edge_notes
+from georddjax.analysis.cautions import edge_notes
 from georddjax.analysis.fitting import settle_model
 from georddjax.analysis.models import starting_model
 from georddjax.analysis.pooling import pooled_fields, region_doses

@@ -11,7 +11,6 @@ import pandas as pd
 from georddjax._support.progress import progress_bar
 from georddjax.analysis import models
 from georddjax.analysis.fitting import fit_model
-from georddjax.analysis.padding import padded_regions
 from georddjax.analysis.robust import robust_if_possible, with_robust
 from georddjax.analysis.sample import BorderSample
 from georddjax.analysis.tables import effect_columns, effects_table, finite
@@ -22,6 +21,7 @@ from georddjax.border.sensitivity import late_over_draws
 from georddjax.design.columns import column
 from georddjax.design.variables import complete_rows, encode
 from georddjax.gp.model import Model
+from georddjax.gp.padding import padded_regions
 from georddjax.gp.posterior import laplace, log_posterior
 from georddjax.gp.validation import leave_one_out
 from georddjax.kernels import Matern12

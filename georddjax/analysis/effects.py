@@ -9,7 +9,6 @@ import numpy as np
 
 from georddjax._support.compiler import compiled_together, program
 from georddjax._support.messages import number
-from georddjax.analysis.fuzzy import departures, ratios
 from georddjax.analysis.hypotheses import run_tests
 from georddjax.analysis.models import longest_lengthscale
 from georddjax.analysis.profile import carrying_units
@@ -19,9 +18,11 @@ from georddjax.border.averages import Effect, late, prepare_weights
 from georddjax.border.bands import Band
 from georddjax.border.cliff import Cliff
 from georddjax.border.estimates import cliff_and_averages
+from georddjax.border.ratios import ratios
 from georddjax.geometry.estimands import ESTIMANDS, estimand, kernel_density
 from georddjax.geometry.offsets import nearest
 from georddjax.geometry.shifted import distance_to_data
+from georddjax.gp.units import Units
 
 _PROJECTED = [name for name in ESTIMANDS if name.startswith("projected")]
 
@@ -76,7 +77,7 @@ def papers_tables(
         jumps = [effects["inverse_variance"]]
         if departed is not None:
             shortfalls = estimate(model, departed, *averaged)[1]
-            effects = ratios(model, sides, departed, effects, shortfalls)
+            effects = finite(ratios(model, sides, departed, effects, shortfalls), "the ratios")
             jumps.append((one := shortfalls["inverse_variance"]).replace(mean=1 + one.mean))
         return cliff, effects, jumps, unit_weights, *run_tests(sample, model, cliff, level, seed)
 
@@ -89,6 +90,14 @@ def papers_tables(
         "_focus": sample.origin + carrying_units(sides, unit_weights),
         "_papers_jumps": list(map(vars, jumps)),
     }
+
+
+def departures(sample: BorderSample) -> list[Units] | None:
+    """The sides with uptake less the side as the outcome: its jump is the first stage less 1."""
+    if (uptake := sample.variables.uptake) is None:
+        return None
+    y = uptake - (sample.region == 0)
+    return sample.route.for_kriging(sample.split(y=y - y.mean()), sample.sentinels)
 
 
 def projections(sample: BorderSample, distance: float) -> tuple[np.ndarray, np.ndarray]:

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import pandas as pd
 
 from georddjax._support.compiler import program
-from georddjax.analysis.padding import padded_regions
 from georddjax.analysis.sample import BorderSample
 from georddjax.analysis.tables import finite
 from georddjax.border.averages import late
@@ -18,6 +17,7 @@ from georddjax.border.cliff import Cliff
 from georddjax.border.likelihood_ratio import likelihood_ratio_test
 from georddjax.border.power import detectable_effect
 from georddjax.gp.model import Model
+from georddjax.gp.padding import padded_regions
 from georddjax.gp.units import Units
 from georddjax.gp.variants import SharedSurface
 

@@ -13,9 +13,9 @@ from scipy.spatial import KDTree
 
 from georddjax._support.inputs import to_host
 from georddjax._support.messages import suggestion
-from georddjax.analysis.padding import subset
 from georddjax.analysis.sample import Sample
 from georddjax.gp.model import Model, prepare_regions
+from georddjax.gp.padding import subset
 from georddjax.gp.parameters import leaf_names
 from georddjax.gp.units import Units
 from georddjax.gp.variants import SeparateSides, SharedSurface

@@ -8,8 +8,7 @@ from georddjax._support.devices import own_settings
 from georddjax._support.inputs import as_scale, check_count, check_probability
 from georddjax._support.messages import option
 from georddjax.analysis import effects
-from georddjax.analysis.cautions import cautions
-from georddjax.analysis.edges import edge_notes
+from georddjax.analysis.cautions import cautions, edge_notes
 from georddjax.analysis.fitting import settle_model
 from georddjax.analysis.models import starting_model
 from georddjax.analysis.placebos import placebo_table, plan_sweeps

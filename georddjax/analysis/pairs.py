@@ -11,7 +11,6 @@ from scipy.stats import false_discovery_control
 
 from georddjax._support.messages import counted, option
 from georddjax._support.progress import progress_bar
-from georddjax.analysis.padding import subset
 from georddjax.analysis.robust import (
     WHY_THEY_DISAGREE,
     robust_if_possible,
@@ -26,6 +25,7 @@ from georddjax.geometry.borders import default_tolerance, find_border
 from georddjax.geometry.lines import sentinels
 from georddjax.geometry.offsets import nearest
 from georddjax.geometry.stretches import inhabited
+from georddjax.gp.padding import subset
 from georddjax.gp.units import Units
 
 Pair = tuple[int, int]

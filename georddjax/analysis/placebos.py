@@ -11,7 +11,6 @@ from georddjax._support.compiler import program
 from georddjax._support.messages import option
 from georddjax._support.progress import progress_bar
 from georddjax.analysis.models import side_models
-from georddjax.analysis.padding import subset
 from georddjax.analysis.robust import robust_if_possible, with_robust
 from georddjax.analysis.sample import SIDES, BorderSample
 from georddjax.analysis.tables import finite
@@ -19,6 +18,7 @@ from georddjax.border.placebo import placebo
 from georddjax.border.placebo_tests import placebo_tests
 from georddjax.design.design import MIN_UNITS
 from georddjax.geometry.shifted import shifted_splits
+from georddjax.gp.padding import subset
 from georddjax.gp.units import Units
 
 _SMALL_SWEEP = 6e9  # units² × sentinels × angles, up to which optimising costs more than it saves

@@ -9,10 +9,10 @@ import pandas as pd
 from georddjax._support.compiler import program
 from georddjax._support.inputs import to_host
 from georddjax._support.messages import number
-from georddjax.analysis.padding import padded, padded_size, subset
 from georddjax.analysis.sample import BorderSample
 from georddjax.analysis.tables import finite
 from georddjax.border.robust.estimate import prepare_robust, robust_of
+from georddjax.gp.padding import padded, padded_size, subset
 from georddjax.gp.units import Units
 
 WHY_THEY_DISAGREE = (

@@ -12,13 +12,13 @@ from georddjax._support.inputs import to_host
 from georddjax._support.memory import memory_limit
 from georddjax._support.messages import option
 from georddjax._support.progress import progress_bar
-from georddjax.analysis.padding import padded, padded_regions, shared_sizes
 from georddjax.border.averages import late_at
 from georddjax.border.pairs import late_by_pair
 from georddjax.geometry.cells import plan_cells, plan_placebo_cells
 from georddjax.geometry.splits import placebo_splits
 from georddjax.gp.cells import merge
 from georddjax.gp.neighbours import vecchia
+from georddjax.gp.padding import padded, padded_regions, shared_sizes
 from georddjax.gp.units import Units
 
 LARGEST_EXACT = 6000  # units in a region; an exact fit takes about a minute there

@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from georddjax._support.messages import counted, number
-from georddjax.analysis.padding import subset
 from georddjax.analysis.routes import Route, choose_route
 from georddjax.design.clusters import check_clusters
 from georddjax.design.design import Design, check_side_sizes
@@ -21,6 +20,7 @@ from georddjax.design.variables import Variables
 from georddjax.geometry.lines import sentinel_positions
 from georddjax.geometry.offsets import signed_distance
 from georddjax.geometry.stretches import inhabited
+from georddjax.gp.padding import subset
 from georddjax.gp.units import Units
 from georddjax.report.scene import Scene
 

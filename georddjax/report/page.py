@@ -33,6 +33,7 @@ h1 { font-size: 1.6rem } h2 { font-size: 1.15rem; margin: 2rem 0 0.5rem } p { ma
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; margin: 0.5rem 0 }
 th, td { padding: 0.2rem 0.8rem; text-align: right; border-bottom: 1px solid #ddd }
 th:first-child, td:first-child { text-align: left } th { border-bottom: 2px solid #888 }
+th { overflow-wrap: normal }
 img { max-width: 100%; margin: 1rem 0 }
 """
 _READING = (

@@ -89,6 +89,7 @@ def pair_sections(
         ids.append("treatment_difference")
     if "robust_mean" in done:
         p, robust = done["robust_p_holm"].dropna(), done[ids].join(done.filter(like="robust_"))
+        robust.columns = robust.columns.str.removeprefix("robust_")
         lead.append(
             f"The robust estimate finds a jump at {np.sum(p < 1 - level)} of "
             f"{counted(len(p), 'border')} (p < {1 - level:.3g} after Holm's adjustment)."

@@ -95,16 +95,17 @@ JUMPS = ENDS @ (0.4 * DOSE + RNG.normal(0, 0.3, 9)) + RNG.normal(0, SDS)
 
 def test_the_pooled_effect_equals_the_dense_mixture():
     gaps, scale, rows = ENDS @ DOSE, stats.gmean(SDS), []
-    for region in np.geomspace(0.03, 1000, 60):
-        for border in np.geomspace(0.03, 1000, 40):
-            cov = np.diag(SDS**2 + (scale * border) ** 2) + (scale * region) ** 2 * ENDS @ ENDS.T
+    for region in np.geomspace(0.05, 3000, 60):
+        for border in np.geomspace(0.05, 3000, 60):
+            cov = (
+                np.diag(SDS**2 + (0.1 * scale * border) ** 2)
+                + (0.3 * scale * region) ** 2 * ENDS @ ENDS.T
+            )
             solved = np.linalg.solve(cov, gaps)
             misfit = JUMPS - gaps * (solved @ JUMPS) / (solved @ gaps)
             log = dense.log_density(misfit, cov) - np.log(solved @ gaps) / 2
             log += np.log(region / (1 + region**2) * border / (1 + border**2))
-            used = gaps != 0
-            solved = np.linalg.solve(cov[np.ix_(used, used)], gaps[used])
-            rows.append([log, solved @ JUMPS[used] / (solved @ gaps[used]), solved @ gaps[used]])
+            rows.append([log, solved @ JUMPS / (solved @ gaps), solved @ gaps])
     logs, slopes, precisions = np.array(rows).T
     shares, laws = jax.nn.softmax(logs), stats.norm(slopes, precisions**-0.5)
     lower = optimize.brentq(lambda x: shares @ laws.cdf(x) - 0.025, -9, 9)

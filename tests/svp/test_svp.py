@@ -76,6 +76,7 @@ def test_few_or_repeated_locations(distinct, copies):
     assert_close(svp.spatial_basis(coords).eigenvalues, svp_numpy.basis(coords).values, 1e-7)
 
 
+@pytest.mark.slow
 def test_size_and_coverage(basis):
     rng, d = np.random.default_rng(2), cdist(COORDS, COORDS) / basis.diameter
     noise, error, z = rng.normal(size=(3, 1000, N))

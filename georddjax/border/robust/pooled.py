@@ -18,8 +18,9 @@ from georddjax._support.inputs import cast, check_probability, checked, known, w
 from georddjax.border.robust.mixture import Mixture, RobustEffect, summarise
 from georddjax.border.robust.spectral import with_random_effects
 
-# As multiples of the typical jump's sd, each under a half-Cauchy prior of that scale.
-_REGION_SDS, _BORDER_SDS = np.geomspace(0.03, 1000, 60), np.geomspace(0.03, 1000, 40)
+# Each sd runs over these multiples of the scale of its half-Cauchy prior.
+_MULTIPLES = np.geomspace(0.05, 3000, 60)
+_REGION_SCALE, _BORDER_SCALE = 0.3, 0.1  # as shares of the typical jump's sd
 
 
 def pooled_late(
@@ -27,7 +28,7 @@ def pooled_late(
 ) -> RobustEffect:
     """The change in the outcome per unit of treatment, over the borders where treatment differs.
 
-    The other borders only show how much regions differ for other reasons.
+    Pass the other borders too: they show how regions differ for other reasons.
 
     Args:
         jumps: (k,) at each border, the first region of its pair minus the second.
@@ -63,23 +64,21 @@ def _pooled_late(jumps: Array, sds: Array, pairs: Array, treatment: Array, level
     first, second = jax.nn.one_hot(ends.T, len(treatment), dtype=dtype)
     gaps, typical = treatment[ends[:, 0]] - treatment[ends[:, 1]], jnp.exp(jnp.log(sds).mean())
     columns = jnp.column_stack([first - second, gaps, jumps / typical])
-    region_sds, border_sds = _REGION_SDS.astype(dtype), _BORDER_SDS.astype(dtype)
+    multiples = _MULTIPLES.astype(dtype)
+    log_prior = jnp.log(multiples / (1 + multiples**2))
 
     def given(border_sd: Array) -> tuple[Array, ...]:
         variances = (sds / typical) ** 2 + border_sd**2
+        gram = columns.T @ (columns / variances[:, None])
+        grams, log_dets = with_random_effects(
+            gram, len(treatment), (_REGION_SCALE * multiples) ** 2
+        )
+        precision, slope = grams[:, 0, 0], grams[:, 0, 1] / grams[:, 0, 0]
+        log_dets += jnp.log(precision) + jnp.log(variances).sum()
+        return slope, precision, -(grams[:, 1, 1] - precision * slope**2 + log_dets) / 2
 
-        def slopes(used: Array) -> tuple[Array, ...]:
-            gram = columns.T @ (jnp.where(used, 1 / variances, 0)[:, None] * columns)
-            grams, log_dets = with_random_effects(gram, len(treatment), region_sds**2)
-            precision, slope = grams[:, 0, 0], grams[:, 0, 1] / grams[:, 0, 0]
-            misfit = grams[:, 1, 1] - precision * slope**2
-            return slope, precision, -(misfit + log_dets + jnp.log(precision)) / 2
-
-        slope, precision, logs = lax.map(slopes, jnp.stack([gaps != 0, jnp.ones(len(gaps), bool)]))
-        prior = region_sds / (1 + region_sds**2) * border_sd / (1 + border_sd**2)
-        return slope[0], precision[0], logs[1] + jnp.log(prior) - jnp.log(variances).sum() / 2
-
-    slope, precision, logs = map(jnp.ravel, lax.map(given, border_sds))
+    slope, precision, logs = map(jnp.ravel, lax.map(given, _BORDER_SCALE * multiples))
+    logs += (log_prior[:, None] + log_prior[None]).ravel()
     normal = jnp.full_like(level, 1e9)  # degrees of freedom
     posterior = Mixture(jax.nn.softmax(logs), typical * slope, typical * precision**-0.5, normal)
     return summarise(posterior, level)

@@ -8,19 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from georddjax._support.compiler import program
-from georddjax.analysis.sample import BorderSample
-from georddjax.analysis.tables import finite
 from georddjax.border.averages import Effect
 from georddjax.gp.likelihood import log_marginal_likelihood
 from georddjax.gp.units import Units
-
-
-def departures(sample: BorderSample) -> list[Units] | None:
-    """The sides with uptake less the side as the outcome: its jump is the first stage less 1."""
-    if (uptake := sample.variables.uptake) is None:
-        return None
-    y = uptake - (sample.region == 0)
-    return sample.route.for_kriging(sample.split(y=y - y.mean()), sample.sentinels)
 
 
 def ratios(
@@ -32,10 +22,11 @@ def ratios(
 ) -> dict[str, Effect]:
     """Each jump in the outcome over that in uptake, with the reduced form's p-value.
 
+    `departed` are the sides with uptake less the side as their outcome, and `shortfalls` its jumps.
     A ratio's error is that of the jump in y − ratio × uptake, over the first stage. For that
     outcome the model's overall scale is estimated anew, which leaves the unit weights as they are.
     """
-    gram = finite(program(_gram)(model, sides, departed), "the ratios")
+    gram = np.asarray(program(_gram)(model, sides, departed))
     effects = {}
     for name, found in reduced.items():
         first_stage = 1 + shortfalls[name].mean
