@@ -31,7 +31,7 @@ def robust_late(sides, distances, extra=((0.0, 1.0),)):
         for name in ("coords", "y", "covariates", "weights")
     )
     running = np.concatenate([distances[0], -distances[1]])
-    running /= np.sqrt(np.mean(running**2))
+    running /= np.sqrt(np.mean(np.minimum(abs(running), 4 * np.median(abs(running))) ** 2))
     design = np.column_stack([running > 0, np.ones(len(y)), x])
     residuals = y - design @ np.linalg.lstsq(design, y)[0]
     noise = np.diag(1 / precisions(coords, residuals, weights, running))

@@ -5,16 +5,16 @@ from typing import Any
 
 import jax
 import numpy as np
+import pandas as pd
 from scipy.spatial import KDTree
 
 from georddjax._support.compiler import program
 from georddjax._support.messages import number
 from georddjax.analysis.models import longest_lengthscale, side_models
-from georddjax.analysis.robust import disagreement, robust_jump
+from georddjax.analysis.robust import disagreement
 from georddjax.analysis.sample import BorderSample, Sample
-from georddjax.analysis.steering import steering_note, suspects
-from georddjax.analysis.tables import finite
-from georddjax.border.averages import late_of
+from georddjax.analysis.steering import far_out, steering_note, suspects
+from georddjax.design.columns import column
 from georddjax.gp.parameters import held_at_zero
 
 _TRUST = "The papers' tables rest on that fit, and the robust estimate does not."
@@ -22,25 +22,47 @@ _TRUST = "The papers' tables rest on that fit, and the robust estimate does not.
 
 def cautions(
     sample: BorderSample,
-    model_for: Callable[[BorderSample], tuple[Any, float]],
     fields: Mapping[str, Any],
+    fields_for: Callable[[BorderSample], Mapping[str, Any]],
     level: float,
 ) -> list[str]:
-    """Notes on rows that steer the `fields` of an `Analysis`, and on methods that disagree."""
-    own_jump = "" if sample.variables.uptake is None else " of the outcome's own jump"
-    robust, papers = f"the robust estimate{own_jump}", f"the inverse-variance LATE{own_jump}"
-    found = {papers: fields["_papers_jumps"][0]}
-    found |= {robust: fields["_robust_jumps"][0]} if "robust" in fields else {}
-    rows = suspects(*sample.at_border)
+    """Notes on the `fields` of an `Analysis`: steering rows, weak uptake, methods that disagree."""
+    rows, points = _suspects(sample), sample.design.points[sample.variables.kept]
+    odd = [column(points, name, "")[mask] for name, mask in rows.items()]
+    kept = ~np.any([*rows.values()], axis=0)
+    notes = steering_note(
+        odd, _estimates(fields), lambda: _estimates(fields_for(sample.take(kept)))
+    )
+    if any(
+        abs(first["mean"]) < 10**0.5 * first["null_sd"] for first in fields["_papers_jumps"][1:]
+    ):
+        notes.append(
+            "Warning: uptake does not clearly jump at the border, so the intervals of the papers' "
+            "ratios are far too narrow. Only the robust interval stays valid."
+        )
+    return notes + disagreement(
+        fields.get("robust"), fields["effects"].loc["inverse_variance"], level
+    )
 
-    def without() -> dict[str, Any]:
-        rest = sample.take(~rows)
-        clean = {robust: robust_jump(*rest.at_border, level)} if robust in found else {}
-        late = program(late_of)(model_for(rest)[0], rest.sides, rest.sentinels, None)
-        return clean | {papers: vars(finite(late, "the LATE"))}
 
-    differing = disagreement(fields.get("robust"), fields["effects"].loc["inverse_variance"], level)
-    return steering_note(sample.outcomes, rows, found, without) + differing
+def _estimates(fields: Mapping[str, Any]) -> dict[str, pd.Series]:
+    robust = {"the robust estimate": fields["robust"]} if "robust" in fields else {}
+    return robust | {"the inverse-variance LATE": fields["effects"].loc["inverse_variance"]}
+
+
+def _suspects(sample: BorderSample) -> dict[Any, np.ndarray]:
+    """For the outcome, any uptake and each numeric covariate, the rows that might steer."""
+    given, (units, *border) = sample.variables, sample.at_border
+    rows = {given.columns["outcome"]: suspects(units, *border)}
+    if given.uptake is not None:
+        rows[given.columns["fuzzy"]] = suspects(
+            units.replace(y=given.uptake, covariates=None), *border
+        )
+    for name in given.columns["covariates"]:
+        if str(name) in given.names:  # one value that outweighs all others undoes the adjustment
+            values = given.covariates[:, given.names.index(str(name))]
+            rows[name] = far_out(values - np.median(values), max(6, len(values) ** 0.5))
+    return rows
 
 
 def edge_notes(sample: Sample, start: Any, fitted: Any) -> list[str]:

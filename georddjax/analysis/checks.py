@@ -120,7 +120,7 @@ def uncertainty_table(
     posterior = log_posterior(model, sample.for_likelihood)
     normal = laplace(posterior)
     if not normal.converged:
-        raise RuntimeError("No posterior mode was found. BorderSample gx.log_posterior with MCMC.")
+        raise RuntimeError("No posterior mode was found. Sample gx.log_posterior with MCMC.")
     drawn = posterior.model(normal.sample(jax.random.key(seed), draws))
     effects = {
         "fitted": late_of(model, sample.sides, sample.sentinels, None),

@@ -11,7 +11,7 @@ from georddjax.analysis import effects
 from georddjax.analysis.cautions import cautions, edge_notes
 from georddjax.analysis.fitting import settle_model
 from georddjax.analysis.models import starting_model
-from georddjax.analysis.placebos import placebo_table, plan_sweeps
+from georddjax.analysis.placebos import Sweep, placebo_table, plan_sweeps
 from georddjax.analysis.results import Analysis
 from georddjax.analysis.robust import headline
 from georddjax.analysis.sample import BorderSample, border_sample
@@ -91,11 +91,7 @@ def analyze(
     own = effects.own_weightings(sample, estimands)
     sweeps = plan_sweeps(sample, placebo, n_angles, seed, notes)
 
-    def model_for(rows: BorderSample) -> tuple[Any, float]:
-        start = starting_model(rows, kernel, trend, surfaces, model)
-        return settle_model(rows, start, model is None, mesh, progress)
-
-    with own_settings():
+    def results_for(sample: BorderSample, sweeps: Sequence[Sweep], notes: list[str]) -> dict:
         start = starting_model(sample, kernel, trend, surfaces, model)
         fitted, log_likelihood = compiled_together(
             lambda: settle_model(sample, start, model is None, mesh, progress),
@@ -103,15 +99,21 @@ def analyze(
             lambda: robust and headline(sample, level, []),
         )
         notes += edge_notes(sample, start, fitted) if model is None else []
-        distance = distance or effects.projection_distance(sample, fitted, notes)
-        fields = effects.papers_tables(sample, fitted, distance, own, level, seed, notes)
+        reach = float(distance or effects.projection_distance(sample, fitted, notes))
+        fields = {
+            "model": fitted,
+            "log_likelihood": log_likelihood,
+            "settings": {"distance": reach},
+        }
+        fields |= effects.papers_tables(sample, fitted, reach, own, level, seed, notes)
         fields["placebo"] = placebo_table(sweeps, fitted, mesh, progress)
-        fields |= headline(sample, level, notes) if robust else {}
-        notes += cautions(sample, model_for, fields, level)
+        return fields | (headline(sample, level, notes) if robust else {})
 
-    settings = sample.settings(robust=robust, fitted=model is None, distance=float(distance))
-    settings |= {"n_angles": n_angles if placebo else 0, "level": level, "seed": seed}
-    fields |= {"model": fitted, "log_likelihood": log_likelihood, "settings": settings}
+    with own_settings():
+        fields = results_for(sample, sweeps, notes)
+        notes += cautions(sample, fields, lambda rest: results_for(rest, [], []), level)
+    settings = sample.settings(robust=robust, fitted=model is None, level=level, seed=seed)
+    fields["settings"] = settings | fields["settings"] | {"n_angles": n_angles if placebo else 0}
     return Analysis(**fields, notes=notes, _sample=sample)
 
 

@@ -111,7 +111,7 @@ def robust_jumps(
             else:
                 odd, label = suspects(*border), f"the robust estimate for {names}"
                 without = partial(_without, label, odd, *border, level)
-                notes += steering_note(sample.outcomes[rows], odd, {label: jumps[a, b]}, without)
+                notes += steering_note([sample.outcomes[rows][odd]], {label: jumps[a, b]}, without)
             bar.update()
     return list(jumps.values())
 

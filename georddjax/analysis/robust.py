@@ -86,9 +86,4 @@ def headline(sample: BorderSample, level: float, notes: list[str]) -> dict[str, 
     units, signed, side = sample.at_border
     first_stage = robust_jump(units.replace(y=uptake), signed, side, level).rename("first_stage")
     effect = robust_jump(units, signed, side, level, uptake)
-    if np.isinf(effect["upper"]):
-        notes.append(
-            "Warning: uptake does not clearly jump at the border, so effects of any size fit the "
-            "data. The intervals of the papers' ratios are then far too narrow."
-        )
     return {"robust": effect, "first_stage": first_stage, "_robust_jumps": [found, first_stage]}

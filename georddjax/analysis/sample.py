@@ -194,12 +194,19 @@ def region_sample(
 def _without_copies(
     coords: np.ndarray, region: np.ndarray, variables: Variables, notes: list[str]
 ) -> Variables:
-    copied = copies(coords[variables.kept], region[variables.kept], variables.y)
+    given = (
+        region[variables.kept],
+        variables.y,
+        variables.weights,
+        variables.uptake,
+        variables.clusters,
+    )
+    copied = copies(coords[variables.kept], [values for values in given if values is not None])
     if not copied.any():
         return variables
     notes.append(
         f"Left out {counted(copied.sum(), 'row')} that repeat the location and the outcome of an "
-        "earlier row. Such ties are too common here to be chance, so each counts once. For rows "
-        "that are separate observations, give one row a weight."
+        "earlier row. Rows at one place hardly ever differ here, so they count as one. If they are "
+        "separate observations, give one row for each place, with their number as its weight."
     )
     return variables.take(~copied)

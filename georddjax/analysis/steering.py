@@ -1,6 +1,6 @@
 """The step that finds a few rows that steer the result, such as a missing value coded as −99."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from scipy.stats import rankdata
 
 from georddjax._support.messages import counted, number
 from georddjax.gp.units import Units
+from georddjax.report.text import cell
 
 Estimates = Mapping[str, Any]  # by the name of the method, each with a "mean" and an "sd"
 _NEIGHBOURS = 9
@@ -23,45 +24,50 @@ def suspects(units: Units, signed: np.ndarray, is_treated: np.ndarray) -> np.nda
     the border has at most about 1/k of the weight, so it must lie √k sds out to matter.
     """
 
-    def deviations(values: np.ndarray) -> np.ndarray:
-        result = np.zeros_like(values)
-        for rows, near in groups:
-            result[rows] = values[rows] - np.median(values[rows][near], axis=1)
-        return result
-
-    # Beyond this many units from the border, a row has next to no weight.
     rank = rankdata(np.abs(signed), "min")
-    close = rank <= 50_000
+    close, limit = rank <= 50_000, np.maximum(_FAR_OUT, np.sqrt(rank))  # the rest weigh nothing
     groups = []
     for rows in (close & is_treated, close & ~is_treated):
         if (count := min(_NEIGHBOURS + 1, rows.sum())) > 2:
             near = KDTree(units.coords[rows]).query(units.coords[rows], count)[1]
             groups.append((rows, near[:, 1:]))
+
+    def deviations(values: np.ndarray) -> np.ndarray:
+        result = np.zeros_like(values)
+        for rows, near in groups:
+            centred = values[rows] - np.median(values[rows])
+            # A whole patch of wild values must not vouch for itself, nor accuse its neighbours.
+            tame = np.where(far_out(centred, limit[rows]), 0, centred)
+            result[rows] = centred - np.median(tame[near], axis=1)
+        return result
+
     residuals = deviations(units.y)
     if units.covariates is not None:
-        tame = np.clip(residuals, *np.quantile(residuals[close], [0.05, 0.95]))
+        clipped = np.clip(residuals[close], *np.quantile(residuals[close], [0.05, 0.95]))
         columns = units.covariates[close] - units.covariates[close].mean(axis=0)
-        residuals = deviations(
-            units.y - units.covariates @ np.linalg.lstsq(columns, tame[close])[0]
-        )
-    sizes = np.abs(residuals) * np.sqrt(units.weights)
+        residuals = deviations(units.y - units.covariates @ np.linalg.lstsq(columns, clipped)[0])
+    return far_out(residuals * np.sqrt(units.weights), limit)
+
+
+def far_out(deviations: np.ndarray, limit: Any) -> np.ndarray:
+    """Which deviations exceed `limit` robust standard deviations."""
+    sizes = np.abs(deviations)
     # Rare events and counts leave most deviations at 0, which says nothing of their scale.
-    seen = sizes[sizes > 1e-9 * np.median(np.abs(units.y))]
-    scale = np.quantile(seen, 0.75) / 1.15 if len(seen) else np.inf
-    return sizes > scale * np.maximum(_FAR_OUT, np.sqrt(rank))
+    seen = sizes[sizes > 1e-12 * sizes.max()]
+    if len(seen) == 0:
+        return np.zeros(len(sizes), bool)
+    scale = np.quantile(seen, 0.75) / 1.15 if len(seen) > 20 else np.median(seen) / 0.67
+    return sizes > limit * scale
 
 
 def steering_note(
-    values: pd.Series, rows: np.ndarray, found: Estimates, without: Callable[[], Estimates]
+    odd_values: Sequence[pd.Series], found: Estimates, without: Callable[[], Estimates]
 ) -> list[str]:
-    """A warning if the estimates `found` differ much from those without the `rows` of `values`."""
-    if not rows.any():
+    """A warning if the estimates `found` differ much from those without these values' rows."""
+    odd = " ".join(_named(values) for values in odd_values if len(values))
+    if not odd:
         return []
-    named = [f"row {label} ({number(value)})" for label, value in values[rows][:8].items()]
-    odd = (
-        f"Warning: {values.name!r} is far from that of nearby units in {counted(rows.sum(), 'row')}"
-        f": {', '.join(named)}{' and more' if rows.sum() > 8 else ''}."
-    )
+    odd = f"Warning: {odd}"
     advice = "If these are errors or codes for missing values, remove them."
     try:
         clean = without()
@@ -72,3 +78,10 @@ def steering_note(
         return []
     told = [f"{name} is {number(x['mean'])} (sd {number(x['sd'])})" for name, x in clean.items()]
     return [f"{odd} They steer the result: without them, {' and '.join(told)}. {advice}"]
+
+
+def _named(values: pd.Series) -> str:
+    named = ", ".join(f"row {label} ({cell(value)})" for label, value in values.iloc[:12].items())
+    more = " and more" if len(values) > 12 else ""
+    rows = counted(len(values), "row")
+    return f"{values.name!r} is far from its usual values in {rows}: {named}{more}."

@@ -37,7 +37,8 @@ def check_clusters(numbers: np.ndarray, region: np.ndarray, name: object) -> Non
     by_region = pd.Series(numbers).groupby(region).nunique()
     if (by_region == 1).all() and len(np.unique(numbers)) > 1:
         raise ValueError(
-            f"Each side is one cluster in {name!r}, so their shocks cannot be told from the jump. "
+            f"Each {'side' if len(by_region) == 2 else 'region'} is one cluster in {name!r}, so "
+            "their shocks cannot be told from the jump. "
             "Name a column of smaller groups, such as villages or schools."
         )
     if (count := len(np.unique(numbers))) < MIN_CLUSTERS:

@@ -1,24 +1,37 @@
 """Rows that repeat another's location and outcome, which would tell a fit that noise is 0."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
+_FEWEST_PLACES = 3  # with fewer ties than this, a fit does not collapse
 
-def copies(coords: np.ndarray, region: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """The rows that copy an earlier one, or none at all if such ties could well be chance.
 
-    Voters at one address often agree, but so do their neighbours. Ties are copies only if rows at
-    one place differ less than half as often as rows at neighbouring places do.
+def copies(coords: np.ndarray, columns: Sequence[np.ndarray]) -> np.ndarray:
+    """The rows that copy an earlier one in place and `columns`, unless such ties could be chance.
+
+    Voters at one address often agree, and more often than their neighbours. Ties are copies only if
+    rows at one place hardly ever differ, compared with rows at neighbouring places.
     """
-    table = pd.DataFrame(np.column_stack([coords, region, y]))
-    revisits = table.duplicated(table.columns[:-1]).to_numpy()
-    tied = table.duplicated().to_numpy() if revisits.any() else revisits
-    if not tied.any() or (~revisits).sum() < 2:
-        return np.zeros(len(y), bool)
-    places, first = coords[~revisits], y[~revisits]
-    probed = slice(None, None, 1 + len(places) // 20_000)
-    differ = first[probed] != first[KDTree(places).query(places[probed], 2)[1][:, 1]]
-    # Each pair of rows at one place, drawn as neighbours in the order of the table.
-    previous = table.groupby(list(table.columns[:-1]))[table.columns[-1]].shift().to_numpy()
-    return tied & (np.mean(y[revisits] != previous[revisits]) < differ.mean() / 2)
+    none = np.zeros(len(coords), bool)
+    place = pd.factorize(coords @ [1, 1j])[0]
+    crowd = np.bincount(place)
+    if np.sum(crowd > 1) < _FEWEST_PLACES:
+        return none
+    value = (
+        pd.DataFrame(np.column_stack(columns)).groupby([*range(len(columns))]).ngroup().to_numpy()
+    )
+    rows = pd.DataFrame({"place": place, "value": value})
+    alike = rows.groupby(["place", "value"])["place"].transform("size").to_numpy()
+    # The chance that two rows of a place differ, and that two of neighbouring places do.
+    within = 1 - np.bincount(place, alike - 1) / np.maximum(crowd * (crowd - 1), 1)
+    places = coords[np.unique(place, return_index=True)[1]]
+    beside = rows.assign(place=KDTree(places).query(places, 2)[1][place, 1])
+    matches = beside.join(rows.value_counts(), on=["place", "value"])["count"].fillna(0).to_numpy()
+    between = 1 - np.mean(matches / crowd[beside["place"]])
+    if within[crowd > 1].mean() >= 0.15 * between:
+        return none
+    # Of a few possible values, some tie by chance. So a place that holds several keeps them all.
+    return rows.duplicated().to_numpy() & ((alike == crowd[place]) | (between > 0.95))

@@ -35,7 +35,8 @@ def border_section(
         what = "the jump" if uptake is None else f"the effect of {uptake}"
         lines.append(f"The robust estimate of {what} is {in_words(robust, level)}.")
         if np.isinf(robust["upper"]):
-            lines.append("The first stage is too weak to bound it: no effect is too large to fit.")
+            zero = ", though not one of 0" if robust["p_value"] < 1 - level else ""
+            lines.append(f"The first stage is weak: arbitrarily large effects fit the data{zero}.")
     if first_stage is not None:
         lines.append(f"First stage: {uptake} jumps by {in_words(first_stage, level)}.")
     lines.append(

@@ -68,10 +68,37 @@ def test_every_row_twice_gives_the_clean_result(clean):
     assert any("200 rows that repeat" in note for note in twice.notes)
 
 
-def test_voters_who_agree_by_chance_are_no_copies():
+@pytest.mark.parametrize("polarised", [False, True])
+def test_voters_who_agree_are_no_copies_in_any_order(polarised):
     rng = np.random.default_rng(0)
-    coords = np.repeat(rng.random((100, 2)), 5, axis=0)
-    assert not copies(coords, np.zeros(500), 1.0 * (rng.random(500) < 0.8)).any()
+    coords = np.repeat(rng.random((40, 2)), 10, axis=0)
+    rates = rng.beta(0.25, 0.25, 40).repeat(10) if polarised else 0.8
+    votes = 1.0 * (rng.random(400) < rates)
+    for order in (np.arange(400), np.argsort(votes)):
+        assert not copies(coords[order], [votes[order]]).any()
+
+
+def test_a_patch_of_codes_and_a_code_among_rare_events_are_found_and_nothing_else():
+    points = town()
+    coords, north = points.get_coordinates().to_numpy(), points["north"].to_numpy()
+    patch = np.argsort(np.where(north, points.distance(LINE.centroid), np.inf))[:12]
+    for y, rows in (
+        (points["y"].to_numpy().copy(), patch),
+        (1.0 * (np.arange(200) < 3), patch[:1]),
+    ):
+        y[rows] = -99
+        found = suspects(gx.Units(coords, y, None, np.ones(200)), points["far"].to_numpy(), north)
+        assert set(np.flatnonzero(found)) == set(rows)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("role", ["fuzzy", "covariates"])
+def test_a_code_in_the_uptake_or_a_covariate_is_named(role):
+    points = town()
+    z = points["north"] + np.random.default_rng(0).normal(0, 0.3, 200)
+    points, row = points.assign(y=points["y"] + 3 * z, z=z), points["far"].idxmin()
+    points.loc[row, "z"] = -999
+    assert any(f"row {row} (-999)" in note for note in warnings_of(run(points, **{role: "z"})))
 
 
 @pytest.mark.slow

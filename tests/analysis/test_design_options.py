@@ -124,6 +124,7 @@ def test_an_unbounded_interval_is_said_in_words_and_the_json_stays_valid(capsys,
     assert (found["robust"]["lower"], found["robust"]["upper"]) == (None, None)
     assert found["first_stage"]["lower"] < 0 < found["first_stage"]["upper"]
     assert "95% interval unbounded" in page
+    assert "uptake does not clearly jump" in page
     assert "inf" not in (tmp_path / "out" / "robust.csv").read_text()
 
 

@@ -118,3 +118,19 @@ def test_more_covariates_than_units():
     rng = np.random.default_rng(0)
     with pytest.raises(ValueError, match="48 cannot carry a robust estimate with 60 covariates"):
         robust([units.replace(covariates=rng.normal(size=(24, 60))) for units in SIDES])
+
+
+def test_covariates_that_determine_the_side():
+    groups = [np.eye(6)[np.arange(24) % 3 + first] for first in (0, 3)]
+    with pytest.raises(ValueError, match="covariates determine the side"):
+        robust([units.replace(covariates=x) for units, x in zip(SIDES, groups, strict=True)])
+
+
+def test_a_few_far_units_do_not_turn_a_ramp_into_a_jump(no_jump):
+    rng, rejected = np.random.default_rng(0), 0
+    for _ in range(8):
+        c = no_jump.on_a_square(no_jump.ramp, rng, n=120)
+        c.coords[:6, 1] = np.geomspace(2, 50, 6)
+        y = np.tanh(2.5 * c.coords[:, 1]) + rng.normal(0, 0.2, 120)
+        rejected += gx.robust_late(*no_jump.sides(c, y)).p_value < 0.05
+    assert rejected <= 2

@@ -84,7 +84,7 @@ def prepare_robust(
     rows = [_checked_rows(*side, far) for side, far in zip(sides.items(), distances, strict=True)]
     uptake = None if uptake is None else _pair(uptake, "uptake", sides)
     if all(mask is not None for mask in rows):
-        _check_freedom([treated, control], rows)
+        _check_covariates([treated, control], rows)
         _check_uptake(uptake, rows)
     return cast(((treated, control), distances, level, uptake), dtype_of([treated, control]))
 
@@ -138,13 +138,22 @@ def _checked_rows(name: str, units: Units, distances: Any) -> np.ndarray | None:
     return rows
 
 
-def _check_freedom(sides: Sequence[Units], rows: Sequence[Any]) -> None:
-    count, p = sum(mask.sum() for mask in rows), covariate_count(sides[0])
-    values = [known(units.covariates) for units in sides]
-    if count >= p + 5 or values[0] is None or values[1] is None:
+def _check_covariates(sides: Sequence[Units], rows: Sequence[Any]) -> None:
+    values: Any = [known(units.covariates) for units in sides if covariate_count(units)]
+    if not values or any(x is None for x in values):
         return
-    columns = np.vstack([values[0][rows[0]], values[1][rows[1]]]).astype(float)
-    if count < np.linalg.matrix_rank(columns - columns.mean(axis=0)) + 5:
+    columns = np.vstack([x[kept] for x, kept in zip(values, rows, strict=True)]).astype(float)
+    side = np.repeat([1.0, 0.0], [kept.sum() for kept in rows])
+    columns, side = columns - columns.mean(axis=0), side - side.mean()
+    columns /= np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
+    fitted, _, rank, _ = np.linalg.lstsq(columns.T @ columns, columns.T @ side, rcond=1e-12)
+    if len(side) < rank + 5:
         raise ValueError(
-            f"Too few units: {count} cannot carry a robust estimate with {p} covariates. Use fewer."
+            f"Too few units: {len(side)} cannot carry a robust estimate with {len(fitted)} "
+            "covariates. Use fewer."
+        )
+    if np.var(side - columns @ fitted) < 1e-8 * side.var():
+        raise ValueError(
+            "The covariates determine the side, so their effects cannot be told from the jump. "
+            "Leave out the one whose groups each lie on one side, or give it as the clusters."
         )

@@ -12,7 +12,7 @@ from georddjax._support.numerics import ratio, squared_distances
 from georddjax.border.robust.strip import Strip
 
 _NEIGHBOURS = 3
-_BAND = 0.25  # the bandwidth over distances, as a share of their root mean square
+_BAND = 0.25  # the bandwidth over distances, as a share of their typical size
 _PATCH = 30  # cells within the bandwidth over the map
 # Cells' worth of evidence that the noise is the same at all distances, and in all patches.
 _EVEN_BANDS, _EVEN_PATCHES = 3, 15

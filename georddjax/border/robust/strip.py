@@ -22,7 +22,7 @@ class Strip(Pytree):
 
     units: Units
     treated: Array  # (n,) 1 or 0
-    running: Array  # (n,) the signed distance to the border, over its root mean square
+    running: Array  # (n,) the signed distance to the border, over its typical size
     cell: Array  # (n,)
 
     @property
@@ -64,7 +64,9 @@ def lay_out(sides: Sequence[Units], distances: Sequence[Array]) -> Strip:
     width = 2 * jnp.sqrt(share @ jnp.sum(offsets**2, axis=1))
     weights = spoilt_if_negative(units.weights)
     units = units.replace(coords=offsets / width, weights=weights * (share @ ratio(1, weights)))
-    running = (2 * treated - 1) * distance / jnp.sqrt(share @ distance**2)
+    # A few far units must not set the scale, or a climb at the border would look like a step.
+    capped = jnp.minimum(distance, 4 * jnp.nanmedian(jnp.where(distance > 0, distance, jnp.nan)))
+    running = (2 * treated - 1) * distance / jnp.sqrt(share @ capped**2)
     by_side = Strip(units, treated, running, treated.astype(jnp.int32))
     return by_side.replace(cell=_refine(*lax.stop_gradient((by_side, distance / width))))
 
