@@ -43,14 +43,14 @@ def _profile(sample: BorderSample, values: np.ndarray, jump: float, reach: float
     """
     signed = sample.signed_distances
     for rows in sample.masks:  # a side may begin far from the border
-        reach = max(reach, np.sort(np.abs(signed[rows]))[:100][-1])
+        reach = max(reach, np.sort(np.abs(signed[rows]))[:200][-1])
     near = np.abs(signed) <= reach
     x, y, treated = signed[near], values[near], sample.region[near] == 0
     w, covariates = sample.variables.weights[near], sample.variables.covariates[near]
     covariates = covariates - np.average(covariates, 0, w)
 
     def smooth(at: np.ndarray) -> np.ndarray:
-        degree = min(_DEGREE, 1 + len(x) // 40, len(np.unique(x)) - 2)
+        degree = min(_DEGREE, 1 + len(x) // 150, len(np.unique(x)) - 2)
         return np.polynomial.legendre.legvander(at / (reach or 1), max(degree, 0))
 
     columns, root = np.hstack([smooth(x), covariates]), np.sqrt(w)

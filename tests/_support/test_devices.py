@@ -24,10 +24,12 @@ def expected():
     return values
 
 
+@pytest.mark.extended
 def test_four_devices(expected):
     assert_close(run("mesh", JAX_NUM_CPU_DEVICES="4"), [4, expected], 1e-7)
 
 
+@pytest.mark.extended
 def test_two_processes(expected):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

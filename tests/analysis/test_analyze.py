@@ -121,7 +121,7 @@ def test_progress_shows_only_when_asked_or_watched(city, capsys):
         ({"floor_area": ["big", *range(199)]}, {}, "mostly numbers.*'big'"),
         ({"kind": [f"id{i}" for i in range(200)]}, {}, "200 levels"),
         ({"kind": "flat"}, {}, "'kind' is constant"),
-        ({"kind": pd.date_range("2020", periods=200)}, {}, "holds dates"),
+        ({"log_price": pd.date_range("2020", periods=200)}, {}, "holds dates"),
         ({"w": -1.0}, {"weights": "w"}, "zero or positive"),
         ({}, {"outcome": "logprice"}, "Did you mean 'log_price'"),
         ({}, {"covariates": ["log_price"]}, "named twice"),
@@ -145,6 +145,7 @@ def test_an_outcome_without_spatial_pattern_converges(city, design):
     assert found.effects["p_value"].min() > 0.01
 
 
+@pytest.mark.extended
 def test_the_default_code_generator_gives_the_same_analysis(result):
     script = """if True:
         import json, georddjax as gx

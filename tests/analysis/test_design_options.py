@@ -48,6 +48,7 @@ def test_full_compliance_is_the_sharp_design():
     assert_close(fuzzy.first_stage[["mean", "lower", "upper"]].to_numpy(), np.ones(3), 1e-4)
 
 
+@pytest.mark.extended
 def test_clusters_enter_every_interval_test_and_placebo(tmp_path):
     found, naive = (run("shocked", cluster=c, placebo=True, n_angles=2) for c in ("village", None))
     assert found.model.sigma_cluster == pytest.approx(0.6, rel=0.5)

@@ -97,6 +97,7 @@ def test_donut_residuals_and_shifted_borders(result):
     assert np.all(shifted["mean"].abs() < 3.5 * shifted["null_sd"])
 
 
+@pytest.mark.extended
 def test_power_and_hyperparameter_uncertainty(result):
     assert_close(result.power()["inverse_variance"].to_numpy()[[0, 2]], np.array([0.05, 0.8]), 1e-3)
     fitted, averaged = result.hyperparameter_uncertainty()["sd"]

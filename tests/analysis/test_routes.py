@@ -25,6 +25,7 @@ def test_the_routes_agree_on_nyc_districts_27_and_29(monkeypatch):
     assert np.all(abs(found["sd"] / exact["sd"] - 1) < 0.05)
 
 
+@pytest.mark.extended
 def test_analyze_takes_the_approximate_route_by_size(city, design, monkeypatch):
     arguments = ("log_price", ["floor_area", "kind"])
     exact = gx.analyze(design, *arguments, placebo=False)

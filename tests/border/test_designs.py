@@ -93,6 +93,7 @@ ENDS = np.eye(9)[PAIRS[:, 0]] - np.eye(9)[PAIRS[:, 1]]
 JUMPS = ENDS @ (0.4 * DOSE + RNG.normal(0, 0.3, 9)) + RNG.normal(0, SDS)
 
 
+@pytest.mark.extended
 def test_the_pooled_effect_equals_the_dense_mixture():
     gaps, scale, rows = ENDS @ DOSE, stats.gmean(SDS), []
     for region in np.geomspace(0.05, 3000, 60):

@@ -3,6 +3,7 @@
 import dense
 import jax
 import numpy as np
+import pytest
 from cases import assert_close, assert_rate, case, seeds
 from hypothesis import given
 from hypothesis import strategies as st
@@ -30,6 +31,7 @@ def assert_covariance(draws, cov):
 
 
 @given(seeds)
+@pytest.mark.extended
 def test_p_values_are_uniform_under_the_null(seed):
     p_values = null_cliffs(jax.random.key(seed), case(seed))[2]
     assert stats.kstest(p_values, "uniform").pvalue > 1e-4

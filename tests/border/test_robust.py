@@ -58,6 +58,7 @@ def test_the_p_value_is_the_level_at_which_the_interval_reaches_0():
     assert min(abs(found.lower), abs(found.upper)) < 1e-9
 
 
+@pytest.mark.extended
 def test_gradients_on_a_lattice_with_a_repeated_place():
     grid = np.mgrid[0:6, 0.5:4].reshape(2, -1).T
     grid[1] = grid[0]

@@ -51,6 +51,7 @@ def test_grid():
         gx.late_grid(*c, {"noise": [1.0]})
 
 
+@pytest.mark.extended
 def test_overturn_matches_a_constrained_optimiser(fitted):
     def model(logs):
         return with_values(fitted.model, *np.exp(logs))

@@ -87,12 +87,14 @@ def simulate(c, effect):
     return gx.simulate_null(KEY, *c[:3], DRAWS) + effect * (np.arange(30) < 17)
 
 
+@pytest.mark.extended
 def test_every_test_has_the_right_size():
     for p in p_values(case(), simulate(case(), 0)):
         assert_rate(p < 0.05, 0.05)
         assert stats.kstest(p, "uniform").pvalue > 1e-3
 
 
+@pytest.mark.extended
 def test_homogeneity_ignores_a_large_constant_jump_and_finds_a_varying_one():
     c = case()
     c = c._replace(model=c.model.replace(sigma_mean=200.0))
@@ -113,6 +115,7 @@ def test_bootstrap_agrees_with_the_exact_tests():
     assert gx.bootstrap(KEY, *huge, draws=20_001).late.p_value == 1 / 20_002
 
 
+@pytest.mark.extended
 def test_power_is_the_rate_of_rejection():
     c = case()
     c = c._replace(model=c.model.replace(sigma_mean=200.0))
@@ -141,6 +144,7 @@ def test_posterior_draws_have_the_posterior_moments():
     assert_close([draws.mean(axis=0), np.cov(draws.T)], [cliff.mean, cliff.cov], 0, 0.03)
 
 
+@pytest.mark.extended
 def test_exact_p_values_are_differentiable():
     c = case()
 

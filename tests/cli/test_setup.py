@@ -54,6 +54,7 @@ print(entry.stat().st_size)
 """
 
 
+@pytest.mark.extended
 def test_no_cache_writes_nothing_and_a_cut_entry_is_replaced(tmp_path):
     done = run_python("-c", CACHING, env={"JAX_COMPILATION_CACHE_DIR": str(tmp_path)})
     assert int(done.stdout) > 20

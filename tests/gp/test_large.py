@@ -91,6 +91,7 @@ def halves(n, clustered, seed=0):
     return [gx.Units(x * [1, sign], np.zeros(n)) for x, sign in zip(coords, (1, -1), strict=True)]
 
 
+@pytest.mark.extended
 def test_the_approximate_test_has_the_right_size():
     """20 units to a cell, and outcomes drawn from the exact null model at the real locations."""
     model, sides = gx.Model(Matern12(1.0, 0.3), 0.4), halves(1500, True)
