@@ -27,7 +27,7 @@ def cautions(
     level: float,
 ) -> list[str]:
     """Notes on the `fields` of an `Analysis`: steering rows, weak uptake, methods that disagree."""
-    rows, points = _suspects(sample), sample.design.points[sample.variables.kept]
+    rows, points = _suspects(sample, fields), sample.design.points[sample.variables.kept]
     odd = [column(points, name, "")[mask] for name, mask in rows.items()]
     kept = ~np.any([*rows.values()], axis=0)
     notes = steering_note(
@@ -50,14 +50,15 @@ def _estimates(fields: Mapping[str, Any]) -> dict[str, pd.Series]:
     return robust | {"the inverse-variance LATE": fields["effects"].loc["inverse_variance"]}
 
 
-def _suspects(sample: BorderSample) -> dict[Any, np.ndarray]:
+def _suspects(sample: BorderSample, fields: Mapping[str, Any]) -> dict[Any, np.ndarray]:
     """For the outcome, any uptake and each numeric covariate, the rows that might steer."""
-    given, (units, *border) = sample.variables, sample.at_border
-    rows = {given.columns["outcome"]: suspects(units, *border)}
+    given, (units, signed, side) = sample.variables, sample.at_border
+    on_rows = sample.weights_by_row(fields["_unit_weights"])
+    pulls = [on_rows / jump["sd"] for jump in fields["_papers_jumps"]]
+    rows = {given.columns["outcome"]: suspects(units, signed, side, pulls[0])}
     if given.uptake is not None:
-        rows[given.columns["fuzzy"]] = suspects(
-            units.replace(y=given.uptake, covariates=None), *border
-        )
+        uptake = units.replace(y=given.uptake, covariates=None)
+        rows[given.columns["fuzzy"]] = suspects(uptake, signed, side, pulls[1])
     for name in given.columns["covariates"]:
         if str(name) in given.names:  # one value that outweighs all others undoes the adjustment
             values = given.covariates[:, given.names.index(str(name))]

@@ -11,7 +11,6 @@ from georddjax._support.compiler import compiled_together, program
 from georddjax._support.messages import number
 from georddjax.analysis.hypotheses import run_tests
 from georddjax.analysis.models import longest_lengthscale
-from georddjax.analysis.profile import carrying_units
 from georddjax.analysis.sample import SIDES, BorderSample
 from georddjax.analysis.tables import effects_table, finite, with_interval
 from georddjax.border.averages import Effect, late, prepare_weights
@@ -87,7 +86,7 @@ def papers_tables(
         "cliff": cliff_table(sample, cliff, band, level, notes),
         "tests": tests,
         "detectable_effect": detectable,
-        "_focus": sample.origin + carrying_units(sides, unit_weights),
+        "_unit_weights": unit_weights,
         "_papers_jumps": list(map(vars, jumps)),
     }
 

@@ -13,7 +13,7 @@ from georddjax._support.devices import own_settings
 from georddjax._support.messages import number
 from georddjax.analysis import checks
 from georddjax.analysis.placebos import shifted_table
-from georddjax.analysis.profile import profiles
+from georddjax.analysis.profile import carrying_units, profiles
 from georddjax.analysis.sample import SIDES, BorderSample, Sample
 from georddjax.analysis.sensitivity import sensitivity_tables
 from georddjax.design.design import Design
@@ -142,7 +142,7 @@ class Analysis(_Fitted):
     robust: pd.Series | None = None
     first_stage: pd.Series | None = None
     _sample: BorderSample
-    _focus: np.ndarray
+    _unit_weights: np.ndarray  # of the inverse-variance LATE, over the sample's `sides`
     # The jumps of the outcome, and of any uptake.
     _papers_jumps: Sequence[Any]
     _robust_jumps: Sequence[Any] = ()
@@ -172,8 +172,9 @@ class Analysis(_Fitted):
         from georddjax.report.overview_figure import overview_figure
 
         late, scene = self._papers_jumps[0]["mean"], self._scene
-        drawn = profiles(self._sample, self._robust_jumps or self._papers_jumps, self._focus)
-        scene = scene._replace(focus=self._focus)
+        focus = self._sample.origin + carrying_units(self._sample.sides, self._unit_weights)
+        drawn = profiles(self._sample, self._robust_jumps or self._papers_jumps, focus)
+        scene = scene._replace(focus=focus)
         return overview_figure(scene, drawn, self.cliff, late, self.placebo, self._level)
 
     def to_dict(self) -> dict[str, Any]:

@@ -8,6 +8,7 @@ from typing import Any, Self
 import geopandas as gpd
 import numpy as np
 import pandas as pd
+from scipy.spatial import KDTree
 
 from georddjax._support.messages import counted, number
 from georddjax.analysis.routes import Route, choose_route
@@ -140,6 +141,15 @@ class BorderSample(Sample):
         for rows, part in zip(self.masks, np.split(values, [len(self.sides[0].y)]), strict=True):
             ordered[rows] = part[: rows.sum()]
         return ordered
+
+    def weights_by_row(self, unit_weights: np.ndarray) -> np.ndarray:
+        """Weights over `sides` as weights on the rows, each with a share of the nearest one."""
+        shares, parts = np.empty(len(self.region)), np.split(unit_weights, [len(self.sides[0].y)])
+        for rows, side, part in zip(self.masks, self.sides, parts, strict=True):
+            used = side.weights > 0
+            entry = KDTree(side.coords[used]).query(self.units.coords[rows])[1]
+            shares[rows] = (part[used] / side.weights[used])[entry]
+        return shares * self.units.weights
 
     def unit_table(self, **columns: np.ndarray) -> gpd.GeoDataFrame:
         """A row for each unit, with the index and geometry of the user's points."""

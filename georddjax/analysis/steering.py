@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
-from scipy.stats import rankdata
 
 from georddjax._support.messages import counted, number
 from georddjax.gp.units import Units
@@ -17,14 +16,17 @@ _NEIGHBOURS = 9
 _FAR_OUT = 6  # robust standard deviations
 
 
-def suspects(units: Units, signed: np.ndarray, is_treated: np.ndarray) -> np.ndarray:
+def suspects(
+    units: Units, signed: np.ndarray, is_treated: np.ndarray, pulls: Any = None
+) -> np.ndarray:
     """The rows so unlike their neighbours that they could move an estimate by about its sd.
 
     No model is used, since such rows distort the fit until they look ordinary. The k-th unit from
     the border has at most about 1/k of the weight, so it must lie √k sds out to matter.
+    `pulls` (n,), if known, are the sds by which each outcome moves an estimate per unit of it.
     """
 
-    rank = rankdata(np.abs(signed), "min")
+    rank = 1 + np.searchsorted(np.sort(np.abs(signed)), np.abs(signed))
     close, limit = rank <= 50_000, np.maximum(_FAR_OUT, np.sqrt(rank))  # the rest weigh nothing
     groups = []
     for rows in (close & is_treated, close & ~is_treated):
@@ -46,7 +48,11 @@ def suspects(units: Units, signed: np.ndarray, is_treated: np.ndarray) -> np.nda
         clipped = np.clip(residuals[close], *np.quantile(residuals[close], [0.05, 0.95]))
         columns = units.covariates[close] - units.covariates[close].mean(axis=0)
         residuals = deviations(units.y - units.covariates @ np.linalg.lstsq(columns, clipped)[0])
-    return far_out(residuals * np.sqrt(units.weights), limit)
+    weighted = residuals * np.sqrt(units.weights)
+    rows = far_out(weighted, limit)
+    # Fitting again is costly, and needless if the rows neither pull hard nor inflate the noise.
+    inflate = np.sum(weighted[rows] ** 2) > np.sum(weighted[~rows] ** 2) / 2
+    return rows & (pulls is None or inflate or abs(pulls[rows] @ residuals[rows]) > 0.75)
 
 
 def far_out(deviations: np.ndarray, limit: Any) -> np.ndarray:

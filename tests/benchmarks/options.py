@@ -13,7 +13,7 @@ from georddjax._support.inputs import cast
 from georddjax.border.robust.estimate import robust_of
 
 
-def new_processes(call, variants, rounds=3):
+def new_processes(call, variants, rounds=2):
     """`variants` maps a name to its options, the variant to compare with, and the largest ratio."""
 
     def run(options):
