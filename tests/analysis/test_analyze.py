@@ -139,6 +139,7 @@ def test_a_covariate_that_is_the_treatment(city, design):
         run(city[0].assign(kind=design.is_treated), city[1])
 
 
+@pytest.mark.extended
 def test_an_outcome_without_spatial_pattern_converges(city, design):
     noise = np.random.default_rng(2).normal(size=200) * design.is_treated
     found = run(city[0].assign(log_price=noise), city[1], covariates=None)

@@ -63,6 +63,7 @@ def test_a_stretch_without_units_is_flagged(city, design, result):
     assert not again.cliff["sparse"].iloc[:50].any()
 
 
+@pytest.mark.extended
 def test_sensitivity_report(result):
     report = result.sensitivity()
     row = report.profile.query("hyperparameter == 'sigma_noise'").set_index("factor")
@@ -122,6 +123,7 @@ def test_holm():
     assert_close(holm(np.array([0.04, 0.01, 0.03, 0.6])), np.array([0.09, 0.04, 0.09, 0.6]))
 
 
+@pytest.mark.extended
 def test_all_borders_equal_the_pairs_taken_alone(city):
     sales, _ = city
     xs = 500_000 + np.array([0, 2500, 5930, 6000])

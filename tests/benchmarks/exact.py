@@ -189,7 +189,7 @@ def all_borders():
     with compile_clock() as compiling:
         seconds, result = timed(
             lambda: gx.analyze_borders(
-                sales, districts, "SchoolDist", "log_price", nyc_data.COVARIATES
+                sales, districts, "SchoolDist", "log_price", nyc_data.COVARIATES, robust=False
             )
         )
     share, peak = sum(compiling) / seconds, peak_gigabytes()

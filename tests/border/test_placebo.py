@@ -51,6 +51,7 @@ def test_padding_changes_nothing(region):
     assert_close(gx.placebo(model, padded, again), gx.placebo(*region), 1e-6, 1e-9)
 
 
+@pytest.mark.extended
 def test_gradient(region):
     model, units, splits = region
     assert_gradient(lambda x: gx.placebo(*x, splits).p_value.mean(), (model, units), rtol=1e-4)
