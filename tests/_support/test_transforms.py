@@ -1,3 +1,5 @@
+import os
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -34,7 +36,8 @@ NAMES = [*under_vmap.SEARCHES, *under_vmap.FUNCTIONS]
 def test_every_function_under_vmap_matches_single_calls_and_cannot_hang(mode, share):
     # A fit has a derivative only at its optimum.
     names = [name for name in NAMES[share::6] if (name, mode) != ("two_steps", "gradient")]
-    printed = run_python(SCRIPT, mode, 1, *names, timeout=1200).stdout
+    quick = {"XLA_FLAGS": os.environ.get("XLA_FLAGS", "")}  # the other tests here have the default
+    printed = run_python(SCRIPT, mode, 1, *names, timeout=1200, env=quick).stdout
     print(printed)
     assert printed.count(" ok") == len(names)
 
