@@ -107,11 +107,15 @@ def batched_lapack_calls(lowered):
 
 
 def check(function, differentiate, calls, model=C.model):
-    """A batch of 32 models must give what one model gives, call after call."""
+    """A batch of models must give what one model gives, call after call.
+
+    The program's text shows that it cannot hang. Repeated calls confirm that, at the batch size
+    at which a hang was seen.
+    """
     if differentiate:
         value = function
         function = jax.grad(lambda m: sum(leaf.sum() for leaf in jax.tree.leaves(value(m))))
-    models = jax.tree.map(lambda x: x * np.linspace(1, 1.3, 32), model)
+    models = jax.tree.map(lambda x: x * np.linspace(1, 1.3, 32 if calls > 1 else 3), model)
     lowered = jax.jit(jax.vmap(function)).lower(models)
     assert batched_lapack_calls(lowered) == []
     batched, start = lowered.compile(), time.perf_counter()

@@ -13,7 +13,7 @@ from jax import Array, lax
 from georddjax._support.compiler import program
 from georddjax._support.devices import flat_mesh, without_ambient_mesh
 from georddjax._support.inputs import as_scale, cast, check_count
-from georddjax._support.lapack import solve_positive
+from georddjax._support.lapack import eigh, solve_positive
 from georddjax._support.pytree import Pytree
 from georddjax.gp import lbfgs
 from georddjax.gp.model import BorderModel, prepare_regions
@@ -111,9 +111,20 @@ def _minimise_jvp(optimizer: Any, primals: tuple, tangents: tuple) -> tuple[tupl
     point, *_ = result = minimise(optimizer, *primals)
     at_optimum = jax.jvp(lambda f: jax.value_and_grad(f)(point), (objective,), tangents[:1])
     d_value, d_gradient = at_optimum[1]
-    d_point = -solve_positive(hessian(objective, point), d_gradient)
+    d_point = -solve_positive(_convex(hessian(objective, point)), d_gradient)
     unchanged = [jnp.zeros_like(flag, jax.dtypes.float0) for flag in result[2:]]
     return result, (d_point, d_value, *unchanged)
+
+
+def _convex(matrix: Array) -> Array:
+    """A Hessian with curvature 1 wherever it has none.
+
+    A surface that fits to nothing ends on a level ridge, whose curvature can be just below 0.
+    Nothing depends on the place along it.
+    """
+    values, vectors = eigh(lax.stop_gradient(matrix))
+    level = values <= 10 * jnp.finfo(matrix.dtype).eps * values[-1]
+    return matrix + (vectors * jnp.where(level, 1 - values, 0)) @ vectors.T
 
 
 def hessian(objective: Callable[[Array], Array], point: Array) -> Array:

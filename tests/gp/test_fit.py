@@ -89,6 +89,16 @@ def test_the_optimum_is_differentiable_in_the_data(units):
     assert_gradient(lengthscale, units.y, rtol=2e-3, step=1e-3)
 
 
+def test_an_optimum_on_a_level_ridge_has_a_gradient(units):
+    def noise(y):
+        return gx.fit(START, [units.replace(y=y)]).model.sigma_noise
+
+    gradient = jax.jit(jax.grad(noise))
+    for y in np.random.default_rng(0).normal(size=(12, 80)):
+        # The noise's sd doubles with the outcome, whatever share of it the surface takes.
+        assert_close(gradient(y) @ y, noise(y), 0.05)
+
+
 def test_fit_under_vmap(units):
     ys = np.stack([units.y, 1000 * units.y])
     starts = jax.tree.map(lambda x: np.array([x, 1000 * x]), START)
