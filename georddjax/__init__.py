@@ -11,6 +11,7 @@ from georddjax.border.bootstrap import bootstrap
 from georddjax.border.checks import covariate_balance, donut
 from georddjax.border.chi2 import chi2_test, homogeneity_test
 from georddjax.border.cliff import cliff
+from georddjax.border.levels import difference_cliff, linearize
 from georddjax.border.likelihood_ratio import likelihood_ratio_test
 from georddjax.border.null import simulate_null
 from georddjax.border.overturn import overturn
@@ -19,6 +20,7 @@ from georddjax.border.placebo_tests import placebo_tests
 from georddjax.border.power import detectable_effect, power
 from georddjax.border.robust.estimate import robust_late
 from georddjax.border.robust.pooled import pooled_late
+from georddjax.border.robust.ratio import robust_log_ratio
 from georddjax.border.sensitivity import influence, late_grid, late_over_draws, sensitivity
 from georddjax.gp.cells import merge
 from georddjax.gp.fitting import fit
@@ -32,7 +34,7 @@ from georddjax.gp.validation import leave_one_out
 from georddjax.gp.variants import SeparateSides, SharedSurface
 
 if TYPE_CHECKING:
-    from georddjax.analysis.all_borders import analyze_borders
+    from georddjax.analysis.borders.all_borders import analyze_borders
     from georddjax.analysis.one_border import analyze
     from georddjax.design.city import simulated_city
     from georddjax.design.design import Design
@@ -53,6 +55,7 @@ __all__ = [
     "cliff",
     "covariate_balance",
     "detectable_effect",
+    "difference_cliff",
     "donut",
     "fit",
     "geometry",
@@ -66,6 +69,7 @@ __all__ = [
     "late_over_draws",
     "leave_one_out",
     "likelihood_ratio_test",
+    "linearize",
     "load_model",
     "log_marginal_likelihood",
     "log_posterior",
@@ -78,6 +82,7 @@ __all__ = [
     "predict",
     "residualize",
     "robust_late",
+    "robust_log_ratio",
     "sample_cliff",
     "save_model",
     "sensitivity",
@@ -93,7 +98,7 @@ __all__ = [
 
 def __getattr__(name: str) -> Any:
     modules = {"Design": "design.design", "simulated_city": "design.city"}
-    modules |= {"analyze": "analysis.one_border", "analyze_borders": "analysis.all_borders"}
+    modules |= {"analyze": "analysis.one_border", "analyze_borders": "analysis.borders.all_borders"}
     modules |= dict.fromkeys(("save_model", "load_model"), "report.storage")
     return load(__name__, name, modules)
 

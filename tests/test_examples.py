@@ -136,3 +136,18 @@ def test_swiss_religion(run):
 def test_design_study(run):
     assert run("design_study.py", "fuzzy", "--runs", 20)("first stage 0.7:")[0] >= 0.8
     assert run("design_study.py", "clusters", "--runs", 5)("sd 0.0:")[-1] < 1.15
+
+
+def test_soho_cholera(run):
+    after = run("outcomes/soho_cholera.py", data_path(""))
+    _, _, lower, upper, _ = after("of the jump is")
+    assert lower < 0.29 < upper  # the difference in deaths within 15 m of the border
+    mean, _, lower, upper, _ = after("change in the jump is")
+    assert mean == pytest.approx(-0.032, abs=0.04)
+    assert lower < -0.1185 + 0.0408 < upper
+
+
+def test_iowa_illinois(run, tmp_path):
+    _, _, lower, upper, _ = run("outcomes/iowa_illinois.py", data_path(""))("change in the jump is")
+    assert lower < -4.71 < upper
+    assert (tmp_path / "iowa_illinois.png").exists()

@@ -20,6 +20,7 @@ C = case(sizes=(200, 200))
 KEY = jax.random.key(0)
 SPLITS = gx.geometry.placebo_splits(C.treated.coords, [0, 5, 90], 6)
 WEIGHTS, PAIRS = np.ones(6), np.column_stack(np.triu_indices(4, 1))
+COUNTS = [gx.Units(units.coords, np.round(3 * np.exp(units.y / 2))) for units in C.sides]
 PLANNED = [gx.vecchia(units, 10) for units in C.sides]
 CELLS = [gx.merge(u, gx.geometry.plan_cells(u.coords, C.sentinels, 100)) for u in C.sides]
 CELL_SPLITS = gx.geometry.plan_placebo_cells(C.treated.coords, [0, 90], 6, 50)
@@ -59,6 +60,13 @@ FUNCTIONS = {
     "robust_late": robust,
     "fuzzy": lambda m: robust(m, uptake=[1 + 0.01 * Y, 0.1 * C.control.y]),
     "clustered": clustered,
+    "linearize": lambda m: gx.difference_cliff(gx.linearize(m, COUNTS, "poisson"), C.sentinels),
+    "robust_log_ratio": lambda m: gx.robust_log_ratio(
+        COUNTS[0].replace(y=COUNTS[0].y * m.sigma_noise),
+        COUNTS[1],
+        [np.abs(units.coords[:, 1]) for units in COUNTS],
+        "poisson",
+    ),
     "pooled_late": lambda m: gx.pooled_late(outcome(m)[:6], WEIGHTS, PAIRS, RUNNING[:4]),
     "late_at": lambda m: gx.late_at(m, *C[1:], WEIGHTS),
     "unit_weights": lambda m: gx.unit_weights(m, *C[1:], WEIGHTS),

@@ -13,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+MIN_UNITS = 5  # on a side of a border
+
 
 def known(value: Any) -> np.ndarray | None:
     """The value as a NumPy array, or None if it is being traced."""

@@ -28,7 +28,10 @@ def cautions(
 ) -> list[str]:
     """Notes on the `fields` of an `Analysis`: steering rows, weak uptake, methods that disagree."""
     rows, points = _suspects(sample, fields), sample.design.points[sample.variables.kept]
-    odd = [column(points, name, "")[mask] for name, mask in rows.items()]
+    shown = {name: column(points, name, "") for name in rows}
+    if sample.panel is not None:
+        shown[sample.variables.columns["outcome"]] = sample.outcomes
+    odd = [shown[name][mask] for name, mask in rows.items()]
     kept = ~np.any([*rows.values()], axis=0)
     notes = steering_note(
         odd, _estimates(fields), lambda: _estimates(fields_for(sample.take(kept)))
@@ -53,7 +56,7 @@ def _estimates(fields: Mapping[str, Any]) -> dict[str, pd.Series]:
 def _suspects(sample: BorderSample, fields: Mapping[str, Any]) -> dict[Any, np.ndarray]:
     """For the outcome, any uptake and each numeric covariate, the rows that might steer."""
     given, (units, signed, side) = sample.variables, sample.at_border
-    on_rows = sample.weights_by_row(fields["_unit_weights"])
+    on_rows = fields["_sample"].weights_by_row(fields["_unit_weights"])
     pulls = [on_rows / jump["sd"] for jump in fields["_papers_jumps"]]
     rows = {given.columns["outcome"]: suspects(units, signed, side, pulls[0])}
     if given.uptake is not None:
@@ -68,7 +71,8 @@ def _suspects(sample: BorderSample, fields: Mapping[str, Any]) -> dict[Any, np.n
 
 def edge_notes(sample: Sample, start: Any, fitted: Any) -> list[str]:
     """Notes on the fit. An edge is no fault if the outcome has no spatial pattern."""
-    notes = [f"Warning: {sentence}" for sentence in held_at_zero(start)]
+    parts = ["kernel"] if sample.is_latent else ["kernel", "noise"]
+    notes = [f"Warning: {sentence}" for sentence in held_at_zero(start, None, parts)]
     places, first = np.unique(sample.units.coords, axis=0, return_index=True)
     probed = slice(None, None, 1 + len(places) // 20_000)
     gaps, near = (x[:, 1] for x in KDTree(places).query(places[probed], 2))

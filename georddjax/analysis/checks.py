@@ -72,14 +72,14 @@ def donut_table(
     table = pd.DataFrame(effect_columns(found, level), pd.Index(radii, name="radius"))
     inside, (units, *border) = reach < radii[:, None], sample.at_border
     holed = [units.replace(weights=units.weights * ~rows) for rows in inside if robust]
-    jumps = [robust_if_possible(kept, *border, level)[0] for kept in holed]
+    jumps = [robust_if_possible(kept, *border, level, sample.wary)[0] for kept in holed]
     return with_robust(table.assign(left_out=inside.sum(axis=1)), jumps)
 
 
 def residuals_table(sample: BorderSample, model: Any) -> gpd.GeoDataFrame:
     """Leave-one-out residuals."""
     found = finite(leave_one_out(model, sample.sides), "the residuals")
-    residual, sd = sample.by_row(found.residual), sample.by_row(found.sd)
+    residual, sd = (sample.by_row(x, sample.sides) for x in (found.residual, found.sd))
     return sample.unit_table(
         signed_distance=sample.signed_distances, residual=residual, sd=sd, z=residual / sd
     )
@@ -103,12 +103,12 @@ def alternatives_table(sample: BorderSample, model: Any, level: float) -> pd.Dat
 
 
 def power_table(
-    sample: BorderSample, model: Any, sizes: Any, level: float, seed: int
+    sample: BorderSample, model: Any, sizes: Any, slope: float, level: float, seed: int
 ) -> pd.DataFrame:
     """Each test's chance of rejecting, for some constant effects."""
     index, (treated, control) = pd.Index(np.atleast_1d(sizes), name="effect"), sample.sides
     design = (jax.random.key(seed), model, treated, control, sample.sentinels)
-    rows = [power(*design, size, alpha=1 - level, draws=4000) for size in index]
+    rows = [power(*design, size / slope, alpha=1 - level, draws=4000) for size in index]
     table = pd.DataFrame([vars(finite(row, "the power")) for row in rows], index)
     return table.rename(columns={"late": "inverse_variance"})
 

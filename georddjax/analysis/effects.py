@@ -8,13 +8,15 @@ import jax
 import numpy as np
 
 from georddjax._support.compiler import compiled_together, program
+from georddjax._support.inputs import to_host
 from georddjax._support.messages import number
+from georddjax.analysis.families import in_users_units
 from georddjax.analysis.hypotheses import run_tests
 from georddjax.analysis.models import longest_lengthscale
 from georddjax.analysis.sample import SIDES, BorderSample
 from georddjax.analysis.tables import effects_table, finite, with_interval
 from georddjax.border.averages import Effect, late, prepare_weights
-from georddjax.border.bands import Band
+from georddjax.border.bands import Band, simultaneous_band
 from georddjax.border.cliff import Cliff
 from georddjax.border.estimates import cliff_and_averages
 from georddjax.border.ratios import ratios
@@ -73,22 +75,31 @@ def papers_tables(
 
     def compute() -> tuple[Any, ...]:
         cliff, effects, unit_weights = estimate(model, sides, *averaged)
+        tests, band, detectable = run_tests(sample, model, cliff, level, seed)
+        of_logs, slope = effects, 1.0
+        if sample.working is not None:
+            by_name = dict(zip(_PROJECTED, zip(*projected, strict=True), strict=True))
+            cliff, effects, slope = in_users_units(sample, cliff, effects, averaged[2], by_name)
+            band = to_host(program(_band, small=True)(seed, cliff, level))
         jumps = [effects["inverse_variance"]]
         if departed is not None:
             shortfalls = estimate(model, departed, *averaged)[1]
             effects = finite(ratios(model, sides, departed, effects, shortfalls), "the ratios")
             jumps.append((one := shortfalls["inverse_variance"]).replace(mean=1 + one.mean))
-        return cliff, effects, jumps, unit_weights, *run_tests(sample, model, cliff, level, seed)
+        table = effects_table(effects, level, "estimand")
+        if sample.working is not None:
+            logs = effects_table(of_logs, level, "estimand")[["mean", "lower", "upper"]]
+            table[["ratio", "ratio_lower", "ratio_upper"]] = np.exp(logs)
+        fields = {"effects": table.loc[[*ESTIMANDS, *own]], "tests": tests, "_slope": slope}
+        fields |= {"detectable_effect": slope * detectable, "_unit_weights": unit_weights}
+        return cliff, band, fields | {"_papers_jumps": list(map(vars, jumps))}
 
-    cliff, effects, jumps, unit_weights, tests, band, detectable = compiled_together(compute)
-    return {
-        "effects": effects_table(effects, level, "estimand").loc[[*ESTIMANDS, *own]],
-        "cliff": cliff_table(sample, cliff, band, level, notes),
-        "tests": tests,
-        "detectable_effect": detectable,
-        "_unit_weights": unit_weights,
-        "_papers_jumps": list(map(vars, jumps)),
-    }
+    cliff, band, fields = compiled_together(compute)
+    return fields | {"cliff": cliff_table(sample, cliff, band, level, notes)}
+
+
+def _band(seed: Any, cliff: Cliff, level: Any) -> Band:
+    return simultaneous_band(jax.random.key(seed), cliff, level)
 
 
 def departures(sample: BorderSample) -> list[Units] | None:

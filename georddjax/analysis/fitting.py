@@ -23,16 +23,20 @@ from georddjax.kernels import Matern12
 
 def settle_model(
     sample: Sample, start: Any, fit: bool, mesh: Any, progress: bool | None
-) -> tuple[Any, float]:
-    """The model fitted from `start`, or `start` itself, and its log likelihood."""
+) -> tuple[Any, float, Any]:
+    """The model fitted from `start`, or `start` itself; its log likelihood; and the sample."""
     if fit:
-        return fit_model(sample.for_likelihood, start, mesh, progress)
+        return *fit_model(sample.for_likelihood, start, mesh, progress), sample
     found = program(log_marginal_likelihood, mesh=mesh)(start, sample.for_likelihood)
-    return start, finite(found, "the likelihood")
+    return start, finite(found, "the likelihood"), sample
 
 
 def fit_model(
-    regions: Sequence[Units], start: Any, mesh: Any = None, progress: bool | None = None
+    regions: Sequence[Units],
+    start: Any,
+    mesh: Any = None,
+    progress: bool | None = None,
+    tolerance: float = TOLERANCE,
 ) -> tuple[Any, float]:
     """`fit` with its loop in Python, to show progress: the model, and its log likelihood."""
     objective = objective_for(start, regions, None, mesh)
@@ -40,7 +44,7 @@ def fit_model(
     with progress_bar("Fitting", None, progress) as bar:
         for _ in range(200):
             found = program(Objective.evaluate)(objective, search.trial)
-            search = program(lbfgs.advance, small=True)(search, found, TOLERANCE)
+            search = program(lbfgs.advance, small=True)(search, found, tolerance)
             if jax.block_until_ready(search).stopped:
                 break
             bar.update()

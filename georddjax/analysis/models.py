@@ -14,6 +14,7 @@ from scipy.spatial import KDTree
 from georddjax._support.inputs import to_host
 from georddjax._support.messages import suggestion
 from georddjax.analysis.sample import Sample
+from georddjax.design.variables import Variables
 from georddjax.gp.model import Model, prepare_regions
 from georddjax.gp.padding import subset
 from georddjax.gp.parameters import leaf_names
@@ -28,13 +29,14 @@ KERNELS = {
     "squared_exponential": SquaredExponential,
 }
 _WIDE = 20.0  # the intercept's prior, in standard deviations of the outcome
+_WIDE_LOG = 3.0  # for log odds and log rates: wider, and a side without events would have no level
 SURFACES = ("independent", "separate", "constant_effect", "shared_baseline")
 
 
 def starting_model(sample: Sample, kernel: Any, trend: bool, surfaces: str, given: Any) -> Any:
     """The user's model or else one from the data, with the types that a fitted one will have."""
-    regions = sample.split()
-    start = guess_model(regions, kernel, trend, surfaces) if given is None else given
+    regions, counts = sample.split(), sample.variables if sample.is_latent else None
+    start = given if given is not None else guess_model(regions, kernel, trend, surfaces, counts)
     return to_host(prepare_regions(start, regions)[0])
 
 
@@ -43,8 +45,12 @@ def guess_model(
     kernel: Any = "matern12",
     trend: bool = False,
     surfaces: str = "independent",
+    counts: Variables | None = None,
 ) -> Any:
-    """Starting values from the data. `kernel` is a name, a kernel class, or a starting kernel."""
+    """Starting values from the data. `kernel` is a name, a kernel class, or a starting kernel.
+
+    With `counts`, they are for their log odds or log rates, which have no unit of measurement.
+    """
     regions = [subset(units, units.weights > 0) for units in regions]
     spread = np.concatenate([units.y for units in regions]).std()
     within = np.concatenate([units.y - units.y.mean() for units in regions]).var()
@@ -61,6 +67,16 @@ def guess_model(
     halves = [_neighbour_semivariances(units) for units in regions if len(units.y) > 1]
     typical = np.concatenate([1 / units.weights for units in regions]).mean()
     noise = np.clip(typical * np.concatenate(halves).mean(), 0.02 * within, 0.9 * within)
+    wide = _WIDE * spread
+    if counts is not None:
+        single_trials = counts.family == "binomial" and np.isin(counts.y, (0, 1)).all()
+        spread, within, noise, typical, wide = (
+            1.0,
+            0.4,
+            0.1,
+            np.inf if single_trials else 1,
+            _WIDE_LOG,
+        )
     if isinstance(kernel, str):
         if kernel.lower() not in KERNELS:
             raise ValueError(f"Unknown kernel {kernel!r}. {suggestion(kernel, KERNELS)}")
@@ -70,7 +86,7 @@ def guess_model(
     plain = Model(
         kernel,
         sigma_noise=np.sqrt(noise / typical),
-        sigma_mean=_WIDE * spread,
+        sigma_mean=wide,
         sigma_trend=spread / radius if trend else 0.0,
         sigma_covariates=0.0 if regions[0].covariates is None else spread / 3,
         sigma_cluster=None if regions[0].clusters is None else np.sqrt(noise) / 2,

@@ -9,12 +9,15 @@ from georddjax._support.inputs import as_scale, check_count, check_probability
 from georddjax._support.messages import option
 from georddjax.analysis import effects
 from georddjax.analysis.cautions import cautions, edge_notes
+from georddjax.analysis.families import settle_family
 from georddjax.analysis.fitting import settle_model
 from georddjax.analysis.models import starting_model
+from georddjax.analysis.periods import period_fields
 from georddjax.analysis.placebos import Sweep, placebo_table, plan_sweeps
 from georddjax.analysis.results import Analysis
 from georddjax.analysis.robust import headline
 from georddjax.analysis.sample import BorderSample, border_sample
+from georddjax.analysis.tables import rescaled
 from georddjax.design.design import Design
 from georddjax.design.variables import read_variables
 from georddjax.geometry.splits import MAX_ANGLES, MAX_SENTINELS
@@ -29,6 +32,12 @@ def analyze(
     weights: Any = None,
     fuzzy: Any = None,
     cluster: Any = None,
+    family: str = "normal",
+    trials: Any = None,
+    exposure: Any = None,
+    period: Any = None,
+    start: Any = None,
+    unit_id: Any = None,
     robust: bool = True,
     kernel: Any = "matern12",
     surfaces: str = "independent",
@@ -60,6 +69,14 @@ def analyze(
         fuzzy: A column of uptake, if the border only shifts who is treated, or how much. `robust`
             and `effects` are then effects of one unit of uptake.
         cluster: A column of groups, such as villages, whose units share a shock.
+        family: "binomial" for yes or no, or successes out of `trials`; "poisson" for counts.
+            Effects are then differences in probability or rate, and `result.ratio` is their ratio.
+        trials: A column of the numbers of trials. None is one for each row.
+        exposure: A column of the bases of the counts, such as populations. None is 1.
+        period: A column of numbers or dates. Effects are then changes in the jump, from before
+            `start` to after it, and `result.periods` has the jump in each period.
+        start: The first period under the policy.
+        unit_id: A column that names the units of a panel. None is repeated cross-sections.
         robust: Whether to find `result.robust`, the estimate to report, and the robust columns of
             the checks. It uses none of the options of the model, which are for the papers' method.
         kernel: "matern12", "matern32", "matern52" or "squared_exponential"; or any kernel, which
@@ -84,37 +101,39 @@ def analyze(
     """
     _check_options(design, placebo, n_angles, n_sentinels, seed, level, distance)
     notes = list(design.notes)
-    variables = read_variables(
-        design.points, outcome, covariates, weights, drop_missing, notes, fuzzy, cluster
-    )
+    roles = {"fuzzy": fuzzy, "cluster": cluster, "family": family, "trials": trials}
+    roles |= {"exposure": exposure, "period": period, "start": start, "unit_id": unit_id}
+    columns = (outcome, covariates, weights)
+    variables = read_variables(design.points, *columns, drop_missing, notes, **roles)
     sample = border_sample(design, variables, n_sentinels, method, notes)
     own = effects.own_weightings(sample, estimands)
     sweeps = plan_sweeps(sample, placebo, n_angles, seed, notes)
 
-    def results_for(sample: BorderSample, sweeps: Sequence[Sweep], notes: list[str]) -> dict:
-        start = starting_model(sample, kernel, trend, surfaces, model)
-        fitted, log_likelihood = compiled_together(
-            lambda: settle_model(sample, start, model is None, mesh, progress),
-            lambda: placebo_table(sweeps, start, mesh, progress),
-            lambda: robust and headline(sample, level, []),
+    def results_for(given: BorderSample, sweeps: Sequence[Sweep], notes: list[str]) -> dict:
+        first = starting_model(given, kernel, trend, surfaces, model)
+        settle = settle_family if given.is_latent else settle_model
+        fitted, log_likelihood, sample = compiled_together(
+            lambda: settle(given, first, model is None, mesh, progress),
+            lambda: placebo_table(given, sweeps, first, mesh, progress),
+            lambda: robust and headline(given, level, []),
         )
-        notes += edge_notes(sample, start, fitted) if model is None else []
-        reach = float(distance or effects.projection_distance(sample, fitted, notes))
-        fields = {
-            "model": fitted,
-            "log_likelihood": log_likelihood,
-            "settings": {"distance": reach},
-        }
-        fields |= effects.papers_tables(sample, fitted, reach, own, level, seed, notes)
-        fields["placebo"] = placebo_table(sweeps, fitted, mesh, progress)
-        return fields | (headline(sample, level, notes) if robust else {})
+        normal = sample.as_normal(fitted)
+        notes += edge_notes(sample, first, normal) if model is None else []
+        reach = float(distance or effects.projection_distance(sample, normal, notes))
+        fields = effects.papers_tables(sample, normal, reach, own, level, seed, notes)
+        placebos = placebo_table(sample, sweeps, normal, mesh, progress)
+        fields |= {"model": fitted, "log_likelihood": log_likelihood, "_sample": sample}
+        fields |= {"placebo": rescaled(placebos, fields["_slope"]), "settings": {"distance": reach}}
+        return fields | (headline(given, level, notes) if robust else {})
 
     with own_settings():
         fields = results_for(sample, sweeps, notes)
         notes += cautions(sample, fields, lambda rest: results_for(rest, [], []), level)
+        if sample.panel is not None:
+            fields |= period_fields(sample, sample.panel, level, notes, progress)
     settings = sample.settings(robust=robust, fitted=model is None, level=level, seed=seed)
     fields["settings"] = settings | fields["settings"] | {"n_angles": n_angles if placebo else 0}
-    return Analysis(**fields, notes=notes, _sample=sample)
+    return Analysis(**fields, notes=notes)
 
 
 def _check_options(

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from georddjax._support.compiler import program
+from georddjax._support.inputs import MIN_UNITS
 from georddjax._support.messages import option
 from georddjax._support.progress import progress_bar
 from georddjax.analysis.models import side_models
@@ -16,7 +17,6 @@ from georddjax.analysis.sample import SIDES, BorderSample
 from georddjax.analysis.tables import finite
 from georddjax.border.placebo import placebo
 from georddjax.border.placebo_tests import placebo_tests
-from georddjax.design.design import MIN_UNITS
 from georddjax.geometry.shifted import shifted_splits
 from georddjax.gp.padding import subset
 from georddjax.gp.units import Units
@@ -28,7 +28,6 @@ class Sweep(NamedTuple):
     """The placebo borders of one side."""
 
     side: int
-    units: Units
     splits: Any
     seed: int | None  # to simulate with, if all three tests are swept
 
@@ -44,8 +43,9 @@ def plan_sweeps(
         try:
             if rows.sum() < 2 * MIN_UNITS:
                 raise ValueError(f"It has fewer than {2 * MIN_UNITS} units.")
-            plan = sample.route.for_placebos(sample.split(), side, angles, sample.n_sentinels)
-            sweeps.append(Sweep(side, *plan, seed if tests == "all" else None))
+            sides = sample.route.for_placebos(sample.split())
+            splits = sample.route.plan_placebos(sides, side, angles, sample.n_sentinels)
+            sweeps.append(Sweep(side, splits, seed if tests == "all" else None))
         except ValueError as reason:
             notes.append(f"No placebos on the {SIDES[side]} side. {reason}")
     return sweeps
@@ -62,12 +62,13 @@ def _sweep(
 
 
 def placebo_table(
-    sweeps: Sequence[Sweep], model: Any, mesh: Any, progress: bool | None
+    sample: BorderSample, sweeps: Sequence[Sweep], model: Any, mesh: Any, progress: bool | None
 ) -> pd.DataFrame | None:
     """A row for each side and angle."""
     tables = []
     with progress_bar("Placebos", len(sweeps), progress if sweeps else False) as bar:
-        for side, units, splits, seed in sweeps:
+        for side, splits, seed in sweeps:
+            units = sample.route.for_placebos(sample.split())[side]
             work = len(units.y) ** 2 * splits.sentinels[..., 0].size
             sweep = program(_sweep, seed is None and work < _SMALL_SWEEP, mesh=mesh)
             found = sweep(seed, side_models(model)[side], units, splits)
@@ -90,10 +91,12 @@ def shifted_table(
             sample.design.border, sample.coords[rows], shifts, len(sample.sentinels)
         )
         splits = splits.replace(sentinels=splits.sentinels - sample.origin)
-        units = subset(sample.units, rows)
-        swept = program(placebo)(plain, units, splits)
+        swept = program(placebo)(plain, subset(sample.units, rows), splits)
+        units = subset(sample.observed, rows)
         columns = vars(finite(swept, "the shifted borders"))
         tables.append(pd.DataFrame({"side": side, "distance": splits.angles, **columns}))
         for shift in splits.angles if robust else []:
-            jumps.append(robust_if_possible(units, reach - shift, reach > shift, level)[0])
+            jumps.append(
+                robust_if_possible(units, reach - shift, reach > shift, level, sample.wary)[0]
+            )
     return with_robust(pd.concat(tables, ignore_index=True), jumps)

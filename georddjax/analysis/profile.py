@@ -30,9 +30,7 @@ def profiles(sample: BorderSample, jumps: Sequence[Any], focus: np.ndarray) -> d
     reach = 2 * float(np.quantile(nearest(sample.border, focus).distance, 0.9))
     given = sample.variables
     drawn: Any = zip(("outcome", "fuzzy"), (given.y, given.uptake), jumps, strict=False)
-    return {
-        given.columns[role]: _profile(sample, y, jump["mean"], reach) for role, y, jump in drawn
-    }
+    return {given.title(role): _profile(sample, y, jump["mean"], reach) for role, y, jump in drawn}
 
 
 def _profile(sample: BorderSample, values: np.ndarray, jump: float, reach: float) -> Profile:

@@ -12,10 +12,12 @@ import pandas as pd
 from georddjax._support.devices import own_settings
 from georddjax._support.messages import number
 from georddjax.analysis import checks
+from georddjax.analysis.density import density_jump
 from georddjax.analysis.placebos import shifted_table
 from georddjax.analysis.profile import carrying_units, profiles
 from georddjax.analysis.sample import SIDES, BorderSample, Sample
 from georddjax.analysis.sensitivity import sensitivity_tables
+from georddjax.analysis.tables import rescaled
 from georddjax.design.design import Design
 from georddjax.design.variables import as_list
 from georddjax.report import page, storage, summaries, text
@@ -120,6 +122,13 @@ class Analysis(_Fitted):
             not asked for, or if the units cannot carry it, which a note then explains.
         first_stage: In a fuzzy design, the same for the jump in uptake. `robust` and `effects` are
             then effects of uptake, and all else concerns the outcome's own jump.
+        ratio: With a `family`, the same five for the robust odds ratio or rate ratio. `effects`
+            then has the columns `ratio`, `ratio_lower` and `ratio_upper` too.
+        periods: With a `period`, a row for each: whether it is `after` the start; its `rows`; the
+            five for its robust jump; and with the prefix `change_`, for that jump's change from
+            the other periods before the start.
+        pretrend_p_value: For the test that the jump was level before the start. None without two
+            such periods.
         effects: A row for each estimand: `mean`, `sd`, the interval from `lower` to `upper`, the
             calibrated `p_value`, and `null_sd`.
         cliff: A row for each sentinel: its `distance` along the border and its `piece`; `mean`,
@@ -141,7 +150,11 @@ class Analysis(_Fitted):
     detectable_effect: float
     robust: pd.Series | None = None
     first_stage: pd.Series | None = None
+    ratio: pd.Series | None = None
+    periods: pd.DataFrame | None = None
+    pretrend_p_value: float | None = None
     _sample: BorderSample
+    _slope: float  # the effect in the user's units, for one unit on the model's scale
     _unit_weights: np.ndarray  # of the inverse-variance LATE, over the sample's `sides`
     # The jumps of the outcome, and of any uptake.
     _papers_jumps: Sequence[Any]
@@ -155,7 +168,10 @@ class Analysis(_Fitted):
     def _sections(self) -> list[text.Section]:
         method = self._sample.route.describe()
         return [
-            summaries.border_section(self._scene, self.robust, self.first_stage, self.settings),
+            summaries.border_section(
+                self._scene, self.robust, self.first_stage, self.ratio, self.settings
+            ),
+            summaries.periods_section(self.periods, self.pretrend_p_value),
             summaries.effects_section(self.effects, self.detectable_effect, self.settings, method),
             text.Section("Tests", self.tests),
             summaries.placebo_section(self.placebo, self._level),
@@ -167,6 +183,12 @@ class Analysis(_Fitted):
         with own_settings():
             return step(self._sample, *arguments)
 
+    def _of_model(self, step: Any, *arguments: Any) -> Any:
+        found = self._check(step, self._sample.as_normal(self.model), *arguments)
+        if isinstance(found, dict):
+            return found | {x: rescaled(found[x], self._slope) for x in ("profile", "influence")}
+        return rescaled(found, self._slope)
+
     def plot(self) -> "Figure":
         """A map, the outcome against the distance to the border, the cliff, and the placebos."""
         from georddjax.report.overview_figure import overview_figure
@@ -177,11 +199,24 @@ class Analysis(_Fitted):
         scene = scene._replace(focus=focus)
         return overview_figure(scene, drawn, self.cliff, late, self.placebo, self._level)
 
+    def plot_periods(self) -> "Figure":
+        """The event study: the jump in each period, and its change."""
+        from georddjax.report.periods_figure import periods_figure
+
+        if self._sample.panel is None:
+            raise ValueError("There are no periods to draw. Give analyze a period and a start.")
+        names = self._sample.panel.variables.title(), self.settings["period"]
+        effect = self._robust_jumps[0] if self._robust_jumps else None
+        return periods_figure(self.periods, effect, *names, self._level)
+
     def to_dict(self) -> dict[str, Any]:
         """The results as plain data, with `effects` and `tests` keyed by name."""
         return {
             "robust": page.record(self.robust),
             "first_stage": page.record(self.first_stage),
+            "ratio": page.record(self.ratio),
+            "periods": None if self.periods is None else page.records(self.periods.reset_index()),
+            "pretrend_p_value": self.pretrend_p_value,
             "effects": self.effects.to_dict("index"),
             "tests": self.tests.to_dict("index"),
             "detectable_effect": self.detectable_effect,
@@ -190,7 +225,9 @@ class Analysis(_Fitted):
             "placebo": None if self.placebo is None else page.records(self.placebo),
         } | self._closing_fields()
 
-    def save(self, folder: str | Path, *, sensitivity: bool = True) -> None:
+    def save(
+        self, folder: str | Path, *, sensitivity: bool = True, density_test: bool = False
+    ) -> None:
         """Write `report.html`, tables as CSV and LaTeX, figures, the cliff and the model.
 
         If anything fails, the folder's earlier files stay as they were.
@@ -198,8 +235,16 @@ class Analysis(_Fitted):
         parts: list[Any] = self._sections()
         shown = "A map, binned outcomes by distance to the border, the cliff and the placebos"
         parts.insert(1, page.Picture("overview", self.plot(), shown))
-        tables = {name: getattr(self, name) for name in ("effects", "tests", "placebo", "cliff")}
-        tables |= page.one_row_tables(robust=self.robust, first_stage=self.first_stage)
+        names, results = ("effects", "tests", "placebo", "periods", "cliff"), self.to_dict()
+        tables = {name: getattr(self, name) for name in names}
+        density = self.density_test() if density_test else None
+        estimates = {"robust": self.robust, "first_stage": self.first_stage, "ratio": self.ratio}
+        tables |= page.one_row_tables(**estimates, density_test=density)
+        if self.periods is not None:
+            parts.insert(2, page.Picture("periods", self.plot_periods(), "The jump in each period"))
+        if density is not None:
+            parts.append(summaries.density_section(density, self._level))
+            results["density_test"] = page.record(density)
         if sensitivity and "unit checks" not in self._sample.route.lacks:
             found = self.sensitivity()
             parts += [*found._sections(), page.Picture("sensitivity", found.plot(), "Sensitivity")]
@@ -207,12 +252,21 @@ class Analysis(_Fitted):
         else:
             why = "Not computed on the approximate route." if sensitivity else "Not asked for."
             parts.append(text.Section("Sensitivity", lines=[why]))
-        page.save_report(Path(folder), parts, tables, self.to_dict(), self.model)
+        page.save_report(Path(folder), parts, tables, results, self.model)
 
     def sensitivity(self) -> SensitivityReport:
         """How the LATE depends on each hyperparameter and each unit."""
-        tables = self._check(sensitivity_tables, self.model, self._level)
+        tables = self._of_model(sensitivity_tables, self._level)
         return SensitivityReport(**tables, _scene=self._scene, _level=self._level)
+
+    def density_test(self) -> pd.Series:
+        """Whether units heap on one side: the jump in the logarithm of their density.
+
+        It has the fields of `robust`. Parks and water are left out of the land.
+        """
+        sample = self._sample
+        with own_settings():
+            return density_jump(sample.border, *sample.distinct_units(), sample.shapes, self._level)
 
     def balance(self, covariates: Sequence[Any] | None = None) -> pd.DataFrame:
         """The jump in each of these columns, each with its own fit. None is the covariates used."""
@@ -221,19 +275,15 @@ class Analysis(_Fitted):
 
     def donut(self, radii: Sequence[float] | None = None) -> pd.DataFrame:
         """The LATE without the units within each radius of the border. None takes up to 20%."""
-        return self._check(
-            checks.donut_table, self.model, radii, self._level, self.settings["robust"]
-        )
+        return self._of_model(checks.donut_table, radii, self._level, self.settings["robust"])
 
     def shifted_borders(self, distances: Sequence[float] | None = None) -> pd.DataFrame:
         """Placebo tests at copies of the border, moved into each side: far minus near units."""
-        return self._check(
-            shifted_table, self.model, distances, self._level, self.settings["robust"]
-        )
+        return self._of_model(shifted_table, distances, self._level, self.settings["robust"])
 
     def residuals(self) -> gpd.GeoDataFrame:
         """Leave-one-out residuals. If the model fits, column `z` is standard normal."""
-        return self._check(checks.residuals_table, self.model)
+        return self._of_model(checks.residuals_table)
 
     def alternatives(self) -> pd.DataFrame:
         """The LATE under each choice of `surfaces`, with a trend, and in one dimension.
@@ -241,19 +291,20 @@ class Analysis(_Fitted):
         The row `one_dimensional` uses only the signed distance to the border. It is a comparison,
         which variation along the border can confound.
         """
-        return self._check(checks.alternatives_table, self.model, self._level)
+        return self._of_model(checks.alternatives_table, self._level)
 
     def power(self, effects: Sequence[float] | None = None) -> pd.DataFrame:
         """Each test's chance of rejecting at each constant effect. At 0 this is its size."""
         usual, seed = self.detectable_effect * np.array([0, 0.5, 1, 1.5]), self.settings["seed"]
         sizes = usual if effects is None else effects
+        model = self._sample.as_normal(self.model)
         with own_settings():
-            return checks.power_table(self._sample, self.model, sizes, self._level, seed)
+            return checks.power_table(self._sample, model, sizes, self._slope, self._level, seed)
 
     def hyperparameter_uncertainty(self, draws: int = 100) -> pd.DataFrame:
         """The LATE as fitted, and averaged over a Laplace approximation of the hyperparameters."""
         seed = self.settings["seed"]
-        return self._check(checks.uncertainty_table, self.model, draws, self._level, seed)
+        return self._of_model(checks.uncertainty_table, draws, self._level, seed)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

@@ -9,9 +9,11 @@ import pandas as pd
 from georddjax._support.compiler import program
 from georddjax._support.inputs import to_host
 from georddjax._support.messages import number
-from georddjax.analysis.sample import BorderSample
+from georddjax.analysis.sample import SIDES, BorderSample
 from georddjax.analysis.tables import finite
 from georddjax.border.robust.estimate import prepare_robust, robust_of
+from georddjax.border.robust.ratio import jump_and_log_ratio
+from georddjax.families import FAMILIES
 from georddjax.gp.padding import padded, padded_size, subset
 from georddjax.gp.units import Units
 
@@ -25,17 +27,54 @@ _SIZES = (128, 512, 2048, 8192)  # few, since the cost hardly depends on them
 
 
 def robust_jump(
-    units: Units, signed: np.ndarray, is_treated: np.ndarray, level: float, uptake: Any = None
+    units: Units,
+    signed: np.ndarray,
+    is_treated: np.ndarray,
+    level: float,
+    wary: bool = False,
+    uptake: Any = None,
+    room: int = 0,
 ) -> pd.Series:
-    """`robust_late` for the rows of one table. Raises a ValueError if they cannot carry it."""
+    """`robust_late` for the rows of one table. Raises a ValueError if they cannot carry it.
+
+    Calls with the same `room`, the most rows that a side may have, share a compiled program.
+    """
+    small, (treated, control, distances), taken = _prepared(units, signed, is_treated, uptake, room)
+    return _series(
+        program(robust_of, small)(*prepare_robust(treated, control, distances, level, taken), wary)
+    )
+
+
+def robust_with_ratio(
+    units: Units,
+    signed: np.ndarray,
+    is_treated: np.ndarray,
+    level: float,
+    wary: bool,
+    levels: Any,
+    family: str,
+) -> tuple[pd.Series, pd.Series]:
+    """`robust_jump`, and the logarithm of the ratio, given the rows' shares or rates."""
+    small, (treated, control, distances), levels = _prepared(units, signed, is_treated, levels, 0)
+    checked = prepare_robust(treated, control, distances, level, None)[:3]
+    jump, ratio = program(jump_and_log_ratio, small, family=family)(*checked, levels, wary)
+    return _series(jump), _series(ratio)
+
+
+def _prepared(
+    units: Units, signed: np.ndarray, is_treated: np.ndarray, more: Any, room: int
+) -> tuple:
     masks = (is_treated, ~is_treated)
-    count = int(max(map(np.sum, masks)))
+    count = int(max(room, *map(np.sum, masks)))
     size = next((size for size in _SIZES if size >= count), padded_size(count))
     treated, control = (padded(subset(units, rows), size) for rows in masks)
     distances = [padded(np.abs(signed[rows]), size) for rows in masks]
-    taken = None if uptake is None else [padded(uptake[rows], size) for rows in masks]
-    arguments = prepare_robust(treated, control, distances, level, taken)
-    found = to_host(program(robust_of, size in _SIZES)(*arguments))
+    more = None if more is None else [padded(more[rows], size) for rows in masks]
+    return size in _SIZES, (treated, control, distances), more
+
+
+def _series(found: Any) -> pd.Series:
+    found = to_host(found)
     # Only the ends of an interval may be infinite.
     finite(
         found.replace(lower=np.tanh(found.lower), upper=np.tanh(found.upper)), "the robust estimate"
@@ -51,14 +90,21 @@ def robust_if_possible(*arguments: Any) -> tuple[pd.Series | None, str]:
         return None, str(reason)
 
 
-def with_robust(table: pd.DataFrame, jumps: Sequence[pd.Series | None]) -> pd.DataFrame:
-    """Add columns from an estimate for each row, if there are any. None gives `<NA>`."""
-    if not jumps:
-        return table
-    rows = [[np.nan] * len(_FIELDS) if one is None else list(one[_FIELDS]) for one in jumps]
+def robust_columns(
+    jumps: Sequence[pd.Series | None], fields: Sequence[str] = _FIELDS
+) -> pd.DataFrame:
+    """A row for each estimate. None gives `<NA>`."""
+    rows = [[np.nan] * len(fields) if one is None else list(one[list(fields)]) for one in jumps]
     kind = "Float64" if any(one is None for one in jumps) else float
-    columns = pd.DataFrame(rows, columns=_FIELDS).add_prefix("robust_").astype(kind)
-    return table.assign(**{name: values.array for name, values in columns.items()})
+    return pd.DataFrame(rows, columns=fields).astype(kind)
+
+
+def with_robust(table: pd.DataFrame, jumps: Sequence[pd.Series | None]) -> pd.DataFrame:
+    """Add columns from an estimate for each row, if there are any."""
+    columns = robust_columns(jumps).add_prefix("robust_")
+    return (
+        table.assign(**{name: values.array for name, values in columns.items()}) if jumps else table
+    )
 
 
 def disagreement(robust: pd.Series | None, papers: pd.Series, level: float) -> list[str]:
@@ -77,13 +123,39 @@ def disagreement(robust: pd.Series | None, papers: pd.Series, level: float) -> l
 
 def headline(sample: BorderSample, level: float, notes: list[str]) -> dict[str, Any]:
     """The robust fields of an `Analysis`."""
-    found, reason = robust_if_possible(*sample.at_border, level)
-    if found is None:
+    given = sample.variables
+    try:
+        if given.family is None:
+            fields: dict[str, Any] = {"robust": robust_jump(*sample.at_border, level)}
+        else:
+            levels = given.y if given.levels is None else given.levels
+            jump, log_ratio = robust_with_ratio(
+                *sample.at_border, level, True, levels, given.family
+            )
+            fields = {"robust": jump, "ratio": _ratio(sample, levels, log_ratio, notes)}
+    except ValueError as reason:
         notes.append(f"Warning: there is no robust estimate. {reason}")
         return {}
-    if (uptake := sample.variables.uptake) is None:
-        return {"robust": found, "_robust_jumps": [found]}
+    found = fields["robust"]
+    if (uptake := given.uptake) is None:
+        return fields | {"_robust_jumps": [found]}
     units, signed, side = sample.at_border
     first_stage = robust_jump(units.replace(y=uptake), signed, side, level).rename("first_stage")
-    effect = robust_jump(units, signed, side, level, uptake)
-    return {"robust": effect, "first_stage": first_stage, "_robust_jumps": [found, first_stage]}
+    effect = robust_jump(units, signed, side, level, sample.wary, uptake)
+    fields |= {"robust": effect, "first_stage": first_stage}
+    return fields | {"_robust_jumps": [found, first_stage]}
+
+
+def _ratio(sample: BorderSample, levels: np.ndarray, log: pd.Series, notes: list[str]) -> Any:
+    """The odds or rate ratio, unless it is 0 or infinite."""
+    largest = FAMILIES[sample.variables.columns["family"]].largest
+    for side, rows in zip(SIDES, sample.masks, strict=True):
+        if not levels[rows].any() or np.all(levels[rows] >= largest):
+            notes.append(
+                f"Warning: the {side} side has {'only' if levels[rows].any() else 'no'} events, so "
+                "a ratio is 0 or infinite, and the papers' ratios rest on their prior. The "
+                "differences hold."
+            )
+            return None
+    ratio = np.exp(log[["mean", "lower", "upper"]])
+    return pd.Series({**log, **ratio, "sd": ratio["mean"] * log["sd"]}, name="ratio")

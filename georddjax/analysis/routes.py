@@ -53,10 +53,13 @@ class Route:
         """Two sides as the cliff takes them."""
         return padded_regions(sides)
 
-    def for_placebos(self, sides: Sequence[Units], side: int, *lines: Any) -> tuple[Units, Any]:
-        """One side's units, and their splits by `lines`: the angles and the number of sentinels."""
-        units = padded_regions(sides)[side]
-        return units, placebo_splits(units.coords, *lines, weights=units.weights)
+    def for_placebos(self, sides: Sequence[Units]) -> Sequence[Units]:
+        """The sides as a sweep takes them."""
+        return padded_regions(sides)
+
+    def plan_placebos(self, sides: Sequence[Units], side: int, *lines: Any) -> Any:
+        """Splits of one of those by `lines`: the angles and the number of sentinels."""
+        return placebo_splits(sides[side].coords, *lines, weights=sides[side].weights)
 
     def late_by_pair(self, model: Any, regions: Mapping, sentinels: Mapping, progress: Any) -> dict:
         """The inverse-variance LATE for each pair of keys of `regions` that has `sentinels`."""
@@ -91,10 +94,12 @@ class _Approximate(Route):
         with own_settings():
             return to_host(list(map(merge, sides, plans)))
 
-    def for_placebos(self, sides: Sequence[Units], side: int, *lines: Any) -> tuple[Units, Any]:
+    def for_placebos(self, sides: Sequence[Units]) -> Sequence[Units]:
+        return sides
+
+    def plan_placebos(self, sides: Sequence[Units], side: int, *lines: Any) -> Any:
         angles, count = lines
-        units = sides[side]
-        return units, plan_placebo_cells(units.coords, angles, count, _cell_count(sides) // 2)
+        return plan_placebo_cells(sides[side].coords, angles, count, _cell_count(sides) // 2)
 
     def late_by_pair(self, model: Any, regions: Mapping, sentinels: Mapping, progress: Any) -> dict:
         effects = {}

@@ -12,20 +12,31 @@ from scipy.spatial import KDTree
 
 from georddjax._support.messages import counted, number
 from georddjax.analysis.routes import Route, choose_route
+from georddjax.design.changes import Panel
 from georddjax.design.clusters import check_clusters
+from georddjax.design.counts import precisions
 from georddjax.design.design import Design, check_side_sizes
 from georddjax.design.layers import Overlay
 from georddjax.design.maps import Plane
 from georddjax.design.ties import copies
 from georddjax.design.variables import Variables
 from georddjax.geometry.lines import sentinel_positions
-from georddjax.geometry.offsets import signed_distance
+from georddjax.geometry.offsets import nearest, signed_distance
 from georddjax.geometry.stretches import inhabited
 from georddjax.gp.padding import subset
 from georddjax.gp.units import Units
 from georddjax.report.scene import Scene
 
 SIDES = ("treated", "control")
+
+
+def units_of(coords: np.ndarray, given: Variables) -> Units:
+    """The variables as `Units`, with the outcome centred."""
+    covariates = given.covariates if given.names else None
+    if given.names and given.family:  # a rate depends on the covariates: take their average
+        covariates = given.covariates - given.covariates.mean(axis=0)
+    members = None if (ids := given.clusters) is None else np.eye(ids.max() + 1)[ids]
+    return Units(coords, given.y - given.y.mean(), covariates, given.weights, members)
 
 
 @dataclass(frozen=True)
@@ -45,6 +56,12 @@ class Sample:
         if (clusters := self.variables.clusters) is not None:
             check_clusters(clusters, self.region, self.variables.columns["cluster"])
 
+    @property
+    def is_latent(self) -> bool:
+        """Whether the papers' model describes log odds or log rates, and not the outcome itself."""
+        given = self.variables
+        return given.family is not None and given.period is None and given.uptake is None
+
     @cached_property
     def counts(self) -> np.ndarray:
         """The number of units in each region."""
@@ -58,17 +75,13 @@ class Sample:
     @cached_property
     def units(self) -> Units:
         """All units, with coordinates and outcome centred."""
-        given = self.variables
-        covariates = given.covariates if given.names else None
-        ids, y = given.clusters, given.y - given.y.mean()
-        members = None if ids is None else np.eye(ids.max() + 1)[ids]
-        return Units(self.coords - self.origin, y, covariates, given.weights, members)
+        return units_of(self.coords - self.origin, self.variables)
 
     @property
     def outcomes(self) -> pd.Series:
         """The outcome as the user knows it, with its name and the rows' labels."""
         given = self.variables
-        return pd.Series(given.y, given.labels, name=given.columns["outcome"])
+        return pd.Series(given.y, given.labels, name=given.title())
 
     @cached_property
     def masks(self) -> list[np.ndarray]:
@@ -93,8 +106,7 @@ class Sample:
     def scene(self) -> Scene:
         """What a map of the sample shows."""
         units = (self.coords, self.variables.y, self.region)
-        outcome = self.variables.columns["outcome"]
-        return Scene(*units, self.names, self.shapes, outcome, self.plane.unit)
+        return Scene(*units, self.names, self.shapes, self.variables.title(), self.plane.unit)
 
     def settings(self, **more: Any) -> dict[str, Any]:
         """The options that made the sample, and any others."""
@@ -108,6 +120,22 @@ class BorderSample(Sample):
 
     design: Design
     border: Any  # that of the design, less any long stretch without units
+    panel: Panel | None = None  # the rows of all periods, if the units are their changes
+    working: Any = None  # once a family's model is fitted; its `regions` are one `Units`, by row
+
+    @property
+    def wary(self) -> bool:
+        """Whether the robust estimate must allow for a climb that the data cannot show."""
+        return self.variables.family is not None
+
+    @cached_property
+    def observed(self) -> Units:
+        """The units as the robust estimate takes them."""
+        return units_of(self.coords - self.origin, self.variables)
+
+    @cached_property
+    def units(self) -> Units:
+        return self.observed if self.working is None else self.working.regions
 
     def scene(self) -> Scene:
         return super().scene()._replace(border=self.border)
@@ -133,12 +161,12 @@ class BorderSample(Sample):
     @property
     def at_border(self) -> tuple[Units, np.ndarray, np.ndarray]:
         """The units, their signed distances, and whether each is treated."""
-        return self.units, self.signed_distances, self.region == 0
+        return self.observed, self.signed_distances, self.region == 0
 
-    def by_row(self, values: np.ndarray) -> np.ndarray:
-        """Values over the padded sides, treated first, put back in the order of the rows."""
+    def by_row(self, values: np.ndarray, sides: Sequence[Units]) -> np.ndarray:
+        """Values over padded `sides`, treated first, put back in the order of the rows."""
         ordered = np.empty(len(self.region))
-        for rows, part in zip(self.masks, np.split(values, [len(self.sides[0].y)]), strict=True):
+        for rows, part in zip(self.masks, np.split(values, [len(sides[0].y)]), strict=True):
             ordered[rows] = part[: rows.sum()]
         return ordered
 
@@ -150,6 +178,17 @@ class BorderSample(Sample):
             entry = KDTree(side.coords[used]).query(self.units.coords[rows])[1]
             shares[rows] = (part[used] / side.weights[used])[entry]
         return shares * self.units.weights
+
+    def as_normal(self, model: Any) -> Any:
+        """The fitted model as it applies to `units`."""
+        return model if self.working is None else self.working.model
+
+    def distinct_units(self) -> tuple[np.ndarray, np.ndarray]:
+        """The locations and sides of the units that were read, with each counted once."""
+        if self.panel is None:
+            return self.coords, self.region == 0
+        first = np.unique(self.panel.units, return_index=True)[1]
+        return self.panel.coords[first], self.panel.is_treated[first]
 
     def unit_table(self, **columns: np.ndarray) -> gpd.GeoDataFrame:
         """A row for each unit, with the index and geometry of the user's points."""
@@ -170,8 +209,17 @@ def border_sample(
     design: Design, variables: Variables, n_sentinels: int, method: str, notes: list[str]
 ) -> BorderSample:
     """Join a design and its variables."""
-    variables = _without_copies(design.coords, design.is_treated, variables, notes)
     coords, is_treated = design.coords[variables.kept], design.is_treated[variables.kept]
+    check_side_sizes(is_treated, design.labels, notes)
+    if variables.sizes is not None:
+        variables = replace(variables, weights=precisions(coords, variables.y, variables.sizes))
+    panel = None
+    if variables.period is not None:
+        panel = Panel(coords, is_treated, nearest(design.border, coords).distance, variables)
+        coords, is_treated, variables = panel.from_before_to_after(notes)
+    else:
+        variables = _without_copies(design.coords, design.is_treated, variables, notes)
+        coords, is_treated = design.coords[variables.kept], design.is_treated[variables.kept]
     check_side_sizes(is_treated, design.labels, notes)
     for name, values in zip(variables.names, variables.covariates.T, strict=True):
         if np.ptp(values[is_treated]) == 0 and np.ptp(values[~is_treated]) == 0:
@@ -187,7 +235,7 @@ def border_sample(
             f"Only {number(border.length)} of the border's {number(design.border.length)} "
             f"{design._plane.unit} have units beside them. All averages are over that part."
         )
-    return BorderSample(coords, *regions, variables, route, n_sentinels, design, border)
+    return BorderSample(coords, *regions, variables, route, n_sentinels, design, border, panel)
 
 
 def region_sample(

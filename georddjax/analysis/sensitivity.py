@@ -33,7 +33,7 @@ def sensitivity_tables(sample: BorderSample, model: Any, level: float) -> dict[s
         "elasticities": elasticities,
         "profile": profile,
         "overturn": turned if turned.converged else None,
-        "influence": sample.unit_table(influence=sample.by_row(changes)),
+        "influence": sample.unit_table(influence=sample.by_row(changes, sample.sides)),
     }
 
 

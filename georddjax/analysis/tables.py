@@ -37,3 +37,11 @@ def effects_table(effects: Mapping[Any, Effect], level: float, index: str) -> pd
     """A row for each effect."""
     rows = [effect_columns(effect, level) for effect in effects.values()]
     return pd.DataFrame(rows, index=pd.Index(list(effects), name=index))
+
+
+def rescaled(table: Any, slope: float) -> Any:
+    """A table of effects on log odds or log rates as differences, to first order."""
+    if table is None or slope == 1:
+        return table
+    sized = ("mean", "sd", "lower", "upper", "null_sd", "residual", "influence")
+    return table.assign(**{name: slope * table[name] for name in sized if name in table})

@@ -5,12 +5,14 @@ import sys
 from typing import Any
 
 from georddjax._support.messages import in_command_terms
-from georddjax.analysis.all_borders import analyze_borders
+from georddjax.analysis.borders.all_borders import analyze_borders
 from georddjax.analysis.one_border import analyze
 from georddjax.design.design import Design
 from georddjax.files.points import Source, read_points, read_shapes
 from georddjax.report.folder import check_writable
-from georddjax.report.page import to_json
+from georddjax.report.page import record, to_json
+from georddjax.report.summaries import density_section
+from georddjax.report.text import printable, render
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -21,13 +23,21 @@ def run(arguments: argparse.Namespace) -> None:
     result = _analyse(arguments, *_read(arguments, notes))
     result.notes[:] = map(in_command_terms, [*notes, *result.notes])
     result.settings.update(points=arguments.points.name, regions=arguments.regions.name)
+    one_border = arguments.command == "analyze"
     if arguments.out:
-        extra = (
-            {"sensitivity": not arguments.no_sensitivity} if arguments.command == "analyze" else {}
-        )
+        extra = {}
+        if one_border:
+            extra = {
+                "sensitivity": not arguments.no_sensitivity,
+                "density_test": arguments.density_test,
+            }
         result.save(arguments.out, **extra)
         print(f"Wrote {arguments.out / 'report.html'}", file=sys.stderr)
-    print(to_json(result.to_dict()) if arguments.json else result.summary())
+    results, summary = result.to_dict(), result.summary()
+    if one_border and arguments.density_test:
+        results["density_test"] = record(density := result.density_test())
+        summary += "\n\n" + printable(render([density_section(density, arguments.level)]))
+    print(to_json(results) if arguments.json else summary)
 
 
 def _treatment_column(arguments: argparse.Namespace) -> str | None:
@@ -47,12 +57,20 @@ def _covariates(arguments: argparse.Namespace) -> list[str]:
     return list(dict.fromkeys(arguments.covariates + arguments.categorical))
 
 
+def _design_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    names = ("fuzzy", "family", "trials", "exposure", "period", "start", "unit_id")
+    return {name: getattr(arguments, name, None) for name in names}
+
+
 def _read(arguments: argparse.Namespace, notes: list[str]) -> tuple[Any, Any]:
     said = {
         name: getattr(arguments, name) for name in ("layer", "crs", "encoding", "decimal", "x", "y")
     }
-    roles = {arguments.weights: "weights", getattr(arguments, "fuzzy", None): "uptake"}
+    design = _design_options(arguments)
+    roles = {arguments.weights: "weights", design["fuzzy"]: "uptake"}
+    roles |= {design[role]: role for role in ("trials", "exposure", "period")}
     roles |= {arguments.outcome: "outcome"}
+    ids = {arguments.cluster: "cluster", design["unit_id"]: "unit id"}
     points = read_points(
         Source(path=arguments.points, **said),
         numeric={name: role for name, role in roles.items() if name},
@@ -61,7 +79,7 @@ def _read(arguments: argparse.Namespace, notes: list[str]) -> tuple[Any, Any]:
         treatment=_treatment_column(arguments),
         drop_missing=arguments.drop_missing,
         notes=notes,
-        cluster=arguments.cluster,
+        ids={name: role for name, role in ids.items() if name},
     )
     source = Source(
         path=arguments.regions, layer=arguments.regions_layer, crs=arguments.regions_crs
@@ -98,4 +116,4 @@ def _analyse(arguments: argparse.Namespace, points: Any, shapes: Any) -> Any:
         "n_angles": arguments.angles,
         "seed": arguments.seed,
     }
-    return analyze(design, fuzzy=arguments.fuzzy, **model, **checks)
+    return analyze(design, **_design_options(arguments), **model, **checks)

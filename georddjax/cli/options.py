@@ -44,7 +44,21 @@ def build_parser() -> argparse.ArgumentParser:
     )
     sides.add_argument("--treatment", metavar="COL", help="the column that says who is treated")
     sides.add_argument("--fuzzy", metavar="COL", help="uptake, if the border only shifts it")
+    add = one.add_argument_group("yes-or-no and count outcomes").add_argument
+    add(
+        "--family",
+        choices=["normal", "binomial", "poisson"],
+        default="normal",
+        help="of the outcome",
+    )
+    add("--trials", metavar="COL", help="the trials of a binomial outcome (default: one a row)")
+    add("--exposure", metavar="COL", help="the base of a Poisson count, such as a population")
+    add = one.add_argument_group("before and after").add_argument
+    add("--period", metavar="COL", help="numbers or dates")
+    add("--start", metavar="PERIOD", help="the first period under the policy")
+    add("--unit-id", metavar="COL", help="the units of a panel (default: repeated cross-sections)")
     checks = one.add_argument_group("checks")
+    checks.add_argument("--density-test", action="store_true", help="test whether units sort")
     checks.add_argument(
         "--angles", type=int, default=90, metavar="N", help="placebos a side (default 90)"
     )

@@ -4,16 +4,9 @@ import numpy as np
 import pandas as pd
 
 from georddjax._support.messages import counted, option
-from georddjax.design.columns import id_text, read_ids
 
 MIN_CLUSTERS, MAX_CLUSTERS = 5, 2000
 _MAX_ENTRIES = 5e7  # each cluster is a column over all units
-
-
-def cluster_ids(values: pd.Series) -> pd.Series:
-    """One spelling for each id, and None where there is none."""
-    texts = [None if value is None else id_text(value) for value in read_ids(values)]
-    return pd.Series(texts, values.index, object, values.name)
 
 
 def cluster_numbers(ids: pd.Series) -> np.ndarray:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from georddjax._support.messages import suggestion
+from georddjax._support.messages import counted, suggestion
 
 
 def column(frame: pd.DataFrame, name: Any, role: str) -> pd.Series:
@@ -84,3 +84,17 @@ def find_id(ids: Iterable[str], wanted: Any, where: str) -> str:
     if len(padded) == 1:
         return padded[0]
     raise ValueError(f"Unknown region id {wanted!r} in {where}. {suggestion(text, options)}")
+
+
+def id_texts(values: pd.Series) -> pd.Series:
+    """Each row's `id_text`, or None if it has no id."""
+    texts = [None if value is None else id_text(value) for value in read_ids(values)]
+    return pd.Series(texts, values.index, object, values.name)
+
+
+def refuse_rows(values: pd.Series, bad: Any, problem: str, advice: str) -> None:
+    """Raise an error that names the first of the `bad` rows, if there are any."""
+    if len(found := values[np.asarray(bad)]):
+        named = ", ".join(f"row {label} ({plain_id(x)})" for label, x in found.iloc[:5].items())
+        more = " and more" if len(found) > 5 else ""
+        raise ValueError(f"{problem} in {counted(len(found), 'row')}: {named}{more}. " + advice)

@@ -37,7 +37,7 @@ def holds_dates(values: pd.Series) -> bool:
     return 2 * sum(map(_is_temporal, spread)) > len(spread)
 
 
-def elapsed(values: pd.Series) -> tuple[np.ndarray, str]:
+def elapsed(values: pd.Series, role: str = "Covariate") -> tuple[np.ndarray, str]:
     """A column that `holds_dates`, with none missing, as numbers; and what those count."""
     codes, distinct = pd.factorize(values)
     found = list(distinct)
@@ -52,9 +52,10 @@ def elapsed(values: pd.Series) -> tuple[np.ndarray, str]:
     if None in moments:
         first = moments.index(None)
         raise ValueError(
-            f"Covariate {values.name!r} holds mostly dates, but row "
+            f"{role} {values.name!r} holds mostly dates, but row "
             f"{values.index[codes == first][0]} has {listed([found[first]])}. Write it as a date, "
-            "such as 2020-01-31. If the values are codes, use " + _AS_LEVELS
+            "such as 2020-01-31."
+            + (" If the values are codes, use " + _AS_LEVELS if role == "Covariate" else "")
         )
     stamps = np.array(moments, "datetime64[us]")
     days = (stamps - stamps.min()) / np.timedelta64(1, "D")

@@ -9,6 +9,7 @@ import pandas as pd
 import shapely
 from shapely import Geometry
 
+from georddjax._support.inputs import MIN_UNITS
 from georddjax._support.messages import Message, counted, listed, message_of
 from georddjax.design import maps
 from georddjax.design.columns import column, id_text
@@ -18,7 +19,6 @@ from georddjax.geometry.borders import outline, shared_border
 from georddjax.geometry.lines import parts, pieces
 from georddjax.geometry.offsets import nearest
 
-MIN_UNITS = 5
 _TRUE, _FALSE = {"1", "true", "yes", "treated"}, {"0", "false", "no", "control"}
 
 

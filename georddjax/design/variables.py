@@ -10,12 +10,15 @@ import pandas as pd
 from pandas.api import types
 
 from georddjax._support.messages import Message, counted, listed, option
-from georddjax.design.clusters import cluster_ids, cluster_numbers
-from georddjax.design.columns import column, plain_values
+from georddjax.design.clusters import cluster_numbers
+from georddjax.design.columns import column, id_texts, plain_id, plain_values
+from georddjax.design.counts import checked_sizes, size_role
 from georddjax.design.dates import elapsed, holds_dates
 from georddjax.design.design import is_yes_or_no, yes_or_no
+from georddjax.design.periods import check_period_options, read_periods
 
 MAX_LEVELS = 500
+_ROLES = {"fuzzy": "uptake", "unit_id": "unit id"}  # as messages name them
 
 
 @dataclass(frozen=True)
@@ -31,6 +34,22 @@ class Variables:
     labels: np.ndarray  # (n,) of the rows, for messages
     uptake: np.ndarray | None  # (n,)
     clusters: np.ndarray | None  # (n,) numbered from 0
+    sizes: np.ndarray | None = None  # (n,) the trials or exposures, of which `y` is a share or rate
+    period: np.ndarray | None = None  # (n,) positions in `periods`
+    periods: Any = None
+    unit_names: np.ndarray | None = None  # (n,)
+    levels: np.ndarray | None = None  # (n,) the outcome after the start, once `y` is its change
+
+    @property
+    def family(self) -> str | None:
+        """None for the normal one."""
+        return self.columns.get("family")
+
+    def title(self, role: str = "outcome") -> Any:
+        """What the outcome, or the uptake, is called in results."""
+        name, base = self.columns[role], self.columns.get("trials", self.columns.get("exposure"))
+        name = name if base is None or role != "outcome" else f"{name} per {base}"
+        return name if self.levels is None else f"change in {name}"
 
     def take(self, rows: np.ndarray) -> "Variables":
         """Those of the kept rows in a mask, with the numeric covariates standardised anew."""
@@ -57,44 +76,91 @@ def read_variables(
     weights: Any,
     drop_missing: bool,
     notes: list[str],
-    fuzzy: Any = None,
-    cluster: Any = None,
+    **design: Any,
 ) -> Variables:
-    """Check and encode the named columns. No other column is looked at."""
+    """Check and encode the named columns. No other column is looked at.
+
+    `design` holds the options of `analyze` from `fuzzy` to `unit_id`.
+    """
+    family, start = design.pop("family", "normal"), design.pop("start", None)
+    size = size_role(family, **design)
+    check_period_options(design.get("period"), start, design.get("unit_id"))
     roles = [(outcome, "outcome"), *((name, "covariate") for name in as_list(covariates))]
     names = [name for name, _ in roles]
     if len(set(names)) < len(names):
         twice = {name for name in names if names.count(name) > 1}
         raise ValueError(f"{listed(twice)} is named twice among the outcome and the covariates.")
     used = [column(table, name, role) for name, role in roles]
-    weighting = None if weights is None else column(table, weights, "weights")
-    taken = None if fuzzy is None else column(table, fuzzy, "uptake")
-    groups = None if cluster is None else cluster_ids(column(table, cluster, "cluster"))
-    if fuzzy is not None and fuzzy in names:
+    design = {role: name for role, name in design.items() if name is not None}
+    named = design if weights is None else {"weights": weights} | design
+    others = {role: column(table, name, _ROLES.get(role, role)) for role, name in named.items()}
+    others |= {role: id_texts(others[role]) for role in ("cluster", "unit_id") if role in others}
+    if "fuzzy" in design and design["fuzzy"] in names:
         raise ValueError(
-            f"{fuzzy!r} is the uptake, so it cannot be the outcome or a covariate too."
+            f"{design['fuzzy']!r} is the uptake, so it cannot be the outcome or a covariate too."
         )
-    every = [values for values in (*used, weighting, taken, groups) if values is not None]
-    kept = complete_rows(every, drop_missing, notes)
+    kept = complete_rows([*used, *others.values()], drop_missing, notes)
 
-    w = np.ones(len(table))
-    if weighting is not None:
-        w[kept] = numbers(weighting[kept], "Weights")
-        if np.any(w < 0):
-            raise ValueError(
-                f"Weights {weights!r} must be zero or positive, but include {w.min()}."
-            )
-        if np.any(w == 0):
-            notes.append(f"Left out {counted(np.sum(w == 0), 'row')} of weight 0.")
-        kept &= w > 0
+    y, w = np.zeros(len(table)), np.ones(len(table))
+    if weights is not None:
+        w[kept] = _weights(others["weights"][kept])
+        kept &= _is_positive(w, "of weight 0", notes)
+    y[kept] = (doses if family == "binomial" else numbers)(used[0][kept], "Outcome")
+    if family != "normal":
+        base = _in_numbers(others[size][kept], size.title()) if size in others else None
+        sizes = np.ones(len(table))
+        sizes[kept] = checked_sizes(family, pd.Series(y, table.index, name=outcome)[kept], base)
+        kept &= _is_positive(sizes, f"with no {size}", notes)
+        y[kept], w = y[kept] / sizes[kept], w * sizes
+        design["family"] = family
     if not kept.any():
         raise ValueError(f"No rows are left to analyse. {notes[-1] if notes else ''}")
-
-    y = numbers(used[0][kept], "Outcome")
-    if is_constant(y):
+    if is_constant(y := y[kept]):
         raise ValueError(f"Outcome {outcome!r} is constant ({y[0]:g}), so it cannot jump.")
+
     encoded = [encode(values[kept], notes) for values in used[1:]]
-    note_repeats(table, every, kept, notes)
+    note_repeats(table, [*used, *others.values()], kept, notes)
+    _note_lone_levels(encoded, notes)
+    others, period, periods = {role: values[kept] for role, values in others.items()}, None, None
+    if "period" in others:
+        period, periods = read_periods(others["period"], start, others.get("unit_id"), notes)
+        design["start"] = plain_id(start)
+    return Variables(
+        kept,
+        y,
+        np.hstack([np.zeros((len(y), 0)), *(columns for columns, _, _ in encoded)]),
+        [label for _, labels, _ in encoded for label in labels],
+        w[kept],
+        {"outcome": outcome, "covariates": as_list(covariates), "weights": weights} | design,
+        table.index.to_numpy()[kept],
+        _uptake(others["fuzzy"]) if "fuzzy" in others else None,
+        cluster_numbers(others["cluster"]) if "cluster" in others else None,
+        None if family == "normal" else w[kept],
+        period,
+        periods,
+        others["unit_id"].to_numpy() if "unit_id" in others else None,
+    )
+
+
+def _weights(values: pd.Series) -> np.ndarray:
+    if np.any((w := numbers(values, "Weights")) < 0):
+        raise ValueError(
+            f"Weights {values.name!r} must be zero or positive, but include {w.min()}."
+        )
+    return w
+
+
+def _is_positive(sizes: np.ndarray, otherwise: str, notes: list[str]) -> np.ndarray:
+    if np.any(sizes == 0):
+        notes.append(f"Left out {counted(np.sum(sizes == 0), 'row')} {otherwise}.")
+    return sizes > 0
+
+
+def _in_numbers(values: pd.Series, role: str) -> pd.Series:
+    return pd.Series(numbers(values, role), values.index, name=values.name)
+
+
+def _note_lone_levels(encoded: Sequence[tuple], notes: list[str]) -> None:
     lone = [
         label
         for columns, labels, _ in encoded
@@ -103,18 +169,6 @@ def read_variables(
     ]
     if lone:
         notes.append(f"Levels found in one row only, which may be misspelt: {listed(lone)}.")
-    designs = {k: v for k, v in {"fuzzy": fuzzy, "cluster": cluster}.items() if v is not None}
-    return Variables(
-        kept,
-        y,
-        np.hstack([np.zeros((len(y), 0)), *(columns for columns, _, _ in encoded)]),
-        [label for _, labels, _ in encoded for label in labels],
-        w[kept],
-        {"outcome": outcome, "covariates": as_list(covariates), "weights": weights} | designs,
-        table.index.to_numpy()[kept],
-        None if taken is None else _uptake(taken[kept]),
-        None if groups is None else cluster_numbers(groups[kept]),
-    )
 
 
 def doses(values: pd.Series, role: str) -> np.ndarray:

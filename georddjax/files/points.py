@@ -49,25 +49,25 @@ def read_points(
     treatment: str | None,
     drop_missing: bool,
     notes: list[str],
-    cluster: str | None = None,
+    ids: dict[str, str] | None = None,
 ) -> gpd.GeoDataFrame:
-    """The units, with only the columns that are used. `numeric` maps names to their roles."""
+    """The units, with only the columns that are used. `numeric` and `ids` map names to roles."""
     roles = (
         numeric
         | dict.fromkeys(covariates, "covariate")
         | ({treatment: "treatment"} if treatment else {})
     )
-    ids_only = cluster is not None and cluster not in roles
-    roles = ({cluster: "cluster"} if cluster else {}) | roles
+    ids_only = {name: role for name, role in (ids or {}).items() if name not in roles}
+    roles = ids_only | roles
     named = [*roles, *filter(None, (source.x, source.y))]
     table, separator = open_table(source.path, named, source.layer, source.encoding, notes)
     columns = {name: _column(table, name, role) for name, role in roles.items()}
     axes = _coordinate_columns(table, source, roles)
-    measured = [column for name, column in columns.items() if not (ids_only and name == cluster)]
+    measured = [column for name, column in columns.items() if name not in ids_only]
     usual = usual_mark([*measured, *axes], separator)
 
     def read(name: str, column: Column) -> pd.Series:
-        if ids_only and name == cluster:
+        if name in ids_only:
             return column.categories()
         if name == treatment:
             worded = all(map(is_yes_or_no, column.labels.values()))

@@ -73,7 +73,7 @@ class Probe(Pytree):
 
     points: Array  # (R, d)
     features: Array  # (R, q)
-    sign: Any
+    sign: Any  # one number, or one for each point
 
 
 def stack_alike(items: Sequence[Any]) -> tuple[list[Any], list[list[int]]]:

@@ -17,8 +17,9 @@ from georddjax._support.lapack import eigh, solve_positive
 from georddjax._support.pytree import Pytree
 from georddjax.gp import lbfgs
 from georddjax.gp.model import BorderModel, prepare_regions
-from georddjax.gp.objective import Objective
+from georddjax.gp.objective import FamilyObjective, Objective
 from georddjax.gp.parameters import LogScale, free_leaves, held_at_zero
+from georddjax.gp.propagation import check_outcomes
 from georddjax.gp.units import Units
 
 MAX_STEPS = 500
@@ -46,6 +47,7 @@ def fit(
     model: BorderModel,
     regions: Sequence[Units],
     *,
+    family: str | None = None,
     fixed: Sequence[str] | None = None,
     optimizer: optax.GradientTransformation | None = None,
     max_steps: int = MAX_STEPS,
@@ -61,6 +63,7 @@ def fit(
     Args:
         model: The starting values.
         regions: A sequence of `Units`, one for each region.
+        family: "binomial" or "poisson", with the model and the regions as in `linearize`.
         fixed: Names of the hyperparameters to hold, such as "sigma_noise", "kernel.lengthscale"
             or "kernel". None holds the wide priors, `sigma_mean` and `sigma_effect`. A list
             replaces that default.
@@ -72,7 +75,10 @@ def fit(
         mesh: As in `log_marginal_likelihood`.
     """
     objective = objective_for(model, regions, fixed, mesh)
-    for sentence in held_at_zero(model, fixed):
+    if family is not None:
+        check_outcomes(objective.regions, family)
+        objective = FamilyObjective(objective.space, objective.regions, objective.mesh, family)
+    for sentence in held_at_zero(model, fixed, ("kernel",) if family else ("kernel", "noise")):
         warnings.warn(f"{sentence} To hold it on purpose, name it in `fixed`.", stacklevel=3)
     if not isinstance(max_steps, Array):
         check_count(max_steps, "max_steps")

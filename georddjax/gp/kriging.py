@@ -29,8 +29,9 @@ class Kriging(Pytree):
 
 def pointwise(block: Block, probe: Probe) -> Target:
     """The values at each of the probe's points."""
-    prior = block.kernel(probe.points, probe.points)
-    return Target(probe.sign * block.cross(probe.points), prior, probe.sign * probe.features)
+    sign = jnp.broadcast_to(probe.sign, len(probe.points)).astype(probe.points.dtype)
+    prior = jnp.outer(sign, sign) * block.kernel(probe.points, probe.points)
+    return Target(sign[None] * block.cross(probe.points), prior, sign[:, None] * probe.features)
 
 
 def averaged(block: Block, probe: Probe, weights: Array) -> Target:

@@ -38,12 +38,12 @@ class Factored(Pytree):
         """Z'K⁻¹Z and log |K|: all that a Gaussian likelihood needs of K."""
         return _gram_and_log_det(self, columns)
 
-    def inverse_diagonal(self) -> Array:
-        """The diagonal of K⁻¹."""
+    def solve_and_inverse_diagonal(self, columns: Array) -> tuple[Array, Array]:
+        """K⁻¹Z and the diagonal of K⁻¹: all that leaving out each unit needs of K."""
         n = len(self.lower)
-        rows, columns = np.triu_indices(_tiling(n)[0])
-        tiles = _inverse_tiles(self)[np.flatnonzero(rows == columns)]
-        return jnp.diagonal(tiles, axis1=1, axis2=2).ravel()[:n]
+        down, across = np.triu_indices(_tiling(n)[0])
+        tiles = _inverse_tiles(self)[np.flatnonzero(down == across)]
+        return self.solve(columns), jnp.diagonal(tiles, axis1=1, axis2=2).ravel()[:n]
 
 
 def factor(block: Block) -> Factored:

@@ -44,6 +44,10 @@ class BorderModel(Pytree):
         """For each block of (treated, control), its part in the jump at `points`."""
         raise NotImplementedError
 
+    def _level_probes(self, points: Array) -> list[Probe]:
+        """Likewise for the treated side's level at `points`, followed by the control side's."""
+        raise NotImplementedError
+
     def _null_block(self, regions: Sequence[Units]) -> Block:
         """All units under the null hypothesis: one surface, one intercept, one trend."""
         raise NotImplementedError
@@ -125,6 +129,11 @@ class Model(BorderModel):
 
     def _cliff_probes(self, points: Array) -> list[Probe]:
         return [Probe(points, self._features(points), sign) for sign in (1, -1)]
+
+    def _level_probes(self, points: Array) -> list[Probe]:
+        twice = jnp.vstack([points, points])
+        first = jnp.arange(len(twice)) < len(points)
+        return [Probe(twice, self._features(twice), own) for own in (first, ~first)]
 
     def _null_block(self, regions: Sequence[Units]) -> Block:
         return self._block(pooled(regions))

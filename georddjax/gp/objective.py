@@ -14,6 +14,7 @@ from georddjax.gp.blocks import Block, map_stacks
 from georddjax.gp.likelihood import Solution, active_count, joint_gram, solve_likelihood
 from georddjax.gp.linalg import Factored
 from georddjax.gp.parameters import LogScale
+from georddjax.gp.propagation import as_normal, settled_sites
 from georddjax.gp.units import Units
 
 
@@ -61,6 +62,27 @@ class Objective(Pytree):
     def _value_and_solution(self, point: Array) -> tuple[Array, Solution]:
         solution = solve_likelihood(self._stacks(point), self.mesh)
         return -solution.log_density, solution
+
+
+class FamilyObjective(Objective):
+    """The same for yes-or-no and count outcomes."""
+
+    family: str = dataclasses.field(metadata={"static": True})
+
+    def __call__(self, point: Array) -> Array:
+        normal, correction = self._normal(point)
+        return normal(point) - correction
+
+    def evaluate(self, point: Array) -> Evaluation:
+        """The likelihood is stationary in settled sites, so the gradient can hold them."""
+        normal, correction = self._normal(point)
+        found = normal.evaluate(point)
+        return found.replace(value=found.value - correction)
+
+    def _normal(self, point: Array) -> tuple[Objective, Array]:
+        sites, correction, _ = settled_sites(self.space.model(point), self.regions, self.family)
+        model, regions = as_normal(self.space.origin, self.regions, sites)
+        return Objective(LogScale(model, (*self.space.free, False)), regions, self.mesh), correction
 
 
 def _covariance_product(stacks: Sequence[Block], columns: Sequence[Array]) -> list[Array]:

@@ -12,7 +12,7 @@ from jax import Array
 from georddjax._support.inputs import known
 from georddjax._support.pytree import Pytree
 
-HELD_BY_DEFAULT = ("sigma_mean", "sigma_effect")
+HELD_BY_DEFAULT = ("sigma_mean", "sigma_effect", "site_variances")
 
 
 def leaf_names(model: Any) -> list[str]:
@@ -39,13 +39,15 @@ def in_use(model: Any) -> tuple[bool, ...]:
     )
 
 
-def held_at_zero(model: Any, fixed: Sequence[str] | None = None) -> list[str]:
-    """A sentence for each scale of a kernel or the noise that a fit cannot move away from 0."""
+def held_at_zero(
+    model: Any, fixed: Sequence[str] | None = None, parts: Sequence[str] = ("kernel", "noise")
+) -> list[str]:
+    """A sentence for each scale among the `parts` that a fit cannot move away from 0."""
     leaves = zip(leaf_names(model), free_leaves(model, fixed), in_use(model), strict=True)
     return [
         f"{name} starts at 0, and the fit, which multiplies it, holds it there. Start it above 0."
         for name, free, used in leaves
-        if free and not used and ("kernel" in name or "noise" in name)
+        if free and not used and any(part in name for part in parts)
     ]
 
 

@@ -1,6 +1,7 @@
 """Leave-one-out residuals, from one factorisation (Rasmussen and Williams 2006, section 5.4.2)."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +14,7 @@ from georddjax.gp.kriging import side_by_side
 from georddjax.gp.linalg import factor
 from georddjax.gp.model import BorderModel, prepare_regions
 from georddjax.gp.units import Units
+from georddjax.gp.vecchia import Conditionals
 
 
 class Residuals(Pytree):
@@ -32,15 +34,16 @@ def leave_one_out(model: BorderModel, regions: Sequence[Units]) -> Residuals:
     return residuals_of(*prepare_regions(model, regions))
 
 
-@jax.jit
-def residuals_of(model: BorderModel, regions: Sequence[Units]) -> Residuals:
-    """`leave_one_out`, for arguments that are already checked."""
+@partial(jax.jit, static_argnames="planned")
+def residuals_of(model: BorderModel, regions: Sequence[Units], planned: bool = False) -> Residuals:
+    """`leave_one_out`, for checked arguments. If `planned`, it follows any plan from `vecchia`."""
     blocks = model._blocks(regions)
     features = side_by_side([b.own for b in blocks], [b.shared for b in blocks])
 
     def solve(block: Block, columns: Array) -> tuple[Array, Array]:
-        factored = factor(block)
-        return factored.solve(jnp.column_stack([columns, block.y])), factored.inverse_diagonal()
+        sparse = planned and block.neighbours is not None
+        factored = Conditionals(block, None) if sparse else factor(block)
+        return factored.solve_and_inverse_diagonal(jnp.column_stack([columns, block.y]))
 
     solved, diagonal = map(jnp.concatenate, zip(*map_blocks(solve, blocks, features), strict=True))
     gram = jnp.vstack(features).T @ solved

@@ -70,6 +70,9 @@ class SeparateSides(_OfTwoSides):
     def _cliff_probes(self, points: Array) -> list[Probe]:
         return self.base._cliff_probes(points)
 
+    def _level_probes(self, points: Array) -> list[Probe]:
+        return self.base._level_probes(points)
+
     def _null_block(self, regions: Sequence[Units]) -> Block:
         return self.base._null_block(regions).replace(
             kernel=kernel_for(_MeanKernel(self.base.kernel, self.control_kernel), regions[0]),
@@ -133,6 +136,12 @@ class SharedSurface(_OfTwoSides):
         one = jnp.ones_like(points[:, :1])
         features = jnp.hstack([0 * self.base._features(points), self.sigma_effect * one])
         return [Probe(jnp.hstack([points, 0 * one, one]), features, 1)]
+
+    def _level_probes(self, points: Array) -> list[Probe]:
+        twice = jnp.vstack([points, points])
+        treated = (jnp.arange(len(twice)) < len(points)).astype(points.dtype)[:, None]
+        features = jnp.hstack([self.base._features(twice), self.sigma_effect * treated])
+        return [Probe(jnp.hstack([twice, jnp.ones_like(treated), treated - 0.5]), features, 1)]
 
     def _null_block(self, regions: Sequence[Units]) -> Block:
         return self.base._null_block(regions)

@@ -88,12 +88,30 @@ class Conditionals(Pytree):
             )
             return whitened.T @ whitened, jnp.sum(jnp.log(variances))
 
-        n = len(columns)
-        group = self.block.neighbours.shape[1] + 1  # type: ignore[union-attr]
-        size = min(n, max(16, _ENTRIES_AT_ONCE // group**2))
-        rows = jnp.arange(-(-n // size) * size, dtype=jnp.int32).reshape(-1, size)
-        grams, log_dets = map_over(batch, jnp.where(rows < n, rows, -1), self.mesh)
+        grams, log_dets = map_over(batch, self._batches(), self.mesh)
         return grams.sum(axis=0), log_dets.sum()
+
+    def solve_and_inverse_diagonal(self, columns: Array) -> tuple[Array, Array]:
+        """K⁻¹Z and the diagonal of K⁻¹, which is U'U for the sparse matrix U that whitens."""
+
+        def batch(rows: Array) -> tuple[Array, Array]:
+            groups, weights, variances, _ = _conditionals(self.block, rows)
+            return groups, weights * lax.rsqrt(variances)[None]
+
+        groups, root = map_over(batch, self._batches(), self.mesh)
+
+        def product(column: Array) -> Array:
+            whitened = jnp.sum(root * column[groups], axis=1, keepdims=True)
+            return jnp.zeros_like(column).at[groups].add(root * whitened)
+
+        diagonal = jnp.zeros_like(self.block.y).at[groups].add(root**2)
+        return lax.map(product, columns.T).T, jnp.where(self.block.active, diagonal, 1)
+
+    def _batches(self) -> Array:
+        n, neighbours = self.block.neighbours.shape  # type: ignore[union-attr]
+        size = min(n, max(16, _ENTRIES_AT_ONCE // (neighbours + 1) ** 2))
+        rows = jnp.arange(-(-n // size) * size, dtype=jnp.int32).reshape(-1, size)
+        return jnp.where(rows < n, rows, -1)
 
 
 def information(stacks_at: Callable[[Array], Sequence[Block]], point: Array) -> Array:

@@ -20,10 +20,13 @@ from georddjax.report.folder import write_files
 from georddjax.report.geojson import to_geojson
 from georddjax.report.text import Section
 
-_TABLES = ("robust", "first_stage", "pooled", "effects", "tests", "placebo", "elasticities")
+_TABLES = (
+    *("robust", "first_stage", "ratio", "pooled", "density_test"),
+    *("effects", "tests", "placebo", "periods", "elasticities"),
+)
 _FILES = (
     *("report.html", "results.json", "model.json", "overview.png", "sensitivity.png"),
-    *("cliff.geojson", "borders.geojson"),
+    *("periods.png", "cliff.geojson", "borders.geojson"),
     *(f"{name}.{ending}" for name in _TABLES for ending in ("csv", "tex")),
 )
 _STYLE = """

@@ -14,6 +14,7 @@ _ASSUMPTION = (
     "The papers' method assumes that its fitted model is the truth. Where the outcome slopes "
     "across the border, and on most real data, it reports too many jumps."
 )
+_RATIOS = {"binomial": "an odds ratio", "poisson": "a rate ratio"}
 
 
 def in_words(estimate: pd.Series, level: float) -> str:
@@ -21,24 +22,37 @@ def in_words(estimate: pd.Series, level: float) -> str:
     p = estimate["p_value"]
     tested = "p < 1e-16" if p < 1e-16 else f"p = {p:.2g}"
     ends = f"{number(estimate['lower'])} to {number(estimate['upper'])}"
-    ends = "unbounded" if np.isinf(estimate["upper"]) else ends
+    if np.isinf(estimate["upper"]):
+        ends = (
+            "unbounded" if np.isinf(estimate["lower"]) else f"from {number(estimate['lower'])} up"
+        )
     return f"{number(estimate['mean'])} ({percent(level)} interval {ends}, {tested})"
 
 
 def border_section(
-    scene: Scene, robust: pd.Series | None, first_stage: pd.Series | None, settings: Mapping
+    scene: Scene,
+    robust: pd.Series | None,
+    first_stage: pd.Series | None,
+    ratio: pd.Series | None,
+    settings: Mapping,
 ) -> Section:
     """The headline, and what was compared."""
     (treated, control), counts, lines = scene.names, np.bincount(scene.region), []
     uptake, level = settings.get("fuzzy"), settings["level"]
     if robust is not None:
-        what = "the jump" if uptake is None else f"the effect of {uptake}"
+        what = "the jump" if "period" not in settings else "the change in the jump"
+        what = what if uptake is None else f"the effect of {uptake}"
         lines.append(f"The robust estimate of {what} is {in_words(robust, level)}.")
         if np.isinf(robust["upper"]):
             zero = ", though not one of 0" if robust["p_value"] < 1 - level else ""
             lines.append(f"The first stage is weak: arbitrarily large effects fit the data{zero}.")
     if first_stage is not None:
         lines.append(f"First stage: {uptake} jumps by {in_words(first_stage, level)}.")
+    if ratio is not None:
+        whose = "As" if uptake is None else "The outcome's own jump as"
+        lines.append(f"{whose} {_RATIOS[settings['family']]}: {in_words(ratio, level)}.")
+    if "period" in settings:
+        lines.append(f"Changes run from before {settings['period']} {settings['start']} to after.")
     lines.append(
         f"{counts[0]:,} treated and {counts[1]:,} control units, along "
         f"{number(scene.border.length)} {scene.unit} of border."
@@ -62,8 +76,30 @@ def effects_section(
             f"Each row is the jump in {settings['outcome']} over that in {settings['fuzzy']}. All "
             "that follows concerns the first of these jumps alone."
         ]
+    if "ratio" in effects:
+        lines.insert(1, f"The model is {settings['family']}, and its scales are in logarithms.")
     title = f"Average effects by the papers' method, with {percent(settings['level'])} intervals"
     return Section(title, effects.drop(columns="null_sd"), lines)
+
+
+def periods_section(periods: pd.DataFrame | None, p_value: float | None) -> Section:
+    """The jump in each period, and whether it was level before the start."""
+    title = "The robust jump in each period, and its change from before the start"
+    if periods is None:
+        return Section(title)
+    line = "Too few periods before the start to test that the jump was level then."
+    if p_value is not None:
+        line = f"Test that the jump was level before the start: p = {p_value:.2g}."
+    return Section(title, periods.drop(columns=["rows", "sd", "p_value"]), [line])
+
+
+def density_section(density: pd.Series, level: float) -> Section:
+    """Whether units heap on one side."""
+    lines = [f"The log density of units jumps by {in_words(density, level)}."]
+    if density["p_value"] < 1 - level:
+        side = "treated" if density["mean"] > 0 else "control"
+        lines.append(f"Units heap on the {side} side, so they may have chosen their side.")
+    return Section("Sorting", lines=lines)
 
 
 def placebo_section(placebo: pd.DataFrame | None, level: float) -> Section:

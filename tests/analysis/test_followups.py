@@ -9,7 +9,7 @@ import shapely
 from cases import assert_close
 
 import georddjax as gx
-from georddjax.analysis.pairs import holm
+from georddjax.analysis.borders.pairs import holm
 from georddjax.design.city import TRUE_EFFECT, simulated_city
 
 

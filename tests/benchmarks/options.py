@@ -5,8 +5,10 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import pandas as pd
 from cases import data_path, run_python
-from harness import Peer, compile_clock, report, timed
+from harness import Peer, compare, compile_clock, peak_gigabytes, report, timed, verdict
+from scipy.special import expit
 
 import georddjax as gx
 from georddjax._support.inputs import cast
@@ -56,4 +58,51 @@ def robust_growth():
         print(f"  n = {n:,}: {seconds:.2f} s, {megabytes:,.0f} MB, compile {sum(compiling):.1f} s")
 
 
+def city(n):
+    """With a yes-or-no outcome that follows the price."""
+    sales, districts = gx.simulated_city(n=n)
+    chance = expit(3 * (sales["log_price"] - sales["log_price"].mean()))
+    return sales.assign(sold=np.random.default_rng(0).random(n) < chance), districts
+
+
+def analysis(sales, districts, outcome, **options):
+    """Without placebos, which cost the same with every option and would hide its own cost."""
+    design = gx.Design.from_regions(sales, districts, "district", "north", "south")
+    return lambda: gx.analyze(design, outcome, placebo=False, **options).robust["mean"]
+
+
+def at_most(times, title, ours, base, name):
+    def afresh(run):
+        return lambda: (jax.clear_caches(), run())[1]
+
+    compare(title, ours, [Peer(name, base, 1 / times, None, False)], 3)
+    pair = timed(afresh(ours))[0], timed(afresh(base))[0]
+    report(Peer("the same, with compiling", None, 1 / times), None, [pair])
+
+
+def binary():
+    ours, normal = (analysis(*city(2000), "sold", family=x) for x in ("binomial", "normal"))
+    at_most(4, "A binary outcome at 2,000 units", ours, normal, "the normal model")
+
+
+def binary_large():
+    seconds, mean = timed(analysis(*city(25_000), "sold", family="binomial"))
+    peak = peak_gigabytes()
+    print(f"25,000 binary units: {mean:.3f} in {seconds:.0f} s")
+    print(f"  peak {peak:.1f} GB (limit 4: {verdict(peak < 4)})")
+
+
+def panel():
+    sales, districts = city(2000)
+    years = pd.concat(
+        [sales.assign(year=t, house=sales.index) for t in range(10)], ignore_index=True
+    )
+    years["log_price"] += np.random.default_rng(0).normal(0, 0.1, len(years))
+    years["log_price"] += 0.02 * years["year"] * np.sin(years.geometry.x / 900)
+    ours = analysis(years, districts, "log_price", period="year", start=5, unit_id="house")
+    one = analysis(years[years["year"] == 9], districts, "log_price")
+    at_most(5, "A panel of 2,000 units in 10 periods", ours, one, "one period")
+
+
 BENCHMARKS = {"options": options, "pooling": pooling, "robust-growth": robust_growth}
+BENCHMARKS |= {"binary": binary, "binary-large": binary_large, "panel": panel}

@@ -9,6 +9,7 @@ from jax import Array
 
 from georddjax._support.compiler import program
 from georddjax._support.inputs import (
+    MIN_UNITS,
     as_array,
     cast,
     check_finite,
@@ -20,9 +21,8 @@ from georddjax.border.robust.fuzzy import effect_of_uptake
 from georddjax.border.robust.grid import weigh
 from georddjax.border.robust.mixture import RobustEffect, jump_in, summarise
 from georddjax.border.robust.strip import lay_out
+from georddjax.gp.propagation import check_outcomes
 from georddjax.gp.units import Units, check_regions, covariate_count, dtype_of
-
-MIN_UNITS = 5  # on a side
 
 
 def robust_late(
@@ -31,6 +31,7 @@ def robust_late(
     distances: Sequence[Any],
     *,
     uptake: Sequence[Any] | None = None,
+    family: str | None = None,
     level: Any = 0.95,
 ) -> RobustEffect:
     """The jump at the border, allowing for rough surfaces, slopes across it, and uneven noise.
@@ -46,6 +47,8 @@ def robust_late(
         uptake: For a fuzzy design, a pair of arrays like `distances`: whether, or how much, each
             unit was really treated. The result is then the effect of one unit of uptake. If uptake
             does not clearly jump, the interval runs from −∞ to ∞.
+        family: "binomial" or "poisson", if the outcomes are shares or rates. The estimate then
+            always allows for a climb across the border, which such noisy outcomes can hide.
         level: The probability of the interval.
 
     Example:
@@ -57,19 +60,22 @@ def robust_late(
         >>> bool(0.3 < found.lower < 0.5 < found.upper < 0.7)
         True
     """
-    return program(robust_of)(*prepare_robust(treated, control, distances, level, uptake))
+    prepared = prepare_robust(treated, control, distances, level, uptake)
+    if family is not None:
+        check_outcomes(prepared[0], family)
+    return program(robust_of)(*prepared, family is not None)
 
 
 def robust_of(
-    sides: Sequence[Units], distances: Sequence[Array], level: Array, uptake: Any
+    sides: Sequence[Units], distances: Sequence[Array], level: Array, uptake: Any, wary: Any = False
 ) -> RobustEffect:
     """`robust_late`, for arguments that are already checked."""
     strip = lay_out(sides, distances)
     if uptake is None:
-        evidence = weigh(strip, strip.units.y[:, None])
+        evidence = weigh(strip, strip.units.y[:, None], wary)
         return summarise(jump_in(evidence, jnp.ones_like(evidence.scales)), level)
     taken = jnp.where(strip.counted > 0, jnp.concatenate(uptake), 0)
-    return effect_of_uptake(weigh(strip, jnp.column_stack([strip.units.y, taken])), level)
+    return effect_of_uptake(weigh(strip, jnp.column_stack([strip.units.y, taken]), wary), level)
 
 
 def prepare_robust(

@@ -8,6 +8,8 @@ scale s has the prior 1/s, so all four integrate out. What is left of each grid 
 Gram matrix.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -35,8 +37,12 @@ class Evidence(Pytree):
     scales: Array  # (q,) the outcomes' standard deviations
 
 
-def weigh(strip: Strip, outcomes: Array) -> Evidence:
-    """The evidence on (n, q) outcomes. The first of them sets the pattern of the noise."""
+def weigh(strip: Strip, outcomes: Array, wary: Any = False) -> Evidence:
+    """The evidence on (n, q) outcomes. The first of them sets the pattern of the noise.
+
+    A yes or no, or a small count, says so little that a climb can hide in the noise and still bias
+    the jump. If `wary`, the profile is therefore never taken to be flat or gentle.
+    """
     dtype = outcomes.dtype
     outcomes, scales = strip.standardised(outcomes)
     covariates, _ = strip.standardised(strip.units.covariates)
@@ -86,6 +92,7 @@ def weigh(strip: Strip, outcomes: Array) -> Evidence:
     gram, log_det = lax.map(given_lengthscale, _LENGTHSCALES.astype(dtype))
     # Flat in the surface's sd while that is below the noise: a weak surface is easily overlooked.
     log_prior = jnp.log(jnp.sqrt(strengths / (1 + strengths))[:, None] * prior[None])
+    log_prior = jnp.where(jnp.logical_and(wary, ~profiles.winding())[None], -jnp.inf, log_prior)
     by_shock = log_det.reshape(len(_LENGTHSCALES), len(strengths), -1, len(prior))
     log_weight = (log_prior[None, :, None] - by_shock / 2).ravel()
     return Evidence(gram.reshape(-1, *gram.shape[-2:]), log_weight, jnp.round(freedom), scales)

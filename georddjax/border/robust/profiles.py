@@ -33,3 +33,10 @@ def candidates() -> tuple[np.ndarray, np.ndarray]:
     mixed = [(short + (family == 2), 0.01)]
     variances, weights = zip(*flat, *smooth, *straight, *steep, *mixed, strict=True)
     return np.array(variances), np.array(weights)
+
+
+def winding() -> np.ndarray:
+    """(m,) which candidates let the outcome climb and bend by a fair share of the noise."""
+    variances, _ = candidates()
+    short, ramps = variances[:, 0], variances[:, -1 - len(_RAMPS) : -1]
+    return (short > 0.1 * _BUMP_VARIANCE) | ramps.any(axis=1)

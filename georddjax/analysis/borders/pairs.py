@@ -9,6 +9,7 @@ import pandas as pd
 import shapely
 from scipy.stats import false_discovery_control
 
+from georddjax._support.inputs import MIN_UNITS
 from georddjax._support.messages import counted, option
 from georddjax._support.progress import progress_bar
 from georddjax.analysis.robust import (
@@ -20,7 +21,6 @@ from georddjax.analysis.robust import (
 from georddjax.analysis.sample import SIDES, Sample
 from georddjax.analysis.steering import steering_note, suspects
 from georddjax.analysis.tables import effects_table, finite
-from georddjax.design.design import MIN_UNITS
 from georddjax.geometry.borders import default_tolerance, find_border
 from georddjax.geometry.lines import sentinels
 from georddjax.geometry.offsets import nearest

@@ -8,11 +8,11 @@ import pandas as pd
 from scipy.special import ndtri
 
 from georddjax._support.messages import counted, listed
-from georddjax.analysis.pairs import Pair, usable
+from georddjax.analysis.borders.pairs import Pair, usable
 from georddjax.analysis.sample import Sample
 from georddjax.analysis.tables import finite
 from georddjax.border.robust.pooled import pooled_late
-from georddjax.design.columns import column, id_text, read_ids
+from georddjax.design.columns import column, id_texts
 from georddjax.design.variables import doses
 
 _FEW_REGIONS = 8
@@ -22,7 +22,7 @@ def region_doses(
     sample: Sample, regions: pd.DataFrame, region_id: Any, name: Any, pairs: Sequence[Pair]
 ) -> np.ndarray:
     """The treatment of each of the sample's regions, from their rows."""
-    ids = np.array([id_text(x) for x in read_ids(column(regions, region_id, "region id"))])
+    ids = id_texts(column(regions, region_id, "region id")).to_numpy(str)
     values = column(regions, name, "treatment")
     given = np.isin(ids, sample.names) & values.notna().to_numpy()
     if lacking := [region for region in sample.names if region not in ids[given]]:

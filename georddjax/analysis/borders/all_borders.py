@@ -8,11 +8,11 @@ import geopandas as gpd
 from georddjax._support.devices import own_settings
 from georddjax._support.inputs import check_count, check_probability
 from georddjax._support.messages import option
-from georddjax.analysis import pairs
+from georddjax.analysis.borders import pairs
+from georddjax.analysis.borders.pooling import pooled_fields, region_doses
 from georddjax.analysis.cautions import edge_notes
 from georddjax.analysis.fitting import settle_model
 from georddjax.analysis.models import starting_model
-from georddjax.analysis.pooling import pooled_fields, region_doses
 from georddjax.analysis.results import BorderAnalysis
 from georddjax.analysis.sample import region_sample
 from georddjax.design.layers import overlay
@@ -66,7 +66,7 @@ def analyze_borders(
 
     with own_settings():
         start = starting_model(sample, kernel, trend, "independent", model)
-        fitted, log_likelihood = settle_model(sample, start, model is None, mesh, progress)
+        fitted, log_likelihood, _ = settle_model(sample, start, model is None, mesh, progress)
         notes += edge_notes(sample, start, fitted) if model is None else []
         effects = pairs.pairs_table(sample, fitted, found.ids, lines, level, progress)
         if robust:

@@ -1,0 +1,1 @@
+"""The steps for many borders at once, and `analyze_borders` over them."""

@@ -1,0 +1,89 @@
+"""The inhabited land near a border, cut into plots, and the number of units on each."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import shapely
+from scipy.spatial import KDTree
+
+from georddjax.geometry.estimands import convex_hull
+from georddjax.geometry.lines import sentinels
+from georddjax.geometry.offsets import nearest
+from georddjax.geometry.shifted import distance_to_data
+
+_MOST_UNITS = 10_000
+_BANDS = 8  # on a side, narrowest at the border
+_STEPS = 5  # of the raster, across the radius of an empty disc
+
+
+class Plots(NamedTuple):
+    """Pieces of land, each in one band of distance on one side, and along one stretch of border."""
+
+    centre: np.ndarray  # (m, 2)
+    signed: np.ndarray  # (m,) the mean distance to the border, negative on the control side
+    units: np.ndarray  # (m,) their number
+    expected: (
+        np.ndarray
+    )  # (m,) that number if each stretch's units were spread evenly over its land
+
+
+def plots(border: Any, coords: np.ndarray, is_treated: np.ndarray, shapes: Sequence[Any]) -> Plots:
+    """Count the units. `shapes` are the treated and the control polygon, or none at all."""
+    found = nearest(border, coords)
+    beside = (found.side != 0) | (found.distance == 0)
+    depths = [np.quantile(found.distance[rows], 0.9) for rows in (is_treated, ~is_treated)]
+    reach = min(*depths, np.sort(found.distance)[:_MOST_UNITS][-1])
+    near = beside & (found.distance <= reach)
+    if min(np.sum(near & is_treated), np.sum(near & ~is_treated)) < 10:
+        raise ValueError("Too few units: the density test needs 10 near the border on each side.")
+
+    land = inhabited_land(coords[near], coords)
+    at = nearest(border, land)
+    if shapes:
+        side = np.subtract(*(shapely.contains_xy(shape, land) for shape in shapes), dtype=int)
+    else:
+        votes = found.side * np.where(is_treated, 1, -1)
+        side = at.side * np.sign(np.bincount(found.piece, votes, at.piece.max() + 1))[at.piece]
+    kept = (side != 0) & (at.side != 0) & (at.distance <= reach)
+
+    stations = KDTree(sentinels(border, int(np.clip(near.sum() // 60, 4, 30))))
+    size = 2 * _BANDS * stations.n
+
+    def plot_of(feet: np.ndarray, distance: np.ndarray, treated: np.ndarray) -> np.ndarray:
+        band = np.minimum(_BANDS * (distance / reach) ** (2 / 3), _BANDS - 1).astype(int)
+        return (2 * stations.query(feet)[1] + treated) * _BANDS + band
+
+    of_land = plot_of(at.point[kept], at.distance[kept], side[kept] > 0)
+    of_units = plot_of(found.point[near], found.distance[near], is_treated[near])
+    area, count = np.bincount(of_land, minlength=size), np.bincount(of_units, minlength=size)
+    stretch, used = np.arange(size) // (2 * _BANDS), area > 0
+    density = np.bincount(stretch, count * used) / np.maximum(np.bincount(stretch, area), 1)
+    used &= density[stretch] > 0
+    x, y, signed = (
+        np.bincount(of_land, values[kept], size)[used] / area[used]
+        for values in (*land.T, side * at.distance)
+    )
+    return Plots(np.column_stack([x, y]), signed, count[used], (area * density[stretch])[used])
+
+
+def inhabited_land(near: np.ndarray, coords: np.ndarray) -> np.ndarray:
+    """Points spread evenly over the land around the units `near`, less any park or water.
+
+    Those are the discs that hold no unit, where an even scatter would put about nine.
+    """
+    radius = 0.55 * distance_to_data(near, near[:1])[1]
+    if not 0 < radius < np.inf:
+        raise ValueError("The units near the border are at one place, so they have no density.")
+    step, around = radius / _STEPS, np.arange(-_STEPS - 2, _STEPS + 3)
+    squares = np.unique(np.floor(near / step) @ [1, 1j])
+    for direction in (1, 1j):
+        squares = np.unique(squares[:, None] + direction * around)
+    # A regular raster would beat against the bands of a straight border.
+    jitter = np.random.default_rng(0).random((len(squares), 2))
+    points = step * (np.column_stack([squares.real, squares.imag]) + jitter)
+    empty = KDTree(coords).query(points)[0] > radius
+    # The units at the edge of a gap keep a margin, about as wide as their share of the land.
+    clear = KDTree(points[empty]).query(points[~empty])[0] > 0.75 * radius
+    land = points[~empty][clear]
+    return land[shapely.intersects_xy(convex_hull(coords).buffer(radius / 4), land)]
