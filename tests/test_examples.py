@@ -142,9 +142,10 @@ def test_soho_cholera(run):
     after = run("outcomes/soho_cholera.py", data_path(""))
     _, _, lower, upper, _ = after("of the jump is")
     assert lower < 0.29 < upper  # the difference in deaths within 15 m of the border
-    mean, _, lower, upper, _ = after("change in the jump is")
-    assert mean == pytest.approx(-0.032, abs=0.04)
-    assert lower < -0.1185 + 0.0408 < upper
+    _, _, lower, upper, _ = after("change in the jump is")
+    assert lower < -0.032 < upper  # the dense robust estimate, with even noise
+    for year, published in {"1853  False": -0.0408, "1864   True": -0.1185}.items():
+        assert after(year)[1] < published < after(year)[2]
 
 
 def test_iowa_illinois(run, tmp_path):
