@@ -11,6 +11,8 @@ nav:
   - Estimands and checks: estimands.md
   - The robust estimate: robust.md
   - Fuzzy designs, clusters and pooling: designs.md
+  - Yes-or-no outcomes and counts: outcomes.md
+  - Before and after, and sorting: periods.md
   - Composing with JAX: composing.md
   - Large data: large-data.md
   - Spillovers: spillovers.md

@@ -97,6 +97,7 @@ FUNCTIONS = {
     "svp": lambda m: gx.svp.estimate(KEY, BASIS, outcome(m), RUNNING, draws=10),
     "two_steps": lambda m: gx.fit(m, C.sides, max_steps=2).model,
     "placebo_tests": lambda m: gx.placebo_tests(KEY, m, C.treated, SPLITS, 20),
+    "one_surface_placebo": lambda m: gx.placebo(gx.SharedSurface(m, 5.0), C.treated, SPLITS),
     "placebo": lambda m: gx.placebo(m, C.treated, SPLITS),
 }
 # Each of these factors many times in one call, so one call is enough.

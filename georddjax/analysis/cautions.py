@@ -12,6 +12,7 @@ from georddjax._support.compiler import program
 from georddjax._support.messages import number
 from georddjax.analysis.models import longest_lengthscale, side_models
 from georddjax.analysis.robust import disagreement
+from georddjax.analysis.routes.approximate import shared_out
 from georddjax.analysis.sample import BorderSample, Sample
 from georddjax.analysis.steering import far_out, steering_note, suspects
 from georddjax.design.columns import column
@@ -56,7 +57,8 @@ def _estimates(fields: Mapping[str, Any]) -> dict[str, pd.Series]:
 def _suspects(sample: BorderSample, fields: Mapping[str, Any]) -> dict[Any, np.ndarray]:
     """For the outcome, any uptake and each numeric covariate, the rows that might steer."""
     given, (units, signed, side) = sample.variables, sample.at_border
-    on_rows = fields["_sample"].weights_by_row(fields["_unit_weights"])
+    fitted = fields["_sample"]
+    on_rows = sample.by_row(shared_out(fields["_unit_weights"], fitted.sides, fitted.split()))
     pulls = [on_rows / jump["sd"] for jump in fields["_papers_jumps"]]
     rows = {given.columns["outcome"]: suspects(units, signed, side, pulls[0])}
     if given.uptake is not None:
@@ -71,7 +73,7 @@ def _suspects(sample: BorderSample, fields: Mapping[str, Any]) -> dict[Any, np.n
 
 def edge_notes(sample: Sample, start: Any, fitted: Any) -> list[str]:
     """Notes on the fit. An edge is no fault if the outcome has no spatial pattern."""
-    parts = ["kernel"] if sample.is_latent else ["kernel", "noise"]
+    parts = ["kernel"] if sample.variables.is_latent else ["kernel", "noise"]
     notes = [f"Warning: {sentence}" for sentence in held_at_zero(start, None, parts)]
     places, first = np.unique(sample.units.coords, axis=0, return_index=True)
     probed = slice(None, None, 1 + len(places) // 20_000)

@@ -83,8 +83,8 @@ def papers_tables(
             band = to_host(program(_band, small=True)(seed, cliff, level))
         jumps = [effects["inverse_variance"]]
         if departed is not None:
-            shortfalls = estimate(model, departed, *averaged)[1]
-            effects = finite(ratios(model, sides, departed, effects, shortfalls), "the ratios")
+            shortfalls = estimate(model, departed[0], *averaged)[1]
+            effects = finite(ratios(model, [sides, *departed], effects, shortfalls), "the ratios")
             jumps.append((one := shortfalls["inverse_variance"]).replace(mean=1 + one.mean))
         table = effects_table(effects, level, "estimand")
         if sample.working is not None:
@@ -102,12 +102,16 @@ def _band(seed: Any, cliff: Cliff, level: Any) -> Band:
     return simultaneous_band(jax.random.key(seed), cliff, level)
 
 
-def departures(sample: BorderSample) -> list[Units] | None:
-    """The sides with uptake less the side as the outcome: its jump is the first stage less 1."""
+def departures(sample: BorderSample) -> list[list[Units]] | None:
+    """The sides with uptake less the side as the outcome, and with the outcome added to that.
+
+    The jump in the first is the first stage less 1.
+    """
     if (uptake := sample.variables.uptake) is None:
         return None
-    y = uptake - (sample.region == 0)
-    return sample.route.for_kriging(sample.split(y=y - y.mean()), sample.sentinels)
+    departed = uptake - (sample.region == 0)
+    outcomes = departed - departed.mean(), departed - departed.mean() + sample.units.y
+    return [sample.route.for_kriging(sample.split(y=y), sample.sentinels) for y in outcomes]
 
 
 def projections(sample: BorderSample, distance: float) -> tuple[np.ndarray, np.ndarray]:

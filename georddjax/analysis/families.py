@@ -12,13 +12,14 @@ from scipy.spatial import KDTree
 from georddjax._support.compiler import program
 from georddjax._support.inputs import to_host
 from georddjax._support.progress import progress_bar
-from georddjax.analysis.fitting import fit_model
+from georddjax.analysis.fitting import converged, search
 from georddjax.analysis.sample import BorderSample
 from georddjax.analysis.tables import finite
 from georddjax.border.averages import Effect, late, sentinel_weights
 from georddjax.border.cliff import Cliff
 from georddjax.border.levels import Working, differences, working_of
 from georddjax.gp import propagation
+from georddjax.gp.padding import unpadded
 
 _ROUNDS = 40
 _ROUGH, _FINE = 3e-2, 1e-3  # how far a site may still move, in its own sds
@@ -34,14 +35,15 @@ def settle_family(
     again, in turns, ends at its maximum.
     """
     given, family = sample.variables, sample.variables.family
-    regions = sample.route.for_likelihood(sample.split(y=given.y, weights=given.sizes))
+    counts = sample.split(y=given.y, weights=given.sizes)
+    regions = sample.route.for_likelihood(counts, model.is_joint)
     settle = program(propagation.propagate, family=family)
     sites = program(propagation.first_sites, small=True, family=family)(regions)
     with progress_bar("Fitting", None, progress if fit else False) as bar:
         for _ in range(_ROUNDS * fit):
             sites = settle(model, regions, sites, _ROUGH)[0]
             start, normal = to_host(program(propagation.as_normal, True)(model, regions, sites))
-            model = fit_model(normal, start, mesh, False, _GAIN)[0].base
+            model = converged(search(normal, start, mesh, False, _GAIN))[0].base
             if all(map(np.allclose, *map(jax.tree.leaves, (model, start.base)))):
                 break
             bar.update()
@@ -50,16 +52,14 @@ def settle_family(
     settled = settle(model, regions, sites, _FINE)
     _require(settled[2], family)
     working = finite(program(working_of, family=family)(model, regions, *settled), "the likelihood")
-    y, weights = (
-        sample.by_row(np.concatenate([getattr(u, name) for u in working.regions]), regions)
-        for name in ("y", "weights")
-    )
+    joined = [np.concatenate([getattr(u, x) for u in working.regions]) for x in ("y", "weights")]
+    y, weights = map(sample.by_row, unpadded(joined, regions, counts))
     units = sample.units.replace(y=y, weights=weights)
     return model, working.log_likelihood, replace(sample, working=working.replace(regions=units))
 
 
-def _require(converged: Any, family: Any) -> None:
-    if not converged:
+def _require(settled: Any, family: Any) -> None:
+    if not settled:
         raise RuntimeError(
             f"The {family} fit did not converge. This happens when the location or a covariate "
             "tells all outcomes apart. Leave that covariate out, or analyse the share or rate "

@@ -37,9 +37,10 @@ def _of_the_cliff(cliff: Cliff, level: Any, seed: Any) -> dict[str, Any]:
 
 
 def _ratio_test(sample: BorderSample, model: Model, seed: int) -> tuple[float, float, str]:
+    prepared = sample.route.prepared(sample.split())
     # Each side is padded on its own, since the smaller one sets the cost.
-    sides = [padded_regions([units])[0] for units in sample.split()]
-    if sample.counts.min() <= _LARGEST_EXACT_RATIO_TEST:
+    sides = [padded_regions([units])[0] for units in prepared]
+    if min(len(units.y) for units in prepared) <= _LARGEST_EXACT_RATIO_TEST:
         found, calibration = program(likelihood_ratio_test, small=True)(model, *sides), "exact"
     else:
         found = program(_simulated_ratio_test)(seed, model, *sides)
@@ -65,7 +66,7 @@ def run_tests(
         "uncalibrated": (best.mean / best.sd, whole["uncalibrated"], "none: a pseudo p-value"),
         "chi2": (*chi2, "exact"),
     }
-    if isinstance(model, Model) and "likelihood ratio" not in sample.route.lacks:
+    if isinstance(model, Model) and sample.route.has_likelihood_ratio:
         rows["likelihood_ratio"] = _ratio_test(sample, model, seed)
     constant = isinstance(model, SharedSurface) and model.effect_kernel is None
     if homogeneity and not constant:

@@ -35,7 +35,7 @@ SURFACES = ("independent", "separate", "constant_effect", "shared_baseline")
 
 def starting_model(sample: Sample, kernel: Any, trend: bool, surfaces: str, given: Any) -> Any:
     """The user's model or else one from the data, with the types that a fitted one will have."""
-    regions, counts = sample.split(), sample.variables if sample.is_latent else None
+    regions, counts = sample.split(), sample.variables if sample.variables.is_latent else None
     start = given if given is not None else guess_model(regions, kernel, trend, surfaces, counts)
     return to_host(prepare_regions(start, regions)[0])
 

@@ -111,7 +111,7 @@ def analyze(
 
     def results_for(given: BorderSample, sweeps: Sequence[Sweep], notes: list[str]) -> dict:
         first = starting_model(given, kernel, trend, surfaces, model)
-        settle = settle_family if given.is_latent else settle_model
+        settle = settle_family if variables.is_latent else settle_model
         fitted, log_likelihood, sample = compiled_together(
             lambda: settle(given, first, model is None, mesh, progress),
             lambda: placebo_table(given, sweeps, first, mesh, progress),

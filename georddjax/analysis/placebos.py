@@ -15,6 +15,7 @@ from georddjax.analysis.models import side_models
 from georddjax.analysis.robust import robust_if_possible, with_robust
 from georddjax.analysis.sample import SIDES, BorderSample
 from georddjax.analysis.tables import finite
+from georddjax.border.averages import late_of
 from georddjax.border.placebo import placebo
 from georddjax.border.placebo_tests import placebo_tests
 from georddjax.geometry.shifted import shifted_splits
@@ -36,15 +37,17 @@ def plan_sweeps(
     sample: BorderSample, tests: bool | str, n_angles: int, seed: int, notes: list[str]
 ) -> list[Sweep]:
     """The sweeps that `analyze(placebo=tests)` asks for. Notes a side that cannot be halved."""
-    if tests == "all":
-        sample.route.require("likelihood ratio", option("placebo", "all"))
+    if tests == "all" and not sample.route.has_likelihood_ratio:
+        raise ValueError(
+            option("placebo", "all") + " needs " + option("method", "exact") + ". For large data, "
+            "run it on the units near the border, or on a sample of them."
+        )
     angles, sweeps = (np.arange(n_angles) + 0.5) * 180 / n_angles, []
     for side, rows in enumerate(sample.masks if tests else []):
         try:
             if rows.sum() < 2 * MIN_UNITS:
                 raise ValueError(f"It has fewer than {2 * MIN_UNITS} units.")
-            sides = sample.route.for_placebos(sample.split())
-            splits = sample.route.plan_placebos(sides, side, angles, sample.n_sentinels)
+            splits = sample.route.plan_placebos(sample.split(), side, angles, sample.n_sentinels)
             sweeps.append(Sweep(side, splits, seed if tests == "all" else None))
         except ValueError as reason:
             notes.append(f"No placebos on the {SIDES[side]} side. {reason}")
@@ -90,11 +93,16 @@ def shifted_table(
         splits = shifted_splits(
             sample.design.border, sample.coords[rows], shifts, len(sample.sentinels)
         )
-        splits = splits.replace(sentinels=splits.sentinels - sample.origin)
-        swept = program(placebo)(plain, subset(sample.units, rows), splits)
+        own, swept = subset(sample.units, rows), []
+        for beyond, line in zip(splits.treated, splits.sentinels - sample.origin, strict=True):
+            halves = sample.route.for_checks([subset(own, beyond), subset(own, ~beyond)], line)
+            swept.append(
+                vars(finite(program(late_of)(plain, halves, line, None), "a shifted border"))
+            )
+        tables.append(
+            pd.DataFrame({"side": side, "distance": splits.angles}).join(pd.DataFrame(swept))
+        )
         units = subset(sample.observed, rows)
-        columns = vars(finite(swept, "the shifted borders"))
-        tables.append(pd.DataFrame({"side": side, "distance": splits.angles, **columns}))
         for shift in splits.angles if robust else []:
             jumps.append(
                 robust_if_possible(units, reach - shift, reach > shift, level, sample.wary)[0]

@@ -8,7 +8,7 @@ import pandas as pd
 
 from georddjax.analysis.sample import BorderSample
 from georddjax.geometry.offsets import nearest
-from georddjax.gp.units import Units
+from georddjax.gp.units import Units, is_located
 from georddjax.report.scene import Profile
 
 _BINS = 15  # on a side
@@ -18,7 +18,7 @@ _DEGREE = 5
 def carrying_units(sides: list[Units], unit_weights: np.ndarray) -> np.ndarray:
     """(m, 2): the fewest units, or cells, that hold 95% of an estimate's variance from noise."""
     weights = np.concatenate([units.weights for units in sides])
-    counted = weights > 0
+    counted = np.concatenate(list(map(is_located, sides)))
     shares = unit_weights[counted] ** 2 / weights[counted]
     order = np.argsort(-shares)
     count = 1 + np.searchsorted(np.cumsum(shares[order]), 0.95 * shares.sum())

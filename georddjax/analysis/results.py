@@ -179,7 +179,6 @@ class Analysis(_Fitted):
         ]
 
     def _check(self, step: Any, *arguments: Any) -> Any:
-        self._sample.route.require("unit checks", "This analysis")
         with own_settings():
             return step(self._sample, *arguments)
 
@@ -245,13 +244,12 @@ class Analysis(_Fitted):
         if density is not None:
             parts.append(summaries.density_section(density, self._level))
             results["density_test"] = page.record(density)
-        if sensitivity and "unit checks" not in self._sample.route.lacks:
+        if sensitivity:
             found = self.sensitivity()
             parts += [*found._sections(), page.Picture("sensitivity", found.plot(), "Sensitivity")]
             tables["elasticities"] = found.elasticities
         else:
-            why = "Not computed on the approximate route." if sensitivity else "Not asked for."
-            parts.append(text.Section("Sensitivity", lines=[why]))
+            parts.append(text.Section("Sensitivity", lines=["Not asked for."]))
         page.save_report(Path(folder), parts, tables, results, self.model)
 
     def sensitivity(self) -> SensitivityReport:

@@ -8,10 +8,10 @@ from typing import Any, Self
 import geopandas as gpd
 import numpy as np
 import pandas as pd
-from scipy.spatial import KDTree
 
 from georddjax._support.messages import counted, number
-from georddjax.analysis.routes import Route, choose_route
+from georddjax.analysis.routes.choice import choose_route
+from georddjax.analysis.routes.exact import Route
 from georddjax.design.changes import Panel
 from georddjax.design.clusters import check_clusters
 from georddjax.design.counts import precisions
@@ -56,12 +56,6 @@ class Sample:
         if (clusters := self.variables.clusters) is not None:
             check_clusters(clusters, self.region, self.variables.columns["cluster"])
 
-    @property
-    def is_latent(self) -> bool:
-        """Whether the papers' model describes log odds or log rates, and not the outcome itself."""
-        given = self.variables
-        return given.family is not None and given.period is None and given.uptake is None
-
     @cached_property
     def counts(self) -> np.ndarray:
         """The number of units in each region."""
@@ -93,9 +87,14 @@ class Sample:
         units = self.units.replace(**changes)
         return [subset(units, rows) for rows in self.masks]
 
+    def for_likelihood(self, model: Any, **changes: Any) -> Sequence[Units]:
+        """Likewise, as this model's likelihood takes them."""
+        if changes or model.is_joint:
+            return self.route.for_likelihood(self.split(**changes), model.is_joint)
+        return self._for_likelihood
+
     @cached_property
-    def for_likelihood(self) -> Any:
-        """The regions as the fit takes them."""
+    def _for_likelihood(self) -> Sequence[Units]:
         return self.route.for_likelihood(self.split())
 
     def take(self, rows: np.ndarray) -> Self:
@@ -163,21 +162,16 @@ class BorderSample(Sample):
         """The units, their signed distances, and whether each is treated."""
         return self.observed, self.signed_distances, self.region == 0
 
-    def by_row(self, values: np.ndarray, sides: Sequence[Units]) -> np.ndarray:
-        """Values over padded `sides`, treated first, put back in the order of the rows."""
-        ordered = np.empty(len(self.region))
-        for rows, part in zip(self.masks, np.split(values, [len(sides[0].y)]), strict=True):
-            ordered[rows] = part[: rows.sum()]
-        return ordered
+    @cached_property
+    def sides_for_checks(self) -> list[Units]:
+        """The two sides as the further analyses take them."""
+        return self.route.for_checks(self.split(), self.sentinels)
 
-    def weights_by_row(self, unit_weights: np.ndarray) -> np.ndarray:
-        """Weights over `sides` as weights on the rows, each with a share of the nearest one."""
-        shares, parts = np.empty(len(self.region)), np.split(unit_weights, [len(self.sides[0].y)])
-        for rows, side, part in zip(self.masks, self.sides, parts, strict=True):
-            used = side.weights > 0
-            entry = KDTree(side.coords[used]).query(self.units.coords[rows])[1]
-            shares[rows] = (part[used] / side.weights[used])[entry]
-        return shares * self.units.weights
+    def by_row(self, values: np.ndarray) -> np.ndarray:
+        """Values over the sides' units, treated first, put back in the order of the rows."""
+        ordered = np.empty(len(values))
+        ordered[np.argsort(self.region, kind="stable")] = values
+        return ordered
 
     def as_normal(self, model: Any) -> Any:
         """The fitted model as it applies to `units`."""
@@ -228,7 +222,7 @@ def border_sample(
                 "from the jump. Leave it out."
             )
     regions = (1 - is_treated, design.labels, design.regions or (), design._plane)
-    route = choose_route(method, np.bincount(is_treated).tolist())
+    route = _route(method, coords, 1 - is_treated, variables)
     border = inhabited(design.border, coords)
     if border is not design.border:
         notes.append(
@@ -245,8 +239,15 @@ def region_sample(
     variables = _without_copies(found.coords, found.region, variables, notes)
     coords, region = found.coords[variables.kept], found.region[variables.kept]
     regions = (region, [*found.shapes], [*found.shapes.values()], found.plane)
-    route = choose_route(method, np.bincount(region).tolist())
+    route = _route(method, coords, region, variables)
     return Sample(coords, *regions, variables, route, n_sentinels)
+
+
+def _route(method: str, coords: np.ndarray, region: np.ndarray, given: Variables) -> Route:
+    clusters = 0 if given.clusters is None else given.clusters.max() + 1
+    # A family's working outcomes are found unit by unit, so its places cannot be merged.
+    columns = None if given.is_latent else 1 + len(given.names) + clusters
+    return choose_route(method, coords, region, columns)
 
 
 def _without_copies(

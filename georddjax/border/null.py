@@ -37,4 +37,5 @@ def simulate(key: Array, block: Block, draws: int) -> Array:
     n, width = block.features.shape
     normal = jax.random.normal(key, (n + width, draws), block.y.dtype)
     root = jnp.hstack([cholesky(block.covariance()), block.features])
-    return block.masked(root @ normal)
+    real = block.active if block.contrasts is None else block.active | (block.contrasts > 0)
+    return jnp.where(real[:, None], root @ normal, 0)

@@ -9,24 +9,30 @@ from jax import Array
 
 from georddjax._support.devices import flat_mesh, map_over, without_ambient_mesh
 from georddjax._support.inputs import cast, check_shape
+from georddjax._support.lapack import solve_positive
 from georddjax.border.arcs import Products, sweep
 from georddjax.border.averages import Effect, effect, late_of, sentinel_weights
 from georddjax.gp.blocks import Block
 from georddjax.gp.cells import Cells, merge_checked
 from georddjax.gp.kriging import condition, side_by_side
+from georddjax.gp.linalg import factor
 from georddjax.gp.model import Model, prepare, require_plain
 from georddjax.gp.units import Units
+from georddjax.gp.variants import SharedSurface
+
+_SPLITS_AT_ONCE = 1024
 
 
 @without_ambient_mesh()
-def placebo(model: Model, units: Units, splits: Any, *, mesh: Any = None) -> Effect:
+def placebo(model: Model | SharedSurface, units: Units, splits: Any, *, mesh: Any = None) -> Effect:
     """The inverse-variance LATE and its calibrated test, for each split of one region.
 
     It equals `late(cliff(...))` split by split. The outcomes enter only in a last product, so
     `vmap` over many outcomes costs little more than one.
 
     Args:
-        model: The fitted model.
+        model: The fitted model. A `SharedSurface` with a constant effect has the same covariance
+            for every split, so one factor serves the whole sweep.
         units: The units of one region, in which there is no real border.
         splits: The result of `geometry.placebo_splits` for their coordinates. For a large
             region, that of `geometry.plan_placebo_cells`.
@@ -35,8 +41,41 @@ def placebo(model: Model, units: Units, splits: Any, *, mesh: Any = None) -> Eff
     Returns:
         The fields of `late`, each of shape (A,).
     """
-    sweeper = _placebo_on_cells if hasattr(splits, "plans") else _placebo
-    return sweeper(*prepare_placebo(model, units, splits), flat_mesh(mesh))
+    given: Any = model
+    one_surface = isinstance(given, SharedSurface)
+    if one_surface and given.effect_kernel is not None:
+        raise TypeError("A placebo sweep needs a constant effect: leave out the effect_kernel.")
+    _, units, splits = prepare_placebo(given.base if one_surface else given, units, splits)
+    model = cast(model, units.y.dtype)
+    if hasattr(splits, "plans"):
+        return _placebo_on_cells(model, units, splits, flat_mesh(mesh))
+    if one_surface:
+        return _with_one_surface(model, units, splits.treated, flat_mesh(mesh))
+    return _placebo(model, units, splits, flat_mesh(mesh))
+
+
+@partial(jax.jit, static_argnums=3)
+def _with_one_surface(model: SharedSurface, units: Units, treated: Array, mesh: Any) -> Effect:
+    """With t the side, the effect has the precision t'Σ₀⁻¹t + 1/σ² and the score t'Σ₀⁻¹y."""
+    block = model.base._block(units)
+    factored = factor(block)
+    solved = factored.solve(jnp.column_stack([block.features, block.y]))
+    gram = block.features.T @ solved
+    precision = gram[:, :-1] + jnp.eye(len(gram), dtype=gram.dtype)
+
+    def products(rows: Array) -> tuple[Array, Array]:
+        sides = block.masked(rows.T.astype(gram.dtype))
+        mixed = solved.T @ sides
+        fitted = solve_positive((precision + precision.T) / 2, mixed[:-1])
+        squares = factored.squares(sides) - jnp.sum(mixed[:-1] * fitted, axis=0)
+        return squares, mixed[-1] - gram[:, -1] @ fitted
+
+    count = -(-len(treated) // _SPLITS_AT_ONCE)
+    size = -(-len(treated) // count)
+    batches = jnp.pad(treated, ((0, count * size - len(treated)), (0, 0))).reshape(count, size, -1)
+    squares, score = (x.ravel()[: len(treated)] for x in map_over(products, batches, mesh))
+    variance = model.sigma_effect**2 / (1 + model.sigma_effect**2 * squares)
+    return effect(variance * score, variance, variance**2 * squares)
 
 
 @partial(jax.jit, static_argnums=3)
@@ -54,7 +93,7 @@ def _placebo(model: Model, units: Units, splits: Any, mesh: Any) -> Effect:
 
 
 @partial(jax.jit, static_argnums=3)
-def _placebo_on_cells(model: Model, units: Units, splits: Any, mesh: Any) -> Effect:
+def _placebo_on_cells(model: Any, units: Units, splits: Any, mesh: Any) -> Effect:
     @jax.checkpoint
     def one_split(split: tuple[Any, Array]) -> Effect:
         cells, half = merge_checked(units, split[0]), split[0].cells // 2

@@ -15,18 +15,18 @@ from georddjax.gp.units import Units
 
 def ratios(
     model: Any,
-    sides: Sequence[Units],
-    departed: Sequence[Units],
+    outcomes: Sequence[Sequence[Units]],
     reduced: Mapping[str, Effect],
     shortfalls: Mapping[str, Effect],
 ) -> dict[str, Effect]:
     """Each jump in the outcome over that in uptake, with the reduced form's p-value.
 
-    `departed` are the sides with uptake less the side as their outcome, and `shortfalls` its jumps.
+    `outcomes` are the sides with y, with uptake less the side, whose jumps are `shortfalls`,
+    and with the sum of the two.
     A ratio's error is that of the jump in y − ratio × uptake, over the first stage. For that
     outcome the model's overall scale is estimated anew, which leaves the unit weights as they are.
     """
-    gram = np.asarray(program(_gram)(model, sides, departed))
+    gram = np.asarray(program(_gram)(model, outcomes))
     effects = {}
     for name, found in reduced.items():
         first_stage = 1 + shortfalls[name].mean
@@ -36,15 +36,10 @@ def ratios(
     return effects
 
 
-def _gram(model: Any, first: Sequence[Units], second: Sequence[Units]) -> jax.Array:
-    """(2, 2): products of two outcomes under Σ⁻¹, from likelihoods that share one factor."""
-
-    def log_likelihood(mix: jax.Array) -> jax.Array:
-        pairs = zip(first, second, strict=True)
-        return log_marginal_likelihood(
-            model, [a.replace(y=mix[0] * a.y + mix[1] * b.y) for a, b in pairs]
-        )
-
-    values = jax.vmap(log_likelihood)(jnp.array([[0.0, 0], [1, 0], [0, 1], [1, 1]]))
+def _gram(model: Any, outcomes: Sequence[Sequence[Units]]) -> jax.Array:
+    """(2, 2): products of two outcomes under Σ⁻¹, from their likelihoods and that of their sum."""
+    nothing = [units.replace(y=0 * units.y) for units in outcomes[0]]
+    stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), nothing, *outcomes)
+    values = jax.lax.map(lambda sides: log_marginal_likelihood(model, sides), stacked)
     a, b, both = 2 * (values[0] - values[1:])
     return jnp.array([[a, (both - a - b) / 2], [(both - a - b) / 2, b]])

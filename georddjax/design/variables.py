@@ -45,6 +45,11 @@ class Variables:
         """None for the normal one."""
         return self.columns.get("family")
 
+    @property
+    def is_latent(self) -> bool:
+        """Whether the papers' model describes log odds or log rates, and not the outcome itself."""
+        return self.family is not None and self.period is None and self.uptake is None
+
     def title(self, role: str = "outcome") -> Any:
         """What the outcome, or the uptake, is called in results."""
         name, base = self.columns[role], self.columns.get("trials", self.columns.get("exposure"))

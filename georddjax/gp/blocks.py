@@ -23,7 +23,10 @@ from georddjax.kernels import Kernel
 
 
 class Block(Pytree):
-    """Units that share one surface. Rows that are not active are zero, with a noise of 1."""
+    """Units that share one surface. Rows that are not active are off it.
+
+    Those are padding, which is zero with a noise of 1, or the contrasts of `Places`.
+    """
 
     kernel: Kernel
     coords: Array  # (n, d)
@@ -33,6 +36,7 @@ class Block(Pytree):
     shared: Array  # (n, p)
     y: Array  # (n,)
     neighbours: Array | None = None  # (n, m), if the likelihood is Vecchia's
+    contrasts: Array | None = None  # (n,) as in `Places`
 
     @property
     def features(self) -> Array:

@@ -54,8 +54,11 @@ def run(objective: Any, search: Search, max_steps: Any, tolerance: Any) -> Searc
     )
 
 
-def advance(search: Search, new: Evaluation, tolerance: Any) -> Search:
-    """Choose the next trial point, given the evaluation of this one."""
+def advance(search: Search, new: Evaluation, tolerance: Any, enough: Any = 0) -> Search:
+    """Choose the next trial point, given the evaluation of this one.
+
+    A gain below `enough` also stops the search, without loosening the rule for a level ridge.
+    """
     best = search.best
     move, change = new.point - best.point, new.gradient - best.gradient
     slope, first = best.gradient @ move, search.steps == 0
@@ -71,7 +74,7 @@ def advance(search: Search, new: Evaluation, tolerance: Any) -> Search:
     # Where the surface looks like noise, σ and the noise trade off along a curved, level ridge.
     # The search could creep along it for hundreds of steps, and gain nothing that matters.
     level = (search.values[0] - new.value < 1000 * tolerance) & (gain < 1e4 * tolerance)
-    done = level | (gain < jnp.maximum(tolerance, rounding))
+    done = level | (gain < jnp.maximum(jnp.maximum(tolerance, enough), rounding))
     values = jnp.append(search.values[1:], new.value)
     onward = Search(
         new, new.point + direction, moves, surprises, values, search.steps + 1, done, done

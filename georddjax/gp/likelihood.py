@@ -103,6 +103,10 @@ def solve_likelihood(stacks: Sequence[Block], mesh: Any = None) -> Solution:
         factors, mesh = [Conditionals(stack, mesh) for stack in stacks], None
     joint, residuals = joint_gram(stacks, factors, [stack.y[..., None] for stack in stacks], mesh)
     constant = active_count(stacks) * math.log(2 * math.pi)
+    for stack in stacks:
+        if stack.contrasts is not None:  # each row's own noise is in the determinant already
+            constant += stack.contrasts.sum() * math.log(2 * math.pi)
+            constant += jnp.sum(jnp.maximum(stack.contrasts - 1, 0) * jnp.log(stack.noise))
     log_density = -(joint.gram[0, 0] + joint.log_det + constant) / 2
     return Solution(log_density, joint.coefficients[:, 0], factors, residuals)
 

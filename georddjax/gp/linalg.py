@@ -38,6 +38,10 @@ class Factored(Pytree):
         """Z'K⁻¹Z and log |K|: all that a Gaussian likelihood needs of K."""
         return _gram_and_log_det(self, columns)
 
+    def squares(self, columns: Array) -> Array:
+        """The diagonal of Z'K⁻¹Z."""
+        return _squares(self, columns)
+
     def solve_and_inverse_diagonal(self, columns: Array) -> tuple[Array, Array]:
         """K⁻¹Z and the diagonal of K⁻¹: all that leaving out each unit needs of K."""
         n = len(self.lower)
@@ -66,6 +70,15 @@ def _gram_and_log_det_jvp(primals: tuple[Factored, Array], tangents: Any) -> tup
 def _gram_and_log_det(factored: Factored, columns: Array) -> tuple[Array, Array]:
     whitened = solve_lower(factored.lower, columns)
     return whitened.T @ whitened, log_determinant(factored.lower)
+
+
+def _squares_jvp(primals: tuple[Factored, Array], tangents: Any) -> tuple[Array, Array]:
+    return jax.jvp(lambda factored, z: jnp.sum(z * factored.solve(z), axis=0), primals, tangents)
+
+
+@with_jvp(_squares_jvp)
+def _squares(factored: Factored, columns: Array) -> Array:
+    return jnp.sum(solve_lower(factored.lower, columns) ** 2, axis=0)
 
 
 def _tiling(n: int) -> tuple[int, int]:

@@ -18,6 +18,7 @@ from georddjax.gp.units import (
     completed,
     covariate_count,
     dtype_of,
+    is_located,
     pooled,
 )
 from georddjax.kernels import Kernel, as_kernel
@@ -27,6 +28,11 @@ _SCALES = ("sigma_noise", "sigma_mean", "sigma_trend", "sigma_covariates")
 
 class BorderModel(Pytree):
     """What the likelihood, the cliff and the tests need to know of a model."""
+
+    @property
+    def is_joint(self) -> bool:
+        """Whether one surface spans the regions."""
+        return False
 
     def _check(self, regions: Sequence[Units]) -> None:
         """Raise if the model does not suit these regions."""
@@ -106,18 +112,19 @@ class Model(BorderModel):
 
     def _block(self, units: Units) -> Block:
         units = completed(units)
-        active = units.weights != 0
-        weights = jnp.where(units.weights < 0, jnp.nan, jnp.where(active, units.weights, 1))
+        counted, active = units.weights != 0, is_located(units)
+        weights = jnp.where(units.weights < 0, jnp.nan, jnp.where(counted, units.weights, 1))
         shocks = units.clusters * (0 if self.sigma_cluster is None else self.sigma_cluster)
         return Block(
             kernel=kernel_for(self.kernel, units),
             coords=locations(units),
             active=active,
-            noise=jnp.where(active, self.sigma_noise**2 / weights, 1),
+            noise=jnp.where(counted, self.sigma_noise**2 / weights, 1),
             own=jnp.where(active[:, None], self._features(units.coords), 0),
             shared=jnp.hstack([self.sigma_covariates * units.covariates, shocks]),
             y=units.y,
             neighbours=getattr(units, "neighbours", None),
+            contrasts=getattr(units, "contrasts", None),
         )
 
     def _blocks(self, regions: Sequence[Units]) -> list[Block]:

@@ -1,7 +1,9 @@
 """The plan of a Vecchia likelihood: an ordering, and each unit's nearest earlier units."""
 
+from collections.abc import Sequence
 from typing import Any
 
+import jax
 import numpy as np
 from scipy.spatial import KDTree
 
@@ -17,6 +19,10 @@ class VecchiaUnits(Units):
     """
 
     neighbours: Any = None
+
+
+class JointVecchiaUnits(VecchiaUnits):
+    """The same, with rows counted through all regions in order, for a surface that spans them."""
 
 
 def vecchia(units: Units, neighbours: int = 20, *, seed: int = 0) -> VecchiaUnits:
@@ -44,6 +50,14 @@ def vecchia(units: Units, neighbours: int = 20, *, seed: int = 0) -> VecchiaUnit
     return VecchiaUnits(
         units.coords, units.y, units.covariates, units.weights, units.clusters, rows
     )
+
+
+def joint_vecchia(regions: Sequence[Units], neighbours: int) -> list[Units]:
+    """One plan for all the regions."""
+    planned = vecchia(jax.tree.map(lambda *parts: np.concatenate(parts), *regions), neighbours)
+    rows = np.split(planned.neighbours, np.cumsum([len(units.y) for units in regions])[:-1])
+    pairs = zip(regions, rows, strict=True)
+    return [JointVecchiaUnits(**vars(units), neighbours=own) for units, own in pairs]
 
 
 def _nearest_earlier(points: np.ndarray, m: int) -> np.ndarray:

@@ -45,3 +45,10 @@ def padded_regions(regions: Sequence[Units]) -> list[Units]:
     # Fitting a region of about this size takes as long as compiling for it. Loops compile slower.
     worth = 1600 if len(regions) <= 2 else 2100
     return list(map(padded, regions, shared_sizes([len(units.y) for units in regions], 3, worth)))
+
+
+def unpadded(values: Any, regions: Sequence[Units], originals: Sequence[Units]) -> Any:
+    """Arrays over the units of padded regions in order, less the padding."""
+    pairs = zip(regions, originals, strict=True)
+    real = np.concatenate([np.arange(len(units.y)) < len(original.y) for units, original in pairs])
+    return jax.tree.map(lambda array: array[real], values)

@@ -36,6 +36,25 @@ class Units(Pytree):
         self._set(**{name: as_array(value, name) for name, value in given.items()})
 
 
+class Places(Units):
+    """`Units` that are the means of places, followed by contrasts between the units at one place.
+
+    A contrast has covariates and noise, but no surface, intercept or trend.
+
+    Attributes:
+        contrasts: (n,) 0 for a place. Otherwise the number of contrasts that the row stands for:
+            its own, and any that are 0 in every column.
+    """
+
+    contrasts: Any = None
+
+
+def is_located(units: Units) -> Any:
+    """(n,) whether each row lies on the surface: it is neither padding nor a contrast."""
+    counted = units.weights != 0
+    return counted & (units.contrasts == 0) if isinstance(units, Places) else counted
+
+
 def check_units(units: Units, name: str) -> None:
     """Raise an error that names what is wrong with `units`, if anything is."""
     if not isinstance(units, Units):

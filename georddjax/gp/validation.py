@@ -37,7 +37,12 @@ def leave_one_out(model: BorderModel, regions: Sequence[Units]) -> Residuals:
 @partial(jax.jit, static_argnames="planned")
 def residuals_of(model: BorderModel, regions: Sequence[Units], planned: bool = False) -> Residuals:
     """`leave_one_out`, for checked arguments. If `planned`, it follows any plan from `vecchia`."""
-    blocks = model._blocks(regions)
+    alpha, diagonal, _ = _under_precision(model._blocks(regions), planned)
+    return Residuals(alpha / diagonal, diagonal**-0.5)
+
+
+def _under_precision(blocks: Sequence[Block], planned: bool) -> tuple[Array, Array, Array]:
+    """Σ⁻¹y, the diagonal of Σ⁻¹, and Σ⁻¹ times the shared features."""
     features = side_by_side([b.own for b in blocks], [b.shared for b in blocks])
 
     def solve(block: Block, columns: Array) -> tuple[Array, Array]:
@@ -51,4 +56,32 @@ def residuals_of(model: BorderModel, regions: Sequence[Units], planned: bool = F
     correction = solve_positive((precision + precision.T) / 2, solved[:, :-1].T).T
     alpha = solved[:, -1] - correction @ gram[:, -1]
     diagonal -= jnp.sum(correction * solved[:, :-1], axis=1)
-    return Residuals(alpha / diagonal, diagonal**-0.5)
+    return alpha, diagonal, correction[:, len(gram) - blocks[0].shared.shape[1] :]
+
+
+def within_places(
+    model: BorderModel,
+    regions: Sequence[Units],
+    places: Sequence[Units],
+    index: Array,
+    on_places: Array | None,
+) -> tuple[Residuals, Array | None]:
+    """The residuals of units, from their `Places`; and an estimate's weights on them.
+
+    Unit i is at row `index[i]`, and its value without noise is its place's plus d'γ, where d is the
+    difference in their shared features. Both results follow from the posterior of that value.
+    """
+    blocks = model._blocks(places)
+    alpha, diagonal, solved = _under_precision(blocks, False)
+    (y, noise, shared), (mean, pooled_noise, features) = (
+        map(jnp.concatenate, zip(*((b.y, b.noise, b.shared) for b in parts), strict=True))
+        for parts in (model._blocks(regions), blocks)
+    )
+    v, d = pooled_noise[index], shared - features[index]
+    residual = y - (mean[index] - v * alpha[index] + d @ (features.T @ alpha))
+    of_effects = jnp.sum(d * (d - d @ (features.T @ solved) + 2 * v[:, None] * solved[index]), 1)
+    precision = (noise - v + v**2 * diagonal[index] - of_effects) / noise**2
+    residuals = Residuals(residual / (noise * precision), precision**-0.5)
+    if on_places is None:
+        return residuals, None
+    return residuals, (v * on_places[index, 0] - d @ (features.T @ on_places[:, 0])) / noise

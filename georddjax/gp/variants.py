@@ -13,6 +13,7 @@ from georddjax._support.inputs import as_scale, check_shape
 from georddjax.gp.blocks import Block, Probe
 from georddjax.gp.cells import kernel_for
 from georddjax.gp.model import BorderModel, Model
+from georddjax.gp.neighbours import JointVecchiaUnits
 from georddjax.gp.units import Units
 from georddjax.kernels import Kernel, as_kernel
 
@@ -117,10 +118,14 @@ class SharedSurface(_OfTwoSides):
         """A plain model for each side: the baseline."""
         return [self.base, self.base]
 
+    @property
+    def is_joint(self) -> bool:
+        return True
+
     def _blocks(self, regions: Sequence[Units]) -> list[Block]:
         check_shape(self.sigma_effect, "sigma_effect")
         block = self._null_block(regions)
-        if block.neighbours is not None:
+        if block.neighbours is not None and not isinstance(regions[0], JointVecchiaUnits):
             raise ValueError(
                 "A SharedSurface spans both sides, so it cannot use their vecchia plans."
             )

@@ -10,7 +10,7 @@ import shapely
 from cases import assert_close
 
 import georddjax as gx
-from georddjax.analysis import routes
+from georddjax.analysis.routes import choice
 from georddjax.cli.main import main
 
 SALES, DISTRICTS = gx.simulated_city(n=200)
@@ -73,7 +73,7 @@ def test_both_options_work_together_in_every_check_and_on_the_approximate_route(
     ):
         assert table["robust_p_value"].between(0, 1).all()
     assert exact.residuals()["z"].std() == pytest.approx(1, abs=0.15)
-    monkeypatch.setattr(routes, "LARGEST_EXACT", 50)
+    monkeypatch.setattr(choice, "LARGEST_EXACT", 50)
     found = run("y", sales, True, fuzzy="took", cluster="village", n_angles=2)
     assert found.settings["method"] == "approximate"
     assert found.robust.equals(exact.robust)

@@ -71,6 +71,15 @@ def test_sensitivity_report(result):
     secant = np.log(row["sd"].iloc[3] / row["sd"].iloc[1]) / np.log(2)
     assert report.elasticities.loc["sigma_noise", "sd"] == pytest.approx(secant, rel=0.05)
     assert report.overturn.effect.p_value == pytest.approx(0.05, rel=1e-3)
+    sides = (*result._sample.sides, result._sample.sentinels)
+    pure = gx.sensitivity(result.model, *sides).elasticity
+    for field in ("mean", "sd", "p_value"):
+        assert_close(
+            report.elasticities.loc["kernel.sigma", field], getattr(pure, field).kernel.sigma, 1e-6
+        )
+    assert_close(gx.late_at(report.overturn.model, *sides, None).p_value, 0.05, 2e-3)
+    assert_close(report.overturn.cost, gx.overturn(result.model, *sides).cost, 0.01)
+
     strongest = report.influence["influence"].abs().idxmax()
     assert report.influence.geometry[strongest].distance(result.design.border) < 500
     assert "cost of" in report.summary()

@@ -6,7 +6,8 @@ import pytest
 from cases import ROOT, assert_close, data_path
 
 import georddjax as gx
-from georddjax.analysis import routes
+from georddjax.analysis.routes import approximate, choice
+from georddjax.analysis.routes.exact import Route
 from georddjax.design.city import simulated_city
 
 
@@ -29,8 +30,8 @@ def test_the_routes_agree_on_nyc_districts_27_and_29(monkeypatch):
 def test_analyze_takes_the_approximate_route_by_size(city, design, monkeypatch):
     arguments = ("log_price", ["floor_area", "kind"])
     exact = gx.analyze(design, *arguments, placebo=False)
-    monkeypatch.setattr(routes, "LARGEST_EXACT", 50)
-    monkeypatch.setattr(routes, "CELLS", 80)
+    monkeypatch.setattr(choice, "LARGEST_EXACT", 50)
+    monkeypatch.setattr(approximate, "CELLS", 80)
     found = gx.analyze(design, *arguments, n_angles=3)
     assert "Method: exact" in exact.summary()
     assert "Method: approximate (Vecchia" in found.summary()
@@ -40,7 +41,7 @@ def test_analyze_takes_the_approximate_route_by_size(city, design, monkeypatch):
     assert abs(row["mean"] - expected["mean"]) < 0.2 * expected["sd"]
     assert row["sd"] == pytest.approx(expected["sd"], rel=0.05)
     with pytest.raises(ValueError, match='needs method="exact"'):
-        found.residuals()
+        gx.analyze(design, *arguments, "all")
 
     every = gx.analyze_borders(*city, "district", *arguments)
     assert "Method: approximate" in every.summary()
@@ -48,7 +49,7 @@ def test_analyze_takes_the_approximate_route_by_size(city, design, monkeypatch):
 
 
 def test_an_exact_run_that_cannot_fit_is_refused(monkeypatch):
-    monkeypatch.setattr(routes, "memory_limit", lambda: 16e9)
+    monkeypatch.setattr(choice, "memory_limit", lambda: 16e9)
     sales, districts = simulated_city(n=200)
     rng = np.random.default_rng(0)
     points = gpd.points_from_xy(*(rng.random((100_000, 2)) * [6000, 5000] + [5e5, 5e6]).T)
@@ -56,3 +57,80 @@ def test_an_exact_run_that_cannot_fit_is_refused(monkeypatch):
     design = gx.Design.from_regions(sales, districts, "district", "north", "south")
     with pytest.raises(ValueError, match='needs about 16. GB.*has 16 GB.*method="approximate"'):
         gx.analyze(design, "y", method="exact")
+
+
+CHECKS = {
+    "donut": lambda result: result.donut([0, 150]),
+    "shifted": lambda result: result.shifted_borders([700]),
+    "profile": lambda result: result.sensitivity().profile,
+    "balance": lambda result: result.balance(["floor_area"]),
+    "alternatives": lambda result: result.alternatives(),
+}
+
+
+@pytest.mark.slow
+def test_every_check_works_on_the_approximate_route(design, monkeypatch, tmp_path):
+    arguments = (design, "log_price", ["floor_area", "kind"], False)
+    exact = gx.analyze(*arguments)
+    monkeypatch.setattr(choice, "LARGEST_EXACT", 50)
+    found = gx.analyze(*arguments, model=exact.model)
+    for name, check in (CHECKS | {"averaged": lambda x: x.hyperparameter_uncertainty(20)}).items():
+        ours, theirs = check(found), check(exact)
+        assert np.all(abs(ours["mean"] - theirs["mean"]) < 0.2 * theirs["sd"]), name
+        assert_close(ours["sd"].array, theirs["sd"].array, 0.1)
+    assert_close(found.residuals()["z"].array, exact.residuals()["z"].array, 0, 0.3)
+    ours, theirs = (result.sensitivity() for result in (found, exact))
+    assert np.corrcoef(ours.influence["influence"], theirs.influence["influence"])[0, 1] > 0.99
+    assert ours.overturn.cost == pytest.approx(theirs.overturn.cost, rel=0.2, abs=0.1)
+    found.save(tmp_path)
+    assert (tmp_path / "sensitivity.png").exists()
+
+
+@pytest.fixture(scope="module")
+def crowded():
+    """200 units at 50 places, with covariates and weights that differ within a place."""
+    sales, districts = simulated_city(n=200)
+    rng = np.random.default_rng(0)
+    sales = sales.set_geometry(sales.geometry.array[rng.integers(0, 50, 200)])
+    north = sales.within(districts.geometry[0])
+    sales["log_price"] += 0.3 * north + np.sin(sales.geometry.x / 900)
+    sales = sales.assign(w=rng.uniform(0.5, 2, 200), took=0.8 * north + 0.2 * rng.random(200))
+    sales["agent"] = rng.integers(0, 6, 200)
+    return gx.Design.from_regions(sales, districts, "district", "north", "south")
+
+
+def merged_and_not(design, monkeypatch, **options):
+    options |= {"weights": "w", "robust": False, "n_angles": 3, "distance": 900}
+    merged = gx.analyze(design, "log_price", ["floor_area", "kind"], **options)
+    assert "units at each place merged" in merged.summary()
+    monkeypatch.setattr(choice, "MergedRoute", Route)
+    plain = gx.analyze(design, "log_price", ["floor_area", "kind"], model=merged.model, **options)
+    assert "merged" not in plain.summary()
+    assert_close(merged.log_likelihood, plain.log_likelihood)
+    for name in ("effects", "cliff", "placebo", "tests"):
+        assert_same(getattr(merged, name), getattr(plain, name))
+    return merged, plain
+
+
+def assert_same(ours, theirs, rtol=1e-8):
+    assert_close(*(x.select_dtypes("number").to_numpy(float) for x in (ours, theirs)), rtol, 1e-8)
+
+
+def test_merged_places_give_the_unmerged_results(crowded, monkeypatch):
+    merged, plain = merged_and_not(crowded, monkeypatch)
+    assert_same(merged.residuals(), plain.residuals())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "options", [{"cluster": "agent", "fuzzy": "took"}, {"surfaces": "shared_baseline"}]
+)
+def test_merged_places_in_other_designs_and_every_check(crowded, monkeypatch, options):
+    merged, plain = merged_and_not(crowded, monkeypatch, **options)
+    for name in ("donut", "shifted", "profile"):
+        assert_same(CHECKS[name](merged), CHECKS[name](plain))
+    assert_same(merged.sensitivity().influence, plain.sensitivity().influence)
+    assert_same(merged.residuals(), plain.residuals())
+    if "cluster" in options:
+        assert_same(*(x.power([0.1])[["inverse_variance"]] for x in (merged, plain)))
+        assert_same(CHECKS["balance"](merged), CHECKS["balance"](plain), 1e-3)

@@ -9,7 +9,16 @@ import jax
 import numpy as np
 import peers
 from cases import ROOT, data_path, nyc_case, run_python
-from harness import Peer, compare, compile_clock, peak_gigabytes, report, timed, verdict
+from harness import (
+    Peer,
+    check_agreement,
+    compare,
+    compile_clock,
+    peak_gigabytes,
+    report,
+    timed,
+    verdict,
+)
 
 import georddjax as gx
 
@@ -53,21 +62,21 @@ def likelihood(n):
         [
             Peer("tinygp", lambda: tinygp(theta, units.coords, units.y), 3),
             Peer("scikit-learn", sklearn, 1.5),
-            Peer("LAPACK potrf + potri alone", lapack, rtol=None),
+            Peer("LAPACK potrf + potri alone", lapack, 1 / 1.9, None),
         ],
         rounds=9 if n < 3000 else 3,
     )
 
 
 def placebo():
-    units = square(2000)
+    units = square(1892)
     splits = gx.geometry.placebo_splits(units.coords, np.arange(1, 181), 100)
     compare(
-        "Placebo sweep, n = 2,000, 180 angles, 100 sentinels",
+        "Placebo sweep, n = 1,892, 180 angles, 100 sentinels",
         lambda: gx.placebo(MODEL, units, splits),
         [
             Peer(
-                "the paper's formulas", lambda: peers.placebo(MODEL, units, splits, False), 7, 1e-5
+                "the paper's formulas", lambda: peers.placebo(MODEL, units, splits, False), 12, 1e-5
             ),
             Peer(
                 "with a shortcut for B.4",
@@ -79,6 +88,30 @@ def placebo():
         rounds=3,
         gigabytes=2,
     )
+
+
+def one_surface():
+    units, model = square(1892), gx.SharedSurface(MODEL, 20.0)
+    few, many = (
+        gx.geometry.placebo_splits(units.coords, np.arange(a) * 180 / a) for a in (180, 3600)
+    )
+    with compile_clock() as compiling:
+        found = timed(lambda: gx.placebo(model, units, many))[1]
+    timed(lambda: gx.placebo(MODEL, units, few))
+    for index in (0, 1234):
+        rows = many.treated[index]
+        sides = [gx.Units(units.coords[x], units.y[x]) for x in (rows, ~rows)]
+        alone = gx.late_at(model, *sides, many.sentinels[index, :1], None)
+        check_agreement(jax.tree.map(lambda x, i=index: x[i], found), alone, 1e-5)
+    print(f"A constant-effect sweep of 3,600 angles\n  compile {sum(compiling):.1f} s")
+    pairs = [
+        (
+            timed(lambda: gx.placebo(model, units, many))[0],
+            20 * timed(lambda: gx.placebo(MODEL, units, few))[0],
+        )
+        for _ in range(5)
+    ]
+    report(Peer("20 two-surface sweeps of 180 angles", None, 50), None, pairs)
 
 
 def fit():
@@ -173,7 +206,7 @@ def new_process():
         ]
     for cold, warm, peer in rounds:
         np.testing.assert_allclose([cold[1], warm[1]], [peer[1]] * 2, rtol=0.02)
-    report(Peer("scikit-learn and NumPy", None, 2), None, [(r[0][0], r[2][0]) for r in rounds])
+    report(Peer("scikit-learn and NumPy", None, 2.5), None, [(r[0][0], r[2][0]) for r in rounds])
     report(
         Peer("the same, with our compilation cache", None),
         None,
@@ -228,6 +261,7 @@ BENCHMARKS = {
     "likelihood-5000": lambda: likelihood(5000),
     "fit": fit,
     "placebo": placebo,
+    "one-surface": one_surface,
     "outcomes": outcomes,
     "bootstrap": bootstrap,
     "late-gradient": late_gradient,

@@ -19,8 +19,10 @@ def main():
     import exact
     import large
     import options
+    import sizes
 
     benchmarks = exact.BENCHMARKS | companions.BENCHMARKS | large.BENCHMARKS | options.BENCHMARKS
+    benchmarks |= sizes.BENCHMARKS
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(benchmarks))
     parser.add_argument("--here", action="store_true", help="run in this process")

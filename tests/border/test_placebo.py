@@ -103,3 +103,23 @@ def test_shifted_borders(region):
     assert_close(splits.sentinels[..., 1], np.array([[0.2], [0.6]]) + np.zeros(7))
     assert np.array_equal(splits.treated[1], units.coords[:, 1] > 0.6)
     assert_close(gx.placebo(model, units, splits), dense_sweep(model, units, splits), 1e-5, 1e-7)
+
+
+def test_a_sweep_with_one_surface_matches_each_split_and_its_gradient(region):
+    base, units, splits = region
+    model = gx.SharedSurface(base, 2.0)
+    shifted = gx.geometry.shifted_splits(LineString([(0, 0), (2, 0)]), units.coords, [0.3, 0.6], 7)
+    for plan in (splits, shifted):
+        expected = []
+        for treated in plan.treated:
+            side = 1.0 * treated
+            null = dense.covariance(base, [units])
+            weights = np.linalg.solve(null + 4 * np.outer(side, side), 4 * side)
+            expected.append([weights @ units.y, 4 - 4 * weights @ side, weights @ null @ weights])
+        found = gx.placebo(model, units, plan)
+        assert_close(
+            [found.mean, found.sd**2, found.null_sd**2], list(np.transpose(expected)), 1e-7
+        )
+    assert_gradient(lambda m: gx.placebo(m, units, shifted).p_value.sum(), model, 1e-4, 1e-6)
+    with pytest.raises(TypeError, match="constant effect"):
+        gx.placebo(gx.SharedSurface(base, 2.0, base.kernel), units, splits)

@@ -1,0 +1,1 @@
+"""How regions reach the formulas: as they are, merged by place, or approximately."""
