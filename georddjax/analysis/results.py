@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -185,7 +186,10 @@ class Analysis(_Fitted):
     def _of_model(self, step: Any, *arguments: Any) -> Any:
         found = self._check(step, self._sample.as_normal(self.model), *arguments)
         if isinstance(found, dict):
-            return found | {x: rescaled(found[x], self._slope) for x in ("profile", "influence")}
+            return {
+                name: rescaled(x, self._slope) if name != "elasticities" else x
+                for name, x in found.items()
+            }
         return rescaled(found, self._slope)
 
     def plot(self) -> "Figure":
@@ -262,6 +266,10 @@ class Analysis(_Fitted):
 
         It has the fields of `robust`. Parks and water are left out of the land.
         """
+        return self._density.copy()
+
+    @cached_property
+    def _density(self) -> pd.Series:
         sample = self._sample
         with own_settings():
             return density_jump(sample.border, *sample.distinct_units(), sample.shapes, self._level)

@@ -3,12 +3,14 @@
 from collections.abc import Mapping
 from typing import Any
 
+import jax
 import pandas as pd
 from scipy.special import ndtri
 
 from georddjax._support.inputs import is_finite, to_host
 from georddjax._support.messages import option
 from georddjax.border.averages import Effect
+from georddjax.border.overturn import Overturn
 
 
 def finite(tree: Any, what: str) -> Any:
@@ -40,8 +42,11 @@ def effects_table(effects: Mapping[Any, Effect], level: float, index: str) -> pd
 
 
 def rescaled(table: Any, slope: float) -> Any:
-    """A table of effects on log odds or log rates as differences, to first order."""
+    """A table of effects on log odds or log rates, or an `Overturn`, as first-order differences."""
     if table is None or slope == 1:
         return table
-    sized = ("mean", "sd", "lower", "upper", "null_sd", "residual", "influence")
-    return table.assign(**{name: slope * table[name] for name in sized if name in table})
+    if isinstance(table, Overturn):
+        sized = jax.tree.map(lambda field: slope * field, table.effect)
+        return table.replace(effect=sized.replace(p_value=table.effect.p_value))
+    names = ("mean", "sd", "lower", "upper", "null_sd", "residual", "influence")
+    return table.assign(**{name: slope * table[name] for name in names if name in table})

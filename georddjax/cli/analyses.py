@@ -24,20 +24,30 @@ def run(arguments: argparse.Namespace) -> None:
     result.notes[:] = map(in_command_terms, [*notes, *result.notes])
     result.settings.update(points=arguments.points.name, regions=arguments.regions.name)
     one_border = arguments.command == "analyze"
+    density = _density_test(result) if one_border and arguments.density_test else None
     if arguments.out:
         extra = {}
         if one_border:
             extra = {
                 "sensitivity": not arguments.no_sensitivity,
-                "density_test": arguments.density_test,
+                "density_test": density is not None,
             }
         result.save(arguments.out, **extra)
         print(f"Wrote {arguments.out / 'report.html'}", file=sys.stderr)
     results, summary = result.to_dict(), result.summary()
-    if one_border and arguments.density_test:
-        results["density_test"] = record(density := result.density_test())
+    if density is not None:
+        results["density_test"] = record(density)
         summary += "\n\n" + printable(render([density_section(density, arguments.level)]))
     print(to_json(results) if arguments.json else summary)
+
+
+def _density_test(result: Any) -> Any:
+    """None, and a note, if it cannot be done: the rest of the analysis stands without it."""
+    try:
+        return result.density_test()
+    except ValueError as reason:
+        result.notes.append(f"Warning: there is no density test. {reason}")
+        return None
 
 
 def _treatment_column(arguments: argparse.Namespace) -> str | None:

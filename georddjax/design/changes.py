@@ -11,10 +11,11 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from georddjax._support.messages import counted, listed
+from georddjax._support.messages import counted, listed, option
 from georddjax.design.columns import refuse_rows
 from georddjax.design.variables import Variables, is_constant
 from georddjax.families import FAMILIES
+from georddjax.geometry.shifted import distance_to_data
 
 _FEWEST_FOR_A_SCALE = 5
 
@@ -65,6 +66,13 @@ class Panel:
         coords, is_treated, changed = self.changes(phase, group)
         if is_constant(changed.y):
             raise ValueError(f"The {changed.title()} is the same everywhere, so it cannot jump.")
+        uptake = self.variables.uptake
+        if uptake is not None and np.ptp(np.asarray(changed.uptake)) < 1e-9 * np.ptp(uptake):
+            raise ValueError(
+                f"The {changed.title('fuzzy')} is the same everywhere, so the policy does not "
+                "shift it. Give the uptake in each period, which is usually 0 before the start."
+            )
+        self._note_movers(notes)
         if (lone := group < 0).any():
             notes.append(
                 f"Left out {counted(lone.sum(), 'row')} with no counterpart across the start, "
@@ -82,6 +90,18 @@ class Panel:
         names = np.compress(varies, changed.names).tolist()
         changed = replace(changed, covariates=changed.covariates[:, varies], names=names)
         return coords, is_treated, changed
+
+    def _note_movers(self, notes: list[str]) -> None:
+        """Units that move further than places lie apart are more likely ids that were reused."""
+        coords = pd.DataFrame(self.coords)
+        moves = np.linalg.norm(coords - coords.groupby(self.units).transform("mean"), axis=1)
+        if np.any(far := moves > distance_to_data(self.coords, self.coords[:1])[1] / 5):
+            count = counted(len(np.unique(self.units[far])), "unit")
+            notes.append(
+                f"Warning: the rows of {count} lie far apart, first in row "
+                f"{self.variables.labels[far][0]}, and each unit was put at its mean location. If "
+                "ids were reused, leave out " + option("unit_id") + "."
+            )
 
     def groups(self, phase: np.ndarray) -> np.ndarray:
         """(n,) each row's group, in order of first rows. It is −1 if the row has no counterpart.
@@ -129,17 +149,26 @@ class Panel:
     def _growth(
         self, after: sparse.csr_array, before: sparse.csr_array, first: np.ndarray
     ) -> float:
-        """The factor by which a lasting ratio's difference grows, judged from nearby controls."""
-        given, controls = self.variables, ~self.is_treated[first]
-        if given.family is None or not controls.any():
+        """The factor by which the difference grows if the odds or rate ratio lasts.
+
+        Both sides' odds or rates are taken to grow as those of the controls near the border do.
+        """
+        given, is_treated, distance = self.variables, self.is_treated[first], self.distance[first]
+        if given.family is None or len(set(is_treated)) < 2:
             return 1.0
-        law, distance = FAMILIES[given.family], self.distance[first]
-        near = controls & (distance <= np.quantile(distance[controls], 1 / 3))
-        now, then = (
-            law.variance(law.overall(given.y[rows], np.asarray(given.sizes)[rows]))
-            for rows in (means[near].nonzero()[1] for means in (after, before))
+        law = FAMILIES[given.family]
+
+        def level(means: sparse.csr_array, side: np.ndarray) -> float:
+            rows = means[side & (distance <= np.quantile(distance[side], 1 / 3))].nonzero()[1]
+            return law.overall(given.y[rows], np.asarray(given.sizes)[rows])
+
+        now, then, treated = (
+            level(after, ~is_treated),
+            level(before, ~is_treated),
+            level(before, is_treated),
         )
-        return now / then
+        growth = now / then * (1 - then / law.largest) / (1 - now / law.largest)
+        return growth / np.prod(1 + (growth - 1) * np.array([then, treated]) / law.largest)
 
     def _variances(
         self, contrast: sparse.csr_array, y: np.ndarray, group: np.ndarray, change: np.ndarray

@@ -37,8 +37,14 @@ def holds_dates(values: pd.Series) -> bool:
     return 2 * sum(map(_is_temporal, spread)) > len(spread)
 
 
-def elapsed(values: pd.Series, role: str = "Covariate") -> tuple[np.ndarray, str]:
-    """A column that `holds_dates`, with none missing, as numbers; and what those count."""
+def elapsed(
+    values: pd.Series, role: str = "Covariate", local: bool = False
+) -> tuple[np.ndarray, str]:
+    """A column that `holds_dates`, with none missing, as numbers; and what those count.
+
+    Times with a zone are taken in UTC, or if `local`, as their own clocks show them.
+    """
+    as_levels = " If the values are codes, use " + _AS_LEVELS if role == "Covariate" else ""
     codes, distinct = pd.factorize(values)
     found = list(distinct)
     if all(isinstance(value, _DURATIONS) for value in found):
@@ -47,22 +53,23 @@ def elapsed(values: pd.Series, role: str = "Covariate") -> tuple[np.ndarray, str
         hours = [time.hour + time.minute / 60 + time.second / 3600 for time in found]
         return np.array(hours)[codes], "hours since midnight"
 
-    day_first = _is_day_first([x.strip() for x in found if isinstance(x, str)], values.name)
-    moments = [_moment(value, day_first) for value in found]
+    day_first = _is_day_first(
+        [x.strip() for x in found if isinstance(x, str)], values.name, as_levels
+    )
+    moments = [_moment(value, day_first, local) for value in found]
     if None in moments:
         first = moments.index(None)
         raise ValueError(
             f"{role} {values.name!r} holds mostly dates, but row "
             f"{values.index[codes == first][0]} has {listed([found[first]])}. Write it as a date, "
-            "such as 2020-01-31."
-            + (" If the values are codes, use " + _AS_LEVELS if role == "Covariate" else "")
+            "such as 2020-01-31." + as_levels
         )
     stamps = np.array(moments, "datetime64[us]")
     days = (stamps - stamps.min()) / np.timedelta64(1, "D")
     return days[codes], f"days since {stamps.min().astype('datetime64[D]')}"
 
 
-def _is_day_first(texts: list[str], name: Any) -> bool:
+def _is_day_first(texts: list[str], name: Any, advice: str) -> bool:
     """The order of day and month in texts such as 01/02/2020, which some text must show."""
     found = [match for match in map(_YEAR_LAST.fullmatch, texts) if match]
     day_first, month_first = (any(int(match[i]) > 12 for match in found) for i in (1, 2))
@@ -70,14 +77,13 @@ def _is_day_first(texts: list[str], name: Any) -> bool:
     if unclear and day_first == month_first:
         raise ValueError(
             f"The dates in column {name!r}, such as {unclear[0]!r}, do not show whether the day or "
-            "the month comes first. Write them as year-month-day, such as 2020-01-31, or for one "
-            "level each use " + _AS_LEVELS
+            "the month comes first. Write them as year-month-day, such as 2020-01-31." + advice
         )
     return day_first
 
 
-def _moment(value: Any, day_first: bool) -> np.datetime64 | None:
-    """In UTC if it has a time zone. None if it is no date."""
+def _moment(value: Any, day_first: bool, local: bool) -> np.datetime64 | None:
+    """None if it is no date."""
     if not _is_temporal(value) or isinstance(value, _DURATIONS | datetime.time):
         return None
     if isinstance(value, str):
@@ -88,6 +94,7 @@ def _moment(value: Any, day_first: bool) -> np.datetime64 | None:
                 return None
             value = f"{month}/{day}/{value[match.end(2) + 1 :]}"
     try:
-        return pd.Timestamp(value.start_time if isinstance(value, pd.Period) else value).asm8
+        stamp = pd.Timestamp(value.start_time if isinstance(value, pd.Period) else value)
+        return (stamp.tz_localize(None) if local else stamp).asm8
     except ValueError:
         return None

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from georddjax._support.messages import option
-from georddjax.design.columns import plain_id, refuse_rows
+from georddjax.design.columns import id_text, plain_id, refuse_rows
 from georddjax.design.dates import elapsed, holds_dates
 
 MOST_PERIODS, _BINS = 60, 12  # more periods are grouped, into this many before and after
-_MONTH_OR_QUARTER = re.compile(r"\d{4}(-\d\d|-?Q[1-4])")
+_MONTH_OR_QUARTER = re.compile(r"\d{4}(-0[1-9]|-1[0-2]|-?Q[1-4])")
 
 
 class Periods(NamedTuple):
@@ -68,16 +68,22 @@ def _on_one_axis(values: pd.Series, start: Any) -> tuple[np.ndarray, float]:
     codes, distinct = pd.factorize(values)
     labels = values.index[np.unique(codes, return_index=True)[1]]
     found = pd.Series(list(map(_as_period, distinct)), labels, object, values.name)
-    begins = pd.Series([_as_period(start)], ["start"], object, values.name)
+    is_year = holds_dates(found) and re.fullmatch(r"\d{4}", id_text(start))
+    begins = pd.Series(
+        [_as_period(f"{id_text(start)}-01" if is_year else start)], ["start"], object
+    )
     if holds_dates(found) and holds_dates(begins):
-        times = elapsed(pd.concat([found, begins]), "Period")[0]
+        both = pd.concat([found, begins]).rename(values.name)
+        # Unless both have a time zone, a start means the clock where the data were recorded.
+        times = elapsed(both, "Period", local=not all(map(_has_zone, both.iloc[-2:])))[0]
         return times[:-1][codes], times[-1]
     if not holds_dates(found):
         times = pd.to_numeric(found, errors="coerce").to_numpy(float)[codes]
         advice = "Give numbers, or dates such as 2020-01-31."
         refuse_rows(values, ~np.isfinite(times), f"Period {values.name!r} is not a time", advice)
         if not holds_dates(begins) and np.isfinite(at := pd.to_numeric(begins, "coerce").iloc[0]):
-            return times, float(at)
+            rounded = float(np.float32(at))  # as the periods are, if they were stored so
+            return times, rounded if at % 1 and rounded in times else float(at)
     raise ValueError(
         option("start") + f" is {start!r}, but must be a "
         f"{'date' if holds_dates(found) else 'number'} like those in {values.name!r}, such as "
@@ -88,3 +94,9 @@ def _on_one_axis(values: pd.Series, start: Any) -> tuple[np.ndarray, float]:
 def _as_period(value: Any) -> Any:
     is_span = isinstance(value, str) and _MONTH_OR_QUARTER.fullmatch(value.strip())
     return pd.Period(value.strip()) if is_span else value
+
+
+def _has_zone(value: Any) -> bool:
+    if isinstance(value, str):
+        return bool(re.search(r":\d\d(\.\d+)? ?(Z|UTC|[+-]\d\d:?\d\d)$", value.strip()))
+    return getattr(value, "tzinfo", None) is not None

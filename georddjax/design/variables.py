@@ -97,6 +97,9 @@ def read_variables(
         raise ValueError(f"{listed(twice)} is named twice among the outcome and the covariates.")
     used = [column(table, name, role) for name, role in roles]
     design = {role: name for role, name in design.items() if name is not None}
+    if "cluster" in design and design["cluster"] == design.get("unit_id"):
+        name = design.pop("cluster")
+        notes.append(f"Each unit gives one change, which already allows for clusters by {name!r}.")
     named = design if weights is None else {"weights": weights} | design
     others = {role: column(table, name, _ROLES.get(role, role)) for role, name in named.items()}
     others |= {role: id_texts(others[role]) for role in ("cluster", "unit_id") if role in others}

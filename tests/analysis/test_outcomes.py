@@ -8,11 +8,13 @@ import outcome_study
 import pandas as pd
 import pytest
 from cases import HOSTILE, assert_close, data_path
-from scipy.special import expit
+from scipy.special import expit, logit
 
 import georddjax as gx
 from georddjax.analysis.routes import choice
+from georddjax.analysis.sample import border_sample
 from georddjax.cli.main import main
+from georddjax.design.variables import read_variables
 
 SALES, DISTRICTS = gx.simulated_city(n=200)
 RNG = np.random.default_rng(0)
@@ -223,6 +225,58 @@ def test_size_on_fake_borders(test, most, city):
     assert outcome_study.study(f"{test}-{city}", 300, 3)["rejected"] <= most
 
 
+@pytest.mark.parametrize(("control", "treated", "shift"), [(0.3, 0.5, 0.6), (0.5, 0.2, 0.85)])
+def test_a_lasting_odds_ratio_is_no_change(control, treated, shift):
+    odds = np.where(np.tile(NORTH, 5), logit(treated), logit(control)) + shift * (
+        YEARS["year"] > 2002
+    )
+    table = YEARS.assign(y=np.round(1e6 * expit(odds)) + RNG.integers(-9, 9, 1000), n=10**6)
+    changes = sample_of(table, family="binomial", trials="n", **PANEL).variables.y
+    assert abs(changes[NORTH].mean() - changes[~NORTH].mean()) < 1e-4
+
+
+def sample_of(table, notes=None, **options):
+    notes = [] if notes is None else notes
+    design = gx.Design.from_regions(table, DISTRICTS, "district", "north", "south")
+    variables = read_variables(design.points, "y", None, None, False, notes, **options)
+    return border_sample(design, variables, 10, "auto", notes)
+
+
+NEW_YEARS = pd.to_datetime(YEARS["year"].astype(str))
+
+
+@pytest.mark.parametrize(
+    ("periods", "start"),
+    [
+        (NEW_YEARS.dt.tz_localize("Europe/Berlin"), "2003-01-01"),
+        (NEW_YEARS.dt.tz_localize("Europe/Berlin"), "2002-12-31T23:00:00Z"),
+        (NEW_YEARS.dt.strftime("%Y-%m-%dT00:00:00+01:00"), "2003-01-01"),
+        (NEW_YEARS.dt.to_period("Y"), 2003),
+        (NEW_YEARS.dt.strftime("%Y-%m"), "2002-07"),
+        ((YEARS["year"] + 0.1).astype("float32").astype(float), 2003.1),
+        (YEARS["year"].astype("category"), "2003"),
+    ],
+)
+def test_the_start_is_the_first_period_after(periods, start):
+    table = YEARS.assign(y=YEARS["log_price"], year=periods)
+    assert sample_of(table, **PANEL | {"start": start}).variables.periods.before == 3
+
+
+def test_reused_ids_and_clusters_of_one_unit_are_noted():
+    table, notes = YEARS.assign(y=YEARS["log_price"]), []
+    sample = sample_of(table, notes, cluster="house", **PANEL)
+    assert sample.variables.clusters is None
+    assert len(notes) == 1
+    table["house"] = (
+        table.sample(frac=1, random_state=0)
+        .groupby(["year", table["house"].map(dict(enumerate(NORTH)))])
+        .cumcount()
+    )
+    table["house"] += 1000 * np.tile(NORTH, 5)
+    sample_of(table, notes, **PANEL)
+    assert "lie far apart" in " ".join(notes)
+
+
 def spoilt(table, name, value, row=7):
     return table.assign(**{name: table[name].mask(table.index == row, value)})
 
@@ -251,6 +305,8 @@ def spoilt(table, name, value, row=7):
         ("cases", YEARS, PANEL | {"start": 2000}, "No period is before .* 2000 in row 0 to 2004"),
         ("cases", YEARS, PANEL | {"start": 2005}, "No period is at or after the start"),
         ("cases", YEARS, PANEL | {"start": "2003-01-01"}, "must be a number like those in 'year'"),
+        ("cases", YEARS.assign(year="2015-16"), PANEL, "'year' is not a time in 1,000 rows"),
+        ("log_price", YEARS, PANEL | {"fuzzy": "voted"}, "change in voted is the same everywhere"),
         ("cases", YEARS, {"period": "year"}, "period needs start"),
         ("cases", YEARS, {"unit_id": "house"}, "unit_id needs period"),
         ("cases", YEARS, PANEL, "change in cases is the same everywhere"),

@@ -93,7 +93,7 @@ def crowded():
     rng = np.random.default_rng(0)
     sales = sales.set_geometry(sales.geometry.array[rng.integers(0, 50, 200)])
     north = sales.within(districts.geometry[0])
-    sales["log_price"] += 0.3 * north + np.sin(sales.geometry.x / 900)
+    sales["log_price"] += (1 + north) * np.sin(sales.geometry.x / 900)
     sales = sales.assign(w=rng.uniform(0.5, 2, 200), took=0.8 * north + 0.2 * rng.random(200))
     sales["agent"] = rng.integers(0, 6, 200)
     return gx.Design.from_regions(sales, districts, "district", "north", "south")
