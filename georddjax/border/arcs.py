@@ -17,9 +17,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_batching import sequential_vmap
 
 from georddjax._support.devices import map_over
 from georddjax._support.lapack import cholesky, log_determinant, solve_lower, solve_upper
+from georddjax._support.numerics import with_jvp
 from georddjax._support.pytree import Pytree
 from georddjax.gp.blocks import Block
 
@@ -51,13 +53,26 @@ class _Whitened(Pytree):
         return Products(
             vectors[:features] @ vectors.T,
             squares,
-            vectors @ cross.T,
-            cross @ cross.T,
+            (cross @ vectors.T).T,
+            _gram(cross),
             self.log_det,
         )
 
     def mix(self, b: Array, w: Array) -> Array:
         return b @ self.vectors[: len(b)] + w @ self.cross
+
+
+@sequential_vmap
+def _gram_in_turn(rows: Array) -> Array:
+    return rows @ rows.T
+
+
+def _gram_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    half = primals[0] @ tangents[0].T
+    return _gram(*primals), half + half.T
+
+
+_gram = with_jvp(_gram_jvp)(_gram_in_turn)
 
 
 class _Side(Pytree):
