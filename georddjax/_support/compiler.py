@@ -57,6 +57,8 @@ def compiled_together(step: Callable[[], Any], *later: Callable[[], Any]) -> Any
     Each step is first rehearsed: its programs start to compile and return arrays of ones. So it
     must have no side effects. Nothing runs meanwhile, as BLAS is slow when it shares its cores.
     """
+    if is_rehearsal():
+        return step()
     started: dict[Any, Any] = {}
     collecting = gc.isenabled()
     with ThreadPoolExecutor(2) as pool:
@@ -68,7 +70,7 @@ def compiled_together(step: Callable[[], Any], *later: Callable[[], Any]) -> Any
         token = _rehearsal.set(submit)
         gc.disable()  # tracing makes many objects that live on, and scanning them takes a fifth
         try:
-            for rehearsed in (*later, step):
+            for rehearsed in (step, *later):
                 rehearsed()
         finally:
             _rehearsal.reset(token)

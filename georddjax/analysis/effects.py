@@ -26,6 +26,7 @@ from georddjax.geometry.shifted import distance_to_data
 from georddjax.gp.units import Units
 
 _PROJECTED = [name for name in ESTIMANDS if name.startswith("projected")]
+_FEW_UNITS = 3072
 
 
 def own_weightings(sample: BorderSample, given: Mapping[str, Any] | None) -> dict[str, Any]:
@@ -98,6 +99,12 @@ def papers_tables(
     return fields | {"cliff": cliff_table(sample, cliff, band, level, notes)}
 
 
+def rehearse_tables(sample: BorderSample, model: Any, own: Any, level: float, seed: int) -> None:
+    """`papers_tables` before the fit, to compile it early. For many units that would not pay."""
+    if len(sample.coords) <= _FEW_UNITS:
+        papers_tables(sample, model, projection_distance(sample, model, []), own, level, seed, [])
+
+
 def _band(seed: Any, cliff: Cliff, level: Any) -> Band:
     return simultaneous_band(jax.random.key(seed), cliff, level)
 
@@ -120,7 +127,9 @@ def projections(sample: BorderSample, distance: float) -> tuple[np.ndarray, np.n
     options: dict[str, Any] = {"distance": distance, "land": design.regions}
     options["resolution"] = sample.route.resolution
     projected = [estimand(name, sample.border, sample.coords, **options) for name in _PROJECTED]
-    size = 1024 * -(-max(len(points) for points, _ in projected) // 1024)
+    # Room for every unit makes the size the same for most distances, and so known before the fit.
+    most = max(min(len(sample.coords), _FEW_UNITS), *(len(points) for points, _ in projected))
+    size = 1024 * -(-most // 1024)
     points, weights = np.zeros((len(projected), size, 2)), np.zeros((len(projected), size))
     for row, (at, weight) in enumerate(projected):
         points[row, : len(at)], weights[row, : len(at)] = at - sample.origin, weight

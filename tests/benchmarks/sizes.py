@@ -104,8 +104,8 @@ def against_exact(title, design, covariates=None):
 
 
 def shortcuts():
-    design = gx.Design.from_regions(*nyc_data.load(data_path("nyc")), "SchoolDist", 27, 29)
-    against_exact("NYC 27 and 29", design, nyc_data.COVARIATES)
+    design = gx.Design.from_regions(*nyc_data.load(data_path("nyc")), "SchoolDist", [28, 29], 27)
+    against_exact("NYC 28 and 29 against 27", design, nyc_data.COVARIATES)
     against_exact("Lucas County, 8,000 sales", lucas(8000))
 
 
