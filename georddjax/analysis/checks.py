@@ -20,7 +20,7 @@ from georddjax.border.averages import Effect, late_of
 from georddjax.border.power import power
 from georddjax.border.sensitivity import late_over_draws
 from georddjax.design.columns import column
-from georddjax.design.variables import complete_rows, encode
+from georddjax.design.encoding import complete_rows, encode
 from georddjax.gp.model import Model
 from georddjax.gp.padding import subset
 from georddjax.gp.posterior import laplace, log_posterior

@@ -1,6 +1,7 @@
 """The cliff and the six estimands, for a sample and a model."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import geopandas as gpd
@@ -99,10 +100,14 @@ def papers_tables(
     return fields | {"cliff": cliff_table(sample, cliff, band, level, notes)}
 
 
-def rehearse_tables(sample: BorderSample, model: Any, own: Any, level: float, seed: int) -> None:
+def rehearse_tables(
+    sample: BorderSample, model: Any, distance: Any, own: Any, level: float, seed: int
+) -> None:
     """`papers_tables` before the fit, to compile it early. For many units that would not pay."""
     if len(sample.coords) <= _FEW_UNITS:
-        papers_tables(sample, model, projection_distance(sample, model, []), own, level, seed, [])
+        with suppress(ValueError):  # the starting lengthscale may be no distance to project from
+            reach = float(distance or projection_distance(sample, model, []))
+            papers_tables(sample, model, reach, own, level, seed, [])
 
 
 def _band(seed: Any, cliff: Cliff, level: Any) -> Band:

@@ -69,14 +69,8 @@ def guess_model(
     noise = np.clip(typical * np.concatenate(halves).mean(), 0.02 * within, 0.9 * within)
     wide = _WIDE * spread
     if counts is not None:
-        single_trials = counts.family == "binomial" and np.isin(counts.y, (0, 1)).all()
-        spread, within, noise, typical, wide = (
-            1.0,
-            0.4,
-            0.1,
-            np.inf if single_trials else 1,
-            _WIDE_LOG,
-        )
+        spread, wide = 1.0, _WIDE_LOG
+        within, noise, typical = 0.4, 0.1, 1.0
     if isinstance(kernel, str):
         if kernel.lower() not in KERNELS:
             raise ValueError(f"Unknown kernel {kernel!r}. {suggestion(kernel, KERNELS)}")
@@ -91,6 +85,8 @@ def guess_model(
         sigma_covariates=0.0 if regions[0].covariates is None else spread / 3,
         sigma_cluster=None if regions[0].clusters is None else np.sqrt(noise) / 2,
     )
+    if counts is not None and counts.family == "binomial" and np.isin(counts.y, (0, 1)).all():
+        plain = plain.replace(sigma_noise=0.0)  # single trials cannot show overdispersion
     return _with_surfaces(plain, surfaces)
 
 

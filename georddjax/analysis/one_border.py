@@ -115,7 +115,7 @@ def analyze(
         fitted, log_likelihood, sample = compiled_together(
             lambda: settle(given, first, model is None, mesh, progress),
             lambda: placebo_table(given, sweeps, first, mesh, progress),
-            lambda: effects.rehearse_tables(given, first, own, level, seed),
+            lambda: effects.rehearse_tables(given, first, distance, own, level, seed),
             lambda: robust and headline(given, level, []),
         )
         normal = sample.as_normal(fitted)

@@ -9,7 +9,8 @@ from georddjax._support.progress import progress_bar
 from georddjax.analysis.robust import robust_columns, robust_if_possible
 from georddjax.analysis.sample import BorderSample, units_of
 from georddjax.design.changes import Panel
-from georddjax.design.variables import Variables, is_constant
+from georddjax.design.encoding import is_constant
+from georddjax.design.variables import Variables
 from georddjax.geometry.offsets import signed_distance
 
 

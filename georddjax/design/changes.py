@@ -6,6 +6,7 @@ model of time: however the periods are correlated, the changes are a surface plu
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -13,7 +14,8 @@ from scipy import sparse
 
 from georddjax._support.messages import counted, listed, option
 from georddjax.design.columns import refuse_rows
-from georddjax.design.variables import Variables, is_constant
+from georddjax.design.encoding import is_constant
+from georddjax.design.variables import Variables
 from georddjax.families import FAMILIES
 from georddjax.geometry.shifted import distance_to_data
 
@@ -38,7 +40,7 @@ class Panel:
                 problem = f"A unit of {given.columns['unit_id']!r} changes {what},"
                 refuse_rows(ids, changing, problem, "Correct those rows, or give them new ids.")
 
-    @property
+    @cached_property
     def units(self) -> np.ndarray:
         """(n,) each row's unit, numbered from 0."""
         names = self.variables.unit_names

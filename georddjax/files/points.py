@@ -14,7 +14,7 @@ import shapely
 from georddjax._support.messages import listed
 from georddjax.design.dates import holds_dates
 from georddjax.design.design import is_yes_or_no
-from georddjax.design.variables import complete_rows, numbers
+from georddjax.design.encoding import complete_rows, numbers
 from georddjax.files.cells import Column, usual_mark
 from georddjax.files.formats import open_table
 from georddjax.files.headers import matches, plain_name, resolve

@@ -13,9 +13,10 @@ from georddjax._support.inputs import check_count, is_finite, to_host
 from georddjax._support.messages import number, percent
 from georddjax.design import maps
 from georddjax.design.columns import column
+from georddjax.design.encoding import complete_rows, encode, numbers
 from georddjax.design.layers import usable_points
 from georddjax.design.strays import without_strays
-from georddjax.design.variables import as_list, complete_rows, encode, note_repeats, numbers
+from georddjax.design.variables import as_list, note_repeats
 from georddjax.report import text
 from georddjax.report.markup import Summarised
 from georddjax.svp.basis import spatial_basis

@@ -11,8 +11,9 @@ import pytest
 from cases import assert_close
 
 import georddjax as gx
+from georddjax.design.encoding import encode
 from georddjax.design.layers import overlay
-from georddjax.design.variables import encode, read_variables
+from georddjax.design.variables import read_variables
 
 
 def arrow(values, kind=None):

@@ -10,10 +10,10 @@ from georddjax._support.inputs import check_count, check_probability
 from georddjax._support.messages import option
 from georddjax.analysis.borders import pairs
 from georddjax.analysis.borders.pooling import pooled_fields, region_doses
+from georddjax.analysis.borders.results import BorderAnalysis
 from georddjax.analysis.cautions import edge_notes
 from georddjax.analysis.fitting import settle_model
 from georddjax.analysis.models import starting_model
-from georddjax.analysis.results import BorderAnalysis
 from georddjax.analysis.sample import region_sample
 from georddjax.design.layers import overlay
 from georddjax.design.variables import read_variables

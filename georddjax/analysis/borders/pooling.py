@@ -13,7 +13,7 @@ from georddjax.analysis.sample import Sample
 from georddjax.analysis.tables import finite
 from georddjax.border.robust.pooled import pooled_late
 from georddjax.design.columns import column, id_texts
-from georddjax.design.variables import doses
+from georddjax.design.encoding import doses
 
 _FEW_REGIONS = 8
 
