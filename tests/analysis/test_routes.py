@@ -99,12 +99,19 @@ def crowded():
     return gx.Design.from_regions(sales, districts, "district", "north", "south")
 
 
+# Given, since a fit drops the effect's surface, and the χ² test of a level cliff is all nugget.
+KERNEL = gx.kernels.Matern12(0.5, 1500.0)
+SHARED = gx.SharedSurface(gx.Model(KERNEL, 0.3, 10.0, 0.0, 0.2), 10.0, KERNEL)
+
+
 def merged_and_not(design, monkeypatch, **options):
     options |= {"weights": "w", "robust": False, "n_angles": 3, "distance": 900}
     merged = gx.analyze(design, "log_price", ["floor_area", "kind"], **options)
     assert "units at each place merged" in merged.summary()
     monkeypatch.setattr(choice, "MergedRoute", Route)
-    plain = gx.analyze(design, "log_price", ["floor_area", "kind"], model=merged.model, **options)
+    plain = gx.analyze(
+        design, "log_price", ["floor_area", "kind"], **options | {"model": merged.model}
+    )
     assert "merged" not in plain.summary()
     assert_close(merged.log_likelihood, plain.log_likelihood)
     for name in ("effects", "cliff", "placebo", "tests"):
@@ -122,9 +129,7 @@ def test_merged_places_give_the_unmerged_results(crowded, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "options", [{"cluster": "agent", "fuzzy": "took"}, {"surfaces": "shared_baseline"}]
-)
+@pytest.mark.parametrize("options", [{"cluster": "agent", "fuzzy": "took"}, {"model": SHARED}])
 def test_merged_places_in_other_designs_and_every_check(crowded, monkeypatch, options):
     merged, plain = merged_and_not(crowded, monkeypatch, **options)
     for name in ("donut", "shifted", "profile"):
