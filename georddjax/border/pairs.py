@@ -74,7 +74,7 @@ def _finish(model: Model, sides: Sequence[Units], halves: Sequence[Any], longest
         [_padded(rows, longest) for rows in solved],  # the zeros here cancel the blocks' filler
     )
     weights = np.asarray(weights).reshape(2, longest, 1)
-    active = np.concatenate([block.active for block in blocks])
+    active = np.concatenate([units.weights != 0 for units in sides])
     size = max(1024, 2 ** int(active.sum() - 1).bit_length())
 
     def pool(*parts: np.ndarray) -> Any:

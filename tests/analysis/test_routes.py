@@ -128,6 +128,16 @@ def test_merged_places_give_the_unmerged_results(crowded, monkeypatch):
     assert_same(merged.residuals(), plain.residuals())
 
 
+@pytest.mark.extended
+def test_merged_places_at_every_border(crowded):
+    layers = crowded.points, simulated_city(n=200)[1]
+    every = gx.analyze_borders(*layers, "district", "log_price", ["floor_area"], robust=False)
+    assert "units at each place merged" in every.summary()
+    one = gx.analyze(crowded, "log_price", ["floor_area"], False, model=every.model, robust=False)
+    late = one.effects.loc["inverse_variance"]
+    assert_close(every.effects.loc[0, late.index].to_numpy(float), late.to_numpy())
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("options", [{"cluster": "agent", "fuzzy": "took"}, {"model": SHARED}])
 def test_merged_places_in_other_designs_and_every_check(crowded, monkeypatch, options):
