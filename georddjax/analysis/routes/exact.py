@@ -40,6 +40,8 @@ class Route:
 
     def for_warm_start(self, regions: Sequence[Units]) -> Sequence[Units] | None:
         """If the likelihood is costly, the regions in tiles, which give nearly the same fit."""
+        if len(regions) > 2:  # tiles of many sizes would take as long to compile as they save
+            return None
         if sum(float(len(units.y)) ** 3 for units in self.prepared(regions)) <= _COSTLY:
             return None
         return padded_regions(self.prepared([tile for units in regions for tile in _tiles(units)]))
