@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from georddjax._support.devices import map_over
+
 
 def with_jvp(
     rule: Callable[..., Any], saved: Any = jax.checkpoint_policies.everything_saveable
@@ -44,7 +46,7 @@ def squared_distances(a: Array, b: Array) -> Array:
     return sum(squares[1:], squares[0])
 
 
-def map_in_chunks(function: Callable[[Any], Any], rows: Any, chunk: int) -> Any:
+def map_in_chunks(function: Callable[[Any], Any], rows: Any, chunk: int, mesh: Any = None) -> Any:
     """`function(rows)` for a function that treats rows independently, `chunk` rows at a time.
 
     Gradients recompute each chunk, so they need no more memory than the values do.
@@ -59,7 +61,7 @@ def map_in_chunks(function: Callable[[Any], Any], rows: Any, chunk: int) -> Any:
         padding = jnp.broadcast_to(leaf[:1], (count * size - n, *leaf.shape[1:]))
         return jnp.concatenate([leaf, padding]).reshape(count, size, *leaf.shape[1:])
 
-    chunks = lax.map(jax.checkpoint(function, prevent_cse=False), jax.tree.map(split, rows))
+    chunks = map_over(jax.checkpoint(function, prevent_cse=False), jax.tree.map(split, rows), mesh)
     return jax.tree.map(lambda leaf: leaf.reshape(count * size, *leaf.shape[2:])[:n], chunks)
 
 

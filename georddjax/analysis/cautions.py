@@ -73,8 +73,8 @@ def _suspects(sample: BorderSample, fields: Mapping[str, Any]) -> dict[Any, np.n
 
 def edge_notes(sample: Sample, start: Any, fitted: Any) -> list[str]:
     """Notes on the fit. An edge is no fault if the outcome has no spatial pattern."""
-    parts = ["kernel"] if sample.variables.is_latent else ["kernel", "noise"]
-    notes = [f"Warning: {sentence}" for sentence in held_at_zero(start, None, parts)]
+    held = held_at_zero(start, None, counts=sample.variables.is_latent)
+    notes = [f"Warning: {sentence}" for sentence in held]
     places, first = np.unique(sample.units.coords, axis=0, return_index=True)
     probed = slice(None, None, 1 + len(places) // 20_000)
     gaps, near = (x[:, 1] for x in KDTree(places).query(places[probed], 2))

@@ -9,12 +9,12 @@ from typing import Any
 
 import jax
 import numpy as np
-from scipy.spatial import KDTree
 
 from georddjax._support.inputs import to_host
 from georddjax._support.messages import suggestion
 from georddjax.analysis.sample import Sample
 from georddjax.design.variables import Variables
+from georddjax.geometry.places import neighbouring_pairs
 from georddjax.gp.model import Model, prepare_regions
 from georddjax.gp.padding import subset
 from georddjax.gp.parameters import leaf_names
@@ -116,9 +116,7 @@ def longest_lengthscale(model: Any) -> float | None:
 
 
 def _neighbour_semivariances(units: Units) -> np.ndarray:
-    rows = np.arange(0, len(units.y), 1 + len(units.y) // 20_000)
-    _, closest = KDTree(units.coords).query(units.coords[rows], k=2)
-    other = np.where(closest[:, 0] == rows, closest[:, 1], closest[:, 0])
+    rows, other = neighbouring_pairs(units.coords)
     return (units.y[rows] - units.y[other]) ** 2 / (
         1 / units.weights[rows] + 1 / units.weights[other]
     )

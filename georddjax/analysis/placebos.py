@@ -68,10 +68,10 @@ def placebo_table(
     sample: BorderSample, sweeps: Sequence[Sweep], model: Any, mesh: Any, progress: bool | None
 ) -> pd.DataFrame | None:
     """A row for each side and angle."""
-    tables = []
+    tables, sides = [], sample.route.for_placebos(sample.split()) if sweeps else []
     with progress_bar("Placebos", len(sweeps), progress if sweeps else False) as bar:
         for side, splits, seed in sweeps:
-            units = sample.route.for_placebos(sample.split())[side]
+            units = sides[side]
             work = len(units.y) ** 2 * splits.sentinels[..., 0].size
             sweep = program(_sweep, seed is None and work < _SMALL_SWEEP, mesh=mesh)
             found = sweep(seed, side_models(model)[side], units, splits)

@@ -67,9 +67,14 @@ class Sample:
         return self.coords.mean(axis=0)
 
     @cached_property
-    def units(self) -> Units:
+    def observed(self) -> Units:
         """All units, with coordinates and outcome centred."""
         return units_of(self.coords - self.origin, self.variables)
+
+    @property
+    def units(self) -> Units:
+        """The same as the papers' model takes them: for a family, its working outcomes."""
+        return self.observed
 
     @property
     def outcomes(self) -> pd.Series:
@@ -127,12 +132,7 @@ class BorderSample(Sample):
         """Whether the robust estimate must allow for a climb that the data cannot show."""
         return self.variables.family is not None
 
-    @cached_property
-    def observed(self) -> Units:
-        """The units as the robust estimate takes them."""
-        return units_of(self.coords - self.origin, self.variables)
-
-    @cached_property
+    @property
     def units(self) -> Units:
         return self.observed if self.working is None else self.working.regions
 

@@ -10,6 +10,7 @@ from jax import Array
 from georddjax._support.devices import flat_mesh, map_over, without_ambient_mesh
 from georddjax._support.inputs import cast, check_shape
 from georddjax._support.lapack import solve_positive
+from georddjax._support.numerics import map_in_chunks
 from georddjax.border.arcs import Products, sweep
 from georddjax.border.averages import Effect, effect, late_of, sentinel_weights
 from georddjax.gp.blocks import Block
@@ -70,10 +71,7 @@ def _with_one_surface(model: SharedSurface, units: Units, treated: Array, mesh: 
         squares = factored.squares(sides) - jnp.sum(mixed[:-1] * fitted, axis=0)
         return squares, mixed[-1] - gram[:, -1] @ fitted
 
-    count = -(-len(treated) // _SPLITS_AT_ONCE)
-    size = -(-len(treated) // count)
-    batches = jnp.pad(treated, ((0, count * size - len(treated)), (0, 0))).reshape(count, size, -1)
-    squares, score = (x.ravel()[: len(treated)] for x in map_over(products, batches, mesh))
+    squares, score = map_in_chunks(products, treated, _SPLITS_AT_ONCE, mesh)
     variance = model.sigma_effect**2 / (1 + model.sigma_effect**2 * squares)
     return effect(variance * score, variance, variance**2 * squares)
 

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.spatial import KDTree
 
 from georddjax._support.messages import option, suggestion
 from georddjax.design.columns import refuse_rows
+from georddjax.geometry.places import neighbouring_pairs
 
 SIZES = {"normal": "", "binomial": "trials", "poisson": "exposure"}  # the option of each family
 
@@ -54,9 +54,7 @@ def precisions(coords: np.ndarray, y: np.ndarray, sizes: np.ndarray) -> np.ndarr
     Without the overdispersion κ, the largest units would be taken at their word. It is the value
     under which the differences between nearest neighbours are most likely.
     """
-    rows = np.arange(0, len(y), 1 + len(y) // 20_000)
-    near = KDTree(coords).query(coords[rows], 2)[1]
-    other = np.where(near[:, 0] == rows, near[:, 1], near[:, 0])
+    rows, other = neighbouring_pairs(coords)
     squares, typical = (y[rows] - y[other]) ** 2, np.median(sizes)
     if np.ptp(sizes) == 0 or not squares.any():
         return sizes / typical

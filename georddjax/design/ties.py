@@ -6,6 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
+from georddjax.geometry.places import place_numbers
+
 _FEWEST_PLACES = 3  # with fewer ties than this, a fit does not collapse
 
 
@@ -16,7 +18,7 @@ def copies(coords: np.ndarray, columns: Sequence[np.ndarray]) -> np.ndarray:
     rows at one place hardly ever differ, compared with rows at neighbouring places.
     """
     none = np.zeros(len(coords), bool)
-    place = pd.factorize(coords @ [1, 1j])[0]
+    place = place_numbers(coords)
     crowd = np.bincount(place)
     if np.sum(crowd > 1) < _FEWEST_PLACES:
         return none

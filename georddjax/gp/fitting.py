@@ -78,7 +78,7 @@ def fit(
     if family is not None:
         check_outcomes(objective.regions, family)
         objective = FamilyObjective(objective.space, objective.regions, objective.mesh, family)
-    for sentence in held_at_zero(model, fixed, ("kernel",) if family else ("kernel", "noise")):
+    for sentence in held_at_zero(model, fixed, counts=family is not None):
         warnings.warn(f"{sentence} To hold it on purpose, name it in `fixed`.", stacklevel=3)
     if not isinstance(max_steps, Array):
         check_count(max_steps, "max_steps")

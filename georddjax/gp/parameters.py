@@ -39,10 +39,9 @@ def in_use(model: Any) -> tuple[bool, ...]:
     )
 
 
-def held_at_zero(
-    model: Any, fixed: Sequence[str] | None = None, parts: Sequence[str] = ("kernel", "noise")
-) -> list[str]:
-    """A sentence for each scale among the `parts` that a fit cannot move away from 0."""
+def held_at_zero(model: Any, fixed: Sequence[str] | None, counts: bool) -> list[str]:
+    """A sentence for each scale that a fit cannot move away from 0. Counts need no noise."""
+    parts = ["kernel"] if counts else ["kernel", "noise"]
     leaves = zip(leaf_names(model), free_leaves(model, fixed), in_use(model), strict=True)
     return [
         f"{name} starts at 0, and the fit, which multiplies it, holds it there. Start it above 0."

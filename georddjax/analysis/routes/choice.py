@@ -6,7 +6,8 @@ from georddjax._support.memory import memory_limit
 from georddjax._support.messages import option
 from georddjax.analysis.routes.approximate import ApproximateRoute
 from georddjax.analysis.routes.exact import Route
-from georddjax.analysis.routes.merged import MergedRoute, place_numbers
+from georddjax.analysis.routes.merged import MergedRoute
+from georddjax.geometry.places import place_numbers
 
 LARGEST_EXACT = 6000  # rows of a region; the routes take about as long there
 _BYTES_PER_PAIR = 32  # an upper bound: a factor, its inverse as it grows, and that inverse's tiles

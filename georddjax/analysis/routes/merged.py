@@ -4,21 +4,16 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy import sparse
 
 from georddjax._support.compiler import program
 from georddjax._support.inputs import to_host
 from georddjax.analysis.routes.exact import Route
 from georddjax.border.averages import krige_late
+from georddjax.geometry.places import place_numbers
 from georddjax.geometry.splits import PlaceboSplits, halve
 from georddjax.gp.units import Places, Units
 from georddjax.gp.validation import Residuals, within_places
-
-
-def place_numbers(coords: np.ndarray) -> np.ndarray:
-    """(n,) each unit's place, numbered in order of first appearance."""
-    return pd.factorize(coords[:, 0] + 1j * coords[:, 1:].sum(axis=1))[0]
 
 
 def by_place(units: Units) -> Places:

@@ -1,0 +1,17 @@
+"""Which units share a place, and which are next to each other."""
+
+import numpy as np
+import pandas as pd
+from scipy.spatial import KDTree
+
+
+def place_numbers(coords: np.ndarray) -> np.ndarray:
+    """(n,) each unit's place, numbered in order of first appearance."""
+    return pd.factorize(coords @ [1, 1j])[0]
+
+
+def neighbouring_pairs(coords: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Up to 20,000 rows, and the row of the nearest other unit to each."""
+    rows = np.arange(0, len(coords), 1 + len(coords) // 20_000)
+    first, second = KDTree(coords).query(coords[rows], 2)[1].T
+    return rows, np.where(first == rows, second, first)
