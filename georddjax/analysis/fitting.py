@@ -21,7 +21,7 @@ from georddjax.gp.parameters import LogScale
 from georddjax.gp.units import Units
 from georddjax.kernels import Matern12
 
-_NEGLIGIBLE = 0.01  # of log likelihood, which is a seventh of a standard error in the parameters
+_NEGLIGIBLE = 0.02  # of log likelihood, which is a fifth of a standard error in the parameters
 
 
 def settle_model(

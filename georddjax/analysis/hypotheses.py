@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import pandas as pd
 
 from georddjax._support.compiler import program
+from georddjax.analysis.routes.coarse import in_cells
 from georddjax.analysis.sample import BorderSample
 from georddjax.analysis.tables import finite
 from georddjax.border.averages import late
@@ -22,6 +23,7 @@ from georddjax.gp.units import Units
 from georddjax.gp.variants import SharedSurface
 
 _LARGEST_EXACT_RATIO_TEST = 1200  # units on the smaller side; its eigenproblem is twice that
+_CELLS = 1000
 _DRAWS = 2000
 
 
@@ -37,11 +39,15 @@ def _of_the_cliff(cliff: Cliff, level: Any, seed: Any) -> dict[str, Any]:
 
 
 def _ratio_test(sample: BorderSample, model: Model, seed: int) -> tuple[float, float, str]:
-    prepared = sample.route.prepared(sample.split())
+    route, rows = sample.route, sample.split()
+    prepared, exact_test = route.prepared(rows), program(likelihood_ratio_test, small=True)
     # Each side is padded on its own, since the smaller one sets the cost.
     sides = [padded_regions([units])[0] for units in prepared]
     if min(len(units.y) for units in prepared) <= _LARGEST_EXACT_RATIO_TEST:
-        found, calibration = program(likelihood_ratio_test, small=True)(model, *sides), "exact"
+        found, calibration = exact_test(model, *sides), "exact"
+    elif route.is_costly(rows) and not route.demanded:
+        found = exact_test(model, *in_cells(rows, sample.sentinels, _CELLS, nodes=4))
+        calibration = f"exact for {_CELLS:,} cells a side"
     else:
         found = program(_simulated_ratio_test)(seed, model, *sides)
         calibration = f"{_DRAWS:,} draws"

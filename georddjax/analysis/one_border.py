@@ -86,7 +86,8 @@ def analyze(
             jump; "shared_baseline" for one surface and an effect surface.
         trend: Whether to add a linear trend in the coordinates.
         model: Hyperparameters to use in place of a fit, such as an earlier `result.model`.
-        method: "exact", "approximate", or "auto", which is exact up to 6,000 units a side.
+        method: "exact", "approximate", or "auto", which is exact up to 6,000 places a side, but
+            from about 3,000 runs the likelihood-ratio test on merged cells.
         mesh: A `jax.sharding.Mesh` over which to spread the likelihood and the placebos.
         estimands: Your own averages, by name: weights on the sentinels, or a function from the
             sentinels' GeoDataFrame to such weights.

@@ -6,7 +6,8 @@ import pytest
 from cases import ROOT, assert_close, data_path
 
 import georddjax as gx
-from georddjax.analysis.routes import approximate, choice
+from georddjax.analysis import hypotheses
+from georddjax.analysis.routes import approximate, choice, coarse
 from georddjax.analysis.routes.exact import Route
 from georddjax.design.city import simulated_city
 
@@ -46,6 +47,32 @@ def test_analyze_takes_the_approximate_route_by_size(city, design, monkeypatch):
     every = gx.analyze_borders(*city, "district", *arguments)
     assert "Method: approximate" in every.summary()
     assert_close(every.effects["mean"][0], row["mean"], 1e-4)
+
+
+@pytest.mark.extended
+def test_the_shortcuts_for_costly_regions_change_little(design, monkeypatch):
+    arguments = (design, "log_price", ["floor_area", "kind"], False)
+    plain = gx.analyze(*arguments, robust=False)
+    monkeypatch.setattr("georddjax.analysis.routes.exact._COSTLY", 0)
+    monkeypatch.setattr(coarse, "_TILE", 60)
+    monkeypatch.setattr(hypotheses, "_LARGEST_EXACT_RATIO_TEST", 0)
+    monkeypatch.setattr(hypotheses, "_CELLS", 80)
+    found = gx.analyze(*arguments, robust=False)
+    assert found.log_likelihood == pytest.approx(plain.log_likelihood, abs=0.05)
+    row, expected = (result.effects.loc["inverse_variance"] for result in (found, plain))
+    assert abs(row["mean"] - expected["mean"]) < 0.05 * expected["sd"]
+    assert row["sd"] == pytest.approx(expected["sd"], rel=0.02)
+
+    def ratio_test(method):
+        result = gx.analyze(*arguments, robust=False, model=plain.model, method=method)
+        return result.tests.loc["likelihood_ratio"]
+
+    statistic = plain.tests.loc["likelihood_ratio", "statistic"]
+    merged, unmerged = ratio_test("auto"), ratio_test("exact")
+    assert merged["calibration"] == "exact for 80 cells a side"
+    assert merged["statistic"] == pytest.approx(statistic, abs=0.3)
+    assert unmerged["calibration"] == "2,000 draws"
+    assert_close(unmerged["statistic"], statistic)
 
 
 def test_an_exact_run_that_cannot_fit_is_refused(monkeypatch):

@@ -101,6 +101,12 @@ def against_exact(title, design, covariates=None):
     moved, wider = abs(found["mean"] - exact.mean) / exact.sd, found["sd"] / exact.sd - 1
     holds = verdict(moved < 0.05 and abs(wider) < 0.02)
     print(f"{title}, {sample.route.describe()}\n  moved {moved:.4f} sd, sd {wider:+.2%}: {holds}")
+    if "cells" in result.tests["calibration"].get("likelihood_ratio", ""):
+        ours = result.tests.loc["likelihood_ratio"]
+        options = {"robust": False, "model": result.model, "method": "exact"}
+        theirs = gx.analyze(design, "log_price", covariates, False, **options).tests.loc[ours.name]
+        for test in (ours, theirs):
+            print("  likelihood ratio {:.2f}, p = {:.3f} ({})".format(*test))
 
 
 def shortcuts():

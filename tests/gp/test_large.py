@@ -108,6 +108,22 @@ def test_the_approximate_test_has_the_right_size():
         assert_rate(p < 0.05, 0.05)
 
 
+@pytest.mark.extended
+def test_the_likelihood_ratio_test_of_cells_has_the_right_size():
+    """6 units to a cell, which is the most that `analyze` uses it for."""
+    model, sides = gx.Model(Matern12(1.0, 0.3), 0.4), halves(360, True)
+    plans = [plan_cells(side.coords, SENTINELS[::4], 60, 4) for side in sides]
+
+    def p_value(y):
+        cells = [gx.merge(u.replace(y=x), p) for u, x, p in zip(sides, y, plans, strict=True)]
+        return gx.likelihood_ratio_test(model, *cells).p_value
+
+    outcomes = gx.simulate_null(jax.random.key(0), model, *sides, 4000).reshape(-1, 2, 360)
+    p = jax.jit(jax.vmap(p_value))(outcomes)
+    print(f"rejected at 5%: {np.mean(p < 0.05):.3f}")
+    assert_rate(p < 0.05, 0.05)
+
+
 def assert_near_exact(model, sides, sentinels):
     exact = gx.late(gx.cliff(model, *sides, sentinels))
     cells = [gx.merge(side, plan_cells(side.coords, sentinels)) for side in sides]

@@ -9,13 +9,12 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from georddjax._support.compiler import program
-from georddjax._support.devices import own_settings
 from georddjax._support.inputs import to_host
 from georddjax._support.progress import progress_bar
+from georddjax.analysis.routes.coarse import in_cells
 from georddjax.analysis.routes.exact import Route
 from georddjax.border.averages import krige_late, late_at
-from georddjax.geometry.cells import plan_cells, plan_placebo_cells
-from georddjax.gp.cells import merge
+from georddjax.geometry.cells import plan_placebo_cells
 from georddjax.gp.neighbours import joint_vecchia, vecchia
 from georddjax.gp.padding import padded, padded_regions, shared_sizes, unpadded
 from georddjax.gp.units import Units, is_located
@@ -52,13 +51,13 @@ class ApproximateRoute(Route):
         return None
 
     def for_kriging(self, sides: Sequence[Units], sentinels: np.ndarray) -> list[Units]:
-        return _in_cells(sides, sentinels, _cell_count(sides), 8)
+        return in_cells(sides, sentinels, _cell_count(sides), 8)
 
     def for_checks(
         self, sides: Sequence[Units], sentinels: np.ndarray, like: Sequence[Units] = ()
     ) -> list[Units]:
         count = len(like[0].y) if like else min(_cell_count(sides), CELLS // 2)
-        return _in_cells(sides, sentinels, count, 4)
+        return in_cells(sides, sentinels, count, 4)
 
     def for_placebos(self, sides: Sequence[Units]) -> Sequence[Units]:
         return sides
@@ -95,12 +94,6 @@ def shared_out(values: np.ndarray, cells: Sequence[Units], sides: Sequence[Units
         nearest = KDTree(merged.coords[used]).query(rows.coords)[1]
         shares.append((part[used] / merged.weights[used])[nearest] * rows.weights)
     return np.concatenate(shares)
-
-
-def _in_cells(sides: Sequence[Units], sentinels: np.ndarray, cells: int, nodes: int) -> list[Units]:
-    plans = [plan_cells(units.coords, sentinels, cells, nodes) for units in sides]
-    with own_settings():
-        return to_host(list(map(merge, sides, plans)))
 
 
 def _cell_count(regions: Sequence[Units]) -> int:

@@ -21,12 +21,12 @@ def choose_route(method: str, coords: np.ndarray, region: np.ndarray, columns: i
     if method not in ("auto", "exact", "approximate"):
         raise ValueError(f'method must be "auto", "exact" or "approximate", but is {method!r}.')
     counts = sizes = np.bincount(region).astype(float)
-    exact = Route()
+    exact = Route(demanded=method == "exact")
     if columns is not None:
         places = np.unique(place_numbers(coords) * len(counts) + region) % len(counts)
         merged = np.minimum(counts, np.bincount(places) + columns)
         if np.sum(merged**3) < 0.7 * np.sum(counts**3):
-            exact, sizes = MergedRoute(), merged
+            exact, sizes = MergedRoute(demanded=exact.demanded), merged
     needed, available = _BYTES_PER_PAIR * np.sum(sizes**2), memory_limit()
     if method == "exact" and needed > available:
         raise ValueError(

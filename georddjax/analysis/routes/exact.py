@@ -1,6 +1,7 @@
 """The exact route, on which every unit enters every formula. The other routes amend it."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
@@ -8,19 +9,22 @@ import numpy as np
 from georddjax._support.compiler import program
 from georddjax._support.inputs import to_host
 from georddjax._support.progress import progress_bar
+from georddjax.analysis.routes.coarse import in_tiles
 from georddjax.border.pairs import late_by_pair
 from georddjax.border.sensitivity import influence
 from georddjax.geometry.splits import placebo_splits
-from georddjax.gp.padding import padded, padded_regions, subset, unpadded
+from georddjax.gp.padding import padded, padded_regions, unpadded
 from georddjax.gp.units import Units
 from georddjax.gp.validation import Residuals, leave_one_out
 
 _COSTLY = 2 * 3000**3  # the regions' sizes cubed, above which each step of a fit takes seconds
-_TILE = 1024
 
 
+@dataclass(frozen=True, kw_only=True)
 class Route:
     """What the steps ask in place of asking which route they are on."""
+
+    demanded: bool = False  # by `method="exact"`, so that no test may merge units to save time
 
     name: ClassVar[str] = "exact"
     resolution: ClassVar[int | None] = None  # the points that projected estimands snap to
@@ -34,6 +38,10 @@ class Route:
         """The regions before they are padded."""
         return regions
 
+    def is_costly(self, regions: Sequence[Units]) -> bool:
+        """Whether it takes seconds to factor the regions."""
+        return sum(float(len(units.y)) ** 3 for units in self.prepared(regions)) > _COSTLY
+
     def for_likelihood(self, regions: Sequence[Units], joint: bool = False) -> Sequence[Units]:
         """The regions as the fit takes them. If `joint`, one surface spans them."""
         return padded_regions(self.prepared(regions))
@@ -42,9 +50,10 @@ class Route:
         """If the likelihood is costly, the regions in tiles, which give nearly the same fit."""
         if len(regions) > 2:  # tiles of many sizes would take as long to compile as they save
             return None
-        if sum(float(len(units.y)) ** 3 for units in self.prepared(regions)) <= _COSTLY:
+        if not self.is_costly(regions):
             return None
-        return padded_regions(self.prepared([tile for units in regions for tile in _tiles(units)]))
+        tiles = [tile for units in regions for tile in in_tiles(units)]
+        return padded_regions(self.prepared(tiles))
 
     def for_kriging(self, sides: Sequence[Units], sentinels: np.ndarray) -> list[Units]:
         """Two sides as the cliff takes them."""
@@ -83,11 +92,3 @@ class Route:
         prepared = dict(zip(regions, self.for_likelihood([*regions.values()]), strict=True))
         with progress_bar("Borders", len(regions), progress) as bar:
             return late_by_pair(model, prepared, sentinels, bar.update)
-
-
-def _tiles(units: Units) -> list[Units]:
-    if (count := -(-len(units.y) // _TILE)) == 1:
-        return [units]
-    order = np.argsort(units.coords[:, units.coords.var(axis=0).argmax()], kind="stable")
-    parts = np.split(order, [len(order) * (count // 2) // count])
-    return [tile for rows in parts for tile in _tiles(subset(units, rows))]
