@@ -110,7 +110,7 @@ def test_the_approximate_test_has_the_right_size():
 
 @pytest.mark.extended
 def test_the_likelihood_ratio_test_of_cells_has_the_right_size():
-    """6 units to a cell, which is the most that `analyze` uses it for."""
+    """6 places to a cell, which is the most that `analyze` uses it for."""
     model, sides = gx.Model(Matern12(1.0, 0.3), 0.4), halves(360, True)
     plans = [plan_cells(side.coords, SENTINELS[::4], 60, 4) for side in sides]
 
