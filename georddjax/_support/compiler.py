@@ -45,7 +45,7 @@ def program(function: Callable[..., Any], small: bool = False, **static: Any) ->
         if (submit := _rehearsal.get()) is None:
             return outermost()(*arguments)
         lowered = outermost().lower(*arguments)
-        submit((bound, lowered.in_tree, *jax.tree.leaves(lowered.in_avals)), lowered)
+        submit((bound, jax.tree.structure(arguments), *map(jax.typeof, leaves)), lowered)
         return jax.tree.map(lambda out: np.ones(out.shape, out.dtype), lowered.out_info)
 
     return call

@@ -15,9 +15,10 @@ def sensitivity_figure(
 ) -> Figure:
     """A profile for each hyperparameter, above the elasticities and the influence."""
     names = list(profile["hyperparameter"].unique())
-    top = [f"profile {name}" for name in names for _ in range(2)]
-    bottom = ["bars"] * len(names) + ["map"] * len(names)
-    figure, axes = drawing.panels([top, bottom, bottom], max(12, 2.6 * len(names)), 8)
+    top = [f"profile {name}" for name in names]
+    # Each row has its own grid: older matplotlib collapses axes that span columns of a shared one.
+    rows = [[[top]], [[["bars", "map"]]]]
+    figure, axes = drawing.panels(rows, max(12, 2.6 * len(names)), 8, height_ratios=[1, 2])
     for name in names:
         ax = axes[f"profile {name}"]
         if name != names[0]:
