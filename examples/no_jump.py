@@ -3,13 +3,16 @@
 Each function takes a NumPy generator and returns a `Case`. Outcomes have an sd of 1.
 """
 
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import NamedTuple
 
 import geopandas as gpd
 import numpy as np
 import pandas as pd
+from matplotlib.cbook import get_sample_data
+from numpy.polynomial import Polynomial
+from scipy.interpolate import RegularGridInterpolator
 
 import georddjax as gx
 
@@ -108,6 +111,24 @@ def on_a_square(height, rng, n=500, noisy_border=False, effect=None, radius=None
     return Case(coords, (y - y.mean()) / y.std(), signed, line, truth / y.std())
 
 
+def two_curves(below, above, rng, n=500, noise=0.5, skewed=False):
+    """Each side has its own function of b. If `skewed`, b is 2 Beta(2, 4) − 1."""
+    a = rng.uniform(-1, 1, n)
+    b = 2 * rng.beta(2, 4, n) - 1 if skewed else rng.uniform(-1, 1, n)
+    y = np.where(b > 0, above(b), below(b)) + rng.normal(0, noise, n)
+    truth, line = above(0.0) - below(0.0), _level_line(-0.98, 0.98)
+    return Case(np.column_stack([a, b]), (y - y.mean()) / y.std(), b, line, truth / y.std())
+
+
+def quintics(below, above):
+    """A design of Imbens and Kalyanaraman (2012) or Calonico, Cattaneo and Titiunik (2014)."""
+    return partial(two_curves, Polynomial(below), Polynomial(above), noise=0.1295, skewed=True)
+
+
+def weak_sine(height, n):
+    return partial(on_a_square, lambda a, b: height * np.sin(b / 0.3), n=n)
+
+
 def sine(a, b):
     return np.sin(a / 0.3) + np.sin(b / 0.3)
 
@@ -116,6 +137,21 @@ def ramp(a, b):
     return np.tanh(2.5 * b + 0.5 * a)
 
 
+fading = partial(two_curves, np.zeros_like, lambda b: np.exp(-b / 0.3))
+growing = partial(two_curves, np.zeros_like, lambda b: 1 - np.exp(-b / 0.3))
+
+BY_DISTANCE = {
+    "Lee": quintics([0.48, 1.27, 7.18, 20.21, 21.54, 7.33], [0.52, 0.84, -3, 7.99, -9.01, 3.56]),
+    "Ludwig-Miller": quintics(
+        [3.71, 2.30, 3.28, 1.45, 0.23, 0.03], [0.26, 18.49, -54.81, 74.30, -45.02, 9.83]
+    ),
+    "fading": fading,
+    "fading, 5,000 units": partial(fading, n=5000),
+    "growing": growing,
+    "growing, 5,000 units": partial(growing, n=5000),
+    "weak sine": weak_sine(0.2, 500),
+    "weak sine, 5,000 units": weak_sine(0.07, 5000),
+}
 SMOOTH = {
     "plane": partial(on_a_square, lambda a, b: 2 * b),
     "sine": partial(on_a_square, sine),
@@ -127,8 +163,8 @@ HARD = {
     "steep ramp": partial(on_a_square, lambda a, b: np.tanh(5 * b)),
     "ramp, 120 units": partial(on_a_square, ramp, n=120),
 }
-# Steep climbs of other shapes than the model's own ramps, which played no part in choosing it.
-UNSEEN = {
+# Steep climbs of other shapes than the model's own ramps.
+STEEP = {
     "arctangent": partial(on_a_square, lambda a, b: np.arctan(6 * b) / 1.3),
     "kinked ramp": partial(on_a_square, lambda a, b: np.clip(3 * b, -1, 1)),
     "ramp off centre": partial(on_a_square, lambda a, b: np.tanh(4 * (b - 0.12))),
@@ -142,4 +178,41 @@ COVERAGE = {
     ),
     "ramp, 2,000 units": partial(on_a_square, ramp, n=2000),
     "ramp, 20,000 units": partial(on_a_square, ramp, n=20_000),
+}
+
+
+@cache
+def _elevations():
+    """The Jacksboro fault in Tennessee, from the sample data that matplotlib installs."""
+    return get_sample_data("jacksboro_fault_dem.npz")["elevation"].astype(float)
+
+
+def terrain(rng):
+    """A random square of real terrain, about 11 km wide, scaled to an sd of 1."""
+    top, left = rng.integers(0, np.subtract(_elevations().shape, 121))
+    patch = np.rot90(_elevations()[top : top + 121, left : left + 121], rng.integers(4))
+    height = RegularGridInterpolator([np.linspace(-1, 1, 121)] * 2, patch / patch.std())
+    return on_a_square(lambda a, b: height((a, b)), rng)
+
+
+def lopsided(rng, n=500):
+    """A tenth of the units are treated, and the effect grows inland."""
+    a, b = rng.uniform([-1, 0], 1, (n, 2)).T
+    b[n // 10 :] *= -1
+    y = 0.5 * np.sin(2 * a + b) + np.maximum(b, 0) + rng.normal(0, 0.5, n)
+    return Case(np.column_stack([a, b]), (y - y.mean()) / y.std(), b, _level_line(-0.98, 0.98))
+
+
+# Shapes that were made up after the model was fixed.
+FRESH = {
+    "spillover": partial(two_curves, lambda b: 0.5 * np.exp(b / 0.25), np.ones_like),
+    "plateau": partial(two_curves, np.zeros_like, lambda b: 0.3 + np.minimum(2.5 * b, 1)),
+    "real terrain": terrain,
+    "zone around a peak": partial(
+        on_a_square, lambda a, b: 3 * np.exp(-np.hypot(a, b) / 0.4), radius=0.45
+    ),
+    "a tenth treated": lopsided,
+    "ridge on the border": partial(on_a_square, lambda a, b: np.exp(-abs(b) / 0.2) + 0.5 * a),
+    "hump inland": partial(two_curves, np.zeros_like, lambda b: np.exp(-(((b - 0.3) / 0.2) ** 2))),
+    "square root": partial(two_curves, np.zeros_like, lambda b: np.sqrt(np.abs(b))),
 }

@@ -93,10 +93,12 @@ options = parser.parse_args()
 real = no_jump.real_sets(options.data_dir) if options.data_dir else {}
 groups = {
     "real": {name: partial(no_jump.fake_border, table) for name, table in real.items()},
+    "distance": no_jump.BY_DISTANCE,
     "smooth": no_jump.SMOOTH,
     "hard": no_jump.HARD,
-    "unseen": no_jump.UNSEEN,
+    "steep": no_jump.STEEP,
     "coverage": no_jump.COVERAGE,
+    "fresh": no_jump.FRESH,
 }
 
 

@@ -39,11 +39,11 @@ def robust_late(sides, distances, extra=((0.0, 1.0),)):
     curves, freedom = np.asarray(profiles.curves(running)), len(y) - design.shape[1]
 
     terms = [
-        (curves * variances @ curves.T + more, prior * also)
-        for variances, prior in zip(*profiles.candidates(), strict=True)
+        (curves * c.variances() @ curves.T + more, c.weight_if_smooth, c.weight_if_rough, also)
+        for c in profiles.CANDIDATES
         for more, also in extra
     ]
-    others, priors = map(np.array, zip(*terms, strict=True))
+    others, if_smooth, if_rough, also = map(np.array, zip(*terms, strict=True))
     rows = []
     for lengthscale in (0.05, 1.5):
         for strength in np.geomspace(1e-3, 1e3, 28):
@@ -53,6 +53,7 @@ def robust_late(sides, distances, extra=((0.0, 1.0),)):
             unexplained, centre = 1 / inverse[:, -1, -1], -inverse[:, 0, -1] / inverse[:, -1, -1]
             variance = (inverse[:, 0, 0] - centre**2 / unexplained) * unexplained / freedom
             log_dets = np.linalg.slogdet(cov)[1] - np.linalg.slogdet(inverse)[1]
+            priors = also * (if_smooth if strength < 0.05 else if_rough) + 1e-300
             log_prior = np.log(priors * np.sqrt(strength / (1 + strength)))
             logs = log_prior - (log_dets + (freedom - 1) * np.log(unexplained)) / 2
             rows.append([logs, centre, np.sqrt(variance)])

@@ -87,7 +87,7 @@ def donut_table(
         rows.append(effect_columns(found, level))
     table = pd.DataFrame(rows, pd.Index(radii, name="radius"))
     holed = [units.replace(weights=units.weights * ~rows) for rows in inside if robust]
-    jumps = [robust_if_possible(kept, *border, level, sample.wary)[0] for kept in holed]
+    jumps = [robust_if_possible(kept, *border, level)[0] for kept in holed]
     return with_robust(table.assign(left_out=inside.sum(axis=1)), jumps)
 
 

@@ -19,4 +19,4 @@ def density_jump(
     rates = found.units / found.expected
     units = Units(found.centre, rates, weights=precisions(found.centre, rates, found.expected))
     at_border = (units, found.signed, found.signed > 0)
-    return robust_with_ratio(*at_border, level, False, rates, "poisson")[1].rename("density_test")
+    return robust_with_ratio(*at_border, level, rates, "poisson")[1].rename("density_test")

@@ -26,7 +26,7 @@ def period_fields(
             return None
         signed = signed_distance(sample.design.border, coords, is_treated)
         units = units_of(coords - sample.origin, given)
-        return robust_if_possible(units, signed, is_treated, level, sample.wary, None, largest)[0]
+        return robust_if_possible(units, signed, is_treated, level, None, largest)[0]
 
     def change(later: np.ndarray) -> pd.Series | None:
         """From the other rows before the start to these."""

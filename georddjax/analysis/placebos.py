@@ -104,7 +104,5 @@ def shifted_table(
         )
         units = subset(sample.observed, rows)
         for shift in splits.angles if robust else []:
-            jumps.append(
-                robust_if_possible(units, reach - shift, reach > shift, level, sample.wary)[0]
-            )
+            jumps.append(robust_if_possible(units, reach - shift, reach > shift, level)[0])
     return with_robust(pd.concat(tables, ignore_index=True), jumps)

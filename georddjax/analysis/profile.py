@@ -12,7 +12,7 @@ from georddjax.gp.units import Units, is_located
 from georddjax.report.scene import Profile
 
 _BINS = 15  # on a side
-_DEGREE = 5
+_DEGREE = 4
 
 
 def carrying_units(sides: list[Units], unit_weights: np.ndarray) -> np.ndarray:
@@ -34,10 +34,10 @@ def profiles(sample: BorderSample, jumps: Sequence[Any], focus: np.ndarray) -> d
 
 
 def _profile(sample: BorderSample, values: np.ndarray, jump: float, reach: float) -> Profile:
-    """Bins of equal count within `reach`, and the best smooth curve that has the given jump.
+    """Bins of equal count within `reach`, and a curve for each side, the given jump apart.
 
-    Both are adjusted to the mean covariates. The curve only guides the eye: unlike the estimate,
-    it ignores where along the border a unit lies.
+    Both are adjusted to the mean covariates. The curves only guide the eye: unlike the estimate,
+    they ignore where along the border a unit lies.
     """
     signed = sample.signed_distances
     for rows in sample.masks:  # a side may begin far from the border
@@ -47,9 +47,16 @@ def _profile(sample: BorderSample, values: np.ndarray, jump: float, reach: float
     w, covariates = sample.variables.weights[near], sample.variables.covariates[near]
     covariates = covariates - np.average(covariates, 0, w)
 
+    degrees = [
+        min(_DEGREE, 1 + rows.sum() // 60, len(np.unique(x[rows])) - 1)
+        for rows in (treated, ~treated)
+    ]
+
     def smooth(at: np.ndarray) -> np.ndarray:
-        degree = min(_DEGREE, 1 + len(x) // 150, len(np.unique(x)) - 2)
-        return np.polynomial.legendre.legvander(at / (reach or 1), max(degree, 0))
+        """A common level, and each side's own powers of the distance."""
+        sides = np.maximum([at, -at], 0) / (reach or 1)
+        powers = [d**k for d, most in zip(sides, degrees, strict=True) for k in range(1, most + 1)]
+        return np.column_stack([np.ones_like(at), *powers])
 
     columns, root = np.hstack([smooth(x), covariates]), np.sqrt(w)
     fitted = np.linalg.lstsq(root[:, None] * columns, root * (y - jump * treated))[0]

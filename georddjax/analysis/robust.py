@@ -31,7 +31,6 @@ def robust_jump(
     signed: np.ndarray,
     is_treated: np.ndarray,
     level: float,
-    wary: bool = False,
     uptake: Any = None,
     room: int = 0,
 ) -> pd.Series:
@@ -41,7 +40,7 @@ def robust_jump(
     """
     small, (treated, control, distances), taken = _prepared(units, signed, is_treated, uptake, room)
     return _series(
-        program(robust_of, small)(*prepare_robust(treated, control, distances, level, taken), wary)
+        program(robust_of, small)(*prepare_robust(treated, control, distances, level, taken))
     )
 
 
@@ -50,14 +49,13 @@ def robust_with_ratio(
     signed: np.ndarray,
     is_treated: np.ndarray,
     level: float,
-    wary: bool,
     levels: Any,
     family: str,
 ) -> tuple[pd.Series, pd.Series]:
     """`robust_jump`, and the logarithm of the ratio, given the rows' shares or rates."""
     small, (treated, control, distances), levels = _prepared(units, signed, is_treated, levels, 0)
     checked = prepare_robust(treated, control, distances, level, None)[:3]
-    jump, ratio = program(jump_and_log_ratio, small, family=family)(*checked, levels, wary)
+    jump, ratio = program(jump_and_log_ratio, small, family=family)(*checked, levels)
     return _series(jump), _series(ratio)
 
 
@@ -129,9 +127,7 @@ def headline(sample: BorderSample, level: float, notes: list[str]) -> dict[str, 
             fields: dict[str, Any] = {"robust": robust_jump(*sample.at_border, level)}
         else:
             levels = given.y if given.levels is None else given.levels
-            jump, log_ratio = robust_with_ratio(
-                *sample.at_border, level, True, levels, given.family
-            )
+            jump, log_ratio = robust_with_ratio(*sample.at_border, level, levels, given.family)
             fields = {"robust": jump, "ratio": _ratio(sample, levels, log_ratio, notes)}
     except ValueError as reason:
         notes.append(f"Warning: there is no robust estimate. {reason}")
@@ -141,7 +137,7 @@ def headline(sample: BorderSample, level: float, notes: list[str]) -> dict[str, 
         return fields | {"_robust_jumps": [found]}
     units, signed, side = sample.at_border
     first_stage = robust_jump(units.replace(y=uptake), signed, side, level).rename("first_stage")
-    effect = robust_jump(units, signed, side, level, sample.wary, uptake)
+    effect = robust_jump(units, signed, side, level, uptake)
     fields |= {"robust": effect, "first_stage": first_stage}
     return fields | {"_robust_jumps": [found, first_stage]}
 

@@ -128,11 +128,6 @@ class BorderSample(Sample):
     working: Any = None  # once a family's model is fitted; its `regions` are one `Units`, by row
 
     @property
-    def wary(self) -> bool:
-        """Whether the robust estimate must allow for a climb that the data cannot show."""
-        return self.variables.family is not None
-
-    @property
     def units(self) -> Units:
         return self.observed if self.working is None else self.working.regions
 

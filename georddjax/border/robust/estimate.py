@@ -34,11 +34,11 @@ def robust_late(
     family: str | None = None,
     level: Any = 0.95,
 ) -> RobustEffect:
-    """The jump at the border, allowing for rough surfaces, slopes across it, and uneven noise.
+    """The jump at the border, allowing for rough surfaces, bends on each side, and uneven noise.
 
-    It needs no model and no fit. If the effect varies, this is its average along the border, with
-    more weight where units are dense and the noise is low. The units' covariates, weights and
-    clusters are all used. Time and memory are linear in the units.
+    It needs no model and no fit, and the effect may change inland. If it varies along the border,
+    this is its average, with more weight where units are dense and the noise is low. The units'
+    covariates, weights and clusters are all used. Time and memory are linear in the units.
 
     Args:
         treated: The treated units.
@@ -47,8 +47,8 @@ def robust_late(
         uptake: For a fuzzy design, a pair of arrays like `distances`: whether, or how much, each
             unit was really treated. The result is then the effect of one unit of uptake. If uptake
             does not clearly jump, the interval runs from −∞ to ∞.
-        family: "binomial" or "poisson", if the outcomes are shares or rates. The estimate then
-            always allows for a climb across the border, which such noisy outcomes can hide.
+        family: "binomial" or "poisson", if the outcomes are shares or rates. They are checked
+            to lie in its range, and the estimate is their difference as for any outcome.
         level: The probability of the interval.
 
     Example:
@@ -63,19 +63,19 @@ def robust_late(
     prepared = prepare_robust(treated, control, distances, level, uptake)
     if family is not None:
         check_outcomes(prepared[0], family)
-    return program(robust_of)(*prepared, family is not None)
+    return program(robust_of)(*prepared)
 
 
 def robust_of(
-    sides: Sequence[Units], distances: Sequence[Array], level: Array, uptake: Any, wary: Any = False
+    sides: Sequence[Units], distances: Sequence[Array], level: Array, uptake: Any
 ) -> RobustEffect:
     """`robust_late`, for arguments that are already checked."""
     strip = lay_out(sides, distances)
     if uptake is None:
-        evidence = weigh(strip, strip.units.y[:, None], wary)
+        evidence = weigh(strip, strip.units.y[:, None])
         return summarise(jump_in(evidence, jnp.ones_like(evidence.scales)), level)
     taken = jnp.where(strip.counted > 0, jnp.concatenate(uptake), 0)
-    return effect_of_uptake(weigh(strip, jnp.column_stack([strip.units.y, taken]), wary), level)
+    return effect_of_uptake(weigh(strip, jnp.column_stack([strip.units.y, taken])), level)
 
 
 def prepare_robust(

@@ -1,31 +1,31 @@
 """The robust model, summed over a grid of hyperparameters instead of fitted.
 
-    y = m + x'γ + τ treated + f(s) + g(r) + shock + noise
+    y = m + x'γ + τT + f(s) + g(r) + shock + noise
 
-f is one rough surface over both sides, with covariance s²λ exp(−√(distance/ℓ)), and g is one of
-the `profiles`. A cluster's shock has the variance s²κ. m, γ and τ have flat priors and the noise's
-scale s has the prior 1/s, so all four integrate out. What is left of each grid point is a small
-Gram matrix.
+Each function below integrates one term out of a Gram matrix, at each of that term's grid points,
+and hands what is left to the next. The last Gram matrix is that of the side T and the outcomes,
+from which `mixture` reads the jump τ. All variances are multiples of the noise's, s².
 """
 
-from typing import Any
+from functools import partial
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from georddjax._support.lapack import cholesky, solve_positive
-from georddjax._support.numerics import ratio, safe_sqrt, squared_distances
 from georddjax._support.pytree import Pytree
-from georddjax.border.robust import profiles
-from georddjax.border.robust.noise import cell_precisions
+from georddjax.border.robust import profiles, surface
+from georddjax.border.robust.cells import Cells, in_cells
 from georddjax.border.robust.spectral import shifted_grams, with_random_effects
 from georddjax.border.robust.strip import Strip
 from georddjax.gp.likelihood import integrate_out
 
-_LENGTHSCALES = np.array([0.05, 1.5])  # over twice the units' root mean square radius
+_LENGTHSCALES = np.array([0.05, 1.5])  # ℓ, over twice the units' root mean square radius
 _STRENGTHS = np.geomspace(1e-3, 1e3, 28)  # λ
 _SHOCKS = np.geomspace(2e-3, 200, 22)  # κ
+
+# Z'Σ⁻¹Z for the columns Z that are left, and log |Σ|. Each grid adds a leading axis to both.
+Grams = tuple[Array, Array]
 
 
 class Evidence(Pytree):
@@ -37,122 +37,61 @@ class Evidence(Pytree):
     scales: Array  # (q,) the outcomes' standard deviations
 
 
-def weigh(strip: Strip, outcomes: Array, wary: Any = False) -> Evidence:
-    """The evidence on (n, q) outcomes. The first of them sets the pattern of the noise.
-
-    A yes or no, or a small count, says so little that a climb can hide in the noise and still bias
-    the jump. If `wary`, the profile is therefore never taken to be flat or gentle.
-    """
-    dtype = outcomes.dtype
+def weigh(strip: Strip, outcomes: Array) -> Evidence:
+    """The evidence on (n, q) outcomes. The first of them sets the pattern of the noise."""
     outcomes, scales = strip.standardised(outcomes)
-    covariates, _ = strip.standardised(strip.units.covariates)
-    # A prior this wide is flat, and still lets indicators sum to the constant.
-    wide = 1e3 if dtype == jnp.float64 else 3.0
-    linear = wide * jnp.column_stack([strip.counted, covariates])
-    side = strip.treated - strip.counted * strip.treated.sum() / strip.counted.sum()
-    targets = jnp.column_stack([side, outcomes])
-    with_side = jnp.column_stack([linear, 1e3 * wide * side])
-    residuals = outcomes[:, 0] - with_side @ _regression(with_side, outcomes[:, :1])[0][:, 0]
-    precision = cell_precisions(strip, residuals)
+    cells, lengthscales = in_cells(strip, outcomes), _LENGTHSCALES.astype(outcomes.dtype)
+    gram, log_det = lax.map(partial(_over_surfaces, strip, cells), lengthscales)
+    log_prior = jnp.log(_prior_weights().astype(outcomes.dtype))
+    log_weight = log_prior[None, :, None] - log_det / 2  # by ℓ, λ, κ and profile
+    return Evidence(gram.reshape(-1, *gram.shape[-2:]), log_weight.ravel(), cells.freedom, scales)
 
-    root = safe_sqrt(precision)
-    curves = profiles.curves(strip.running)
-    on_cells = [root[:, None] * strip.means(part) for part in (linear, curves, targets)]
-    members = _at_most_square(root[:, None] * strip.means(strip.units.clusters))
-    columns, clusters = jnp.hstack([members, *on_cells]), members.shape[1]
-    within, within_rank = _within_cells(strip, linear, curves.shape[1], targets)
-    p = linear.shape[1]
-    rank = _rank(within[:p, :p] + on_cells[0].T @ on_cells[0])
-    freedom = jnp.sum(precision > 0, dtype=dtype) + within_rank - rank - 1
 
-    variances, prior = (x.astype(dtype) for x in profiles.candidates())
-    strengths, shocks = _STRENGTHS.astype(dtype), _SHOCKS.astype(dtype)
+def _prior_weights() -> np.ndarray:
+    """(λ, profile). Flat in the surface's sd while it is weak, and so easily overlooked."""
+    return np.sqrt(_STRENGTHS / (1 + _STRENGTHS))[:, None] * profiles.weights(_STRENGTHS)
 
-    def given_profile(gram: Array, log_det: Array, variance: Array) -> tuple[Array, Array]:
-        scale = jnp.concatenate([jnp.sqrt(variance), jnp.ones_like(targets[0])])
-        rest = integrate_out(gram * jnp.outer(scale, scale), log_det, len(variance))
+
+def _over_surfaces(strip: Strip, cells: Cells, lengthscale: Array) -> Grams:
+    """f(s) has the covariance λ exp(−√(distance/ℓ)): each λ, for one ℓ."""
+    strengths = _STRENGTHS.astype(lengthscale.dtype)
+    between, inside = surface.correlation(strip, lengthscale)
+    whitened = jnp.outer(cells.scale, cells.scale) * between
+    grams, log_dets = shifted_grams(whitened, cells.columns, strengths)
+    return lax.map(partial(_over_shocks, cells), (grams, log_dets, 1 + strengths * inside))
+
+
+def _over_shocks(cells: Cells, given: tuple[Array, Array, Array]) -> Grams:
+    """A cluster's shock has the variance κ: each κ, or only 0 if there are no clusters."""
+    gram, log_det, scatter = given  # the last is the variance of the differences within a cell
+    if clusters := cells.members.shape[1]:
+        shocks = _SHOCKS.astype(gram.dtype)
+        grams, more = with_random_effects(gram, clusters, shocks)
+    else:
+        grams, shocks = gram[None], jnp.zeros(1, gram.dtype)
+        more = shocks
+    grams += cells.within[None] / (scatter + shocks)[:, None, None]
+    return lax.map(partial(_without_linear_terms, cells), (grams, log_det + more))
+
+
+def _without_linear_terms(cells: Cells, given: Grams) -> Grams:
+    """m and γ have flat priors, so they need no grid."""
+    rest = integrate_out(*given, cells.linear.shape[1])
+    return _over_profiles(rest.gram, rest.log_det)
+
+
+def _over_profiles(gram: Array, log_det: Array) -> Grams:
+    """g(r) is a sum of curves: each candidate for the variances of their coefficients."""
+    variances = np.array([candidate.variances() for candidate in profiles.CANDIDATES])
+    # A candidate uses under half of the curves, and the others would only cost time.
+    used = np.argsort(variances == 0, kind="stable")[:, : np.count_nonzero(variances, 1).max()]
+    targets = np.tile(np.arange(variances.shape[1], len(gram)), (len(used), 1))
+    sds = np.hstack([np.take_along_axis(variances, used, 1) ** 0.5, np.ones(targets.shape)])
+
+    def given_candidate(candidate: tuple[Array, Array]) -> Grams:
+        columns, sd = candidate
+        scaled = gram[columns][:, columns] * jnp.outer(sd, sd)
+        rest = integrate_out(scaled, log_det, used.shape[1])
         return rest.gram, rest.log_det
 
-    def given_shock(gram: Array, log_det: Array) -> tuple[Array, Array]:
-        rest = integrate_out(gram, log_det, p)
-        return lax.map(lambda one: given_profile(rest.gram, rest.log_det, one), variances)
-
-    def given_strength(gram: Array, log_det: Array, inner: Array) -> tuple[Array, Array]:
-        if not clusters:
-            return given_shock(gram + within / (1 + inner), log_det)
-        grams, more = with_random_effects(gram, clusters, shocks)
-        grams += within[None] / (1 + inner + shocks)[:, None, None]
-        return lax.map(lambda pair: given_shock(*pair), (grams, log_det + more))
-
-    def given_lengthscale(lengthscale: Array) -> tuple[Array, Array]:
-        surface, roughness = _surface(strip, lengthscale)
-        grams, log_dets = shifted_grams(jnp.outer(root, root) * surface, columns, strengths)
-        return lax.map(lambda one: given_strength(*one), (grams, log_dets, strengths * roughness))
-
-    gram, log_det = lax.map(given_lengthscale, _LENGTHSCALES.astype(dtype))
-    # Flat in the surface's sd while that is below the noise: a weak surface is easily overlooked.
-    log_prior = jnp.log(jnp.sqrt(strengths / (1 + strengths))[:, None] * prior[None])
-    log_prior = jnp.where(jnp.logical_and(wary, ~profiles.winding())[None], -jnp.inf, log_prior)
-    by_shock = log_det.reshape(len(_LENGTHSCALES), len(strengths), -1, len(prior))
-    log_weight = (log_prior[None, :, None] - by_shock / 2).ravel()
-    return Evidence(gram.reshape(-1, *gram.shape[-2:]), log_weight, jnp.round(freedom), scales)
-
-
-def _at_most_square(features: Array) -> Array:
-    """Features with the same covariance, and no more columns than rows."""
-    if features.shape[1] <= len(features):
-        return features
-    cov = features @ features.T
-    jitter = 1e3 * jnp.finfo(cov.dtype).eps * jnp.trace(cov)
-    return cholesky(cov + jitter * jnp.eye(len(cov), dtype=cov.dtype))
-
-
-def _ridged(gram: Array) -> Array:
-    """Plus the precision of a standard normal prior, and enough more to outweigh rounding."""
-    return gram + jnp.diag(1 + 100 * jnp.finfo(gram.dtype).eps * jnp.diagonal(gram))
-
-
-def _regression(features: Array, columns: Array) -> tuple[Array, Array]:
-    """Coefficients under a standard normal prior, and the features' Gram matrix."""
-    gram = features.T @ features
-    return solve_positive(_ridged(gram), features.T @ columns), gram
-
-
-def _rank(gram: Array) -> Array:
-    """The number of directions in which a Gram matrix is far above rounding and the prior."""
-    gram = lax.stop_gradient(gram)
-    return jnp.trace(solve_positive(_ridged(gram), gram))
-
-
-def _within_cells(strip: Strip, linear: Array, gap: int, targets: Array) -> tuple[Array, Array]:
-    """What differences within cells say of the covariates' effects: a Gram matrix, and its rank.
-
-    Their unexplained scatter is left out, so that the noise is judged at the scale of the cells.
-    """
-    both, p = jnp.hstack([linear, targets]), linear.shape[1]
-    deviations = safe_sqrt(strip.units.weights)[:, None] * (both - strip.means(both)[strip.cell])
-    coefficients, gram = _regression(deviations[:, :p], deviations[:, p:])
-    loadings = jnp.hstack([jnp.eye(p, p + gap, dtype=gram.dtype), coefficients])
-    return loadings.T @ gram @ loadings, _rank(gram)
-
-
-def _surface(strip: Strip, lengthscale: Array) -> tuple[Array, Array]:
-    """The surface's correlation between cells' means, and its mean variance within a cell.
-
-    The kernel is taken at the root mean square distance between two cells' units. That is exact
-    for single places, and positive definite, since the kernel is a mixture of Gaussians.
-    """
-
-    def kernel(squares: Array) -> Array:
-        return jnp.exp(-safe_sqrt(safe_sqrt(squares) / lengthscale))
-
-    coords, weights = strip.units.coords, strip.units.weights
-    centres, total = strip.means(coords), strip.sums(weights)
-    spread = strip.means((coords - centres[strip.cell]) ** 2).sum(axis=1)
-    # The kernel is so steep at 0 that the rounding of a centre would show.
-    spread = jnp.where(spread > (10 * jnp.finfo(spread.dtype).eps) ** 2, spread, 0)
-    between = kernel(squared_distances(centres, centres) + spread[:, None] + spread[None])
-    distinct = 1 - ratio(strip.sums(weights**2), total**2)  # the chance that two draws differ
-    inner = distinct * (1 - kernel(ratio(2 * spread, distinct)))
-    surface = jnp.where(jnp.eye(len(total), dtype=bool), 1 - inner[:, None], between)
-    return surface, ratio(total @ inner, total @ distinct)
+    return lax.map(given_candidate, (np.hstack([used, targets]), sds.astype(gram.dtype)))

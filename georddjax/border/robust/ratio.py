@@ -29,7 +29,7 @@ def robust_log_ratio(
     sides, distances, level, _ = prepare_robust(treated, control, distances, level, None)
     check_outcomes(sides, family)
     levels = [units.y for units in sides]
-    return program(jump_and_log_ratio, family=family)(sides, distances, level, levels, True)[1]
+    return program(jump_and_log_ratio, family=family)(sides, distances, level, levels)[1]
 
 
 def jump_and_log_ratio(
@@ -37,14 +37,13 @@ def jump_and_log_ratio(
     distances: Sequence[Array],
     level: Array,
     levels: Any,
-    wary: Any,
     family: str,
 ) -> tuple[RobustEffect, RobustEffect]:
     """Both results. `levels` are the units' shares or rates, in case their outcomes are changes."""
     strip, law = lay_out(sides, distances), family_named(family)
     # The jump in an outcome that is 0 for controls is the treated level, by the same unit weights.
     on_treated = jnp.where(strip.treated > 0, jnp.concatenate(levels), 0)
-    evidence = weigh(strip, jnp.column_stack([strip.units.y, on_treated]), wary)
+    evidence = weigh(strip, jnp.column_stack([strip.units.y, on_treated]))
     first, second = jnp.eye(2, dtype=level.dtype)
     posterior = jump_in(evidence, first)
     jump = summarise(posterior, level)

@@ -1,0 +1,88 @@
+"""The terms of the robust model as columns over the cells, scaled so that the noise is white."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from georddjax._support.lapack import cholesky, solve_positive
+from georddjax._support.numerics import safe_sqrt
+from georddjax._support.pytree import Pytree
+from georddjax.border.robust import profiles
+from georddjax.border.robust.noise import cell_precisions
+from georddjax.border.robust.strip import Strip
+
+
+class Cells(Pytree):
+    """Each cell's means, times `scale`."""
+
+    scale: Array  # (cells,) one over the sd of a mean's noise, or 0 for an empty cell
+    members: Array  # (cells, c) of the clusters
+    linear: Array  # (cells, p) the constant and the covariates
+    curves: Array  # (cells, k) of the profile
+    targets: Array  # (cells, 1 + q) the side and the outcomes
+    within: Array  # the Gram matrix of the last three, from the differences within cells
+    freedom: Array  # the residual degrees of freedom
+
+    @property
+    def columns(self) -> Array:
+        """All terms side by side, in the order in which they are integrated out."""
+        return jnp.hstack([self.members, self.linear, self.curves, self.targets])
+
+
+def in_cells(strip: Strip, outcomes: Array) -> Cells:
+    """For (n, q) standardised outcomes. The first of them sets the pattern of the noise."""
+    # A prior this wide is flat, and still lets indicators sum to the constant.
+    wide = 1e3 if outcomes.dtype == jnp.float64 else 3.0
+    linear = wide * jnp.column_stack([strip.counted, strip.standardised(strip.units.covariates)[0]])
+    side = strip.treated - strip.counted * strip.treated.sum() / strip.counted.sum()
+    with_side = jnp.column_stack([linear, 1e3 * wide * side])
+    residuals = outcomes[:, 0] - with_side @ _regression(with_side, outcomes[:, :1])[0][:, 0]
+    scale = safe_sqrt(cell_precisions(strip, residuals))
+
+    targets, curves = jnp.column_stack([side, outcomes]), profiles.curves(strip.running)
+    members, *terms = (
+        scale[:, None] * strip.means(term)
+        for term in (strip.units.clusters, linear, curves, targets)
+    )
+    within, within_rank = _within_cells(strip, linear, curves.shape[1], targets)
+    p = linear.shape[1]
+    rank = _rank(within[:p, :p] + terms[0].T @ terms[0])
+    freedom = jnp.round(jnp.sum(scale > 0, dtype=scale.dtype) + within_rank - rank - 1)
+    return Cells(scale, _at_most_square(members), terms[0], terms[1], terms[2], within, freedom)
+
+
+def _at_most_square(features: Array) -> Array:
+    """Features with the same covariance, and no more columns than rows."""
+    if features.shape[1] <= len(features):
+        return features
+    cov = features @ features.T
+    jitter = 1e3 * jnp.finfo(cov.dtype).eps * jnp.trace(cov)
+    return cholesky(cov + jitter * jnp.eye(len(cov), dtype=cov.dtype))
+
+
+def _within_cells(strip: Strip, linear: Array, gap: int, targets: Array) -> tuple[Array, Array]:
+    """What differences within cells say of the covariates' effects: a Gram matrix, and its rank.
+
+    Their unexplained scatter is left out, so that the noise is judged at the scale of the cells.
+    """
+    both, p = jnp.hstack([linear, targets]), linear.shape[1]
+    deviations = safe_sqrt(strip.units.weights)[:, None] * (both - strip.means(both)[strip.cell])
+    coefficients, gram = _regression(deviations[:, :p], deviations[:, p:])
+    loadings = jnp.hstack([jnp.eye(p, p + gap, dtype=gram.dtype), coefficients])
+    return loadings.T @ gram @ loadings, _rank(gram)
+
+
+def _with_prior_precision(gram: Array) -> Array:
+    """Plus the precision of a standard normal prior, and enough more to outweigh rounding."""
+    return gram + jnp.diag(1 + 100 * jnp.finfo(gram.dtype).eps * jnp.diagonal(gram))
+
+
+def _regression(features: Array, columns: Array) -> tuple[Array, Array]:
+    """Coefficients under a standard normal prior, and the features' Gram matrix."""
+    gram = features.T @ features
+    return solve_positive(_with_prior_precision(gram), features.T @ columns), gram
+
+
+def _rank(gram: Array) -> Array:
+    """The number of directions in which a Gram matrix is far above rounding and the prior."""
+    gram = lax.stop_gradient(gram)
+    return jnp.trace(solve_positive(_with_prior_precision(gram), gram))
