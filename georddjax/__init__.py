@@ -18,9 +18,6 @@ from georddjax.border.overturn import overturn
 from georddjax.border.placebo import placebo
 from georddjax.border.placebo_tests import placebo_tests
 from georddjax.border.power import detectable_effect, power
-from georddjax.border.robust.estimate import robust_late
-from georddjax.border.robust.pooled import pooled_late
-from georddjax.border.robust.ratio import robust_log_ratio
 from georddjax.border.sensitivity import influence, late_grid, late_over_draws, sensitivity
 from georddjax.gp.cells import merge
 from georddjax.gp.fitting import fit
@@ -32,12 +29,16 @@ from georddjax.gp.prediction import predict, residualize
 from georddjax.gp.units import Units
 from georddjax.gp.validation import leave_one_out
 from georddjax.gp.variants import SeparateSides, SharedSurface
+from georddjax.robust.estimate import robust_late
+from georddjax.robust.pooled import pooled_late
+from georddjax.robust.ratio import robust_log_ratio
 
 if TYPE_CHECKING:
     from georddjax.analysis.borders.all_borders import analyze_borders
     from georddjax.analysis.one_border import analyze
     from georddjax.design.city import simulated_city
     from georddjax.design.design import Design
+    from georddjax.estimation.one_border import estimate
     from georddjax.report.storage import load_model, save_model
 
 __version__ = VERSION
@@ -57,6 +58,7 @@ __all__ = [
     "detectable_effect",
     "difference_cliff",
     "donut",
+    "estimate",
     "fit",
     "geometry",
     "homogeneity_test",
@@ -99,6 +101,7 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     modules = {"Design": "design.design", "simulated_city": "design.city"}
     modules |= {"analyze": "analysis.one_border", "analyze_borders": "analysis.borders.all_borders"}
+    modules |= {"estimate": "estimation.one_border"}
     modules |= dict.fromkeys(("save_model", "load_model"), "report.storage")
     return load(__name__, name, modules)
 

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import optimize, stats
 from scipy.spatial.distance import cdist
 
-from georddjax.border.robust import profiles
+from georddjax.robust import profiles
 
 
 def precisions(coords, residuals, weights, running):

@@ -2,8 +2,8 @@
 
 python tests/outcome_study.py [CASE ...] [--runs 300] [--seed 3]
 
-The fake borders need GEORDDJAX_DATA. To be quick, most cases run only the steps of `analyze` that
-lead to `result.robust`. Those named "papers" run all of it.
+The fake borders need GEORDDJAX_DATA. To be quick, most cases run only the steps of `estimate` that
+lead to `robust`. Those named "papers" run `analyze`.
 """
 
 import argparse
@@ -18,11 +18,10 @@ from cases import ROOT, data_path
 from scipy.special import expit
 
 import georddjax as gx
-from georddjax.analysis.density import density_jump
-from georddjax.analysis.periods import period_fields
-from georddjax.analysis.robust import headline
-from georddjax.analysis.sample import border_sample
-from georddjax.design.variables import read_variables
+from georddjax.design.roles import Roles
+from georddjax.estimation.density import density_jump
+from georddjax.estimation.headline import headline as find_headline
+from georddjax.estimation.sample import border_sample
 
 sys.path.append(str(ROOT / "examples"))
 import no_jump
@@ -38,13 +37,10 @@ def design(coords, **columns):
     return gx.Design.from_border(points, LINE, "treated", planar=True)
 
 
-def sample(design, **options):
-    variables = read_variables(design.points, "y", None, None, False, [], **options)
-    return border_sample(design, variables, 20, "exact", [])
-
-
-def robust(design, **options):
-    return headline(sample(design, **options), 0.95, [])
+def headline(design, **options):
+    """Without the event study, which would take most of the time."""
+    sample = border_sample(design, Roles("y", **options), None, [])
+    return find_headline(sample.at_border, sample.variables, 0.95, [])
 
 
 def square(rng, n):
@@ -101,12 +97,12 @@ def panel(rng, n=400, periods=6, seen=1.0, fresh=False, family="normal", drift=0
 
 def coverage(make, rng):
     made, options, truth, ratio = make(rng)
-    fields = robust(made, **options)
-    found = fields["robust"]
+    fields = headline(made, **options)
+    found = fields.effect
     row = {"covered": found["lower"] < truth < found["upper"], "power": found["p_value"] < 0.05}
     row["length"] = found["upper"] - found["lower"]
-    if fields.get("ratio") is not None:
-        row["ratio covered"] = fields["ratio"]["lower"] < ratio < fields["ratio"]["upper"]
+    if fields.ratio is not None:
+        row["ratio covered"] = fields.ratio["lower"] < ratio < fields.ratio["upper"]
     return row
 
 
@@ -132,11 +128,7 @@ def papers(make, rng):
 def pretrend(drift, rng):
     made, options, *_ = panel(rng, n=250, periods=6, drift=drift)
     made.points["y"] -= 0.3 * made.points["treated"] * (made.points["period"] >= 3)
-    changes = sample(made, **options | {"start": 5})
-    return {
-        "rejected": period_fields(changes, changes.panel, 0.95, [], False)["pretrend_p_value"]
-        < 0.05
-    }
+    return {"rejected": gx.estimate(made, "y", **options | {"start": 5}).pretrend_p_value < 0.05}
 
 
 @cache
@@ -146,16 +138,16 @@ def real(name):
 
 def above_median(name, rng):
     case = no_jump.fake_border(real(name), rng)
-    found = robust(design(case.coords, y=case.y > np.median(case.y)), family="binomial")
-    return {"rejected": found["robust"]["p_value"] < 0.05}
+    found = headline(design(case.coords, y=case.y > np.median(case.y)), family="binomial")
+    return {"rejected": found.effect["p_value"] < 0.05}
 
 
 def made_up_start(name, rng):
     case = no_jump.fake_border(real(name), rng)
     year = real(name)["year"].to_numpy()[case.rows]
     start = rng.choice(np.unique(year)[1:])
-    found = robust(design(case.coords, y=case.y, year=year), period="year", start=start)
-    return {"rejected": found["robust"]["p_value"] < 0.05}
+    found = headline(design(case.coords, y=case.y, year=year), period="year", start=start)
+    return {"rejected": found.effect["p_value"] < 0.05}
 
 
 def density(name, n, rng):

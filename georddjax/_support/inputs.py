@@ -42,7 +42,7 @@ def as_scale(value: Any, name: str, *, allow_zero: bool = True) -> Any:
         return array
     if not np.all(np.isfinite(values) & (values >= 0 if allow_zero else values > 0)):
         bound = "zero or positive" if allow_zero else "positive"
-        raise ValueError(f"{name} must be finite and {bound}, but is {value}.")
+        raise ValueError(name + f" must be finite and {bound}, but is {value}.")
     if values.dtype.kind == "f" and values.ndim:
         return array
     return values.astype(float) if values.ndim else float(values)

@@ -1,6 +1,7 @@
 """The wording of errors and notes."""
 
 import difflib
+import math
 from collections.abc import Iterable
 from typing import Any, Self
 
@@ -71,3 +72,26 @@ def number(value: Any) -> str:
 def percent(share: float) -> str:
     """Such as "95%" and "99.5%"."""
     return f"{100 * share:g}%"
+
+
+def rounded(value: float, error: float) -> str:
+    """A value to the second significant digit of its standard error."""
+    if not (0 < error < math.inf and math.isfinite(value)):
+        return number(value)
+    places = 1 - math.floor(math.log10(float(f"{error:.1e}")))
+    value = round(value, places) + 0.0  # without a sign on 0
+    if -9 < places < 8:
+        return f"{value:,.{max(places, 0)}f}"
+    return f"{value:.{min(places + math.floor(math.log10(abs(value))), 9)}e}" if value else "0"
+
+
+def length_unit(size: float, unit: str) -> tuple[float, str]:
+    """The unit in which to give lengths of about this size, as a multiple of `unit`; its name."""
+    factor, name = {"m": (1000, "km"), "ft": (5280, "miles")}.get(unit, (1, unit))
+    return (factor, name) if size >= 2 * factor else (1, unit)
+
+
+def length(value: float, unit: str) -> str:
+    """Such as "350 m" and "4.52 miles"."""
+    factor, name = length_unit(value, unit)
+    return f"{number(float(f'{value / factor:.3g}'))} {name}"

@@ -1,7 +1,6 @@
 """The further analyses that a referee asks for, as tables."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Hashable, Sequence
 
 import geopandas as gpd
 import jax
@@ -9,89 +8,70 @@ import numpy as np
 import pandas as pd
 
 from georddjax._support.compiler import program
-from georddjax._support.inputs import checked
 from georddjax._support.progress import progress_bar
 from georddjax.analysis import models
 from georddjax.analysis.fitting import converged, fit_on_route
-from georddjax.analysis.robust import robust_if_possible, with_robust
-from georddjax.analysis.sample import BorderSample
-from georddjax.analysis.tables import effect_columns, effects_table, finite
+from georddjax.analysis.options import KERNELS, SURFACES
+from georddjax.analysis.sample import RoutedBorder
+from georddjax.analysis.tables import effect_columns, effects_table, finite, times
 from georddjax.border.averages import Effect, late_of
 from georddjax.border.power import power
 from georddjax.border.sensitivity import late_over_draws
-from georddjax.design.columns import column
-from georddjax.design.encoding import complete_rows, encode
-from georddjax.gp.model import Model
+from georddjax.estimation.checks import balance_outcomes, donut_radii
+from georddjax.gp.model import BorderModel, Model, require_plain
 from georddjax.gp.padding import subset
 from georddjax.gp.posterior import laplace, log_posterior
-from georddjax.gp.units import is_located
+from georddjax.gp.units import Units, is_located
 from georddjax.kernels import Matern12
 
 
 def _late(
-    sample: BorderSample, model: Any, sides: Any, points: np.ndarray, what: str, like: Any = ()
+    sample: RoutedBorder,
+    model: BorderModel,
+    sides: Sequence[Units],
+    points: np.ndarray,
+    what: str,
+    like: Sequence[Units] = (),
 ) -> Effect:
     prepared = sample.route.for_checks(sides, points, like)
     return finite(program(late_of)(model, prepared, points, None), what)
 
 
 def balance_table(
-    sample: BorderSample, names: Sequence[Any], level: float, robust: bool
+    sample: RoutedBorder, names: Sequence[Hashable] | None, level: float
 ) -> pd.DataFrame:
-    """The jump in each covariate, or level of one."""
-    if not names:
-        raise ValueError("The analysis has no covariates. Name the columns to check.")
-    points = sample.design.points[sample.variables.kept]
-    columns = [column(points, name, "covariate") for name in names]
-    complete_rows(columns, False, [])
-    outcomes = {
-        label: scale * one
-        for values, labels, scale in map(encode, columns)
-        for label, one in zip(labels, values.T, strict=True)
-    }
+    """The jump in each covariate, or level of one, each with a fit of its own."""
+    outcomes = balance_outcomes(sample, names)
     spread = float(np.sqrt(sample.units.coords.var(axis=0).sum()))
     start, rows = Model(Matern12(0.5, spread / 3), sigma_noise=0.85), {}
     start = start if sample.units.clusters is None else start.replace(sigma_cluster=0.3)
-    (units, *border), jumps = sample.at_border, []
     with progress_bar("Balance", len(outcomes), None) as bar:
         for label, values in outcomes.items():
             scale = values.std()
-            as_outcome = {"y": (values - values.mean()) / scale, "covariates": None}
-            fitted, sides = fit_on_route(sample, start, **as_outcome), sample.split(**as_outcome)
+            y = (values - values.mean()) / scale
+            fitted = fit_on_route(sample, start, y=y, covariates=None)
+            sides = sample.split(y=y, covariates=None)
             found = _late(sample, fitted.model, sides, sample.sentinels, f"the jump in {label}")
-            in_own_units = jax.tree.map(lambda x, scale=scale: x * scale, found)
-            row = effect_columns(in_own_units.replace(p_value=found.p_value), level)
-            rows[label] = row | {"converged": fitted.converged}
-            if robust:
-                alone = units.replace(y=values, covariates=None)
-                jumps.append(robust_if_possible(alone, *border, level)[0])
+            rows[label] = effect_columns(times(found, scale), level) | {
+                "converged": fitted.converged
+            }
             bar.update()
-    return with_robust(pd.DataFrame.from_dict(rows, "index").rename_axis("covariate"), jumps)
+    return pd.DataFrame.from_dict(rows, "index").rename_axis("covariate")
 
 
 def donut_table(
-    sample: BorderSample, model: Any, radii: Any, level: float, robust: bool
+    sample: RoutedBorder, model: BorderModel, radii: Sequence[float] | None, level: float
 ) -> pd.DataFrame:
     """The LATE without the units nearest the border."""
-    reach = np.abs(sample.signed_distances)
-    if radii is None:
-        quantiles = [np.quantile(reach[rows], [0.02, 0.05, 0.1, 0.2]) for rows in sample.masks]
-        radii = np.unique([0, *np.min(quantiles, axis=0)])
-    radii = checked(np.atleast_1d(radii), "radii", "k").astype(float)
-    if radii.max() > (depth := min(reach[rows].max() for rows in sample.masks)):
-        raise ValueError(f"A radius above {depth:.4g} leaves one side without units.")
-    inside, (units, *border), rows = reach < radii[:, None], sample.at_border, []
-    for hole in inside:
+    index, rows = donut_radii(sample, radii), []
+    for hole in (sample.distance < radius for radius in index):
         sides = [subset(sample.units, side & ~hole) for side in sample.masks]
         found = _late(sample, model, sides, sample.sentinels, "a donut", sample.sides_for_checks)
-        rows.append(effect_columns(found, level))
-    table = pd.DataFrame(rows, pd.Index(radii, name="radius"))
-    holed = [units.replace(weights=units.weights * ~rows) for rows in inside if robust]
-    jumps = [robust_if_possible(kept, *border, level)[0] for kept in holed]
-    return with_robust(table.assign(left_out=inside.sum(axis=1)), jumps)
+        rows.append(effect_columns(found, level) | {"left_out": hole.sum()})
+    return pd.DataFrame(rows, index)
 
 
-def residuals_table(sample: BorderSample, model: Any) -> gpd.GeoDataFrame:
+def residuals_table(sample: RoutedBorder, model: BorderModel) -> gpd.GeoDataFrame:
     """Leave-one-out residuals."""
     found = finite(sample.route.residuals(model, sample.split()), "the residuals")
     residual, sd = sample.by_row(found.residual), sample.by_row(found.sd)
@@ -100,31 +80,47 @@ def residuals_table(sample: BorderSample, model: Any) -> gpd.GeoDataFrame:
     )
 
 
-def alternatives_table(sample: BorderSample, model: Any, level: float) -> pd.DataFrame:
+def alternatives_table(sample: RoutedBorder, model: BorderModel, level: float) -> pd.DataFrame:
     """The inverse-variance LATE under other models, each fitted afresh."""
-
-    def row(kernel: Any, line: Any = None, **options: Any) -> dict[str, Any]:
-        changes = {} if line is None else {"coords": line}
-        sides, points = sample.split(**changes), np.zeros((1, 1)) if changes else sample.sentinels
-        start = models.guess_model(sides, kernel, **options)
-        fitted, log_likelihood = converged(fit_on_route(sample, start, None, None, **changes))
-        found = _late(sample, fitted, sides, points, "an alternative model")
-        return effect_columns(found, level) | {"log_likelihood": log_likelihood}
-
     kernel = models.side_models(model)[0].kernel
-    rows = {surfaces: row(kernel, surfaces=surfaces) for surfaces in models.SURFACES}
-    rows["linear_trend"] = row(kernel, trend=True)
-    shape = type(kernel) if type(kernel) in models.KERNELS.values() else Matern12
-    rows["one_dimensional"] = row(shape, sample.signed_distances[:, None])
+    sides, shape = sample.split(), type(kernel) if type(kernel) in KERNELS.values() else Matern12
+    starts = {name: models.guess_model(sides, kernel, surfaces=name) for name in SURFACES}
+    starts["linear_trend"] = models.guess_model(sides, kernel, trend=True)
+    rows = {
+        name: _refitted(sample, start, sample.sentinels, level) for name, start in starts.items()
+    }
+    # Distances lie along one axis of the plane, so that every route can take them as places.
+    line = np.column_stack([sample.signed_distances, np.zeros(len(sample.coords))])
+    start = models.guess_model(sample.split(coords=line), shape)
+    rows["one_dimensional"] = _refitted(sample, start, np.zeros((1, 2)), level, line)
     return pd.DataFrame.from_dict(rows, "index").rename_axis("model")
 
 
+def _refitted(
+    sample: RoutedBorder,
+    start: BorderModel,
+    points: np.ndarray,
+    level: float,
+    coords: np.ndarray | None = None,
+) -> dict[str, object]:
+    changes = {} if coords is None else {"coords": coords}
+    fitted, log_likelihood = converged(fit_on_route(sample, start, None, False, **changes))
+    found = _late(sample, fitted, sample.split(**changes), points, "an alternative model")
+    return {**effect_columns(found, level), "log_likelihood": log_likelihood}
+
+
 def power_table(
-    sample: BorderSample, model: Any, sizes: Any, slope: float, level: float, seed: int
+    sample: RoutedBorder,
+    model: BorderModel,
+    sizes: Sequence[float] | np.ndarray,
+    slope: float,
+    level: float,
+    seed: int,
 ) -> pd.DataFrame:
     """Each test's chance of rejecting, for some constant effects."""
     index, (treated, control) = pd.Index(np.atleast_1d(sizes), name="effect"), sample.sides
-    design = (jax.random.key(seed), model, treated, control, sample.sentinels)
+    plain = require_plain(model, "power")
+    design = (jax.random.key(seed), plain, treated, control, sample.sentinels)
     rows = [
         power(*design, size / slope * is_located(treated), alpha=1 - level, draws=4000)
         for size in index
@@ -134,7 +130,7 @@ def power_table(
 
 
 def uncertainty_table(
-    sample: BorderSample, model: Any, draws: int, level: float, seed: int
+    sample: RoutedBorder, model: BorderModel, draws: int, level: float, seed: int
 ) -> pd.DataFrame:
     """The LATE at the fitted hyperparameters, and averaged over their Laplace approximation."""
     posterior = log_posterior(model, sample.for_likelihood(model))

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 import jax
 import numpy as np
@@ -12,8 +11,11 @@ from scipy.spatial import KDTree
 from georddjax._support.compiler import program
 from georddjax._support.inputs import to_host
 from georddjax._support.progress import progress_bar
-from georddjax.analysis.fitting import converged, search
-from georddjax.analysis.sample import BorderSample
+from georddjax.analysis.edges import edge_notes
+from georddjax.analysis.fitting import Settled, converged, search
+from georddjax.analysis.models import starting_model
+from georddjax.analysis.options import Options
+from georddjax.analysis.sample import RoutedBorder
 from georddjax.analysis.tables import finite
 from georddjax.border.averages import Effect, late, sentinel_weights
 from georddjax.border.cliff import Cliff
@@ -27,14 +29,16 @@ _GAIN = 2e-3  # in log likelihood, below which a round leaves the model as it is
 
 
 def settle_family(
-    sample: BorderSample, model: Any, fit: bool, mesh: Any, progress: bool | None
-) -> tuple[Any, float, BorderSample]:
-    """The model, its log likelihood, and the sample with working outcomes and weights.
+    sample: RoutedBorder, options: Options, notes: list[str]
+) -> tuple[Settled, RoutedBorder]:
+    """`settle_model` for a family, and the sample with working outcomes and weights.
 
     The likelihood is stationary in settled sites, so fitting with them held and settling them
     again, in turns, ends at its maximum.
     """
     given, family = sample.variables, sample.variables.family
+    first = model = starting_model(sample, options)
+    fit, mesh, progress = options.model is None, options.mesh, options.progress
     counts = sample.split(y=given.y, weights=given.sizes)
     regions = sample.route.for_likelihood(counts, model.is_joint)
     settle = program(propagation.propagate, family=family)
@@ -43,7 +47,9 @@ def settle_family(
         for _ in range(_ROUNDS * fit):
             sites = settle(model, regions, sites, _ROUGH)[0]
             start, normal = to_host(program(propagation.as_normal, True)(model, regions, sites))
-            model = converged(search(normal, start, mesh, False, _GAIN))[0].base
+            fitted = search(normal, start, mesh, False, _GAIN)
+            converged(fitted)
+            model = fitted.model.base
             if all(map(np.allclose, *map(jax.tree.leaves, (model, start.base)))):
                 break
             bar.update()
@@ -55,10 +61,12 @@ def settle_family(
     joined = [np.concatenate([getattr(u, x) for u in working.regions]) for x in ("y", "weights")]
     y, weights = map(sample.by_row, unpadded(joined, regions, counts))
     units = sample.units.replace(y=y, weights=weights)
-    return model, working.log_likelihood, replace(sample, working=working.replace(regions=units))
+    sample = replace(sample, working=working.replace(regions=units))
+    notes += edge_notes(sample, first, working.model) if fit else []
+    return Settled(model, working.log_likelihood), sample
 
 
-def _require(settled: Any, family: Any) -> None:
+def _require(settled: bool, family: str | None) -> None:
     if not settled:
         raise RuntimeError(
             f"The {family} fit did not converge. This happens when the location or a covariate "
@@ -68,15 +76,16 @@ def _require(settled: Any, family: Any) -> None:
 
 
 def in_users_units(
-    sample: BorderSample,
+    sample: RoutedBorder,
     of_logs: Cliff,
     effects: Mapping[str, Effect],
-    weightings: Mapping[str, Any],
+    weightings: Mapping[str, np.ndarray | None],
     projected: Mapping[str, tuple[np.ndarray, np.ndarray]],
 ) -> tuple[Cliff, dict[str, Effect], float]:
     """The cliff and `effects` as differences, and the difference for one unit of the log ratio."""
     tree, count = KDTree(sample.sentinels), len(sample.sentinels)
     snapped = {k: np.bincount(tree.query(at)[1], w, count) for k, (at, w) in projected.items()}
+    assert sample.working is not None
     working = sample.working.replace(regions=sample.sides)
     found = program(_averages)(working, sample.sentinels, of_logs.cov, {**weightings, **snapped})
     cliff, averages, slope = finite(found, "the differences")

@@ -1,21 +1,25 @@
 """The step that fits a model."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import NamedTuple
 
 import jax
+import numpy as np
+from jax.sharding import Mesh
 
 from georddjax._support.compiler import program
 from georddjax._support.inputs import to_host
 from georddjax._support.messages import option
 from georddjax._support.progress import progress_bar
-from georddjax.analysis.models import side_models
-from georddjax.analysis.sample import Sample
+from georddjax.analysis.edges import edge_notes
+from georddjax.analysis.models import side_models, starting_model
+from georddjax.analysis.options import Options
+from georddjax.analysis.sample import RoutedSample
 from georddjax.analysis.tables import finite
 from georddjax.gp import lbfgs
 from georddjax.gp.fitting import TOLERANCE, Fit, objective_for
 from georddjax.gp.likelihood import log_marginal_likelihood
-from georddjax.gp.model import Model
+from georddjax.gp.model import BorderModel, Model
 from georddjax.gp.objective import Objective
 from georddjax.gp.parameters import LogScale
 from georddjax.gp.units import Units
@@ -24,18 +28,30 @@ from georddjax.kernels import Matern12
 _NEGLIGIBLE = 0.02  # of log likelihood, which is a fifth of a standard error in the parameters
 
 
-def settle_model(
-    sample: Sample, start: Any, fit: bool, mesh: Any, progress: bool | None
-) -> tuple[Any, float, Any]:
-    """The model fitted from `start`, or `start` itself; its log likelihood; and the sample."""
-    if fit:
-        return *converged(fit_on_route(sample, start, mesh, progress)), sample
-    found = program(log_marginal_likelihood, mesh=mesh)(start, sample.for_likelihood(start))
-    return start, finite(found, "the likelihood"), sample
+class Settled(NamedTuple):
+    """The hyperparameters that the tables use."""
+
+    model: BorderModel
+    log_likelihood: float
+
+
+def settle_model(sample: RoutedSample, options: Options, notes: list[str]) -> Settled:
+    """The fitted model, or the user's own. Notes a fit that ends at an edge."""
+    start, mesh = starting_model(sample, options), options.mesh
+    if options.model is not None:
+        found = program(log_marginal_likelihood, mesh=mesh)(start, sample.for_likelihood(start))
+        return Settled(start, finite(found, "the likelihood"))
+    fitted = converged(fit_on_route(sample, start, mesh, options.progress))
+    notes += edge_notes(sample, start, fitted.model)
+    return fitted
 
 
 def fit_on_route(
-    sample: Sample, start: Any, mesh: Any = None, progress: Any = False, **changes: Any
+    sample: RoutedSample,
+    start: BorderModel,
+    mesh: Mesh | None = None,
+    progress: bool | None = False,
+    **changes: np.ndarray | None,
 ) -> Fit:
     """The fit to the sample's units, with any `changes` to their fields.
 
@@ -49,7 +65,13 @@ def fit_on_route(
     return search(regions, start, mesh, progress, 0.0 if tiles is None else _NEGLIGIBLE)
 
 
-def search(regions: Sequence[Units], start: Any, mesh: Any, progress: Any, enough: float) -> Fit:
+def search(
+    regions: Sequence[Units],
+    start: BorderModel,
+    mesh: Mesh | None,
+    progress: bool | None,
+    enough: float,
+) -> Fit:
     """`fit` with its loop in Python, to show progress. It may leave `enough` log likelihood."""
     objective = objective_for(start, regions, None, mesh)
     state = program(_begin, small=True)(objective)
@@ -63,25 +85,24 @@ def search(regions: Sequence[Units], start: Any, mesh: Any, progress: Any, enoug
     return to_host(program(_end, small=True)(objective.space, state))
 
 
-def converged(fitted: Fit) -> tuple[Any, float]:
+def converged(fitted: Fit) -> Settled:
     """A fit's model and log likelihood, or an error that says what to try."""
     if not fitted.converged:
         raise RuntimeError(
             f"The fit did not converge in {fitted.steps} steps. This happens when the outcome has "
             "almost no noise, has extreme outliers, or repeats itself at one place. Try "
             + _rougher(fitted.model)
-            + "the logarithm of the outcome, one row for each place, or a model of your own. The "
-            f"last finite point was {fitted.model}."
+            + "the logarithm of the outcome, or one row for each place."
         )
-    return fitted.model, float(fitted.log_likelihood)
+    return Settled(fitted.model, float(fitted.log_likelihood))
 
 
-def _rougher(model: Any) -> str:
+def _rougher(model: BorderModel) -> str:
     roughest = isinstance(side_models(model)[0].kernel, Matern12)
     return "" if roughest else option("kernel", "matern12") + ", "
 
 
-def _begin(objective: Any) -> lbfgs.Search:
+def _begin(objective: Objective) -> lbfgs.Search:
     return lbfgs.start(objective.space.zero())
 
 

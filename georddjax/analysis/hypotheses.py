@@ -1,14 +1,15 @@
 """The table of hypothesis tests."""
 
-from typing import Any
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import pandas as pd
 
 from georddjax._support.compiler import program
-from georddjax.analysis.routes.coarse import in_cells
-from georddjax.analysis.sample import BorderSample
+from georddjax.analysis.routes.coarse import in_few_cells
+from georddjax.analysis.routes.exact import is_costly
+from georddjax.analysis.sample import RoutedBorder
 from georddjax.analysis.tables import finite
 from georddjax.border.averages import late
 from georddjax.border.bands import Band, simultaneous_band
@@ -17,17 +18,16 @@ from georddjax.border.chi2 import Significance, quadratic_test
 from georddjax.border.cliff import Cliff
 from georddjax.border.likelihood_ratio import likelihood_ratio_test
 from georddjax.border.power import detectable_effect
-from georddjax.gp.model import Model
+from georddjax.gp.model import BorderModel, Model
 from georddjax.gp.padding import padded_regions
 from georddjax.gp.units import Units
 from georddjax.gp.variants import SharedSurface
 
 _LARGEST_EXACT_RATIO_TEST = 1200  # units on the smaller side; its eigenproblem is twice that
-_CELLS = 1000
 _DRAWS = 2000
 
 
-def _of_the_cliff(cliff: Cliff, level: Any, seed: Any) -> dict[str, Any]:
+def _of_the_cliff(cliff: Cliff, level: float, seed: int) -> dict:
     about_the_mean = jnp.array([False, True][: len(cliff.mean)])
     return {
         "tests": jax.lax.map(lambda flag: quadratic_test(cliff, flag), about_the_mean),
@@ -38,30 +38,32 @@ def _of_the_cliff(cliff: Cliff, level: Any, seed: Any) -> dict[str, Any]:
     }
 
 
-def _ratio_test(sample: BorderSample, model: Model, seed: int) -> tuple[float, float, str]:
+def _ratio_test(sample: RoutedBorder, model: Model, seed: int) -> tuple[float, float, str]:
     route, rows = sample.route, sample.split()
     prepared, exact_test = route.prepared(rows), program(likelihood_ratio_test, small=True)
-    # Each side is padded on its own, since the smaller one sets the cost.
-    sides = [padded_regions([units])[0] for units in prepared]
-    if min(len(units.y) for units in prepared) <= _LARGEST_EXACT_RATIO_TEST:
-        found, calibration = exact_test(model, *sides), "exact"
-    elif route.is_costly(rows) and not route.demanded:
-        found = exact_test(model, *in_cells(rows, sample.sentinels, _CELLS, nodes=4))
-        calibration = f"exact for {_CELLS:,} cells a side"
+    is_small = min(len(units.y) for units in prepared) <= _LARGEST_EXACT_RATIO_TEST
+    if not is_small and is_costly(prepared) and not route.demanded:
+        cells = in_few_cells(rows, sample.sentinels, max(sample.counts))
+        found, calibration = (
+            exact_test(model, *cells),
+            f"exact for {len(cells[0].y):,} cells a side",
+        )
     else:
-        found = program(_simulated_ratio_test)(seed, model, *sides)
-        calibration = f"{_DRAWS:,} draws"
+        # Each side is padded on its own, since the smaller one sets the cost.
+        sides = [padded_regions([units])[0] for units in prepared]
+        test = exact_test if is_small else partial(program(_simulated_ratio_test), seed)
+        found, calibration = test(model, *sides), "exact" if is_small else f"{_DRAWS:,} draws"
     found = finite(found, "the likelihood-ratio test")
     return found.statistic, found.p_value, calibration
 
 
-def _simulated_ratio_test(seed: Any, model: Model, treated: Units, control: Units) -> Significance:
+def _simulated_ratio_test(seed: int, model: Model, treated: Units, control: Units) -> Significance:
     tests = bootstrap(jax.random.key(seed), model, treated, control, treated.coords[:1], _DRAWS)
     return Significance(tests.likelihood_ratio.statistic, tests.likelihood_ratio.p_value)
 
 
 def run_tests(
-    sample: BorderSample, model: Any, cliff: Cliff, level: float, seed: int
+    sample: RoutedBorder, model: BorderModel, cliff: Cliff, level: float, seed: int
 ) -> tuple[pd.DataFrame, Band, float]:
     """A row for each test that applies, the simultaneous band, and the detectable effect."""
     whole = finite(program(_of_the_cliff, small=True)(cliff, level, seed), "the tests")

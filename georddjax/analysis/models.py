@@ -5,48 +5,43 @@ data's own spread. That equals standardising the data, but keeps the model in th
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import numpy as np
 
 from georddjax._support.inputs import to_host
-from georddjax._support.messages import suggestion
-from georddjax.analysis.sample import Sample
+from georddjax.analysis.options import KERNELS, Options
+from georddjax.analysis.sample import RoutedSample
+from georddjax.analysis.tables import Unfittable
 from georddjax.design.variables import Variables
 from georddjax.geometry.places import neighbouring_pairs
-from georddjax.gp.model import Model, prepare_regions
+from georddjax.gp.model import BorderModel, Model, prepare_regions
 from georddjax.gp.padding import subset
 from georddjax.gp.parameters import leaf_names
 from georddjax.gp.units import Units
 from georddjax.gp.variants import SeparateSides, SharedSurface
-from georddjax.kernels import Matern12, Matern32, Matern52, SquaredExponential
+from georddjax.kernels import Kernel
 
-KERNELS = {
-    "matern12": Matern12,
-    "matern32": Matern32,
-    "matern52": Matern52,
-    "squared_exponential": SquaredExponential,
-}
 _WIDE = 20.0  # the intercept's prior, in standard deviations of the outcome
 _WIDE_LOG = 3.0  # for log odds and log rates: wider, and a side without events would have no level
-SURFACES = ("independent", "separate", "constant_effect", "shared_baseline")
 
 
-def starting_model(sample: Sample, kernel: Any, trend: bool, surfaces: str, given: Any) -> Any:
+def starting_model(sample: RoutedSample, options: Options) -> BorderModel:
     """The user's model or else one from the data, with the types that a fitted one will have."""
     regions, counts = sample.split(), sample.variables if sample.variables.is_latent else None
-    start = given if given is not None else guess_model(regions, kernel, trend, surfaces, counts)
+    start = options.model
+    if start is None:
+        start = guess_model(regions, options.kernel, options.trend, options.surfaces, counts)
     return to_host(prepare_regions(start, regions)[0])
 
 
 def guess_model(
     regions: Sequence[Units],
-    kernel: Any = "matern12",
+    kernel: str | type | Kernel = "matern12",
     trend: bool = False,
     surfaces: str = "independent",
     counts: Variables | None = None,
-) -> Any:
+) -> BorderModel:
     """Starting values from the data. `kernel` is a name, a kernel class, or a starting kernel.
 
     With `counts`, they are for their log odds or log rates, which have no unit of measurement.
@@ -57,9 +52,9 @@ def guess_model(
     offsets = np.vstack([units.coords - units.coords.mean(axis=0) for units in regions])
     radius = np.sqrt(np.mean(np.sum(offsets**2, axis=1)))
     if within <= (1e-10 * spread) ** 2:
-        raise ValueError("The outcome is constant within each region, so there is nothing to fit.")
+        raise Unfittable("The outcome is constant within each region, so there is nothing to fit.")
     if radius <= 1e-12 * max(np.abs(units.coords).max() for units in regions):
-        raise ValueError(
+        raise Unfittable(
             "All units of each region are at one location, so no surface can be fitted."
         )
 
@@ -71,14 +66,11 @@ def guess_model(
     if counts is not None:
         spread, wide = 1.0, _WIDE_LOG
         within, noise, typical = 0.4, 0.1, 1.0
-    if isinstance(kernel, str):
-        if kernel.lower() not in KERNELS:
-            raise ValueError(f"Unknown kernel {kernel!r}. {suggestion(kernel, KERNELS)}")
-        kernel = KERNELS[kernel.lower()]
-    if isinstance(kernel, type):
-        kernel = kernel(sigma=np.sqrt(within - noise), lengthscale=radius / 2)
+    shape = KERNELS[kernel.lower()] if isinstance(kernel, str) else kernel
+    if isinstance(shape, type):
+        shape = shape(sigma=np.sqrt(within - noise), lengthscale=radius / 2)
     plain = Model(
-        kernel,
+        shape,
         sigma_noise=np.sqrt(noise / typical),
         sigma_mean=wide,
         sigma_trend=spread / radius if trend else 0.0,
@@ -90,9 +82,7 @@ def guess_model(
     return _with_surfaces(plain, surfaces)
 
 
-def _with_surfaces(model: Model, surfaces: str) -> Any:
-    if surfaces not in SURFACES:
-        raise ValueError(f"Unknown surfaces {surfaces!r}. {suggestion(surfaces, SURFACES)}")
+def _with_surfaces(model: Model, surfaces: str) -> BorderModel:
     if surfaces == "independent":
         return model
     if surfaces == "separate":
@@ -101,12 +91,15 @@ def _with_surfaces(model: Model, surfaces: str) -> Any:
     return SharedSurface(model, model.sigma_mean, effect_kernel)
 
 
-def side_models(model: Any) -> list[Model]:
+def side_models(model: BorderModel) -> list[Model]:
     """A plain model for each side."""
-    return [model, model] if isinstance(model, Model) else model.side_models()
+    if isinstance(model, SeparateSides | SharedSurface):
+        return model.side_models()
+    assert isinstance(model, Model)
+    return [model, model]
 
 
-def longest_lengthscale(model: Any) -> float | None:
+def longest_lengthscale(model: BorderModel) -> float | None:
     """That of the treated side's kernel, or None if it has no parameter of that name."""
     kernel = side_models(model)[0].kernel
     named = zip(leaf_names(kernel), jax.tree.leaves(kernel), strict=True)

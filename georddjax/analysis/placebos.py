@@ -1,62 +1,65 @@
 """Placebo borders within each side: straight lines, and copies of the real border."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
 
 import jax
-import numpy as np
 import pandas as pd
+from jax.sharding import Mesh
 
 from georddjax._support.compiler import program
-from georddjax._support.inputs import MIN_UNITS
-from georddjax._support.messages import option
 from georddjax._support.progress import progress_bar
 from georddjax.analysis.models import side_models
-from georddjax.analysis.robust import robust_if_possible, with_robust
-from georddjax.analysis.sample import SIDES, BorderSample
+from georddjax.analysis.options import Options
+from georddjax.analysis.sample import RoutedBorder
 from georddjax.analysis.tables import finite
-from georddjax.border.averages import late_of
+from georddjax.border.averages import Effect, late_of
 from georddjax.border.placebo import placebo
 from georddjax.border.placebo_tests import placebo_tests
+from georddjax.estimation.checks import shifts_of
+from georddjax.estimation.sample import SIDES
 from georddjax.geometry.shifted import shifted_splits
+from georddjax.geometry.splits import PlaceboSplits, check_halves, placebo_angles
+from georddjax.gp.model import BorderModel, Model
 from georddjax.gp.padding import subset
 from georddjax.gp.units import Units
 
 _SMALL_SWEEP = 6e9  # units² × sentinels × angles, up to which optimising costs more than it saves
 
 
-class Sweep(NamedTuple):
-    """The placebo borders of one side."""
-
-    side: int
-    splits: Any
-    seed: int | None  # to simulate with, if all three tests are swept
-
-
-def plan_sweeps(
-    sample: BorderSample, tests: bool | str, n_angles: int, seed: int, notes: list[str]
-) -> list[Sweep]:
-    """The sweeps that `analyze(placebo=tests)` asks for. Notes a side that cannot be halved."""
-    if tests == "all" and not sample.route.has_likelihood_ratio:
-        raise ValueError(
-            option("placebo", "all") + " needs " + option("method", "exact") + ". For large data, "
-            "run it on the units near the border, or on a sample of them."
-        )
-    angles, sweeps = (np.arange(n_angles) + 0.5) * 180 / n_angles, []
-    for side, rows in enumerate(sample.masks if tests else []):
-        try:
-            if rows.sum() < 2 * MIN_UNITS:
-                raise ValueError(f"It has fewer than {2 * MIN_UNITS} units.")
-            splits = sample.route.plan_placebos(sample.split(), side, angles, sample.n_sentinels)
-            sweeps.append(Sweep(side, splits, seed if tests == "all" else None))
-        except ValueError as reason:
-            notes.append(f"No placebos on the {SIDES[side]} side. {reason}")
-    return sweeps
+def placebo_table(
+    sample: RoutedBorder, model: BorderModel, options: Options, notes: list[str]
+) -> pd.DataFrame | None:
+    """A row for each side and angle, if any were asked for. Notes a side that cannot be halved."""
+    if not options.placebo:
+        return None
+    tables, rows = [], sample.split()
+    angles, seed = (
+        placebo_angles(options.n_angles),
+        options.seed if options.placebo == "all" else None,
+    )
+    with progress_bar("Placebos", len(SIDES), options.progress) as bar:
+        for side, units in enumerate(sample.route.for_placebos(rows)):
+            try:
+                check_halves(sample.counts[side])
+                splits = sample.route.plan_placebos(rows, side, units, angles, sample.n_sentinels)
+            except ValueError as reason:
+                notes.append(f"No placebos on the {SIDES[side]} side. {reason}")
+                continue
+            work = len(units.y) ** 2 * splits.sentinels[..., 0].size
+            sweep = program(_sweep, seed is None and work < _SMALL_SWEEP, mesh=options.mesh)
+            late, others = finite(
+                sweep(seed, side_models(model)[side], units, splits), "the placebos"
+            )
+            labels = {"side": SIDES[side], "angle": splits.angles}
+            tables.append(pd.DataFrame(labels | vars(late) | others))
+            bar.update()
+    return pd.concat(tables, ignore_index=True) if tables else None
 
 
 def _sweep(
-    seed: Any, model: Any, units: Units, splits: Any, mesh: Any
-) -> tuple[Any, dict[str, Any]]:
+    seed: int | None, model: Model, units: Units, splits: PlaceboSplits, mesh: Mesh | None
+) -> tuple[Effect, dict[str, jax.Array]]:
+    """The LATE at each split, and given a seed to simulate with, the other two tests."""
     if seed is None:
         return placebo(model, units, splits, mesh=mesh), {}
     tests = placebo_tests(jax.random.key(seed), model, units, splits, mesh=mesh)
@@ -64,32 +67,13 @@ def _sweep(
     return tests.late, others
 
 
-def placebo_table(
-    sample: BorderSample, sweeps: Sequence[Sweep], model: Any, mesh: Any, progress: bool | None
-) -> pd.DataFrame | None:
-    """A row for each side and angle."""
-    tables, sides = [], sample.route.for_placebos(sample.split()) if sweeps else []
-    with progress_bar("Placebos", len(sweeps), progress if sweeps else False) as bar:
-        for side, splits, seed in sweeps:
-            units = sides[side]
-            work = len(units.y) ** 2 * splits.sentinels[..., 0].size
-            sweep = program(_sweep, seed is None and work < _SMALL_SWEEP, mesh=mesh)
-            found = sweep(seed, side_models(model)[side], units, splits)
-            late, others = finite(found, "the placebos")
-            labels = {"side": SIDES[side], "angle": splits.angles}
-            tables.append(pd.DataFrame(labels | vars(late) | others))
-            bar.update()
-    return pd.concat(tables, ignore_index=True) if tables else None
-
-
 def shifted_table(
-    sample: BorderSample, model: Any, distances: Any, level: float, robust: bool
+    sample: RoutedBorder, model: BorderModel, distances: Sequence[float] | None
 ) -> pd.DataFrame:
     """A row for each side and distance."""
-    tables, jumps = [], []
+    tables = []
     for side, plain, rows in zip(SIDES, side_models(model), sample.masks, strict=True):
-        reach = np.abs(sample.signed_distances[rows])
-        shifts = np.quantile(reach, [0.2, 0.35, 0.5]) if distances is None else distances
+        shifts = shifts_of(sample.distance[rows], distances)
         splits = shifted_splits(
             sample.design.border, sample.coords[rows], shifts, len(sample.sentinels)
         )
@@ -102,7 +86,4 @@ def shifted_table(
         tables.append(
             pd.DataFrame({"side": side, "distance": splits.angles}).join(pd.DataFrame(swept))
         )
-        units = subset(sample.observed, rows)
-        for shift in splits.angles if robust else []:
-            jumps.append(robust_if_possible(units, reach - shift, reach > shift, level)[0])
-    return with_robust(pd.concat(tables, ignore_index=True), jumps)
+    return pd.concat(tables, ignore_index=True)

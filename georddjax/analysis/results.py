@@ -1,232 +1,181 @@
-"""What `analyze` returns: thin objects, whose methods each call one step or one figure."""
+"""What `analyze` returns: a thin object, whose methods each call one step or one figure."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import geopandas as gpd
 import numpy as np
 import pandas as pd
 
 from georddjax._support.devices import own_settings
-from georddjax._support.messages import number
 from georddjax.analysis import checks
-from georddjax.analysis.density import density_jump
+from georddjax.analysis.options import Options
+from georddjax.analysis.papers import Papers
 from georddjax.analysis.placebos import shifted_table
-from georddjax.analysis.profile import carrying_units, profiles
-from georddjax.analysis.sample import SIDES, BorderSample, Sample
+from georddjax.analysis.sample import RoutedBorder
 from georddjax.analysis.sensitivity import sensitivity_tables
-from georddjax.analysis.tables import rescaled
+from georddjax.analysis.sensitivity_report import SensitivityReport
+from georddjax.analysis.tables import rescaled, times
 from georddjax.design.design import Design
-from georddjax.design.variables import as_list
-from georddjax.report import page, storage, summaries, text
+from georddjax.estimation.jumps import beside
+from georddjax.estimation.results import Estimate
+from georddjax.gp.model import BorderModel
+from georddjax.report import page, storage, summaries
 from georddjax.report.markup import Summarised
-from georddjax.report.scene import Scene
+from georddjax.report.scene import Along
+from georddjax.report.text import Section
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class SensitivityReport(Summarised):
-    """The result of `Analysis.sensitivity`.
-
-    Attributes:
-        elasticities: A row for each hyperparameter: its value, and the percent change of the
-            LATE's mean, sd and p-value when it rises by 1%.
-        profile: The LATE and the log likelihood with each hyperparameter in turn multiplied by
-            factors from ½ to 2.
-        overturn: The least unlikely hyperparameters at which the p-value crosses 1 − level, with
-            their `cost` in log likelihood. None if none were found.
-        influence: A row for each unit: the LATE less the LATE without it.
-    """
-
-    elasticities: pd.DataFrame
-    profile: pd.DataFrame
-    overturn: Any
-    influence: gpd.GeoDataFrame
-    _scene: Scene
-    _level: float
-
-    def verdict(self) -> str:
-        """A sentence on what it would take to change the test's verdict."""
-        alpha = 1 - self._level
-        if self.overturn is None:
-            return f"No hyperparameters were found at which the p-value is {alpha:.3g}."
-        values = ", ".join(f"{k} {v}" for k, v in text.parameters(self.overturn.model).items())
-        return (
-            f"The p-value reaches {alpha:.3g} at a cost of {self.overturn.cost:,.2f} in log "
-            f"likelihood (under about 2 is plausible), with {values}."
-        )
-
-    def _sections(self) -> list[text.Section]:
-        largest = self.influence["influence"].abs().max()
-        lines = [
-            self.verdict(),
-            f"No single unit moves the LATE by more than {number(largest)}.",
-        ]
-        return [text.Section("Sensitivity: percent change for 1% more", self.elasticities, lines)]
-
-    def plot(self) -> "Figure":
-        """Elasticities, the LATE as each hyperparameter varies, and a map of the influence."""
-        from georddjax.report.sensitivity_figure import sensitivity_figure
-
-        influence = self.influence["influence"]
-        return sensitivity_figure(self._scene, self.profile, self.elasticities, influence)
-
-
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Fitted(Summarised):
-    """What both analyses hold."""
-
-    effects: pd.DataFrame
-    model: Any
-    log_likelihood: float
-    notes: list[str]
-    settings: dict[str, Any]
-    _sample: Sample
-
-    @property
-    def _scene(self) -> Scene:
-        return self._sample.scene()
-
-    @property
-    def _level(self) -> float:
-        return self.settings["level"]
-
-    def _closing_sections(self) -> list[text.Section]:
-        model = summaries.model_section(self.model, self.log_likelihood, self._scene.unit)
-        return [model, text.Section("Notes", lines=self.notes)]
-
-    def _closing_fields(self) -> dict[str, Any]:
-        return {
-            "model": storage.encode(self.model),
-            "log_likelihood": self.log_likelihood,
-            "notes": list(self.notes),
-            "settings": dict(self.settings),
-            "versions": page.versions(),
-        }
-
-
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Analysis(Fitted):
-    """The results for one border, in the user's units. Effects are treated minus control.
+@dataclass(frozen=True, eq=False, repr=False)
+class Analysis(Summarised):
+    """The robust estimate at one border, and the papers' method. Effects are treated minus control.
 
     `robust` is the estimate to report. `effects`, `cliff`, `tests` and `placebo` are the papers'
-    method, which takes the fitted model for the truth. The methods that return tables are further
-    analyses of its inverse-variance LATE, and some add robust columns.
+    method, which takes the fitted model for the truth. If its fit failed, reading any of its
+    results raises the reason. The methods that return tables are further analyses of its
+    inverse-variance LATE, and some add robust columns.
 
     Attributes:
-        robust: The `mean`, `sd`, `lower`, `upper` and `p_value` of `robust_late`. None if it was
-            not asked for, or if the units cannot carry it, which a note then explains.
-        first_stage: In a fuzzy design, the same for the jump in uptake. `robust` and `effects` are
-            then effects of uptake, and all else concerns the outcome's own jump.
-        ratio: With a `family`, the same five for the robust odds ratio or rate ratio. `effects`
-            then has the columns `ratio`, `ratio_lower` and `ratio_upper` too.
-        periods: With a `period`, a row for each: whether it is `after` the start; its `rows`; the
-            five for its robust jump; and with the prefix `change_`, for that jump's change from
-            the other periods before the start.
-        pretrend_p_value: For the test that the jump was level before the start. None without two
-            such periods.
-        effects: A row for each estimand: `mean`, `sd`, the interval from `lower` to `upper`, the
-            calibrated `p_value`, and `null_sd`.
-        cliff: A row for each sentinel: its `distance` along the border and its `piece`; `mean`,
-            `sd`, `lower` and `upper`; the simultaneous `band_lower` and `band_upper`; the distance
-            to the nearest unit of each side, and whether that makes it `sparse`.
-        tests: A row for each test: `statistic`, `p_value` and `calibration`.
-        placebo: A row for each side and angle, or None.
-        model: The hyperparameters. Its priors refer to centred coordinates, a centred outcome
-            and standardised numeric covariates.
-        log_likelihood: The log marginal likelihood of the centred outcome.
-        detectable_effect: The smallest constant effect that the test finds 80% of the time.
+        estimate: What `estimate` returns for the same arguments.
         notes: What was left out, repaired or projected, and any warnings.
         settings: The options that were used.
     """
 
-    cliff: gpd.GeoDataFrame
-    tests: pd.DataFrame
-    placebo: pd.DataFrame | None
-    detectable_effect: float
-    robust: pd.Series | None = None
-    first_stage: pd.Series | None = None
-    ratio: pd.Series | None = None
-    periods: pd.DataFrame | None = None
-    pretrend_p_value: float | None = None
-    _sample: BorderSample
-    _slope: float  # the effect in the user's units, for one unit on the model's scale
-    _unit_weights: np.ndarray  # of the inverse-variance LATE, over the sample's `sides`
-    # The jumps of the outcome, and of any uptake.
-    _papers_jumps: Sequence[Any]
-    _robust_jumps: Sequence[Any] = ()
+    estimate: Estimate
+    notes: list[str]
+    settings: dict[str, object]
+    _options: Options
+    _robust: bool
+    _found: Papers | str  # or why there are none
 
     @property
     def design(self) -> Design:
         """The design that was analysed."""
-        return self._sample.design
+        return self.estimate.design
 
-    def _sections(self) -> list[text.Section]:
+    @property
+    def robust(self) -> pd.Series | None:
+        """That of `estimate`. None if it was not asked for, or if the units cannot carry it."""
+        return self.estimate.robust
+
+    @property
+    def first_stage(self) -> pd.Series | None:
+        """That of `estimate`. `effects` are then of uptake, and all else of the outcome's jump."""
+        return self.estimate.first_stage
+
+    @property
+    def ratio(self) -> pd.Series | None:
+        """That of `estimate`. `effects` then has `ratio`, `ratio_lower` and `ratio_upper` too."""
+        return self.estimate.ratio
+
+    @property
+    def periods(self) -> pd.DataFrame | None:
+        """That of `estimate`."""
+        return self.estimate.periods
+
+    @property
+    def pretrend_p_value(self) -> float | None:
+        """That of `estimate`."""
+        return self.estimate.pretrend_p_value
+
+    @property
+    def _papers(self) -> Papers:
+        if isinstance(self._found, str):
+            raise RuntimeError(self._found)
+        return self._found
+
+    @property
+    def _sample(self) -> RoutedBorder:
+        return self._papers.sample
+
+    @property
+    def effects(self) -> pd.DataFrame:
+        """A row for each estimand: `mean`, `sd`, `lower`, `upper`, `p_value` and `null_sd`."""
+        return self._papers.tables.effects
+
+    @property
+    def cliff(self) -> gpd.GeoDataFrame:
+        """A row for each sentinel.
+
+        It has the `distance` along the border and the `piece`; `mean`, `sd`, `lower` and `upper`;
+        the simultaneous `band_lower` and `band_upper`; the distance to the nearest unit of each
+        side, and whether that makes the sentinel `sparse`.
+        """
+        return self._papers.tables.cliff
+
+    @property
+    def tests(self) -> pd.DataFrame:
+        """A row for each test: `statistic`, `p_value` and `calibration`."""
+        return self._papers.tables.tests
+
+    @property
+    def placebo(self) -> pd.DataFrame | None:
+        """A row for each side and angle, or None."""
+        return self._papers.placebo
+
+    @property
+    def model(self) -> BorderModel:
+        """The hyperparameters, for centred coordinates and outcome and standardised covariates."""
+        return self._papers.settled.model
+
+    @property
+    def log_likelihood(self) -> float:
+        """The log marginal likelihood of the centred outcome."""
+        return self._papers.settled.log_likelihood
+
+    @property
+    def detectable_effect(self) -> float:
+        """The smallest constant effect that the test finds 80% of the time."""
+        return self._papers.tables.detectable_effect
+
+    def _sections(self) -> list[Section]:
+        leading, notes = self.estimate._leading_sections(), Section("Notes", lines=self.notes)
+        if isinstance(self._found, str):
+            return [*leading, notes]
         method = self._sample.route.describe()
         return [
-            summaries.border_section(
-                self._scene, self.robust, self.first_stage, self.ratio, self.settings
-            ),
-            summaries.periods_section(self.periods, self.pretrend_p_value),
+            *leading,
             summaries.effects_section(self.effects, self.detectable_effect, self.settings, method),
-            text.Section("Tests", self.tests),
-            summaries.placebo_section(self.placebo, self._level),
-            *self._closing_sections(),
+            Section(f"Tests, by the {summaries.PAPERS}", self.tests),
+            summaries.placebo_section(self.placebo, self._options.level),
+            summaries.model_section(self.model, self.log_likelihood, self._sample.plane.unit),
+            notes,
         ]
-
-    def _check(self, step: Any, *arguments: Any) -> Any:
-        with own_settings():
-            return step(self._sample, *arguments)
-
-    def _of_model(self, step: Any, *arguments: Any) -> Any:
-        found = self._check(step, self._sample.as_normal(self.model), *arguments)
-        if isinstance(found, dict):
-            return {
-                name: rescaled(x, self._slope) if name != "elasticities" else x
-                for name, x in found.items()
-            }
-        return rescaled(found, self._slope)
 
     def plot(self) -> "Figure":
         """A map, the outcome against the distance to the border, the cliff, and the placebos."""
         from georddjax.report.overview_figure import overview_figure
 
-        late, scene = self._papers_jumps[0]["mean"], self._scene
-        focus = self._sample.origin + carrying_units(self._sample.sides, self._unit_weights)
-        drawn = profiles(self._sample, self._robust_jumps or self._papers_jumps, focus)
-        scene = scene._replace(focus=focus)
-        return overview_figure(scene, drawn, self.cliff, late, self.placebo, self._level)
+        if isinstance(self._found, str):
+            return self.estimate.plot()
+        jumps = [pd.Series(vars(jump)) for jump in self._papers.tables.jumps]
+        along = Along(summaries.PAPERS, self.cliff, jumps[0]["mean"], self.placebo)
+        stand_ins = jumps if self.robust is None else None
+        return overview_figure(self.estimate._overview(stand_ins)._replace(along=along))
 
     def plot_periods(self) -> "Figure":
         """The event study: the jump in each period, and its change."""
-        from georddjax.report.periods_figure import periods_figure
+        return self.estimate.plot_periods()
 
-        if self._sample.panel is None:
-            raise ValueError("There are no periods to draw. Give analyze a period and a start.")
-        names = self._sample.panel.variables.title(), self.settings["period"]
-        effect = self._robust_jumps[0] if self._robust_jumps else None
-        return periods_figure(self.periods, effect, *names, self._level)
-
-    def to_dict(self) -> dict[str, Any]:
-        """The results as plain data, with `effects` and `tests` keyed by name."""
-        return {
-            "robust": page.record(self.robust),
-            "first_stage": page.record(self.first_stage),
-            "ratio": page.record(self.ratio),
-            "periods": None if self.periods is None else page.records(self.periods.reset_index()),
-            "pretrend_p_value": self.pretrend_p_value,
-            "effects": self.effects.to_dict("index"),
-            "tests": self.tests.to_dict("index"),
-            "detectable_effect": self.detectable_effect,
-            "units": dict(zip(SIDES, self._sample.counts.tolist(), strict=True)),
-            "border_length": self.design.border.length,
-            "placebo": None if self.placebo is None else page.records(self.placebo),
-        } | self._closing_fields()
+    def to_dict(self) -> dict[str, object]:
+        """The results as plain data, with `effects` and `tests` by name. Missing ones are None."""
+        names = ("effects", "tests", "detectable_effect", "placebo", "model", "log_likelihood")
+        papers: dict[str, object] = dict.fromkeys(names)
+        if not isinstance(self._found, str):
+            papers = {
+                "effects": self.effects.to_dict("index"),
+                "tests": self.tests.to_dict("index"),
+                "detectable_effect": self.detectable_effect,
+                "placebo": None if self.placebo is None else page.records(self.placebo),
+                "model": storage.encode(self.model),
+                "log_likelihood": self.log_likelihood,
+            }
+        return self.estimate._fields() | papers | page.closing_fields(self.notes, self.settings)
 
     def save(
         self, folder: str | Path, *, sensitivity: bool = True, density_test: bool = False
@@ -235,79 +184,95 @@ class Analysis(Fitted):
 
         If anything fails, the folder's earlier files stay as they were.
         """
-        parts: list[Any] = self._sections()
-        shown = "A map, binned outcomes by distance to the border, the cliff and the placebos"
-        parts.insert(1, page.Picture("overview", self.plot(), shown))
-        names, results = ("effects", "tests", "placebo", "periods", "cliff"), self.to_dict()
-        tables = {name: getattr(self, name) for name in names}
-        density = self.density_test() if density_test else None
-        estimates = {"robust": self.robust, "first_stage": self.first_stage, "ratio": self.ratio}
-        tables |= page.one_row_tables(**estimates, density_test=density)
-        if self.periods is not None:
-            parts.insert(2, page.Picture("periods", self.plot_periods(), "The jump in each period"))
-        if density is not None:
-            parts.append(summaries.density_section(density, self._level))
-            results["density_test"] = page.record(density)
-        if sensitivity:
-            found = self.sensitivity()
-            parts += [*found._sections(), page.Picture("sensitivity", found.plot(), "Sensitivity")]
-            tables["elasticities"] = found.elasticities
-        else:
-            parts.append(text.Section("Sensitivity", lines=["Not asked for."]))
-        page.save_report(Path(folder), parts, tables, results, self.model)
+        report = self.estimate._report(self._sections(), self.to_dict(), self.plot(), density_test)
+        if not isinstance(self._found, str):
+            report.model = self.model
+            report.tables |= {x: getattr(self, x) for x in ("effects", "tests", "placebo", "cliff")}
+            if sensitivity:
+                found = self.sensitivity()
+                picture = page.Picture("sensitivity", found.plot(), "Sensitivity")
+                report.parts += [*found._sections(), picture]
+                report.tables["elasticities"] = found.elasticities
+            else:
+                report.parts.append(Section("Sensitivity", lines=["Not asked for."]))
+        report.save(Path(folder))
 
+    def _in_users_units(self, table: pd.DataFrame) -> pd.DataFrame:
+        return rescaled(table, self._papers.tables.slope)
+
+    @own_settings()
     def sensitivity(self) -> SensitivityReport:
         """How the LATE depends on each hyperparameter and each unit."""
-        tables = self._of_model(sensitivity_tables, self._level)
-        return SensitivityReport(**tables, _scene=self._scene, _level=self._level)
+        level, slope = self._options.level, self._papers.tables.slope
+        found = sensitivity_tables(self._sample, self._papers.normal_model, level)
+        turned = found.overturn and found.overturn.replace(
+            effect=times(found.overturn.effect, slope)
+        )
+        profile, influence = rescaled(found.profile, slope), rescaled(found.influence, slope)
+        scene = self._sample.scene()
+        return SensitivityReport(found.elasticities, profile, turned, influence, scene, level)
 
     def density_test(self) -> pd.Series:
-        """Whether units heap on one side: the jump in the logarithm of their density.
+        """That of `estimate`."""
+        return self.estimate.density_test()
 
-        It has the fields of `robust`. Parks and water are left out of the land.
-        """
-        return self._density.copy()
-
-    @cached_property
-    def _density(self) -> pd.Series:
-        sample = self._sample
-        with own_settings():
-            return density_jump(sample.border, *sample.distinct_units(), sample.shapes, self._level)
-
-    def balance(self, covariates: Sequence[Any] | None = None) -> pd.DataFrame:
+    @own_settings()
+    def balance(self, covariates: Sequence[Hashable] | None = None) -> pd.DataFrame:
         """The jump in each of these columns, each with its own fit. None is the covariates used."""
-        names = self.settings["covariates"] if covariates is None else as_list(covariates)
-        return self._check(checks.balance_table, names, self._level, self.settings["robust"])
+        table = checks.balance_table(self._sample, covariates, self._options.level)
+        return (
+            beside(table, self.estimate.balance(covariates), "robust_") if self._robust else table
+        )
 
+    @own_settings()
     def donut(self, radii: Sequence[float] | None = None) -> pd.DataFrame:
         """The LATE without the units within each radius of the border. None takes up to 20%."""
-        return self._of_model(checks.donut_table, radii, self._level, self.settings["robust"])
+        model, level = self._papers.normal_model, self._options.level
+        table = self._in_users_units(checks.donut_table(self._sample, model, radii, level))
+        return beside(table, self.estimate.donut(radii), "robust_") if self._robust else table
 
+    @own_settings()
     def shifted_borders(self, distances: Sequence[float] | None = None) -> pd.DataFrame:
         """Placebo tests at copies of the border, moved into each side: far minus near units."""
-        return self._of_model(shifted_table, distances, self._level, self.settings["robust"])
+        table = shifted_table(self._sample, self._papers.normal_model, distances)
+        table = self._in_users_units(table)
+        if not self._robust:
+            return table
+        return beside(table, self.estimate.shifted_borders(distances), "robust_")
 
+    @own_settings()
     def residuals(self) -> gpd.GeoDataFrame:
         """Leave-one-out residuals. If the model fits, column `z` is standard normal."""
-        return self._of_model(checks.residuals_table)
+        return self._in_users_units(checks.residuals_table(self._sample, self._papers.normal_model))
 
+    @own_settings()
     def alternatives(self) -> pd.DataFrame:
         """The LATE under each choice of `surfaces`, with a trend, and in one dimension.
 
         The row `one_dimensional` uses only the signed distance to the border. It is a comparison,
         which variation along the border can confound.
         """
-        return self._of_model(checks.alternatives_table, self._level)
+        model, level = self._papers.normal_model, self._options.level
+        return self._in_users_units(checks.alternatives_table(self._sample, model, level))
 
+    @own_settings()
     def power(self, effects: Sequence[float] | None = None) -> pd.DataFrame:
         """Each test's chance of rejecting at each constant effect. At 0 this is its size."""
-        usual, seed = self.detectable_effect * np.array([0, 0.5, 1, 1.5]), self.settings["seed"]
-        sizes = usual if effects is None else effects
-        model = self._sample.as_normal(self.model)
-        with own_settings():
-            return checks.power_table(self._sample, model, sizes, self._slope, self._level, seed)
+        papers, options = self._papers, self._options
+        sizes = self.detectable_effect * np.array([0, 0.5, 1, 1.5]) if effects is None else effects
+        return checks.power_table(
+            papers.sample,
+            papers.normal_model,
+            sizes,
+            papers.tables.slope,
+            options.level,
+            options.seed,
+        )
 
+    @own_settings()
     def hyperparameter_uncertainty(self, draws: int = 100) -> pd.DataFrame:
         """The LATE as fitted, and averaged over a Laplace approximation of the hyperparameters."""
-        seed = self.settings["seed"]
-        return self._of_model(checks.uncertainty_table, draws, self._level, seed)
+        model, level, seed = self._papers.normal_model, self._options.level, self._options.seed
+        return self._in_users_units(
+            checks.uncertainty_table(self._sample, model, draws, level, seed)
+        )

@@ -1,19 +1,25 @@
 """Results of the pure functions as data frames."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TypeVar
 
 import jax
 import pandas as pd
+from jax import Array
 from scipy.special import ndtri
 
 from georddjax._support.inputs import is_finite, to_host
 from georddjax._support.messages import option
 from georddjax.border.averages import Effect
-from georddjax.border.overturn import Overturn
+
+Tree = TypeVar("Tree")
 
 
-def finite(tree: Any, what: str) -> Any:
+class Unfittable(ValueError, RuntimeError):
+    """The data cannot carry the papers' model, though they may carry the robust estimate."""
+
+
+def finite(tree: Tree, what: str) -> Tree:
     """`to_host`, with an error in place of any NaN."""
     if not is_finite(tree := to_host(tree)):
         raise RuntimeError(
@@ -23,30 +29,30 @@ def finite(tree: Any, what: str) -> Any:
     return tree
 
 
-def with_interval(mean: Any, sd: Any, level: float) -> dict[str, Any]:
+def with_interval(mean: Array, sd: Array, level: float) -> dict[str, Array]:
     """Columns for a normal posterior and its central interval."""
     half = ndtri((1 + level) / 2) * sd
     return {"mean": mean, "sd": sd, "lower": mean - half, "upper": mean + half}
 
 
-def effect_columns(effect: Effect, level: float) -> dict[str, Any]:
+def effect_columns(effect: Effect, level: float) -> dict[str, Array]:
     """The columns that describe an effect."""
     tested = {"p_value": effect.p_value, "null_sd": effect.null_sd}
     return with_interval(effect.mean, effect.sd, level) | tested
 
 
-def effects_table(effects: Mapping[Any, Effect], level: float, index: str) -> pd.DataFrame:
+def effects_table(effects: Mapping, level: float, index: str) -> pd.DataFrame:
     """A row for each effect."""
     rows = [effect_columns(effect, level) for effect in effects.values()]
     return pd.DataFrame(rows, index=pd.Index(list(effects), name=index))
 
 
-def rescaled(table: Any, slope: float) -> Any:
-    """A table of effects on log odds or log rates, or an `Overturn`, as first-order differences."""
-    if table is None or slope == 1:
-        return table
-    if isinstance(table, Overturn):
-        sized = jax.tree.map(lambda field: slope * field, table.effect)
-        return table.replace(effect=sized.replace(p_value=table.effect.p_value))
+def rescaled(table: pd.DataFrame, slope: float) -> pd.DataFrame:
+    """A table of effects on log odds or log rates, as first-order differences."""
     names = ("mean", "sd", "lower", "upper", "null_sd", "residual", "influence")
     return table.assign(**{name: slope * table[name] for name in names if name in table})
+
+
+def times(effect: Effect, factor: float) -> Effect:
+    """An effect in other units, which has the same p-value."""
+    return jax.tree.map(lambda field: factor * field, effect).replace(p_value=effect.p_value)

@@ -19,7 +19,7 @@ from georddjax.gp.kriging import Kriging, krige, pointwise
 from georddjax.gp.likelihood import solve_likelihood
 from georddjax.gp.model import BorderModel, prepare_regions
 from georddjax.gp.parameters import leaf_names
-from georddjax.gp.units import Units, covariate_count, pooled
+from georddjax.gp.units import Units, check_outcomes, covariate_count, pooled
 
 _TERMS = 10  # of the series for a covariance
 
@@ -61,7 +61,7 @@ def linearize(model: BorderModel, regions: Sequence[Units], family: str) -> Work
         family: "binomial" or "poisson".
     """
     model, regions = prepare_regions(model, regions)
-    propagation.check_outcomes(regions, family)
+    check_outcomes(regions, family)
     return _linearize(model, regions, family)
 
 

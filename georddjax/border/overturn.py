@@ -5,14 +5,16 @@ Wright 2006, section 17.3), with the search that `fit` uses for each inner probl
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 from jax.scipy.special import ndtri
+from jax.typing import ArrayLike
 
+from georddjax._support.compiler import program
 from georddjax._support.inputs import cast, check_probability
 from georddjax._support.lapack import solve_positive
 from georddjax._support.pytree import Pytree
@@ -37,7 +39,7 @@ class Overturn(Pytree):
         converged: Whether the search reached such a point.
     """
 
-    model: Any
+    model: BorderModel
     effect: Effect
     cost: Array
     converged: Array
@@ -45,13 +47,14 @@ class Overturn(Pytree):
 
 class _Problem(Pytree):
     objective: Objective
-    points: Array
-    weights: Any
+    sides: Sequence[Units]  # for the effect, which may take other stand-ins than the likelihood
+    points: Array | np.ndarray
+    weights: Array | None
     alpha: Array
 
     def effect(self, point: Array) -> Effect:
         model = self.objective.space.model(point)
-        return late_of(model, self.objective.regions, self.points, self.weights)
+        return late_of(model, self.sides, self.points, self.weights)
 
     def gap(self, point: Array) -> Array:
         """0 where p = α. On the log scale it is nearly linear in the hyperparameters."""
@@ -82,10 +85,10 @@ def overturn(
     model: BorderModel,
     treated: Units,
     control: Units,
-    points: Any,
-    weights: Any = None,
+    points: ArrayLike,
+    weights: ArrayLike | None = None,
     *,
-    alpha: Any = 0.05,
+    alpha: ArrayLike = 0.05,
     fixed: Sequence[str] | None = None,
 ) -> Overturn:
     """The least unlikely hyperparameters that bring the LATE's p-value to `alpha`.
@@ -95,12 +98,24 @@ def overturn(
     an upper bound. `fixed` is as in `fit`.
     """
     check_probability(alpha, "alpha")
-    _, _, points, weights = prepare_late(model, treated, control, points, weights)
+    _, _, at, given = prepare_late(model, treated, control, points, weights)
     objective = objective_for(model, [treated, control], fixed)
-    return _overturn(_Problem(objective, points, weights, cast(alpha, points.dtype)))
+    return overturn_of(objective, objective.regions, at, given, alpha)
 
 
-@jax.jit
+def overturn_of(
+    objective: Objective,
+    sides: Sequence[Units],
+    points: Array | np.ndarray,
+    weights: Array | None,
+    alpha: ArrayLike,
+) -> Overturn:
+    """`overturn`, for arguments that are already checked."""
+    return program(_overturn)(
+        _Problem(objective, sides, points, weights, cast(alpha, points.dtype))
+    )
+
+
 def _overturn(problem: _Problem) -> Overturn:
     point, _, _, converged = _solve(problem)
     losses = lax.map(problem.objective, jnp.stack([point, 0 * point]))

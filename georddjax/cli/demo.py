@@ -2,9 +2,9 @@
 
 import argparse
 
-from georddjax.analysis.one_border import analyze
 from georddjax.design.city import TRUE_EFFECT, simulated_city
 from georddjax.design.design import Design
+from georddjax.estimation.one_border import estimate
 from georddjax.report.folder import check_writable, write_files
 from georddjax.report.summaries import in_words
 
@@ -19,9 +19,8 @@ def run(arguments: argparse.Namespace) -> None:
         files = {"sales.csv": table.to_csv(index=False)}
         write_files(arguments.data, files | {"districts.geojson": districts.to_crs(4326).to_json()})
     design = Design.from_regions(sales, districts, "district", treated="north", control="south")
-    result = analyze(design, "log_price", ["floor_area", "kind"])
-    found = "not available" if result.robust is None else in_words(result.robust, 0.95)
-    verdict = f"True effect {TRUE_EFFECT:.3f}; estimate {found}"
+    result = estimate(design, "log_price", ["floor_area", "kind"])
+    verdict = f"True effect {TRUE_EFFECT:.3f}; estimate {in_words(result.robust, 0.95)}"
     arguments.figure.parent.mkdir(parents=True, exist_ok=True)
     result.plot().savefig(arguments.figure, dpi=130)
     print(result.summary(), verdict, f"Saved the figure to {arguments.figure}", sep="\n\n")

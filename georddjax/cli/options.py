@@ -33,18 +33,47 @@ def build_parser() -> argparse.ArgumentParser:
     )
     demo.add_argument("--data", type=Path, metavar="DIR", help="also write the city's files here")
 
-    one = command("analyze", "Estimate and test the jump at one border.")
-    _add_common(one, "polygons, or the border as lines", needs_id=False)
-    sides = one.add_argument_group("sides: --region-id with ids, or --treatment for a line")
-    sides.add_argument(
-        "--treated", action="append", metavar="ID", help="a treated region; repeat it for more"
+    quick = command("estimate", "Estimate and test the jump at one border.")
+    _add_one_border(quick)
+    _add_output(quick)
+
+    whole = command("analyze", "The same, and the Gaussian process analysis of the papers.")
+    _add_one_border(whole)
+    _add_model(whole)
+    add = whole.add_argument_group("the papers' checks").add_argument
+    add("--angles", type=int, default=90, metavar="N", help="placebos a side (default 90)")
+    add("--no-placebo", action="store_true", help="skip the placebo borders")
+    add("--no-sensitivity", action="store_true", help="leave it out of the report")
+    add("--seed", type=int, default=0, help="for the simultaneous band (default 0)")
+    _add_output(whole)
+
+    every = command("borders", "Estimate and test the jump at every border.")
+    _add_inputs(every, "polygons", needs_id=True)
+    every.add_argument(
+        "--treatment", metavar="COL", help="a column of REGIONS, whose effect is pooled"
     )
-    sides.add_argument(
-        "--control", action="append", metavar="ID", help="likewise (default: all that is outside)"
-    )
-    sides.add_argument("--treatment", metavar="COL", help="the column that says who is treated")
-    sides.add_argument("--fuzzy", metavar="COL", help="uptake, if the border only shifts it")
-    add = one.add_argument_group("yes-or-no and count outcomes").add_argument
+    _add_model(every)
+    _add_output(every)
+    return parser
+
+
+def _add_one_border(parser: argparse.ArgumentParser) -> None:
+    _add_inputs(parser, "polygons, or the border as lines", needs_id=False)
+    add = parser.add_argument_group(
+        "sides: --region-id with ids, or --treatment for a line"
+    ).add_argument
+    add("--treated", action="append", metavar="ID", help="a treated region; repeat it for more")
+    add("--control", action="append", metavar="ID", help="likewise (default: all that is outside)")
+    add("--treatment", metavar="COL", help="the column that says who is treated")
+    _add_designs(parser)
+    parser.add_argument("--density-test", action="store_true", help="test whether units sort")
+
+
+def _add_designs(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("design").add_argument
+    add("--window", type=float, metavar="LENGTH", help="keep the units this near the border")
+    add("--fuzzy", metavar="COL", help="uptake, if the border only shifts it")
+    add = parser.add_argument_group("yes-or-no and count outcomes").add_argument
     add(
         "--family",
         choices=["normal", "binomial", "poisson"],
@@ -53,28 +82,13 @@ def build_parser() -> argparse.ArgumentParser:
     )
     add("--trials", metavar="COL", help="the trials of a binomial outcome (default: one a row)")
     add("--exposure", metavar="COL", help="the base of a Poisson count, such as a population")
-    add = one.add_argument_group("before and after").add_argument
+    add = parser.add_argument_group("before and after").add_argument
     add("--period", metavar="COL", help="numbers or dates")
     add("--start", metavar="PERIOD", help="the first period under the policy")
     add("--unit-id", metavar="COL", help="the units of a panel (default: repeated cross-sections)")
-    checks = one.add_argument_group("checks")
-    checks.add_argument("--density-test", action="store_true", help="test whether units sort")
-    checks.add_argument(
-        "--angles", type=int, default=90, metavar="N", help="placebos a side (default 90)"
-    )
-    checks.add_argument("--no-placebo", action="store_true", help="skip the placebo borders")
-    checks.add_argument("--no-sensitivity", action="store_true", help="leave it out of the report")
-    checks.add_argument("--seed", type=int, default=0, help="for the simultaneous band (default 0)")
-
-    every = command("borders", "Estimate and test the jump at every border.")
-    _add_common(every, "polygons", needs_id=True)
-    every.add_argument(
-        "--treatment", metavar="COL", help="a column of REGIONS, whose effect is pooled"
-    )
-    return parser
 
 
-def _add_common(parser: argparse.ArgumentParser, regions: str, needs_id: bool) -> None:
+def _add_inputs(parser: argparse.ArgumentParser, regions: str, needs_id: bool) -> None:
     parser.add_argument(
         "points", type=Path, metavar="POINTS", help="a GIS, CSV, Excel or Stata file"
     )
@@ -111,8 +125,13 @@ def _add_common(parser: argparse.ArgumentParser, regions: str, needs_id: bool) -
     add("--regions-layer", metavar="NAME", help="the layer of REGIONS")
     add("--encoding", help="that of POINTS, such as cp1250")
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark of POINTS")
+    add(
+        "--tolerance", type=float, metavar="LENGTH", help="the widest gap between regions to bridge"
+    )
 
-    add = parser.add_argument_group("model").add_argument
+
+def _add_model(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("the papers' model").add_argument
     add(
         "--robust",
         action=argparse.BooleanOptionalAction,
@@ -132,11 +151,10 @@ def _add_common(parser: argparse.ArgumentParser, regions: str, needs_id: bool) -
         help="default: by size",
     )
     add("--sentinels", type=int, default=100, metavar="N", help="points on a border (default 100)")
-    add("--level", type=float, default=0.95, help="of the intervals (default 0.95)")
-    add(
-        "--tolerance", type=float, metavar="LENGTH", help="the widest gap between regions to bridge"
-    )
 
+
+def _add_output(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("output").add_argument
+    add("--level", type=float, default=0.95, help="of the intervals (default 0.95)")
     add("--out", type=Path, metavar="DIR", help="write a report, tables and figures here")
     add("--json", action="store_true", help="print the results as JSON, and nothing else")

@@ -15,7 +15,8 @@ from scipy import sparse
 from georddjax._support.messages import counted, listed, option
 from georddjax.design.columns import refuse_rows
 from georddjax.design.encoding import is_constant
-from georddjax.design.variables import Variables
+from georddjax.design.periods import Periods
+from georddjax.design.variables import Rows
 from georddjax.families import FAMILIES
 from georddjax.geometry.shifted import distance_to_data
 
@@ -23,13 +24,8 @@ _FEWEST_FOR_A_SCALE = 5
 
 
 @dataclass(frozen=True)
-class Panel:
+class Panel(Rows):
     """The rows of all periods."""
-
-    coords: np.ndarray  # (n, 2)
-    is_treated: np.ndarray  # (n,)
-    distance: np.ndarray  # (n,) to the border
-    variables: Variables
 
     def __post_init__(self) -> None:
         given = self.variables
@@ -37,7 +33,7 @@ class Panel:
         for what, values in {"side": self.is_treated, "cluster": given.clusters}.items():
             if given.unit_names is not None and values is not None:
                 changing = pd.Series(values).groupby(self.units).transform("nunique") > 1
-                problem = f"A unit of {given.columns['unit_id']!r} changes {what},"
+                problem = f"A unit of {given.roles.unit_id!r} changes {what},"
                 refuse_rows(ids, changing, problem, "Correct those rows, or give them new ids.")
 
     @cached_property
@@ -51,9 +47,15 @@ class Panel:
         """(n,) positions among the periods."""
         return np.asarray(self.variables.period)
 
-    def from_before_to_after(self, notes: list[str]) -> tuple[np.ndarray, np.ndarray, Variables]:
+    @property
+    def periods(self) -> Periods:
+        """Their labels, and how many precede the start."""
+        assert self.variables.periods is not None
+        return self.variables.periods
+
+    def from_before_to_after(self, notes: list[str]) -> Rows:
         """`changes` across the start, with notes on how they came about."""
-        phase = np.where(self.period < self.variables.periods.before, -1, 1)
+        phase = np.where(self.period < self.periods.before, -1, 1)
         for side, rows in {"treated": self.is_treated, "control": ~self.is_treated}.items():
             if len(seen := np.unique(phase[rows])) < 2:
                 when = "before" if seen[0] > 0 else "at or after"
@@ -65,7 +67,7 @@ class Panel:
             raise ValueError(
                 "No cluster has rows both before and after the start. Use larger ones."
             )
-        coords, is_treated, changed = self.changes(phase, group)
+        changed = (found := self.changes(phase, group)).variables
         if is_constant(changed.y):
             raise ValueError(f"The {changed.title()} is the same everywhere, so it cannot jump.")
         uptake = self.variables.uptake
@@ -91,7 +93,13 @@ class Panel:
             notes.append(f"These covariates change alike everywhere, and so drop out: {even}.")
         names = np.compress(varies, changed.names).tolist()
         changed = replace(changed, covariates=changed.covariates[:, varies], names=names)
-        return coords, is_treated, changed
+        return replace(found, variables=changed)
+
+    def from_before_to(self, later: np.ndarray) -> Rows | None:
+        """`changes` from the other rows before the start to these, if there are any."""
+        phase = np.where(later, 1, np.where(self.period < self.periods.before, -1, 0))
+        group = self.groups(phase)
+        return self.changes(phase, group) if group.max() >= 0 else None
 
     def _note_movers(self, notes: list[str]) -> None:
         """Units that move further than places lie apart are more likely ids that were reused."""
@@ -120,10 +128,8 @@ class Panel:
         group[group >= 0] = pd.factorize(group[group >= 0])[0]
         return group
 
-    def changes(
-        self, phase: np.ndarray, group: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, Variables]:
-        """Each group's location, whether it is treated, and its variables: after less before."""
+    def changes(self, phase: np.ndarray, group: np.ndarray) -> Rows:
+        """A row for each group, whose variables are those after less those before."""
         given, rows = self.variables, np.flatnonzero(group >= 0)
         after, before = (_means(group, given.weights * (phase == x)) for x in (1, -1))
         first = rows[np.unique(group[rows], return_index=True)[1]]
@@ -146,7 +152,9 @@ class Panel:
             uptake=None if given.uptake is None else (after - before) @ given.uptake,
             levels=after @ given.y,
         )
-        return between @ self.coords, self.is_treated[first], one_each
+        return Rows(
+            between @ self.coords, self.is_treated[first], between @ self.distance, one_each
+        )
 
     def _growth(
         self, after: sparse.csr_array, before: sparse.csr_array, first: np.ndarray

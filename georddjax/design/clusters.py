@@ -5,8 +5,7 @@ import pandas as pd
 
 from georddjax._support.messages import counted, option
 
-MIN_CLUSTERS, MAX_CLUSTERS = 5, 2000
-_MAX_ENTRIES = 5e7  # each cluster is a column over all units
+MIN_CLUSTERS = 5
 
 
 def cluster_numbers(ids: pd.Series) -> np.ndarray:
@@ -16,11 +15,6 @@ def cluster_numbers(ids: pd.Series) -> np.ndarray:
         raise ValueError(
             f"Every row is a cluster of its own in {ids.name!r}, so a shock cannot be told from "
             "noise. Name a column of larger groups, or leave out " + option("cluster") + "."
-        )
-    if len(names) > (most := min(MAX_CLUSTERS, int(_MAX_ENTRIES / len(ids)))):
-        raise ValueError(
-            f"There are {len(names):,} clusters in {ids.name!r}, and the limit for {len(ids):,} "
-            f"units is {most:,}. Use larger clusters, or keep only the units near the border."
         )
     return numbers
 

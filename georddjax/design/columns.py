@@ -88,8 +88,10 @@ def find_id(ids: Iterable[str], wanted: Any, where: str) -> str:
 
 def id_texts(values: pd.Series) -> pd.Series:
     """Each row's `id_text`, or None if it has no id."""
-    texts = [None if value is None else id_text(value) for value in read_ids(values)]
-    return pd.Series(texts, values.index, object, values.name)
+    codes, distinct = pd.factorize(values)
+    ids = read_ids(pd.Series(distinct, name=values.name))
+    texts = np.array([None if value is None else id_text(value) for value in [*ids, None]], object)
+    return pd.Series(texts[codes], values.index, object, values.name)
 
 
 def refuse_rows(values: pd.Series, bad: Any, problem: str, advice: str) -> None:

@@ -1,36 +1,24 @@
 """Yes-or-no and count outcomes as shares or rates, each with its trials or exposure."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
-from georddjax._support.messages import option, suggestion
+from georddjax._support.messages import option
 from georddjax.design.columns import refuse_rows
+from georddjax.design.roles import Roles
 from georddjax.geometry.places import neighbouring_pairs
 
-SIZES = {"normal": "", "binomial": "trials", "poisson": "exposure"}  # the option of each family
 
-
-def size_role(family: Any, **given: Any) -> str:
-    """The option that gives the family's sizes. Refuses that of another family."""
-    if not isinstance(family, str) or family not in SIZES:
-        raise ValueError(f"Unknown family {family!r}. {suggestion(family, SIZES)}")
-    for owner, role in SIZES.items():
-        if role and owner != family and given.get(role) is not None:
-            raise ValueError(option(role) + " goes with " + option("family", owner) + ".")
-    return SIZES[family]
-
-
-def checked_sizes(family: str, events: pd.Series, sizes: pd.Series | None) -> np.ndarray:
+def checked_sizes(roles: Roles, events: pd.Series, sizes: pd.Series | None) -> np.ndarray:
     """The trials or exposures, once they and the `events` are known to be possible."""
-    name, advice = f"Outcome {events.name!r}", ""
+    name, family = f"Outcome {events.name!r}", roles.family
+    advice: str
     if family == "binomial" and sizes is None:
         advice = "For a number of successes, name the column of " + option("trials") + "."
         refuse_rows(events, ~events.isin([0, 1]), f"{name} is neither 0 nor 1", advice)
     advice = "A count cannot be. If these are differences of a running total, correct that total."
     refuse_rows(events, events < 0, f"{name} is negative", advice)
-    advice = "Give the number of events, and their base as " + option(SIZES[family]) + "."
+    advice = "Give the number of events, and their base as " + option(roles.size) + "."
     refuse_rows(events, _fractional(events), f"{name} is not a whole number", advice)
     if sizes is None:
         return np.ones(len(events))

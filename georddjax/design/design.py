@@ -1,6 +1,7 @@
 """A study's geography: the units, their sides, and the border between them."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import geopandas as gpd
@@ -52,6 +53,11 @@ class Design:
     def crs(self) -> Any:
         """The CRS of `coords`, `border` and `regions`, or None if the data have none."""
         return self._plane.crs
+
+    @cached_property
+    def _distance(self) -> np.ndarray:
+        """(n,) each row's distance to the border."""
+        return nearest(self.border, self.coords).distance
 
     @classmethod
     def from_regions(
@@ -191,7 +197,7 @@ def _check_agreement(
     message = f"Column {name!r} disagrees with the border for {counted(wrong, 'unit')}"
     fuzzy = (
         "If the border only shifts who is treated, give the side of the line as the treatment, "
-        "and this column as " + Message("analyze(..., fuzzy=...).", "--fuzzy.")
+        "and this column as " + Message("estimate(..., fuzzy=...).", "--fuzzy.")
     )
     if wrong > 0.2 * beside:
         raise ValueError(

@@ -64,7 +64,9 @@ def numbers(values: pd.Series, role: str) -> np.ndarray:
 
 
 def _parse(values: pd.Series) -> pd.Series:
-    return pd.to_numeric(values.astype(object), errors="coerce")
+    codes, distinct = pd.factorize(values)
+    parsed = pd.to_numeric(pd.Series(distinct, dtype=object), errors="coerce").to_numpy(float)
+    return pd.Series(np.append(parsed, np.nan)[codes], values.index)
 
 
 def _strays(values: pd.Series, parsed: pd.Series) -> str:

@@ -21,17 +21,6 @@ class Periods(NamedTuple):
     before: int  # how many of them precede the start
 
 
-def check_period_options(period: Any, start: Any, unit_id: Any) -> None:
-    """Refuse one of these options without those that it needs."""
-    if period is None and (start is not None or unit_id is not None):
-        given = option("unit_id" if start is None else "start")
-        raise ValueError(given + " needs " + option("period") + ", the column of each row's time.")
-    if period is not None and start is None:
-        raise ValueError(
-            option("period") + " needs " + option("start") + ", when the policy began."
-        )
-
-
 def read_periods(
     values: pd.Series, start: Any, units: pd.Series | None, notes: list[str]
 ) -> tuple[np.ndarray, Periods]:

@@ -6,6 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
+from georddjax._support.messages import counted
+from georddjax.design.variables import Variables
 from georddjax.geometry.places import place_numbers
 
 _FEWEST_PLACES = 3  # with fewer ties than this, a fit does not collapse
@@ -37,3 +39,25 @@ def copies(coords: np.ndarray, columns: Sequence[np.ndarray]) -> np.ndarray:
         return none
     # Of a few possible values, some tie by chance. So a place that holds several keeps them all.
     return rows.duplicated().to_numpy() & ((alike == crowd[place]) | (between > 0.95))
+
+
+def without_copies(
+    coords: np.ndarray, region: np.ndarray, variables: Variables, notes: list[str]
+) -> Variables:
+    """The variables less any `copies`. `coords` and `region` are over all the table's rows."""
+    given = (
+        region[variables.kept],
+        variables.y,
+        variables.weights,
+        variables.uptake,
+        variables.clusters,
+    )
+    copied = copies(coords[variables.kept], [values for values in given if values is not None])
+    if not copied.any():
+        return variables
+    notes.append(
+        f"Left out {counted(copied.sum(), 'row')} that repeat the location and the outcome of an "
+        "earlier row. Rows at one place hardly ever differ here, so they count as one. If they are "
+        "separate observations, give one row for each place, with their number as its weight."
+    )
+    return variables.take(~copied)

@@ -1,8 +1,7 @@
 """From the columns of a table to arrays of numbers."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import geopandas as gpd
 import numpy as np
@@ -10,10 +9,11 @@ import pandas as pd
 
 from georddjax._support.messages import counted, listed, option
 from georddjax.design.clusters import cluster_numbers
-from georddjax.design.columns import column, id_texts, plain_id
-from georddjax.design.counts import checked_sizes, size_role
+from georddjax.design.columns import column, id_texts
+from georddjax.design.counts import checked_sizes
 from georddjax.design.encoding import complete_rows, doses, encode, is_constant, numbers
-from georddjax.design.periods import check_period_options, read_periods
+from georddjax.design.periods import Periods, read_periods
+from georddjax.design.roles import Roles
 
 _ROLES = {"fuzzy": "uptake", "unit_id": "unit id"}  # as messages name them
 
@@ -27,29 +27,29 @@ class Variables:
     covariates: np.ndarray  # (n, p): standardised numbers, and indicators
     names: list[str]  # (p,)
     weights: np.ndarray  # (n,)
-    columns: dict[str, Any]  # the names that the user gave, by role
+    roles: Roles
     labels: np.ndarray  # (n,) of the rows, for messages
     uptake: np.ndarray | None  # (n,)
     clusters: np.ndarray | None  # (n,) numbered from 0
     sizes: np.ndarray | None = None  # (n,) the trials or exposures, of which `y` is a share or rate
     period: np.ndarray | None = None  # (n,) positions in `periods`
-    periods: Any = None
+    periods: Periods | None = None
     unit_names: np.ndarray | None = None  # (n,)
     levels: np.ndarray | None = None  # (n,) the outcome after the start, once `y` is its change
 
     @property
     def family(self) -> str | None:
         """None for the normal one."""
-        return self.columns.get("family")
+        return None if self.roles.family == "normal" else self.roles.family
 
     @property
     def is_latent(self) -> bool:
         """Whether the papers' model describes log odds or log rates, and not the outcome itself."""
         return self.family is not None and self.period is None and self.uptake is None
 
-    def title(self, role: str = "outcome") -> Any:
+    def title(self, role: str = "outcome") -> Hashable:
         """What the outcome, or the uptake, is called in results."""
-        name, base = self.columns[role], self.columns.get("trials", self.columns.get("exposure"))
+        name, base = getattr(self.roles, role), self.roles.optional().get(self.roles.size)
         name = name if base is None or role != "outcome" else f"{name} per {base}"
         return name if self.levels is None else f"change in {name}"
 
@@ -66,85 +66,81 @@ class Variables:
         return replace(self, kept=kept, **arrays)
 
 
-def as_list(names: Any) -> list[Any]:
-    """No name, one name or several, as a list."""
-    return [] if names is None else [names] if isinstance(names, str) else list(names)
+@dataclass(frozen=True)
+class Rows:
+    """The kept rows at one border: where they lie, and what was measured."""
+
+    coords: np.ndarray  # (n, 2)
+    is_treated: np.ndarray  # (n,)
+    distance: np.ndarray  # (n,) to the border
+    variables: Variables
+
+    def take(self, rows: np.ndarray) -> "Rows":
+        """Those in a mask."""
+        located = (self.coords[rows], self.is_treated[rows], self.distance[rows])
+        return Rows(*located, self.variables.take(rows))
 
 
-def read_variables(
-    table: pd.DataFrame,
-    outcome: Any,
-    covariates: Sequence[Any] | None,
-    weights: Any,
-    drop_missing: bool,
-    notes: list[str],
-    **design: Any,
-) -> Variables:
-    """Check and encode the named columns. No other column is looked at.
-
-    `design` holds the options of `analyze` from `fuzzy` to `unit_id`.
-    """
-    family, start = design.pop("family", "normal"), design.pop("start", None)
-    size = size_role(family, **design)
-    check_period_options(design.get("period"), start, design.get("unit_id"))
-    roles = [(outcome, "outcome"), *((name, "covariate") for name in as_list(covariates))]
-    names = [name for name, _ in roles]
-    if len(set(names)) < len(names):
-        twice = {name for name in names if names.count(name) > 1}
-        raise ValueError(f"{listed(twice)} is named twice among the outcome and the covariates.")
-    used = [column(table, name, role) for name, role in roles]
-    design = {role: name for role, name in design.items() if name is not None}
-    if "cluster" in design and design["cluster"] == design.get("unit_id"):
-        name = design.pop("cluster")
+def read_variables(table: pd.DataFrame, roles: Roles, notes: list[str]) -> Variables:
+    """Check and encode the named columns. No other column is looked at."""
+    if roles.cluster is not None and roles.cluster == roles.unit_id:
+        name, roles = roles.cluster, replace(roles, cluster=None)
         notes.append(f"Each unit gives one change, which already allows for clusters by {name!r}.")
-    named = design if weights is None else {"weights": weights} | design
-    others = {role: column(table, name, _ROLES.get(role, role)) for role, name in named.items()}
+    outcome = column(table, roles.outcome, "outcome")
+    covariates = [column(table, name, "covariate") for name in roles.covariates]
+    others = {k: column(table, name, _ROLES.get(k, k)) for k, name in roles.optional().items()}
     others |= {role: id_texts(others[role]) for role in ("cluster", "unit_id") if role in others}
-    if "fuzzy" in design and design["fuzzy"] in names:
-        raise ValueError(
-            f"{design['fuzzy']!r} is the uptake, so it cannot be the outcome or a covariate too."
-        )
-    kept = complete_rows([*used, *others.values()], drop_missing, notes)
+    used = [outcome, *covariates, *others.values()]
+    kept = complete_rows(used, roles.drop_missing, notes)
+    kept, y, weights = _weighted_outcomes(roles, outcome, others, kept, notes)
 
-    y, w = np.zeros(len(table)), np.ones(len(table))
-    if weights is not None:
-        w[kept] = _weights(others["weights"][kept])
-        kept &= _is_positive(w, "of weight 0", notes)
-    y[kept] = (doses if family == "binomial" else numbers)(used[0][kept], "Outcome")
-    if family != "normal":
-        base = _in_numbers(others[size][kept], size.title()) if size in others else None
-        sizes = np.ones(len(table))
-        sizes[kept] = checked_sizes(family, pd.Series(y, table.index, name=outcome)[kept], base)
-        kept &= _is_positive(sizes, f"with no {size}", notes)
-        y[kept], w = y[kept] / sizes[kept], w * sizes
-        design["family"] = family
-    if not kept.any():
-        raise ValueError(f"No rows are left to analyse. {notes[-1] if notes else ''}")
-    if is_constant(y := y[kept]):
-        raise ValueError(f"Outcome {outcome!r} is constant ({y[0]:g}), so it cannot jump.")
-
-    encoded = [encode(values[kept], notes) for values in used[1:]]
-    note_repeats(table, [*used, *others.values()], kept, notes)
+    encoded = [encode(values[kept], notes) for values in covariates]
+    note_repeats(table, used, kept, notes)
     _note_lone_levels(encoded, notes)
     others, period, periods = {role: values[kept] for role, values in others.items()}, None, None
     if "period" in others:
-        period, periods = read_periods(others["period"], start, others.get("unit_id"), notes)
-        design["start"] = plain_id(start)
+        period, periods = read_periods(others["period"], roles.start, others.get("unit_id"), notes)
     return Variables(
         kept,
         y,
         np.hstack([np.zeros((len(y), 0)), *(columns for columns, _, _ in encoded)]),
         [label for _, labels, _ in encoded for label in labels],
-        w[kept],
-        {"outcome": outcome, "covariates": as_list(covariates), "weights": weights} | design,
+        weights,
+        roles,
         table.index.to_numpy()[kept],
         _uptake(others["fuzzy"]) if "fuzzy" in others else None,
         cluster_numbers(others["cluster"]) if "cluster" in others else None,
-        None if family == "normal" else w[kept],
+        None if roles.family == "normal" else weights,
         period,
         periods,
         others["unit_id"].to_numpy() if "unit_id" in others else None,
     )
+
+
+def _weighted_outcomes(
+    roles: Roles,
+    outcome: pd.Series,
+    others: Mapping[str, pd.Series],
+    kept: np.ndarray,
+    notes: list[str],
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Those of the `kept` rows that have any weight; their outcomes, or shares; their weights."""
+    y, w, size = np.zeros(len(kept)), np.ones(len(kept)), roles.size
+    if "weights" in others:
+        w[kept] = _weights(others["weights"][kept])
+        kept = kept & _is_positive(w, "of weight 0", notes)
+    y[kept] = (doses if roles.family == "binomial" else numbers)(outcome[kept], "Outcome")
+    if roles.family != "normal":
+        base = _in_numbers(others[size][kept], size.title()) if size in others else None
+        events, sizes = pd.Series(y, outcome.index, name=outcome.name), np.ones(len(kept))
+        sizes[kept] = checked_sizes(roles, events[kept], base)
+        kept = kept & _is_positive(sizes, f"with no {size}", notes)
+        y[kept], w = y[kept] / sizes[kept], w * sizes
+    if not kept.any():
+        raise ValueError(f"No rows are left to analyse. {notes[-1] if notes else ''}")
+    if is_constant(y := y[kept]):
+        raise ValueError(f"Outcome {roles.outcome!r} is constant ({y[0]:g}), so it cannot jump.")
+    return kept, y, w[kept]
 
 
 def _weights(values: pd.Series) -> np.ndarray:

@@ -1,12 +1,16 @@
 """Where points lie relative to a border."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import shapely
+from numpy.typing import ArrayLike
+from scipy.spatial import KDTree
 
 from georddjax._support.inputs import checked
 from georddjax.geometry.lines import pieces
+
+_MANY, _STATIONS = 50_000, 2000
 
 
 class Nearest(NamedTuple):
@@ -18,16 +22,11 @@ class Nearest(NamedTuple):
     side: np.ndarray  # (n,) +1 left of that piece, −1 right, 0 on it or beyond one of its ends
 
 
-def nearest(border: Any, coords: Any) -> Nearest:
+def nearest(border: shapely.Geometry, coords: ArrayLike) -> Nearest:
     """Move each point (n, 2) to the border."""
     coords = np.asarray(checked(coords, "coords", "n", 2), float)
     starts, stops, piece, start_normals, stop_normals = _segments(border)
-    tree = shapely.STRtree(shapely.linestrings(np.stack([starts, stops], axis=1)))
-    segment = np.zeros(len(coords), int)
-    for first in range(0, len(coords), 100_000):  # shapely points take far more memory than arrays
-        batch = slice(first, first + 100_000)
-        segment[batch] = tree.nearest(shapely.points(coords[batch]))
-
+    segment = _nearest_segments(starts, stops, coords)
     start, direction = starts[segment], (stops - starts)[segment]
     fraction = np.sum((coords - start) * direction, axis=1) / np.sum(direction**2, axis=1)
     point = start + np.clip(fraction, 0, 1)[:, None] * direction
@@ -43,12 +42,35 @@ def nearest(border: Any, coords: Any) -> Nearest:
     return Nearest(point, distance, piece[segment], side)
 
 
+def _nearest_segments(starts: np.ndarray, stops: np.ndarray, coords: np.ndarray) -> np.ndarray:
+    """(n,). Of very many points, the far ones take the segment of the nearest of many stations.
+
+    That is several times faster, and makes a distance too long by under 1 part in 3,000.
+    """
+    segment, rows = np.zeros(len(coords), int), np.arange(len(coords))
+    if len(coords) > _MANY and len(starts) > 8:
+        lengths = np.linalg.norm(stops - starts, axis=1)
+        step = lengths.sum() / _STATIONS
+        counts = np.ceil(lengths / step).astype(int)
+        owner = np.repeat(np.arange(len(counts)), counts)
+        shares = (np.arange(len(owner)) - np.searchsorted(owner, owner) + 0.5) / counts[owner]
+        stations = starts[owner] + shares[:, None] * (stops - starts)[owner]
+        # Unbalanced boxes fit a curve better, and make the search from afar much quicker.
+        tree = KDTree(stations, 32, compact_nodes=False, balanced_tree=False)
+        gaps, station = tree.query(coords, workers=-1)
+        segment, rows = owner[station], rows[gaps < 20 * step]
+    exact = shapely.STRtree(shapely.linestrings(np.stack([starts, stops], axis=1)))
+    for batch in np.array_split(rows, 1 + len(rows) // _MANY):  # shapely points take much memory
+        segment[batch] = exact.nearest(shapely.points(coords[batch]))
+    return segment
+
+
 def _left_normals(directions: np.ndarray) -> np.ndarray:
     unit = directions / np.linalg.norm(directions, axis=1, keepdims=True)
     return np.stack([-unit[:, 1], unit[:, 0]], axis=1)
 
 
-def _segments(border: Any) -> tuple[np.ndarray, ...]:
+def _segments(border: shapely.Geometry) -> tuple[np.ndarray, ...]:
     """Each segment's ends and piece, and the normals at its ends, which are 0 at a loose end."""
     columns = []
     for index, line in enumerate(pieces(border)):
@@ -61,7 +83,7 @@ def _segments(border: Any) -> tuple[np.ndarray, ...]:
     return tuple(np.concatenate(column) for column in zip(*columns, strict=True))
 
 
-def signed_distance(border: Any, coords: Any, treated: Any) -> np.ndarray:
+def signed_distance(border: shapely.Geometry, coords: ArrayLike, treated: ArrayLike) -> np.ndarray:
     """(n,) distances to the border, negative for controls: the axis of a one-dimensional design.
 
     That design ignores variation along the border, so it can be confounded (Keele and Titiunik

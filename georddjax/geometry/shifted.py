@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import shapely
+from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
 from georddjax._support.inputs import check_count, checked
@@ -29,18 +30,13 @@ def shifted_splits(
     """
     check_count(n_sentinels, "n_sentinels", most=MAX_SENTINELS)
     found = nearest(border, coords)
-    distances = np.asarray(checked(np.atleast_1d(distances), "distances", "A"), float)
+    distances = checked_shifts(distances, found.distance)
     lines = shapely.multilinestrings(pieces(border))
     hull = convex_hull(np.asarray(coords, float))
     own_side = np.sign(np.bincount(found.piece, found.side, len(lines.geoms)))
 
     rows = []
     for distance in distances:
-        if not found.distance.min() < distance < found.distance.max():
-            raise ValueError(
-                f"A shift of {distance:.4g} leaves one side without units: they lie between "
-                f"{found.distance.min():.4g} and {found.distance.max():.4g} from the border."
-            )
         contour = parts(lines.buffer(distance).boundary.intersection(hull), 1)
         if len(contour) == 0:
             raise ValueError(f"The border shifted by {distance:.4g} does not pass among the units.")
@@ -54,6 +50,17 @@ def shifted_splits(
             ]
         )
     return PlaceboSplits(distances, found.distance > distances[:, None], np.array(rows))
+
+
+def checked_shifts(shifts: ArrayLike, distance: np.ndarray) -> np.ndarray:
+    """(A,) shifts, each of which has units at a smaller and at a larger `distance`."""
+    values = np.asarray(checked(np.atleast_1d(shifts), "distances", "A"), float)
+    for shift in values[(values <= distance.min()) | (values >= distance.max())]:
+        raise ValueError(
+            f"A shift of {shift:.4g} leaves one side without units: they lie between "
+            f"{distance.min():.4g} and {distance.max():.4g} from the border."
+        )
+    return values
 
 
 def distance_to_data(coords: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, float]:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from georddjax._support.inputs import check_count, check_shape, checked
+from georddjax._support.inputs import MIN_UNITS, check_count, check_shape, checked
 from georddjax._support.pytree import Pytree
 
 MAX_ANGLES, MAX_SENTINELS = 3600, 2000
@@ -169,3 +169,14 @@ def _plan_arcs(treated: np.ndarray, angles: np.ndarray) -> Arcs:
             for side, holds in enumerate((is_treated, ~is_treated)):
                 plan.extras[split, side, : holds.sum()] = np.flatnonzero(holds)
     return plan
+
+
+def placebo_angles(count: int) -> np.ndarray:
+    """Evenly spaced directions in degrees, none of them along an axis of the map."""
+    return (np.arange(count) + 0.5) * 180 / count
+
+
+def check_halves(units: int) -> None:
+    """Refuse a side too small to be cut in two."""
+    if units < 2 * MIN_UNITS:
+        raise ValueError(f"It has fewer than {2 * MIN_UNITS} units.")

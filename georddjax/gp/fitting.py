@@ -19,8 +19,7 @@ from georddjax.gp import lbfgs
 from georddjax.gp.model import BorderModel, prepare_regions
 from georddjax.gp.objective import FamilyObjective, Objective
 from georddjax.gp.parameters import LogScale, free_leaves, held_at_zero
-from georddjax.gp.propagation import check_outcomes
-from georddjax.gp.units import Units
+from georddjax.gp.units import Units, check_outcomes
 
 MAX_STEPS = 500
 TOLERANCE = 1e-6

@@ -166,7 +166,8 @@ def prepare_regions(model: Any, regions: Sequence[Units]) -> tuple[Any, tuple[Un
     return prepare(model, **named)
 
 
-def require_plain(model: Any, function: str) -> None:
+def require_plain(model: object, function: str) -> Model:
     """Refuse a model of two sides where only one region is in play."""
     if not isinstance(model, Model):
         raise TypeError(f"{function} needs a georddjax.Model, not a {type(model).__name__}.")
+    return model

@@ -1,16 +1,18 @@
 """Regions padded to a few sizes with units of weight 0, since each new size compiles again."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TypeVar
 
 import jax
 import numpy as np
 
 from georddjax.gp.units import Units
 
+Tree = TypeVar("Tree")
 
-def subset(units: Units, rows: Any) -> Units:
-    """Some of the rows."""
+
+def subset(units: Tree, rows: np.ndarray) -> Tree:
+    """Some of the rows of units, or of an array over them."""
     return jax.tree.map(lambda array: array[rows], units)
 
 
@@ -20,7 +22,7 @@ def padded_size(n: int) -> int:
     return -(-n // step) * step
 
 
-def padded(units: Any, size: int) -> Any:
+def padded(units: Tree, size: int) -> Tree:
     """The same region with units of weight 0 added, or an array over its units with zeros."""
 
     def pad(array: np.ndarray) -> np.ndarray:
@@ -47,7 +49,7 @@ def padded_regions(regions: Sequence[Units]) -> list[Units]:
     return list(map(padded, regions, shared_sizes([len(units.y) for units in regions], 3, worth)))
 
 
-def unpadded(values: Any, regions: Sequence[Units], originals: Sequence[Units]) -> Any:
+def unpadded(values: Tree, regions: Sequence[Units], originals: Sequence[Units]) -> Tree:
     """Arrays over the units of padded regions in order, less the padding."""
     pairs = zip(regions, originals, strict=True)
     real = np.concatenate([np.arange(len(units.y)) < len(original.y) for units, original in pairs])

@@ -15,7 +15,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from georddjax._support.inputs import known
 from georddjax._support.pytree import Pytree
 from georddjax.families import Family, family_named, normal_rule
 from georddjax.gp.blocks import Block
@@ -64,23 +63,6 @@ def as_normal(model: Any, regions: Sequence[Units], sites: Sites) -> tuple[WithS
         units.replace(y=y, weights=(completed(units).weights != 0).astype(y.dtype))
         for units, y in zip(regions, by_part(sites.outcomes, regions), strict=True)
     ]
-
-
-def check_outcomes(regions: Sequence[Units], family: str) -> None:
-    """Refuse known outcomes that the family cannot give."""
-    largest = family_named(family).largest
-    for index, units in enumerate(regions):
-        y, sizes = known(units.y), known(1 if units.weights is None else units.weights)
-        if (
-            y is not None
-            and sizes is not None
-            and (bad := ((y < 0) | (y > largest)) & (sizes > 0)).any()
-        ):
-            raise ValueError(
-                f"A {family} outcome lies between 0 and {largest:g}, but region {index} has "
-                f"{y[bad][0]:g} in row {bad.argmax()}. Give shares or rates as y, and the trials "
-                "or exposures as weights."
-            )
 
 
 def centre(regions: Sequence[Units], law: Family) -> Array:

@@ -9,6 +9,7 @@ import numpy as np
 
 from georddjax._support.inputs import as_array, check_finite, check_shape, known, working_dtype
 from georddjax._support.pytree import Pytree
+from georddjax.families import family_named
 
 
 class Units(Pytree):
@@ -22,6 +23,7 @@ class Units(Pytree):
             of k observations has weight k. Weight 0 removes the unit exactly.
         clusters: (n, c) or None: 1 where a unit belongs to a cluster, as from `jax.nn.one_hot`.
             The units of a cluster share a shock. All regions have the same c columns.
+            The robust functions also take (n,) ids.
     """
 
     coords: Any
@@ -99,6 +101,23 @@ def check_regions(regions: Mapping[str, Units]) -> None:
             raise ValueError(f"All regions need the same number of {what}, but have {counts}.")
     if len({type(units) for units in regions.values()}) > 1:
         raise ValueError("If one region went through vecchia or merge, all must.")
+
+
+def check_outcomes(regions: Sequence[Units], family: str) -> None:
+    """Refuse known outcomes that the family cannot give."""
+    largest = family_named(family).largest
+    for index, units in enumerate(regions):
+        y, sizes = known(units.y), known(1 if units.weights is None else units.weights)
+        if (
+            y is not None
+            and sizes is not None
+            and (bad := ((y < 0) | (y > largest)) & (sizes > 0)).any()
+        ):
+            raise ValueError(
+                f"A {family} outcome lies between 0 and {largest:g}, but region {index} has "
+                f"{y[bad][0]:g} in row {bad.argmax()}. Give shares or rates as y, and the trials "
+                "or exposures as weights."
+            )
 
 
 def dtype_of(regions: Sequence[Units]) -> np.dtype:

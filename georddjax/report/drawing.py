@@ -1,23 +1,27 @@
 """What all figures share: colours, labels and maps."""
 
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
 import shapely
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
+from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MaxNLocator
 
-from georddjax._support.messages import number
+from georddjax._support.messages import length_unit
 from georddjax.geometry.lines import parts
 
 # From the palette of Okabe and Ito, which readers with any common colour blindness tell apart.
 BLUE, ORANGE, SKY, VERMILION, GREY = "#0072B2", "#E69F00", "#56B4E9", "#D55E00", "#666666"
 
 
-def plain(text: Any) -> str:
+def plain(text: object) -> str:
     """Users' text, safe from being read as mathematics."""
     return str(text).replace("$", r"\$")
 
@@ -31,12 +35,14 @@ def panels(layout: Any, width: float, height: float, **grid: Any) -> tuple[Figur
     return figure, axes
 
 
-def draw_lines(ax: Axes, shapes: Any, **style: Any) -> None:
+def draw_lines(ax: Axes, shapes: shapely.Geometry, **style: Any) -> None:
     """Draw shapely lines."""
     ax.add_collection(LineCollection(list(map(shapely.get_coordinates, parts(shapes, 1))), **style))
 
 
-def draw_values(ax: Axes, coords: Any, values: Any, label: str, **style: Any) -> None:
+def draw_values(
+    ax: Axes, coords: np.ndarray, values: np.ndarray, label: Hashable, **style: Any
+) -> None:
     """Draw points coloured by value, with a colour bar. Large sets are thinned evenly."""
     shown = slice(None, None, 1 + len(coords) // 40_000)
     low, high = np.quantile(values, [0.02, 0.98])
@@ -50,15 +56,49 @@ def draw_values(ax: Axes, coords: Any, values: Any, label: str, **style: Any) ->
 
 
 def draw_label(ax: Axes, x: float, y: float, label: str) -> None:
-    """A name on a map."""
-    box = {"facecolor": "white", "alpha": 0.85, "edgecolor": "none", "pad": 1.5}
-    ax.text(x, y, label, ha="center", va="center", bbox=box, zorder=5)
+    """A name on a map, with a halo in place of a box, so that the units show through."""
+    halo = [withStroke(linewidth=2, foreground="white")]
+    ax.text(x, y, label, ha="center", va="center", fontsize="small", path_effects=halo, zorder=5)
+
+
+def length_axis(axis: Axis, label: str, size: float, unit: str, ticks: int = 6) -> None:
+    """An axis of lengths of about this `size`, in kilometres or miles if they are long."""
+    factor, name = length_unit(size, unit)
+    axis.set_major_locator(_InMultiples(factor, ticks))
+    axis.set_major_formatter(lambda value, _: f"{value / factor:,.10g}")
+    axis.set_label_text(f"{label} ({plain(name)})")
+
+
+class _InMultiples(MaxNLocator):
+    """Ticks that are round once they are divided by a factor."""
+
+    def __init__(self, factor: float, ticks: int) -> None:
+        super().__init__(ticks, steps=[1, 2, 5, 10])
+        self.factor = factor
+
+    def tick_values(self, vmin: float, vmax: float) -> list[float]:
+        return [
+            self.factor * x for x in super().tick_values(vmin / self.factor, vmax / self.factor)
+        ]
+
+
+def legend_below(ax: Axes, handles: Sequence[Artist] | None = None, columns: int = 2) -> None:
+    """A legend under the axis label, where it covers no data."""
+    handles = ax.get_legend_handles_labels()[0] if handles is None else handles
+    ax.legend(
+        handles=handles,
+        loc="upper center",
+        bbox_to_anchor=(0.5, 0),
+        borderaxespad=4.2,
+        ncols=columns,
+        frameon=False,
+        fontsize="small",
+    )
 
 
 def finish_map(ax: Axes, unit: str) -> None:
     """Equal scales, and axes with units."""
     ax.set_aspect("equal", adjustable="datalim")
-    ax.set(xlabel=f"x ({unit})", ylabel=f"y ({unit})")
-    for axis in (ax.xaxis, ax.yaxis):
-        axis.set_major_locator(MaxNLocator(4))
-        axis.set_major_formatter(lambda value, _: number(value))
+    size = max(np.ptp(ax.get_xlim()), np.ptp(ax.get_ylim()))
+    length_axis(ax.xaxis, "x", size, unit, 5)
+    length_axis(ax.yaxis, "y", size, unit, 5)

@@ -3,7 +3,6 @@
 import html
 import re
 from collections.abc import Iterable
-from typing import Any
 
 import pandas as pd
 from pandas.api import types
@@ -31,9 +30,10 @@ def _flat(table: pd.DataFrame) -> pd.DataFrame:
 def to_csv(table: pd.DataFrame) -> str:
     """With every digit. Text that a spreadsheet would run as a formula gets a leading '."""
 
-    def guard(value: Any) -> Any:
-        risky = isinstance(value, str) and re.match(r"\s*[=+@-]|[\t\r]", value)
-        return f"'{value}" if risky and not re.fullmatch(r"-?\d+", value) else value
+    def guard(value: object) -> object:
+        if not isinstance(value, str) or re.fullmatch(r"-?\d+", value):
+            return value
+        return f"'{value}" if re.match(r"\s*[=+@-]|[\t\r]", value) else value
 
     return _flat(table).astype(object).map(guard).to_csv(index=False, lineterminator="\n")
 
@@ -41,7 +41,7 @@ def to_csv(table: pd.DataFrame) -> str:
 def to_latex(table: pd.DataFrame) -> str:
     """A tabular environment, which needs the booktabs package."""
 
-    def entry(value: Any) -> str:
+    def entry(value: object) -> str:
         shown = text.cell(value)
         if isinstance(value, str) or pd.isna(value):
             return "--" if shown == "–" else shown.translate(str.maketrans(_LATEX))
@@ -53,17 +53,17 @@ def to_latex(table: pd.DataFrame) -> str:
             + "$"
         )
 
-    def row(values: Iterable[Any]) -> str:
+    def row(values: Iterable[object]) -> str:
         return " & ".join(map(entry, values)) + r" \\"
 
     flat = _flat(table)
     alignment = "".join("r" if types.is_numeric_dtype(kind) else "l" for kind in flat.dtypes)
     head = [rf"\begin{{tabular}}{{{alignment}}}", r"\toprule", row(flat.columns), r"\midrule"]
-    body = map(row, flat.itertuples(index=False))
+    body = map(row, text.as_shown(flat).itertuples(index=False))
     return "\n".join([*head, *body, r"\bottomrule", r"\end{tabular}", ""])
 
 
-def _escape(value: Any) -> str:
+def _escape(value: object) -> str:
     # A $ in its own element keeps a notebook from typesetting what lies between two of them.
     return html.escape(str(value)).replace("$", "<span>$</span>")
 
@@ -78,7 +78,7 @@ def to_html(sections: Iterable[text.Section], heading: str = "h4") -> str:
             head = "".join(f"<th>{_escape(name)}</th>" for name in flat.columns)
             rows = (
                 "".join(f"<td>{_escape(text.cell(value))}</td>" for value in row)
-                for row in flat.itertuples(index=False)
+                for row in text.as_shown(flat).itertuples(index=False)
             )
             body = "".join(f"<tr>{row}</tr>" for row in rows)
             parts.append(f"<table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>")

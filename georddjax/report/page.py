@@ -6,23 +6,29 @@ import io
 import json
 import platform
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from importlib import metadata
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import geopandas as gpd
 import numpy as np
 import pandas as pd
 
 from georddjax._support.version import VERSION
+from georddjax.gp.model import BorderModel
 from georddjax.report import markup, storage
 from georddjax.report.folder import write_files
 from georddjax.report.geojson import to_geojson
 from georddjax.report.text import Section
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 _TABLES = (
     *("robust", "first_stage", "ratio", "pooled", "density_test"),
     *("effects", "tests", "placebo", "periods", "elasticities"),
+    *("balance", "donut", "shifted_borders"),
 )
 _FILES = (
     *("report.html", "results.json", "model.json", "overview.png", "sensitivity.png"),
@@ -41,11 +47,13 @@ img { max-width: 100%; margin: 1rem 0 }
 """
 _READING = (
     "Effects are treated minus control. The robust estimate is the one to report. It averages over "
-    "rough surfaces, slopes across the border and uneven noise, where the papers' method fits one "
-    "model and takes it for the truth.",
+    "rough surfaces, bends on each side of the border and uneven noise.",
     "A jump is the policy's effect only if nothing else changes at the same border.",
-    "The papers' method is that of Rischard, Branson, Miratrix and Bornn (2021). Its intervals are "
-    "Bayesian, and its p-values are calibrated against one continuous surface across the border.",
+)
+_READING_THE_PAPERS = (
+    "The papers' method is that of Rischard, Branson, Miratrix and Bornn (2021). It fits one model "
+    "and takes it for the truth. Its intervals are Bayesian, and its p-values are calibrated "
+    "against one continuous surface across the border.",
 )
 
 
@@ -53,7 +61,7 @@ class Picture(NamedTuple):
     """A figure of the report, which is also saved as `name`.png."""
 
     name: str
-    figure: Any
+    figure: "Figure"
     description: str
 
 
@@ -64,7 +72,7 @@ def versions() -> dict[str, str]:
     return ours | {name: metadata.version(name) for name in packages}
 
 
-def records(table: pd.DataFrame) -> list[dict[str, Any]]:
+def records(table: pd.DataFrame) -> list[dict[str, object]]:
     """A table's rows, with None for what was not computed."""
     return table.astype(object).where(table.notna(), None).to_dict("records")
 
@@ -74,62 +82,72 @@ def record(row: pd.Series | None) -> dict[str, float | None] | None:
     return None if row is None else {k: v if np.isfinite(v) else None for k, v in row.items()}
 
 
-def one_row_tables(**rows: pd.Series | None) -> dict[str, pd.DataFrame]:
-    """A table for each estimate that there is. An interval's missing end is left empty."""
-    return {name: pd.DataFrame([record(row)]) for name, row in rows.items() if row is not None}
+def closing_fields(notes: Sequence[str], settings: Mapping[str, object]) -> dict[str, object]:
+    """What every result's plain data ends with."""
+    return {"notes": list(notes), "settings": dict(settings), "versions": versions()}
 
 
-def to_json(results: Mapping[str, Any]) -> str:
+def to_json(results: Mapping[str, object]) -> str:
     """Plain data as strict JSON."""
     return json.dumps(results, indent=2, allow_nan=False, default=_plain) + "\n"
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     is_array = hasattr(value, "dtype") and np.asarray(value).dtype.kind in "biufU"
     return np.asarray(value).tolist() if is_array else str(value)
 
 
-def save_report(
-    folder: Path,
-    parts: Sequence[Any],
-    tables: Mapping[str, pd.DataFrame | None],
-    results: Mapping[str, Any],
-    model: Any,
-) -> None:
-    """Write a page of sections and pictures, and the rest beside it. The first part is its title.
+@dataclass
+class Report:
+    """A page of sections and pictures, of which the first is its title, and the files beside it."""
 
-    Everything is computed before anything is written.
-    """
-    files: dict[str, Any] = {"results.json": to_json(results)}
-    files["model.json"] = storage.model_json(model)
-    for name, table in tables.items():
-        if isinstance(table, gpd.GeoDataFrame):
-            files[f"{name}.geojson"] = to_geojson(table)
-        elif table is not None:
-            files |= {f"{name}.csv": markup.to_csv(table), f"{name}.tex": markup.to_latex(table)}
-    closing = [Section("How to read this", lines=_READING)]
-    closing += [_listing(name.title(), results[name]) for name in ("settings", "versions")]
-    body = [markup.to_html(parts[:1], "h1")]
-    for part in [*parts[1:], *closing]:
-        if isinstance(part, Picture):
-            png = files[f"{part.name}.png"] = _png(part.figure)
-            source = f"data:image/png;base64,{base64.b64encode(png).decode()}"
-            body.append(f'<img alt="{part.description}" src="{source}">')
-        else:
-            body.append(markup.to_html([part], "h2"))
-    files["report.html"] = (
-        '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">\n'
-        '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
-        f"<title>{html.escape(parts[0].title)}</title>\n<style>{_STYLE}</style>\n</head>\n<body>\n"
-        + "\n".join(filter(None, body))
-        + "\n</body>\n</html>\n"
-    )
-    # Only a folder of our earlier results can hold stale files of ours.
-    stale = dict.fromkeys(_FILES) if _holds_results(folder) else {}
-    write_files(folder, stale | files)
+    parts: list[Section | Picture]
+    tables: dict[str, pd.DataFrame | None]
+    results: dict
+    model: BorderModel | None = None
+
+    def add_rows(self, **rows: pd.Series | None) -> None:
+        """A table for each estimate that there is. An interval's missing end is left empty."""
+        self.tables |= {k: pd.DataFrame([record(x)]) for k, x in rows.items() if x is not None}
+
+    def save(self, folder: Path) -> None:
+        """Everything is computed before anything is written."""
+        files: dict[str, str | bytes | None] = {"results.json": to_json(self.results)}
+        if self.model is not None:
+            files["model.json"] = storage.model_json(self.model)
+        for name, table in self.tables.items():
+            if isinstance(table, gpd.GeoDataFrame):
+                files[f"{name}.geojson"] = to_geojson(table)
+            elif table is not None:
+                files[f"{name}.csv"] = markup.to_csv(table)
+                files[f"{name}.tex"] = markup.to_latex(table)
+        pictures = {x.name: _png(x.figure) for x in self.parts if isinstance(x, Picture)}
+        files |= {f"{name}.png": png for name, png in pictures.items()}
+        files["report.html"] = self._html(pictures)
+        # Only a folder of our earlier results can hold stale files of ours.
+        stale = dict.fromkeys(_FILES) if _holds_results(folder) else {}
+        write_files(folder, stale | files)
+
+    def _html(self, pictures: Mapping[str, bytes]) -> str:
+        reading = _READING if self.model is None else _READING + _READING_THE_PAPERS
+        closing = [Section("How to read this", lines=reading)]
+        closing += [_listing(name.title(), self.results[name]) for name in ("settings", "versions")]
+        body: list[str] = []
+        for part in [*self.parts, *closing]:
+            if isinstance(part, Picture):
+                source = f"data:image/png;base64,{base64.b64encode(pictures[part.name]).decode()}"
+                body.append(f'<img alt="{part.description}" src="{source}">')
+            else:
+                body.append(markup.to_html([part], "h2" if body else "h1"))
+        return (
+            '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">\n'
+            '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
+            f"<title>{html.escape(self.parts[0][0])}</title>\n<style>{_STYLE}</style>\n"
+            "</head>\n<body>\n" + "\n".join(filter(None, body)) + "\n</body>\n</html>\n"
+        )
 
 
-def _listing(title: str, values: Mapping[str, Any]) -> Section:
+def _listing(title: str, values: Mapping[str, object]) -> Section:
     joined = {k: ", ".join(map(str, v)) if isinstance(v, list) else v for k, v in values.items()}
     return Section(title, pd.DataFrame({"value": joined}, dtype=object).rename_axis("name"))
 
@@ -139,7 +157,7 @@ def _holds_results(folder: Path) -> bool:
     return marker.is_file() and b'"georddjax":' in marker.read_bytes()
 
 
-def _png(figure: Any) -> bytes:
+def _png(figure: "Figure") -> bytes:
     import matplotlib.pyplot as plt
 
     buffer = io.BytesIO()

@@ -1,6 +1,6 @@
 """The event-study figure: the jump in each period, and its change."""
 
-from typing import Any
+from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ from georddjax.report.drawing import BLUE, GREY, SKY, plain
 
 
 def periods_figure(
-    periods: pd.DataFrame, effect: pd.Series | None, outcome: Any, name: Any, level: float
+    periods: pd.DataFrame, effect: pd.Series | None, outcome: Hashable, name: Hashable, level: float
 ) -> Figure:
     """Each period's jump, above its change from the periods before the start and the `effect`."""
     figure, axes = drawing.panels([["jump"], ["change_"]], 10, 7.5, sharex=True)
@@ -34,11 +34,11 @@ def periods_figure(
     lowest = axes["change_"]
     if effect is not None and np.isfinite(effect["upper"]):
         span = [after.argmax() - 0.5, at[-1] + 0.5]
-        style: dict[str, Any] = {"color": SKY, "alpha": 0.3, "linewidth": 0, "zorder": 0}
+        style: dict = {"color": SKY, "alpha": 0.3, "linewidth": 0, "zorder": 0}
         lowest.fill_between(span, effect["lower"], effect["upper"], label="All after", **style)
     shown = at[:: 1 + len(at) // 9]
     lowest.set_xticks(shown, [plain(label) for label in periods.index[shown]])
     lowest.set(title="Its change from the other periods before the start", xlabel=plain(name))
-    lowest.legend(frameon=False)
+    drawing.legend_below(lowest, columns=3)
     axes["jump"].set_title(f"The jump in each period, with {percent(level)} robust intervals")
     return figure

@@ -1,10 +1,11 @@
 """What maps and profiles show."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from shapely import Geometry
 
 
 class Scene(NamedTuple):
@@ -14,11 +15,11 @@ class Scene(NamedTuple):
     y: np.ndarray  # (n,)
     region: np.ndarray  # (n,) positions in `names`
     names: Sequence[str]
-    shapes: Sequence[Any]  # a polygon for each name, or none at all
-    outcome: Any
+    shapes: Sequence[Geometry]  # a polygon for each name, or none at all
+    outcome: Hashable
     unit: str  # of length
-    border: Any = None
-    focus: Any = None  # (m, 2) points that the frame must hold, besides the border
+    border: Geometry | None = None
+    focus: np.ndarray | None = None  # (m, 2) points that the frame must hold, besides the border
 
 
 class Profile(NamedTuple):
@@ -26,4 +27,23 @@ class Profile(NamedTuple):
 
     bins: pd.DataFrame  # side, distance, mean, error
     curves: pd.DataFrame  # side, distance, height: each side starts at the border
-    jump: float
+    jump: pd.Series
+
+
+class Along(NamedTuple):
+    """One method's view along the border."""
+
+    method: str
+    cliff: pd.DataFrame
+    average: float
+    placebo: pd.DataFrame | None
+
+
+class Overview(NamedTuple):
+    """All that the main figure of one border shows."""
+
+    scene: Scene
+    profiles: Mapping[Hashable, Profile]
+    method: str  # that gave the profiles' jumps
+    level: float
+    along: Along | None = None

@@ -28,6 +28,7 @@ def sensitivity_figure(
     axes[top[0]].set_ylabel(f"LATE in {plain(scene.outcome)}")
     _draw_elasticities(axes["bars"], elasticities)
     _draw_influence(axes["map"], scene, influence.to_numpy())
+    figure.suptitle("Sensitivity of the inverse-variance LATE (papers' method)")
     return figure
 
 
@@ -52,7 +53,7 @@ def _draw_elasticities(ax: Axes, table: pd.DataFrame) -> None:
     ax.xaxis.set_major_formatter("{x:g}")
     ax.axvline(0, color="black", linewidth=0.8)
     ax.set(title="Elasticities", xlabel="Percent change for 1% more (log scale beyond ±1)")
-    ax.legend(frameon=False)
+    drawing.legend_below(ax, columns=3)
 
 
 def _draw_influence(ax: Axes, scene: Scene, values: np.ndarray) -> None:

@@ -1,15 +1,33 @@
 """What each summary says about its tables."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Hashable, Mapping
 
 import numpy as np
 import pandas as pd
 
-from georddjax._support.messages import counted, number, percent
+from georddjax._support.messages import counted, length, percent, rounded
+from georddjax.design.columns import plain_id
+from georddjax.design.roles import Roles
+from georddjax.gp.model import BorderModel, Model
 from georddjax.report.scene import Scene
 from georddjax.report.text import Section, parameters
 
+ROBUST, PAPERS = "robust estimate", "papers' method"
+# The title of each check's table, and how to read it.
+CHECKS = {
+    "balance": (
+        "Balance: the robust jump in each covariate",
+        "Nothing that was fixed before the policy should jump.",
+    ),
+    "donut": (
+        "Donut: the robust jump without the nearest units",
+        "The estimate should not move by several sds. Radii are in the map's unit of length.",
+    ),
+    "shifted_borders": (
+        "Shifted borders: the robust jump at copies of the border within each side",
+        "There should be none. Distances are in the map's unit of length.",
+    ),
+}
 _ASSUMPTION = (
     "The papers' method assumes that its fitted model is the truth. Where the outcome slopes "
     "across the border, and on most real data, it reports too many jumps."
@@ -21,12 +39,11 @@ def in_words(estimate: pd.Series, level: float) -> str:
     """Such as "0.25 (95% interval 0.1 to 0.4, p = 0.0011)"."""
     p = estimate["p_value"]
     tested = "p < 1e-16" if p < 1e-16 else f"p = {p:.2g}"
-    ends = f"{number(estimate['lower'])} to {number(estimate['upper'])}"
+    mean, lower, upper = (rounded(estimate[x], estimate["sd"]) for x in ("mean", "lower", "upper"))
+    ends = f"{lower} to {upper}"
     if np.isinf(estimate["upper"]):
-        ends = (
-            "unbounded" if np.isinf(estimate["lower"]) else f"from {number(estimate['lower'])} up"
-        )
-    return f"{number(estimate['mean'])} ({percent(level)} interval {ends}, {tested})"
+        ends = "unbounded" if np.isinf(estimate["lower"]) else f"from {lower} up"
+    return f"{mean} ({percent(level)} interval {ends}, {tested})"
 
 
 def border_section(
@@ -34,35 +51,35 @@ def border_section(
     robust: pd.Series | None,
     first_stage: pd.Series | None,
     ratio: pd.Series | None,
-    settings: Mapping,
+    roles: Roles,
+    window: float | None,
+    level: float,
 ) -> Section:
     """The headline, and what was compared."""
     (treated, control), counts, lines = scene.names, np.bincount(scene.region), []
-    uptake, level = settings.get("fuzzy"), settings["level"]
     if robust is not None:
-        what = "the jump" if "period" not in settings else "the change in the jump"
-        what = what if uptake is None else f"the effect of {uptake}"
+        what = "the jump" if roles.period is None else "the change in the jump"
+        what = what if roles.fuzzy is None else f"the effect of {roles.fuzzy}"
         lines.append(f"The robust estimate of {what} is {in_words(robust, level)}.")
         if np.isinf(robust["upper"]):
             zero = ", though not one of 0" if robust["p_value"] < 1 - level else ""
             lines.append(f"The first stage is weak: arbitrarily large effects fit the data{zero}.")
     if first_stage is not None:
-        lines.append(f"First stage: {uptake} jumps by {in_words(first_stage, level)}.")
+        lines.append(f"First stage: {roles.fuzzy} jumps by {in_words(first_stage, level)}.")
     if ratio is not None:
-        whose = "As" if uptake is None else "The outcome's own jump as"
-        lines.append(f"{whose} {_RATIOS[settings['family']]}: {in_words(ratio, level)}.")
-    if "period" in settings:
-        lines.append(f"Changes run from before {settings['period']} {settings['start']} to after.")
-    lines.append(
-        f"{counts[0]:,} treated and {counts[1]:,} control units, along "
-        f"{number(scene.border.length)} {scene.unit} of border."
-    )
+        whose = "As" if roles.fuzzy is None else "The outcome's own jump as"
+        lines.append(f"{whose} {_RATIOS[roles.family]}: {in_words(ratio, level)}.")
+    if roles.period is not None:
+        lines.append(f"Changes run from before {roles.period} {plain_id(roles.start)} to after.")
+    within = "" if window is None else f" within {length(window, scene.unit)} of the border"
+    along = "" if scene.border is None else length(scene.border.length, scene.unit)
+    along = along and f", along {along} of {'it' if within else 'border'}"
+    lines.append(f"{counts[0]:,} treated and {counts[1]:,} control units{within}{along}.")
     title = f"Jump in {scene.outcome}: {treated} minus {control}"
-    return Section(title, lines=lines + _clustering(settings))
+    return Section(title, lines=lines + _clustering(roles.cluster))
 
 
-def _clustering(settings: Mapping) -> list[str]:
-    name = settings.get("cluster")
+def _clustering(name: Hashable) -> list[str]:
     return [] if name is None else [f"Every interval and test allows for shocks by {name}."]
 
 
@@ -70,7 +87,11 @@ def effects_section(
     effects: pd.DataFrame, detectable: float, settings: Mapping, method: str
 ) -> Section:
     """The papers' estimands."""
-    lines = [_ASSUMPTION, f"Smallest effect found with 80% power: {number(detectable)}.", method]
+    lines = [
+        _ASSUMPTION,
+        f"Smallest effect found with 80% power: {rounded(detectable, detectable)}.",
+        method,
+    ]
     if "fuzzy" in settings:
         lines[1:1] = [
             f"Each row is the jump in {settings['outcome']} over that in {settings['fuzzy']}. All "
@@ -108,7 +129,7 @@ def placebo_section(placebo: pd.DataFrame | None, level: float) -> Section:
         f"Within {side}: {(p < 1 - level).sum()} of {len(p)} have p < {1 - level:.3g}."
         for side, p in ([] if placebo is None else placebo.groupby("side", sort=False)["p_value"])
     ]
-    return Section("Placebo borders", lines=lines)
+    return Section(f"Placebo borders, by the {PAPERS}", lines=lines)
 
 
 def pair_sections(
@@ -134,7 +155,7 @@ def pair_sections(
         sections.append(Section(f"Robust estimates, with {percent(level)} intervals", robust))
     title = f"Jumps in {outcome} at {counted(len(effects), 'border')}: treated minus control"
     papers = done[[*ids, "mean", "sd", "p_value", "p_holm", "p_bh"]]
-    sections.insert(0, Section(title, lines=[*lead, *_clustering(settings), method]))
+    sections.insert(0, Section(title, lines=[*lead, *_clustering(settings.get("cluster")), method]))
     sections.append(
         Section("The inverse-variance LATE by the papers' method", papers, [_ASSUMPTION])
     )
@@ -143,11 +164,13 @@ def pair_sections(
     return [*sections, Section("Not estimated", lines=reasons)]
 
 
-def model_section(model: Any, log_likelihood: float, unit: str) -> Section:
+def model_section(model: BorderModel, log_likelihood: float, unit: str) -> Section:
     """A model's hyperparameters."""
-    plain = getattr(model, "base", model)
+    plain = model if isinstance(model, Model) else vars(model)["base"]
     kind = type(plain.kernel).__name__ + ("" if plain is model else f", {type(model).__name__}")
     table = pd.DataFrame({"value": parameters(model)}).rename_axis("hyperparameter")
     return Section(
-        f"Model: {kind}, lengths in {unit}", table, [f"Log likelihood {log_likelihood:,.2f}."]
+        f"The papers' model: {kind}, lengths in {unit}",
+        table,
+        [f"Log likelihood {log_likelihood:,.2f}."],
     )

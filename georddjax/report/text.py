@@ -4,14 +4,15 @@ import sys
 import textwrap
 import unicodedata
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import numpy as np
 import pandas as pd
 
-from georddjax._support.messages import number
+from georddjax._support.messages import number, rounded
 from georddjax.design.columns import id_text
+from georddjax.gp.model import BorderModel
 from georddjax.gp.parameters import leaf_names
 
 _LOOK_ALIKES = {"−": "-", "–": "-", "±": "+/-", "×": "x", "²": "^2"}
@@ -25,10 +26,47 @@ class Section(NamedTuple):
     lines: Sequence[str] = ()
 
 
-def cell(value: Any) -> str:
+class Measured(float):
+    """A number that shows only the digits that its standard error supports."""
+
+    error: float
+
+    def __new__(cls, value: float, error: float) -> Self:
+        measured = super().__new__(cls, value)
+        measured.error = error
+        return measured
+
+
+def error_of(estimates: pd.Series | pd.DataFrame, prefix: str = "") -> float | pd.Series:
+    """The sd of an estimate, or of each row. Without one, a quarter of the interval."""
+    if prefix + "sd" in estimates:
+        return estimates[prefix + "sd"]
+    return (estimates[prefix + "upper"] - estimates[prefix + "lower"]) / 4
+
+
+def as_shown(table: pd.DataFrame) -> pd.DataFrame:
+    """The table as objects, with each estimate `Measured` and each p-value to two digits."""
+    shown = with_exact_ids(table).astype(object)
+    errors: dict[str, pd.Series] = {}
+    if "value" in table:  # its other columns are elasticities
+        return shown
+    for prefix in ("", "robust_", "change_", "ratio_"):
+        if prefix + "sd" in table or prefix + "upper" in table:
+            names = [prefix + field for field in ("mean", "sd", "lower", "upper", "null_sd")]
+            errors |= dict.fromkeys([*names, prefix[:-1]], error_of(table, prefix))
+    errors |= {name: table[name] for name in table.filter(regex=r"(^|_)p_(value|holm|bh)$")}
+    for name in errors.keys() & set(table.columns):
+        columns = (x.to_numpy(float, na_value=np.nan) for x in (table[name], errors[name]))
+        shown[name] = pd.Series(list(map(Measured, *columns)), table.index, object)
+    return shown
+
+
+def cell(value: object) -> str:
     """One entry of a table. What was not computed is a dash."""
     if pd.isna(value):
         return "–"
+    if isinstance(value, Measured):
+        return rounded(value, value.error)
     return number(value) if isinstance(value, float | np.floating) else str(value)
 
 
@@ -45,7 +83,7 @@ def with_exact_ids(table: pd.DataFrame) -> pd.DataFrame:
 
 def table_text(table: pd.DataFrame) -> str:
     """An indented table."""
-    cells = with_exact_ids(table).astype(object).map(cell).rename(index=cell)
+    cells = as_shown(table).map(cell).rename(index=cell)
     return textwrap.indent(cells.to_string(index=has_labels(table), index_names=False), "  ")
 
 
@@ -76,7 +114,7 @@ def printable(text: str) -> str:
     return text.translate({ord(character): spelt(character) for character in set(text)})
 
 
-def parameters(model: Any) -> dict[str, str]:
+def parameters(model: BorderModel) -> dict[str, str]:
     """The hyperparameters that are in use, by name."""
     return {
         name: ", ".join(map(number, np.ravel(leaf)))

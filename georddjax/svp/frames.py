@@ -15,8 +15,9 @@ from georddjax.design import maps
 from georddjax.design.columns import column
 from georddjax.design.encoding import complete_rows, encode, numbers
 from georddjax.design.layers import usable_points
+from georddjax.design.roles import as_list
 from georddjax.design.strays import without_strays
-from georddjax.design.variables import as_list, note_repeats
+from georddjax.design.variables import note_repeats
 from georddjax.report import text
 from georddjax.report.markup import Summarised
 from georddjax.svp.basis import spatial_basis

@@ -6,7 +6,7 @@ import pytest
 from cases import case
 
 import georddjax as gx
-from georddjax._support.compiler import compiled_together, program
+from georddjax._support.compiler import program
 from georddjax.design.city import simulated_city
 
 KEY = jax.random.key(0)
@@ -79,14 +79,3 @@ def test_quick_options_give_way_to_an_enclosing_transformation(enclose):
 
     assert enclose(both)(2.0) == (13 if enclose is jax.grad else 22)
     assert both(2.0) == 22
-
-
-def test_a_rehearsal_compiles_all_that_the_step_then_runs():
-    double, seen = program(lambda x: 2 * x), []
-
-    def step():
-        seen.append(compilations(lambda: double(np.asarray(double(np.arange(3.0)))[:2])))
-        return double(np.arange(3.0))
-
-    assert np.array_equal(compiled_together(step), [0, 2, 4])
-    assert [events.count("jit(<lambda>)") > 0 for events in seen] == [True, False]

@@ -11,6 +11,7 @@ from cases import assert_close, run_python
 
 import georddjax as gx
 from georddjax.design.city import TRUE_EFFECT, simulated_city
+from georddjax.design.roles import Roles
 from georddjax.design.variables import read_variables
 
 COVARIATES = ["floor_area", "kind"]
@@ -94,14 +95,8 @@ def test_missing_rows_are_dropped_only_on_request_and_then_counted(city):
 
 def test_a_level_in_one_row_is_noted(city):
     notes = []
-    read_variables(
-        city[0].assign(kind=["terracd", *city[0]["kind"][1:]]),
-        "log_price",
-        ["kind"],
-        None,
-        False,
-        notes,
-    )
+    misspelt = city[0].assign(kind=["terracd", *city[0]["kind"][1:]])
+    read_variables(misspelt, Roles("log_price", ("kind",)), notes)
     assert notes == ["Levels found in one row only, which may be misspelt: 'kind=terracd'."]
 
 

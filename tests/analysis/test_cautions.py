@@ -9,8 +9,10 @@ import shapely
 from cases import assert_close, case, data_path
 
 import georddjax as gx
-from georddjax.analysis.steering import suspects
+from georddjax._support.messages import rounded
 from georddjax.design.ties import copies
+from georddjax.estimation.outliers import suspects
+from georddjax.estimation.sample import AtBorder
 
 LINE = shapely.LineString([(5e5, 5e6), (504_000, 5e6)])
 
@@ -45,8 +47,9 @@ def test_rows_that_steer_the_result_are_named_with_the_estimate_without_them(ran
     (note,) = (note for note in run(points, robust=robust).notes if "steer" in note)
     without = run(points.drop(rows))
     assert all(f"row {row} (-99)" in note for row in rows)
-    assert f"LATE is {without.effects['mean']['inverse_variance']:.4g}" in note
-    assert (f"estimate is {without.robust['mean']:.4g}" in note) == robust
+    late = without.effects.loc["inverse_variance"]
+    assert f"LATE is {rounded(late['mean'], late['sd'])} " in note
+    assert (f"estimate is {rounded(*without.robust[['mean', 'sd']])} " in note) == robust
 
 
 @pytest.mark.parametrize("kind", ["normal", "rare", "counts"])
@@ -58,7 +61,7 @@ def test_ordinary_outcomes_have_no_suspects(kind):
         units = gx.Units(
             coords, 1.0 * (rng.poisson(0.7, 250) if y is None else y), None, np.ones(250)
         )
-        found += suspects(units, coords[:, 1], coords[:, 1] > 0).any()
+        found += suspects(AtBorder(units, abs(coords[:, 1]), coords[:, 1] > 0)).any()
     assert found <= 1
 
 
@@ -87,7 +90,9 @@ def test_a_patch_of_codes_and_a_code_among_rare_events_are_found_and_nothing_els
         (1.0 * (np.arange(200) < 3), patch[:1]),
     ):
         y[rows] = -99
-        found = suspects(gx.Units(coords, y, None, np.ones(200)), points["far"].to_numpy(), north)
+        found = suspects(
+            AtBorder(gx.Units(coords, y, None, np.ones(200)), points["far"].to_numpy(), north)
+        )
         assert set(np.flatnonzero(found)) == set(rows)
 
 

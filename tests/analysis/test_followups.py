@@ -9,8 +9,8 @@ import shapely
 from cases import assert_close
 
 import georddjax as gx
-from georddjax.analysis.borders.pairs import holm
 from georddjax.design.city import TRUE_EFFECT, simulated_city
+from georddjax.estimation.borders.pairs import holm
 
 
 def build(sales, districts):

@@ -12,9 +12,9 @@ from scipy.special import expit, logit
 
 import georddjax as gx
 from georddjax.analysis.routes import choice
-from georddjax.analysis.sample import border_sample
 from georddjax.cli.main import main
-from georddjax.design.variables import read_variables
+from georddjax.design.roles import Roles
+from georddjax.estimation.sample import border_sample
 
 SALES, DISTRICTS = gx.simulated_city(n=200)
 RNG = np.random.default_rng(0)
@@ -238,8 +238,7 @@ def test_a_lasting_odds_ratio_is_no_change(control, treated, shift):
 def sample_of(table, notes=None, **options):
     notes = [] if notes is None else notes
     design = gx.Design.from_regions(table, DISTRICTS, "district", "north", "south")
-    variables = read_variables(design.points, "y", None, None, False, notes, **options)
-    return border_sample(design, variables, 10, "auto", notes)
+    return border_sample(design, Roles("y", **options), None, notes)
 
 
 NEW_YEARS = pd.to_datetime(YEARS["year"].astype(str))

@@ -56,7 +56,7 @@ def test_the_shortcuts_for_costly_regions_change_little(design, monkeypatch):
     monkeypatch.setattr("georddjax.analysis.routes.exact._COSTLY", 0)
     monkeypatch.setattr(coarse, "_TILE", 60)
     monkeypatch.setattr(hypotheses, "_LARGEST_EXACT_RATIO_TEST", 0)
-    monkeypatch.setattr(hypotheses, "_CELLS", 80)
+    monkeypatch.setattr(coarse, "FEW_CELLS", 80)
     found = gx.analyze(*arguments, robust=False)
     assert found.log_likelihood == pytest.approx(plain.log_likelihood, abs=0.05)
     row, expected = (result.effects.loc["inverse_variance"] for result in (found, plain))

@@ -11,8 +11,6 @@ from harness import Peer, compare, compile_clock, peak_gigabytes, report, timed,
 from scipy.special import expit
 
 import georddjax as gx
-from georddjax._support.inputs import cast
-from georddjax.border.robust.estimate import robust_of
 
 
 def new_processes(call, variants, rounds=2):
@@ -53,7 +51,7 @@ def robust_growth():
         with compile_clock() as compiling:
             gx.robust_late(*sides, far)
         seconds = min(timed(lambda s=sides, f=far: gx.robust_late(*s, f))[0] for _ in range(2))
-        compiled = jax.jit(robust_of).lower(*cast((sides, far, 0.95, None), float)).compile()
+        compiled = jax.jit(gx.robust_late).lower(*sides, far).compile()
         megabytes = compiled.memory_analysis().temp_size_in_bytes / 1e6
         print(f"  n = {n:,}: {seconds:.2f} s, {megabytes:,.0f} MB, compile {sum(compiling):.1f} s")
 

@@ -17,12 +17,13 @@ jax.config.update("jax_enable_x64", True)
 def main():
     import companions
     import exact
+    import headline
     import large
     import options
     import sizes
 
     benchmarks = exact.BENCHMARKS | companions.BENCHMARKS | large.BENCHMARKS | options.BENCHMARKS
-    benchmarks |= sizes.BENCHMARKS
+    benchmarks |= sizes.BENCHMARKS | headline.BENCHMARKS
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(benchmarks))
     parser.add_argument("--here", action="store_true", help="run in this process")

@@ -121,7 +121,7 @@ def test_errors_are_one_line(run, more, message):
 
 
 def test_a_notebook_shows_the_table(expected):
-    assert f"<td>{expected.effects['sd']['uniform']:.4g}</td>" in expected._repr_html_()
+    assert f"<td>{expected.effects['sd']['uniform']:.3f}</td>" in expected._repr_html_()
 
 
 @pytest.mark.examples

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from cases import run_python
 
-from georddjax.cli import analyses
+from georddjax.cli.inputs import read_design
 from georddjax.cli.main import _parse
 
 COMMON = "analyze --outcome log_price --region-id district"
@@ -25,13 +25,12 @@ def test_several_ids(words, treated, control):
     assert (found.points.name, found.regions.name) == ("P", "R")
 
 
-def test_control_left_out(city, design, tmp_path, monkeypatch):
+def test_control_left_out(city, design, tmp_path):
     files = [str(tmp_path / name) for name in ("sales.gpkg", "districts.gpkg")]
     for layer, file in zip(city, files, strict=True):
         layer.to_file(file)
-    monkeypatch.setattr(analyses, "analyze", lambda design, **_: design)
     arguments = _parse([*COMMON.split(), *files, "--treated", "north"])
-    found = analyses._analyse(arguments, *analyses._read(arguments, []))
+    found = read_design(arguments, [])
     assert np.array_equal(found.is_treated, design.is_treated)
 
 

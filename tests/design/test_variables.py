@@ -13,6 +13,7 @@ from cases import assert_close
 import georddjax as gx
 from georddjax.design.encoding import encode
 from georddjax.design.layers import overlay
+from georddjax.design.roles import Roles
 from georddjax.design.variables import read_variables
 
 
@@ -35,12 +36,12 @@ BACKENDS = {
 @pytest.mark.parametrize("backend", BACKENDS)
 def test_missing_values_in_every_role(city, design, backend):
     table = pd.DataFrame({"y": [1.0, 2, 4, 3], "x": [5.0, 1, 2, 9], "w": [1.0, 2, 3, 1]})
-    clean = read_variables(table[1:], "y", ["x"], "w", False, [])
+    clean = read_variables(table[1:], Roles("y", ("x",), "w", drop_missing=False), [])
     for name in table:
         holed = table.assign(**{name: BACKENDS[backend](np.r_[np.nan, table[name][1:]])})
         with pytest.raises(ValueError, match=f"'{name}' has missing values in 1 row"):
-            read_variables(holed, "y", ["x"], "w", False, [])
-        found = read_variables(holed, "y", ["x"], "w", True, [])
+            read_variables(holed, Roles("y", ("x",), "w", drop_missing=False), [])
+        found = read_variables(holed, Roles("y", ("x",), "w", drop_missing=True), [])
         for part in ("y", "covariates", "weights"):
             assert_close(getattr(found, part), getattr(clean, part))
 
@@ -71,11 +72,11 @@ TIMES = {
 def test_dates_are_elapsed_time(kind):
     notes = []
     table = pd.DataFrame({"y": np.arange(5), "sold": TIMES[kind]})
-    found = read_variables(table, "y", ["sold"], None, False, notes)
+    found = read_variables(table, Roles("y", ("sold",), None, drop_missing=False), notes)
     assert_close(found.covariates[:, 0], (DAYS - DAYS.mean()) / DAYS.std())
     assert "'sold' holds dates or times, and enters as days" in notes[0]
     with pytest.raises(ValueError, match="Outcome 'sold' holds dates"):
-        read_variables(table, "sold", [], None, False, [])
+        read_variables(table, Roles("sold", (), None, drop_missing=False), [])
 
 
 @pytest.mark.parametrize(
@@ -101,8 +102,10 @@ def test_exact_repeats_are_counted_and_kept(city):
     sales, notes = city[0], []
     moved, changed = sales[3:5].set_geometry(sales[3:5].translate(1)), sales[5:7].assign(kind="z")
     table = pd.concat([sales, sales[:3].assign(floor_area=0), moved, changed])
-    assert read_variables(table, "log_price", ["kind"], None, False, notes).kept.all()
-    read_variables(sales, "log_price", ["kind"], None, False, notes)
+    assert read_variables(
+        table, Roles("log_price", ("kind",), None, drop_missing=False), notes
+    ).kept.all()
+    read_variables(sales, Roles("log_price", ("kind",), None, drop_missing=False), notes)
     assert [note[:21] for note in notes] == ["Found 3 exact repeats"]
 
 

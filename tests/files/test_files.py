@@ -10,6 +10,7 @@ import pytest
 import shapely
 from cases import assert_close
 
+from georddjax.design.roles import Roles
 from georddjax.design.variables import read_variables
 from georddjax.files.cells import as_number
 from georddjax.files.points import Source, read_points, read_shapes
@@ -39,7 +40,19 @@ def read(path, categorical=(), drop_missing=False, notes=None, **said):
         drop_missing=drop_missing,
         notes=[] if notes is None else notes,
     )
-    read_variables(points, "sale_price", ["area", "kind"], None, drop_missing, [])
+    read_variables(
+        points,
+        Roles(
+            "sale_price",
+            (
+                "area",
+                "kind",
+            ),
+            None,
+            drop_missing=drop_missing,
+        ),
+        [],
+    )
     return points
 
 

@@ -1,42 +1,42 @@
 """Every border between adjacent regions, from one fit."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Hashable, Sequence
 
 import geopandas as gpd
+from jax.sharding import Mesh
 
 from georddjax._support.devices import own_settings
-from georddjax._support.inputs import check_count, check_probability
-from georddjax._support.messages import option
-from georddjax.analysis.borders import pairs
-from georddjax.analysis.borders.pooling import pooled_fields, region_doses
+from georddjax.analysis.borders.pairs import pairs_table, with_robust_holm
 from georddjax.analysis.borders.results import BorderAnalysis
-from georddjax.analysis.cautions import edge_notes
 from georddjax.analysis.fitting import settle_model
-from georddjax.analysis.models import starting_model
-from georddjax.analysis.sample import region_sample
+from georddjax.analysis.models import side_models
+from georddjax.analysis.options import Options
+from georddjax.analysis.sample import RoutedSample
 from georddjax.design.layers import overlay
-from georddjax.design.variables import read_variables
-from georddjax.geometry.splits import MAX_SENTINELS
-from georddjax.gp.model import require_plain
+from georddjax.design.roles import Roles, as_list
+from georddjax.estimation.borders.pairs import adjacent, robust_jumps
+from georddjax.estimation.borders.pooling import pool, region_doses
+from georddjax.estimation.sample import region_sample
+from georddjax.gp.model import BorderModel, require_plain
+from georddjax.kernels import Kernel
 
 
 def analyze_borders(
     points: gpd.GeoDataFrame,
     regions: gpd.GeoDataFrame,
-    region_id: Any,
-    outcome: Any,
-    covariates: Sequence[Any] | None = None,
+    region_id: Hashable,
+    outcome: Hashable,
+    covariates: Sequence[Hashable] | None = None,
     *,
-    weights: Any = None,
-    treatment: Any = None,
-    cluster: Any = None,
+    weights: Hashable = None,
+    treatment: Hashable = None,
+    cluster: Hashable = None,
     robust: bool = True,
-    kernel: Any = "matern12",
+    kernel: str | type | Kernel = "matern12",
     trend: bool = False,
-    model: Any = None,
+    model: BorderModel | None = None,
     method: str = "auto",
-    mesh: Any = None,
+    mesh: Mesh | None = None,
     n_sentinels: int = 100,
     level: float = 0.95,
     drop_missing: bool = False,
@@ -50,34 +50,35 @@ def analyze_borders(
     `regions`, 0 or 1 or a dose such as a school's score, whose effect is then pooled over the
     borders. The other arguments are those of `Design.from_regions` and `analyze`.
     """
-    check_count(n_sentinels, option("n_sentinels"), most=MAX_SENTINELS)
-    check_probability(level, option("level"))
+    options = Options(
+        kernel=kernel, trend=trend, model=model, method=method, mesh=mesh, n_sentinels=n_sentinels,
+        level=level, progress=progress,
+    )  # fmt: skip
+    roles = Roles(
+        outcome, tuple(as_list(covariates)), weights, cluster=cluster, drop_missing=drop_missing
+    )
     if model is not None:
         require_plain(model, "analyze_borders")
     notes: list[str] = []
     found = overlay(points, regions, region_id, None, planar, notes)
-    variables = read_variables(
-        found.points, outcome, covariates, weights, drop_missing, notes, cluster=cluster
-    )
-    sample = region_sample(found, variables, method, n_sentinels, notes)
-    lines = pairs.adjacent(sample, tolerance)
+    sample = RoutedSample.of(region_sample(found, roles, notes), options)
+    lines, pooled = adjacent(sample, tolerance), None
+    settings = sample.settings() | {"robust": robust, "fitted": model is None, "level": level}
     if treatment is not None:
         doses = region_doses(sample, regions, region_id, treatment, list(lines))
+        settings["treatment"] = treatment
 
     with own_settings():
-        start = starting_model(sample, kernel, trend, "independent", model)
-        fitted, log_likelihood, _ = settle_model(sample, start, model is None, mesh, progress)
-        notes += edge_notes(sample, start, fitted) if model is None else []
-        effects = pairs.pairs_table(sample, fitted, found.ids, lines, level, progress)
+        settled = settle_model(sample, options, notes)
+        effects = pairs_table(
+            sample, side_models(settled.model)[0], found.ids, lines, level, progress
+        )
         if robust:
-            jumps = pairs.robust_jumps(sample, lines, level, notes, progress)
-            effects = pairs.with_robust_holm(effects, jumps, level, notes)
-        fields = {"effects": effects, "model": fitted, "log_likelihood": log_likelihood}
-        fields["settings"] = sample.settings(robust=robust, fitted=model is None, level=level)
+            jumps = robust_jumps(sample, lines, level, notes, progress)
+            effects = with_robust_holm(effects, jumps, level, notes)
         if treatment is not None:
-            fields |= pooled_fields(effects, list(lines), doses, level, notes)
-            fields["settings"]["treatment"] = treatment
+            pooled, effects = pool(effects, list(lines), doses, level, notes)
 
     borders = gpd.GeoSeries(list(lines.values()), crs=found.plane.crs)
     borders = borders if borders.crs is None else borders.to_crs(points.crs)
-    return BorderAnalysis(**fields, borders=borders, notes=notes, _sample=sample, _lines=lines)
+    return BorderAnalysis(effects, pooled, borders, *settled, notes, settings, sample, lines)

@@ -2,20 +2,24 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import geopandas as gpd
 import pandas as pd
+from shapely import Geometry
 
-from georddjax.analysis.results import Fitted
-from georddjax.report import page, summaries, text
+from georddjax.analysis.sample import RoutedSample
+from georddjax.estimation.borders.pairs import Pair
+from georddjax.gp.model import BorderModel
+from georddjax.report import page, storage, summaries, text
+from georddjax.report.markup import Summarised
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class BorderAnalysis(Fitted):
+@dataclass(frozen=True, eq=False, repr=False)
+class BorderAnalysis(Summarised):
     """The jump at every border, in the user's units.
 
     Attributes:
@@ -34,14 +38,23 @@ class BorderAnalysis(Fitted):
         settings: The options that were used.
     """
 
+    effects: pd.DataFrame
+    pooled: pd.Series | None
     borders: gpd.GeoSeries
-    pooled: pd.Series | None = None
-    _lines: dict[tuple[int, int], Any]
+    model: BorderModel
+    log_likelihood: float
+    notes: list[str]
+    settings: dict[str, object]
+    _sample: RoutedSample
+    _lines: dict[Pair, Geometry]
 
     def _sections(self) -> list[text.Section]:
         method = self._sample.route.describe()
-        pairs = summaries.pair_sections(self.effects, self.pooled, self.settings, method)
-        return [*pairs, *self._closing_sections()]
+        return [
+            *summaries.pair_sections(self.effects, self.pooled, self.settings, method),
+            summaries.model_section(self.model, self.log_likelihood, self._sample.plane.unit),
+            text.Section("Notes", lines=self.notes),
+        ]
 
     def plot(self) -> "Figure":
         """A map with a band on the higher side of each border, as wide as the jump.
@@ -50,19 +63,21 @@ class BorderAnalysis(Fitted):
         """
         from georddjax.report.borders_figure import borders_figure
 
-        return borders_figure(self._scene, self.effects, self._lines, self.pooled, self.settings)
+        return borders_figure(
+            self._sample.scene(), self.effects, self._lines, self.pooled, self.settings
+        )
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> dict[str, object]:
         """The results as plain data, with `effects` a list of rows."""
         found = {"pooled": page.record(self.pooled), "effects": page.records(self.effects)}
-        return found | self._closing_fields()
+        fitted = {"model": storage.encode(self.model), "log_likelihood": self.log_likelihood}
+        return {**found, **fitted, **page.closing_fields(self.notes, self.settings)}
 
     def save(self, folder: str | Path) -> None:
         """Write `report.html`, the table as CSV and LaTeX, the map, the borders and the model."""
-        parts: list[Any] = self._sections()
-        parts.insert(1, page.Picture("overview", self.plot(), "A map of the jumps"))
         lines = gpd.GeoDataFrame(self.effects, geometry=self.borders)
-        tables = {"effects": self.effects, "borders": lines} | page.one_row_tables(
-            pooled=self.pooled
-        )
-        page.save_report(Path(folder), parts, tables, self.to_dict(), self.model)
+        tables = {"effects": self.effects, "borders": lines}
+        report = page.Report([*self._sections()], tables, self.to_dict(), self.model)
+        report.parts.insert(1, page.Picture("overview", self.plot(), "A map of the jumps"))
+        report.add_rows(pooled=self.pooled)
+        report.save(Path(folder))

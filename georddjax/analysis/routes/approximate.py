@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import numpy as np
@@ -11,10 +10,11 @@ from scipy.spatial import KDTree
 from georddjax._support.compiler import program
 from georddjax._support.inputs import to_host
 from georddjax._support.progress import progress_bar
-from georddjax.analysis.routes.coarse import in_cells
+from georddjax.analysis.routes.coarse import in_cells, in_few_cells
 from georddjax.analysis.routes.exact import Route
 from georddjax.border.averages import krige_late, late_at
-from georddjax.geometry.cells import plan_placebo_cells
+from georddjax.geometry.cells import PlaceboCells, plan_placebo_cells
+from georddjax.gp.model import BorderModel
 from georddjax.gp.neighbours import joint_vecchia, vecchia
 from georddjax.gp.padding import padded, padded_regions, shared_sizes, unpadded
 from georddjax.gp.units import Units, is_located
@@ -56,27 +56,31 @@ class ApproximateRoute(Route):
     def for_checks(
         self, sides: Sequence[Units], sentinels: np.ndarray, like: Sequence[Units] = ()
     ) -> list[Units]:
-        count = len(like[0].y) if like else min(_cell_count(sides), CELLS // 2)
-        return in_cells(sides, sentinels, count, 4)
+        return in_few_cells(sides, sentinels, len(like[0].y) if like else _cell_count(sides))
 
     def for_placebos(self, sides: Sequence[Units]) -> Sequence[Units]:
         return sides
 
-    def plan_placebos(self, sides: Sequence[Units], side: int, *lines: Any) -> Any:
-        angles, count = lines
-        return plan_placebo_cells(sides[side].coords, angles, count, _cell_count(sides) // 2)
+    def plan_placebos(
+        self, sides: Sequence[Units], side: int, swept: Units, angles: np.ndarray, count: int
+    ) -> PlaceboCells:
+        return plan_placebo_cells(swept.coords, angles, count, _cell_count(sides) // 2)
 
-    def residuals(self, model: Any, sides: Sequence[Units]) -> Residuals:
+    def residuals(self, model: BorderModel, sides: Sequence[Units]) -> Residuals:
         regions = self.for_likelihood(sides, model.is_joint)
         found = program(residuals_of, planned=True)(model, regions)
         return unpadded(to_host(found), regions, sides)
 
-    def influence(self, model: Any, sides: Sequence[Units], sentinels: np.ndarray) -> np.ndarray:
+    def influence(
+        self, model: BorderModel, sides: Sequence[Units], sentinels: np.ndarray
+    ) -> np.ndarray:
         cells = self.for_checks(sides, sentinels)
         on_cells = to_host(program(krige_late)(model, cells, sentinels, None)).weights[:, 0]
         return shared_out(on_cells, cells, sides) * self.residuals(model, sides).residual
 
-    def late_by_pair(self, model: Any, regions: Mapping, sentinels: Mapping, progress: Any) -> dict:
+    def late_by_pair(
+        self, model: BorderModel, regions: Mapping, sentinels: Mapping, progress: bool | None
+    ) -> dict:
         effects = {}
         with progress_bar("Borders", len(sentinels), progress) as bar:
             for pair, line in sentinels.items():

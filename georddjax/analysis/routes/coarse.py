@@ -11,7 +11,7 @@ from georddjax.gp.cells import merge
 from georddjax.gp.padding import subset
 from georddjax.gp.units import Units
 
-_TILE = 1024
+FEW_CELLS, _TILE = 1000, 1024
 
 
 def in_cells(sides: Sequence[Units], sentinels: np.ndarray, cells: int, nodes: int) -> list[Units]:
@@ -19,6 +19,11 @@ def in_cells(sides: Sequence[Units], sentinels: np.ndarray, cells: int, nodes: i
     plans = [plan_cells(units.coords, sentinels, cells, nodes) for units in sides]
     with own_settings():
         return to_host(list(map(merge, sides, plans)))
+
+
+def in_few_cells(sides: Sequence[Units], sentinels: np.ndarray, most: int) -> list[Units]:
+    """Coarser cells, for work that is repeated often or is cubic in both sides at once."""
+    return in_cells(sides, sentinels, min(most, FEW_CELLS), nodes=4)
 
 
 def in_tiles(units: Units) -> list[Units]:

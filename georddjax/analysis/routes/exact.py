@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
@@ -12,12 +12,19 @@ from georddjax._support.progress import progress_bar
 from georddjax.analysis.routes.coarse import in_tiles
 from georddjax.border.pairs import late_by_pair
 from georddjax.border.sensitivity import influence
-from georddjax.geometry.splits import placebo_splits
+from georddjax.geometry.cells import PlaceboCells
+from georddjax.geometry.splits import PlaceboSplits, placebo_splits
+from georddjax.gp.model import BorderModel, Model
 from georddjax.gp.padding import padded, padded_regions, unpadded
 from georddjax.gp.units import Units
 from georddjax.gp.validation import Residuals, leave_one_out
 
 _COSTLY = 2 * 3000**3  # the regions' sizes cubed, above which each step of a fit takes seconds
+
+
+def is_costly(prepared: Sequence[Units]) -> bool:
+    """Whether it takes seconds to factor these regions."""
+    return sum(float(len(units.y)) ** 3 for units in prepared) > _COSTLY
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,10 +45,6 @@ class Route:
         """The regions before they are padded."""
         return regions
 
-    def is_costly(self, regions: Sequence[Units]) -> bool:
-        """Whether it takes seconds to factor the regions."""
-        return sum(float(len(units.y)) ** 3 for units in self.prepared(regions)) > _COSTLY
-
     def for_likelihood(self, regions: Sequence[Units], joint: bool = False) -> Sequence[Units]:
         """The regions as the fit takes them. If `joint`, one surface spans them."""
         return padded_regions(self.prepared(regions))
@@ -50,7 +53,7 @@ class Route:
         """If the likelihood is costly, the regions in tiles, which give nearly the same fit."""
         if len(regions) > 2:  # tiles of many sizes would take as long to compile as they save
             return None
-        if not self.is_costly(regions):
+        if not is_costly(self.prepared(regions)):
             return None
         tiles = [tile for units in regions for tile in in_tiles(units)]
         return padded_regions(self.prepared(tiles))
@@ -71,23 +74,28 @@ class Route:
         """The sides as a sweep takes them."""
         return padded_regions(self.prepared(sides))
 
-    def plan_placebos(self, sides: Sequence[Units], side: int, *lines: Any) -> Any:
-        """Splits of one of those by `lines`: the angles and the number of sentinels."""
-        units = self.for_placebos(sides)[side]
-        return placebo_splits(units.coords, *lines, weights=units.weights)
+    def plan_placebos(
+        self, sides: Sequence[Units], side: int, swept: Units, angles: np.ndarray, count: int
+    ) -> PlaceboSplits | PlaceboCells:
+        """Splits of one of the `sides`, which is `swept` in a sweep, with `count` sentinels."""
+        return placebo_splits(swept.coords, angles, count, weights=swept.weights)
 
-    def residuals(self, model: Any, sides: Sequence[Units]) -> Residuals:
+    def residuals(self, model: BorderModel, sides: Sequence[Units]) -> Residuals:
         """Leave-one-out residuals of the sides' own rows, treated first."""
         regions = padded_regions(sides)
         return unpadded(to_host(program(leave_one_out)(model, regions)), regions, sides)
 
-    def influence(self, model: Any, sides: Sequence[Units], sentinels: np.ndarray) -> np.ndarray:
+    def influence(
+        self, model: BorderModel, sides: Sequence[Units], sentinels: np.ndarray
+    ) -> np.ndarray:
         """Likewise, the inverse-variance LATE less that without each row."""
         regions = padded_regions(sides)
         changes = np.concatenate(program(influence)(model, *regions, sentinels))
         return unpadded(changes, regions, sides)
 
-    def late_by_pair(self, model: Any, regions: Mapping, sentinels: Mapping, progress: Any) -> dict:
+    def late_by_pair(
+        self, model: Model, regions: Mapping, sentinels: Mapping, progress: bool | None
+    ) -> dict:
         """The inverse-variance LATE for each pair of keys of `regions` that has `sentinels`."""
         prepared = dict(zip(regions, self.for_likelihood([*regions.values()]), strict=True))
         with progress_bar("Borders", len(regions), progress) as bar:

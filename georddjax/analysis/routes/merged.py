@@ -1,9 +1,9 @@
 """The exact route for units that share places, whose cost is cubic in the places alone."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
+from jax import Array
 from scipy import sparse
 
 from georddjax._support.compiler import program
@@ -12,6 +12,7 @@ from georddjax.analysis.routes.exact import Route
 from georddjax.border.averages import krige_late
 from georddjax.geometry.places import place_numbers
 from georddjax.geometry.splits import PlaceboSplits, halve
+from georddjax.gp.model import BorderModel
 from georddjax.gp.units import Places, Units
 from georddjax.gp.validation import Residuals, within_places
 
@@ -56,29 +57,41 @@ class MergedRoute(Route):
     def prepared(self, regions: Sequence[Units]) -> Sequence[Units]:
         return list(map(by_place, regions))
 
-    def plan_placebos(self, sides: Sequence[Units], side: int, *lines: Any) -> Any:
+    def plan_placebos(
+        self, sides: Sequence[Units], side: int, swept: Units, angles: np.ndarray, count: int
+    ) -> PlaceboSplits:
         """The lines halve the units, and not the places."""
-        coords, (angles, count) = sides[side].coords, lines
+        coords = sides[side].coords
         angles, treated, sentinels = halve(coords, angles, count, None)
         first = np.unique(place_numbers(coords), return_index=True)[1]
-        rest = np.arange(len(self.for_placebos(sides)[side].y) - len(first)) % 2 == 1
+        rest = np.arange(len(swept.y) - len(first)) % 2 == 1
         either = np.broadcast_to(rest, (len(angles), len(rest)))  # these rows have no location
         return PlaceboSplits(angles, np.hstack([treated[:, first], either]), sentinels)
 
-    def residuals(self, model: Any, sides: Sequence[Units]) -> Residuals:
+    def residuals(self, model: BorderModel, sides: Sequence[Units]) -> Residuals:
         return self._by_row(model, sides, None)[0]
 
-    def influence(self, model: Any, sides: Sequence[Units], sentinels: np.ndarray) -> np.ndarray:
+    def influence(
+        self, model: BorderModel, sides: Sequence[Units], sentinels: np.ndarray
+    ) -> np.ndarray:
         residuals, weights = self._by_row(model, sides, sentinels)
         return weights * residuals.residual
 
-    def _by_row(self, model: Any, sides: Sequence[Units], sentinels: Any) -> tuple:
+    def _by_row(
+        self, model: BorderModel, sides: Sequence[Units], sentinels: np.ndarray | None
+    ) -> tuple:
         places = self.for_likelihood(sides)
         starts = (0, len(places[0].y))
         index = [start + place_numbers(u.coords) for start, u in zip(starts, sides, strict=True)]
         return to_host(program(_by_row)(model, sides, places, np.concatenate(index), sentinels))
 
 
-def _by_row(model: Any, sides: Any, places: Any, index: Any, sentinels: Any) -> tuple:
+def _by_row(
+    model: BorderModel,
+    sides: Sequence[Units],
+    places: Sequence[Units],
+    index: Array,
+    sentinels: Array | None,
+) -> tuple:
     on_places = None if sentinels is None else krige_late(model, places, sentinels, None).weights
     return within_places(model, sides, places, index, on_places)

@@ -14,11 +14,11 @@ import numpy as np
 from jax import Array, lax
 
 from georddjax._support.pytree import Pytree
-from georddjax.border.robust import profiles, surface
-from georddjax.border.robust.cells import Cells, in_cells
-from georddjax.border.robust.spectral import shifted_grams, with_random_effects
-from georddjax.border.robust.strip import Strip
 from georddjax.gp.likelihood import integrate_out
+from georddjax.robust import profiles, surface
+from georddjax.robust.cells import Cells, in_cells
+from georddjax.robust.spectral import shifted_grams, with_random_effects
+from georddjax.robust.strip import Strip
 
 _LENGTHSCALES = np.array([0.05, 1.5])  # ℓ, over twice the units' root mean square radius
 _STRENGTHS = np.geomspace(1e-3, 1e3, 28)  # λ
@@ -68,8 +68,8 @@ def _over_shocks(cells: Cells, given: tuple[Array, Array, Array]) -> Grams:
         shocks = _SHOCKS.astype(gram.dtype)
         grams, more = with_random_effects(gram, clusters, shocks)
     else:
-        grams, shocks = gram[None], jnp.zeros(1, gram.dtype)
-        more = shocks
+        grams, shocks = gram[None], np.zeros(1, gram.dtype)
+        more = jnp.zeros_like(shocks)
     grams += cells.within[None] / (scatter + shocks)[:, None, None]
     return lax.map(partial(_without_linear_terms, cells), (grams, log_det + more))
 

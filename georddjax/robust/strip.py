@@ -4,10 +4,12 @@ The robust estimate is cubic in the cells, and so linear in the units. Unlike `g
 this runs inside the program, since weights and distances may be traced.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import field
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from georddjax._support.numerics import ratio
@@ -15,6 +17,22 @@ from georddjax._support.pytree import Pytree
 from georddjax.gp.units import Units, pooled
 
 CELLS = 512
+_CHUNK = 16_384
+
+
+class Clusters(Pytree):
+    """The cluster of each unit of both sides."""
+
+    numbers: Array | np.ndarray  # (n,) from 0
+    count: int = field(metadata={"static": True})  # above all the numbers
+
+
+class Sides(Pytree):
+    """The checked arguments that every robust function starts from. Pairs are treated first."""
+
+    units: Sequence[Units]
+    distances: Sequence[Array]
+    clusters: Clusters | None = None  # if they came as ids, and so are not among the `units`
 
 
 class Strip(Pytree):
@@ -24,6 +42,7 @@ class Strip(Pytree):
     treated: Array  # (n,) 1 or 0
     running: Array  # (n,) the signed distance to the border, over its typical size
     cell: Array  # (n,)
+    clusters: Clusters | None
 
     @property
     def counted(self) -> Array:
@@ -39,6 +58,21 @@ class Strip(Pytree):
         weights = self.units.weights[:, None]
         return ratio(self.sums(weights * columns), self.sums(weights))
 
+    def curve_means(self, curves: Callable[[Array], Array]) -> Array:
+        """`means` of `curves(running)`, which for many units is never held whole."""
+        count = -(-len(self.cell) // _CHUNK)
+        size, total = -(-len(self.cell) // count), self.sums(self.units.weights)
+
+        def summed(rows: list[Array]) -> Array:
+            running, weights, cell = rows
+            return jax.ops.segment_sum(weights[:, None] * curves(running), cell, len(total))
+
+        chunks = [
+            jnp.pad(values, (0, count * size - len(values))).reshape(count, size)
+            for values in (self.running, self.units.weights, self.cell)
+        ]
+        return ratio(lax.map(summed, chunks).sum(axis=0), total[:, None])
+
     def standardised(self, columns: Array) -> tuple[Array, Array]:
         """(n, k) columns with mean 0 and sd 1 over the units that count, and their sds."""
         share = self.counted / self.counted.sum()
@@ -49,17 +83,17 @@ class Strip(Pytree):
         return centred / sd[None], sd
 
 
-def lay_out(sides: Sequence[Units], distances: Sequence[Array]) -> Strip:
+def lay_out(sides: Sides) -> Strip:
     """Pool the sides and find their cells. Weights and coordinates lose their scale."""
-    units = pooled(sides)
+    units = pooled(sides.units)
     active = units.weights != 0
-    treated = (active & (jnp.arange(len(active)) < len(sides[0].y))).astype(units.y.dtype)
+    treated = (active & (jnp.arange(len(active)) < len(sides.units[0].y))).astype(units.y.dtype)
     share = active.astype(treated.dtype) / active.sum(dtype=treated.dtype)
 
     def spoilt_if_negative(values: Array) -> Array:
         return jnp.where(active, jnp.where(values < 0, jnp.nan, values), 0)
 
-    distance = spoilt_if_negative(jnp.concatenate(distances))
+    distance = spoilt_if_negative(jnp.concatenate(sides.distances))
     offsets = jnp.where(active[:, None], units.coords - (share @ units.coords)[None], 0)
     width = 2 * jnp.sqrt(share @ jnp.sum(offsets**2, axis=1))
     weights = spoilt_if_negative(units.weights)
@@ -67,7 +101,7 @@ def lay_out(sides: Sequence[Units], distances: Sequence[Array]) -> Strip:
     # A few far units must not set the scale, or a climb at the border would look like a step.
     capped = jnp.minimum(distance, 4 * jnp.nanmedian(jnp.where(distance > 0, distance, jnp.nan)))
     running = (2 * treated - 1) * distance / jnp.sqrt(share @ capped**2)
-    by_side = Strip(units, treated, running, treated.astype(jnp.int32))
+    by_side = Strip(units, treated, running, treated.astype(jnp.int32), sides.clusters)
     return by_side.replace(cell=_refine(*lax.stop_gradient((by_side, distance / width))))
 
 

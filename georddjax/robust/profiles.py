@@ -12,7 +12,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpy.typing import ArrayLike
 
 # Bumps exp(−(r − c)²/ℓ²), ¾ℓ apart, add up to the squared exponential kernel of lengthscale ℓ.
 _WAVE_LENGTH, _WAVE_CENTRES = 0.8, 0.6 * np.arange(-7, 8)
@@ -53,9 +52,9 @@ class Candidate(NamedTuple):
     weight_if_rough: float
     waves: float = 0
     swells: float = 0
-    ramps: ArrayLike = 0
-    treated: ArrayLike = 0
-    control: ArrayLike = 0
+    ramps: np.ndarray | float = 0
+    treated: np.ndarray | float = 0
+    control: np.ndarray | float = 0
 
     def variances(self) -> np.ndarray:
         """(k,) one for each of the `curves`."""
@@ -107,4 +106,4 @@ ROUGH = 0.05  # the surface's strength λ from which `weight_if_rough` applies
 def weights(strengths: np.ndarray) -> np.ndarray:
     """(strengths, candidates): each candidate's prior weight, beside a surface of each strength."""
     smooth, rough = np.array([(c.weight_if_smooth, c.weight_if_rough) for c in CANDIDATES]).T
-    return np.where(strengths[:, None] < ROUGH, smooth, rough)
+    return np.where(strengths[:, None] < ROUGH, smooth[None], rough[None])

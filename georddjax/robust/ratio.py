@@ -1,24 +1,29 @@
 """The robust jump in a probability or a rate, as an odds ratio or a rate ratio."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
+from georddjax._support.blas import on_one_thread
 from georddjax._support.compiler import program
-from georddjax.border.robust.estimate import prepare_robust
-from georddjax.border.robust.grid import weigh
-from georddjax.border.robust.mixture import RobustEffect, jump_in, summarise
-from georddjax.border.robust.strip import lay_out
 from georddjax.families import family_named
-from georddjax.gp.propagation import check_outcomes
-from georddjax.gp.units import Units
+from georddjax.gp.units import Units, check_outcomes
+from georddjax.robust.arguments import checked_level, checked_sides
+from georddjax.robust.grid import weigh
+from georddjax.robust.mixture import RobustEffect, jump_in, summarise
+from georddjax.robust.strip import Sides, lay_out
 
 
 def robust_log_ratio(
-    treated: Units, control: Units, distances: Sequence[Any], family: str, *, level: Any = 0.95
+    treated: Units,
+    control: Units,
+    distances: Sequence[ArrayLike],
+    family: str,
+    *,
+    level: ArrayLike = 0.95,
 ) -> RobustEffect:
     """The logarithm of the odds ratio ("binomial") or the rate ratio ("poisson") at the border.
 
@@ -26,21 +31,22 @@ def robust_log_ratio(
     the p-value and the interval, which is transformed with the mean of the two sides' levels held.
     An end is infinite if the data allow one side to have no events at all.
     """
-    sides, distances, level, _ = prepare_robust(treated, control, distances, level, None)
-    check_outcomes(sides, family)
-    levels = [units.y for units in sides]
-    return program(jump_and_log_ratio, family=family)(sides, distances, level, levels)[1]
+    sides = checked_sides(treated, control, distances)
+    check_outcomes(sides.units, family)
+    return jump_and_log_ratio(sides, [units.y for units in sides.units], family, level)[1]
 
 
 def jump_and_log_ratio(
-    sides: Sequence[Units],
-    distances: Sequence[Array],
-    level: Array,
-    levels: Any,
-    family: str,
+    sides: Sides, levels: Sequence[ArrayLike], family: str, level: ArrayLike
 ) -> tuple[RobustEffect, RobustEffect]:
     """Both results. `levels` are the units' shares or rates, in case their outcomes are changes."""
-    strip, law = lay_out(sides, distances), family_named(family)
+    return on_one_thread(program(_both, family=family), sides, levels, checked_level(level, sides))
+
+
+def _both(
+    sides: Sides, levels: Sequence[Array], level: Array, family: str
+) -> tuple[RobustEffect, RobustEffect]:
+    strip, law = lay_out(sides), family_named(family)
     # The jump in an outcome that is 0 for controls is the treated level, by the same unit weights.
     on_treated = jnp.where(strip.treated > 0, jnp.concatenate(levels), 0)
     evidence = weigh(strip, jnp.column_stack([strip.units.y, on_treated]))

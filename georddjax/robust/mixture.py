@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from georddjax._support.pytree import Pytree
-from georddjax.border.robust.grid import Evidence
+from georddjax.robust.grid import Evidence
 
 
 class RobustEffect(Pytree):

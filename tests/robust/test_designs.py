@@ -9,7 +9,7 @@ from cases import assert_close, assert_gradient, case
 from scipy import optimize, stats
 
 import georddjax as gx
-from georddjax.border.robust import grid
+from georddjax.robust import clusters, grid
 
 C = case(sizes=(24, 24))
 FAR = [abs(units.coords[:, 1]) for units in C.sides]
@@ -127,3 +127,15 @@ def test_the_pooled_effect_equals_the_dense_mixture():
 def test_bad_pooling(arguments, message):
     with pytest.raises(ValueError, match=message):
         gx.pooled_late(*arguments)
+
+
+@pytest.mark.parametrize("count", [5, 70])
+def test_cluster_ids_give_what_their_columns_do(count, monkeypatch):
+    """With 70, there are more clusters than cells, and they are summed in several blocks."""
+    monkeypatch.setattr(clusters, "_BLOCK", 32)
+    rng, far = np.random.default_rng(0), [abs(units.coords[:, 1]) for units in C.sides]
+    ids = [rng.integers(0, count, len(units.y)) for units in C.sides]
+    columns = [u.replace(clusters=np.eye(count)[x]) for u, x in zip(C.sides, ids, strict=True)]
+    named = [u.replace(clusters=7 * x - 3) for u, x in zip(C.sides, ids, strict=True)]
+    late = gx.robust_late if count == 5 else jax.jit(gx.robust_late)
+    assert_close(late(*named, far), gx.robust_late(*columns, far), 1e-6)

@@ -1,47 +1,41 @@
 """The outcome against the signed distance to the border, as tables to draw."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 import pandas as pd
 
-from georddjax.analysis.sample import BorderSample
-from georddjax.geometry.offsets import nearest
-from georddjax.gp.units import Units, is_located
+from georddjax.estimation.sample import BorderSample
 from georddjax.report.scene import Profile
 
 _BINS = 15  # on a side
 _DEGREE = 4
+_MOST_SHOWN = 50_000
 
 
-def carrying_units(sides: list[Units], unit_weights: np.ndarray) -> np.ndarray:
-    """(m, 2): the fewest units, or cells, that hold 95% of an estimate's variance from noise."""
-    weights = np.concatenate([units.weights for units in sides])
-    counted = np.concatenate(list(map(is_located, sides)))
-    shares = unit_weights[counted] ** 2 / weights[counted]
-    order = np.argsort(-shares)
-    count = 1 + np.searchsorted(np.cumsum(shares[order]), 0.95 * shares.sum())
-    return np.vstack([units.coords for units in sides])[counted][order[:count]]
-
-
-def profiles(sample: BorderSample, jumps: Sequence[Any], focus: np.ndarray) -> dict[Any, Profile]:
-    """Those of the outcome and any uptake, by name, to twice the distance of the `focus`."""
-    reach = 2 * float(np.quantile(nearest(sample.border, focus).distance, 0.9))
+def profiles(sample: BorderSample, jumps: Sequence[pd.Series]) -> dict[Hashable, Profile]:
+    """Those of the outcome and any uptake, by name, with these `jumps`."""
     given = sample.variables
-    drawn: Any = zip(("outcome", "fuzzy"), (given.y, given.uptake), jumps, strict=False)
-    return {given.title(role): _profile(sample, y, jump["mean"], reach) for role, y, jump in drawn}
+    drawn = zip(("outcome", "fuzzy"), (given.y, given.uptake), jumps, strict=False)
+    return {given.title(role): _profile(sample, np.asarray(y), jump) for role, y, jump in drawn}
 
 
-def _profile(sample: BorderSample, values: np.ndarray, jump: float, reach: float) -> Profile:
-    """Bins of equal count within `reach`, and a curve for each side, the given jump apart.
+def shown_reach(sample: BorderSample) -> float:
+    """How far from the border figures go: the whole window, or as far as most units lie."""
+    if sample.window is not None:
+        return float(sample.distance.max())
+    # Many units show the outcome well near the border, and a side may begin far from it.
+    usual = min(np.quantile(sample.distance, 0.9), np.sort(sample.distance)[:_MOST_SHOWN][-1])
+    return float(max(usual, *(np.sort(sample.distance[rows])[:200][-1] for rows in sample.masks)))
+
+
+def _profile(sample: BorderSample, values: np.ndarray, jump: pd.Series) -> Profile:
+    """Bins of equal count within `shown_reach`, and a curve for each side, the given jump apart.
 
     Both are adjusted to the mean covariates. The curves only guide the eye: unlike the estimate,
     they ignore where along the border a unit lies.
     """
-    signed = sample.signed_distances
-    for rows in sample.masks:  # a side may begin far from the border
-        reach = max(reach, np.sort(np.abs(signed[rows]))[:200][-1])
+    signed, reach = sample.signed_distances, shown_reach(sample)
     near = np.abs(signed) <= reach
     x, y, treated = signed[near], values[near], sample.region[near] == 0
     w, covariates = sample.variables.weights[near], sample.variables.covariates[near]
@@ -59,7 +53,7 @@ def _profile(sample: BorderSample, values: np.ndarray, jump: float, reach: float
         return np.column_stack([np.ones_like(at), *powers])
 
     columns, root = np.hstack([smooth(x), covariates]), np.sqrt(w)
-    fitted = np.linalg.lstsq(root[:, None] * columns, root * (y - jump * treated))[0]
+    fitted = np.linalg.lstsq(root[:, None] * columns, root * (y - jump["mean"] * treated))[0]
     shape, effects = np.split(fitted, [smooth(x).shape[1]])
     y = y - covariates @ effects
 
@@ -71,6 +65,6 @@ def _profile(sample: BorderSample, values: np.ndarray, jump: float, reach: float
             error = np.linalg.norm(w[group] * (y[group] - mean)) / w[group].sum()
             bins.append({"side": side, "distance": centre, "mean": mean, "error": error})
         at = np.linspace(0, x[order][-1 if side == 0 else 0], 60)
-        height = smooth(at) @ shape + jump * (side == 0)
+        height = smooth(at) @ shape + jump["mean"] * (side == 0)
         curves.append(pd.DataFrame({"side": side, "distance": at, "height": height}))
     return Profile(pd.DataFrame(bins), pd.concat(curves), jump)

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from georddjax._support.numerics import ratio, safe_sqrt, squared_distances
-from georddjax.border.robust.strip import Strip
+from georddjax.robust.strip import Strip
 
 
 def correlation(strip: Strip, lengthscale: Array) -> tuple[Array, Array]:

@@ -3,8 +3,10 @@ import jax
 import numpy as np
 import pytest
 from cases import ROOT, assert_close, assert_gradient, case, data_path
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import georddjax as gx
+from georddjax._support.blas import on_one_thread
 
 SIDES = case(sizes=(24, 24)).sides
 
@@ -84,6 +86,31 @@ def test_size_on_smooth_surfaces(no_jump, surface):
     rng, draw = np.random.default_rng(11), (no_jump.SMOOTH | no_jump.HARD)[surface]
     cases = (draw(rng) for _ in range(100))
     assert sum(gx.robust_late(*no_jump.sides(c, c.y)).p_value < 0.05 for c in cases) <= 11
+
+
+@pytest.mark.parametrize("design", ["Ludwig-Miller", "fading"])
+def test_an_effect_that_changes_with_the_distance(no_jump, design):
+    """If the sides had to share one climb, these would miss by several sds."""
+    c = no_jump.BY_DISTANCE[design](np.random.default_rng(0), n=20_000)
+    found = gx.robust_late(*no_jump.sides(c, c.y))
+    assert abs(found.mean - c.truth) < 2.5 * found.sd < 0.2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("design", ["Lee", "Ludwig-Miller", "fading", "growing", "weak sine"])
+def test_coverage_on_the_standard_designs(no_jump, design):
+    rng = np.random.default_rng(11)
+    cases = [no_jump.BY_DISTANCE[design](rng) for _ in range(100)]
+    found = [gx.robust_late(*no_jump.sides(c, c.y)) for c in cases]
+    assert sum(x.lower < c.truth < x.upper for x, c in zip(found, cases, strict=True)) >= 89
+
+
+def test_the_number_of_blas_threads_is_put_back():
+    with threadpool_limits(2, "blas"):
+        inside = on_one_thread(lambda: min(pool["num_threads"] for pool in threadpool_info()))
+        robust()
+        assert inside == 1
+        assert {x["num_threads"] for x in threadpool_info() if x["user_api"] == "blas"} == {2}
 
 
 @pytest.mark.slow

@@ -1,21 +1,20 @@
 """A Gaussian likelihood at many values of one variance, from one eigendecomposition."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from georddjax._support.lapack import eigh
 from georddjax._support.numerics import with_jvp
 
 
-def _diagonalised(matrix: Array, columns: Array, shifts: Any) -> tuple[Array, Array, Array]:
+def _diagonalised(matrix: Array, columns: Array, shifts: np.ndarray) -> tuple[Array, Array, Array]:
     values, vectors = eigh(matrix)
     return vectors, vectors.T @ columns, 1 / (1 + jnp.outer(shifts, jnp.maximum(values, 0)))
 
 
-def _shifted_grams_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
+def _shifted_grams_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     """Written without the eigenvectors' derivatives, which do not exist for units on a lattice."""
     shifts, (d_matrix, d_columns, _) = primals[2], tangents
     vectors, rotated, damping = _diagonalised(*primals)
@@ -31,14 +30,14 @@ def _shifted_grams_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
 
 
 @with_jvp(_shifted_grams_jvp)
-def shifted_grams(matrix: Array, columns: Array, shifts: Any) -> tuple[Array, Array]:
+def shifted_grams(matrix: Array, columns: Array, shifts: np.ndarray) -> tuple[Array, Array]:
     """Z'(I + λK)⁻¹Z and log |I + λK| for each fixed λ, from one eigendecomposition."""
     _, rotated, damping = _diagonalised(matrix, columns, shifts)
     grams = jax.vmap(lambda one: rotated.T @ (one[:, None] * rotated))(damping)
     return grams, -jnp.log(damping).sum(axis=1)
 
 
-def with_random_effects(gram: Array, count: int, variances: Any) -> tuple[Array, Array]:
+def with_random_effects(gram: Array, count: int, variances: np.ndarray) -> tuple[Array, Array]:
     """`integrate_out` of the first `count` columns, for each fixed variance of their effects."""
     explained, log_dets = shifted_grams(gram[:count, :count], gram[:count, count:], variances)
     return gram[None, count:, count:] - variances[:, None, None] * explained, log_dets

@@ -3,12 +3,13 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from georddjax._support.lapack import cholesky, solve_positive
+from georddjax._support.lapack import solve_positive
 from georddjax._support.numerics import safe_sqrt
 from georddjax._support.pytree import Pytree
-from georddjax.border.robust import profiles
-from georddjax.border.robust.noise import cell_precisions
-from georddjax.border.robust.strip import Strip
+from georddjax.robust import profiles
+from georddjax.robust.clusters import members
+from georddjax.robust.noise import cell_precisions
+from georddjax.robust.strip import Strip
 
 
 class Cells(Pytree):
@@ -38,25 +39,13 @@ def in_cells(strip: Strip, outcomes: Array) -> Cells:
     residuals = outcomes[:, 0] - with_side @ _regression(with_side, outcomes[:, :1])[0][:, 0]
     scale = safe_sqrt(cell_precisions(strip, residuals))
 
-    targets, curves = jnp.column_stack([side, outcomes]), profiles.curves(strip.running)
-    members, *terms = (
-        scale[:, None] * strip.means(term)
-        for term in (strip.units.clusters, linear, curves, targets)
-    )
+    targets, curves = jnp.column_stack([side, outcomes]), strip.curve_means(profiles.curves)
+    terms = [scale[:, None] * term for term in (strip.means(linear), curves, strip.means(targets))]
     within, within_rank = _within_cells(strip, linear, curves.shape[1], targets)
     p = linear.shape[1]
     rank = _rank(within[:p, :p] + terms[0].T @ terms[0])
     freedom = jnp.round(jnp.sum(scale > 0, dtype=scale.dtype) + within_rank - rank - 1)
-    return Cells(scale, _at_most_square(members), terms[0], terms[1], terms[2], within, freedom)
-
-
-def _at_most_square(features: Array) -> Array:
-    """Features with the same covariance, and no more columns than rows."""
-    if features.shape[1] <= len(features):
-        return features
-    cov = features @ features.T
-    jitter = 1e3 * jnp.finfo(cov.dtype).eps * jnp.trace(cov)
-    return cholesky(cov + jitter * jnp.eye(len(cov), dtype=cov.dtype))
+    return Cells(scale, members(strip, scale), terms[0], terms[1], terms[2], within, freedom)
 
 
 def _within_cells(strip: Strip, linear: Array, gap: int, targets: Array) -> tuple[Array, Array]:

@@ -6,17 +6,23 @@ Regions differ for other reasons too. Those differences α enter every border of
 borders are not independent evidence. The sds of α and of the borders' own terms are summed over.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from georddjax._support.compiler import program
-from georddjax._support.inputs import cast, check_probability, checked, known, working_dtype
-from georddjax.border.robust.mixture import Mixture, RobustEffect, summarise
-from georddjax.border.robust.spectral import with_random_effects
+from georddjax._support.inputs import (
+    as_array,
+    cast,
+    check_probability,
+    checked,
+    known,
+    working_dtype,
+)
+from georddjax.robust.mixture import Mixture, RobustEffect, summarise
+from georddjax.robust.spectral import with_random_effects
 
 # Each sd runs over these multiples of the scale of its half-Cauchy prior.
 _MULTIPLES = np.geomspace(0.05, 3000, 60)
@@ -24,7 +30,12 @@ _REGION_SCALE, _BORDER_SCALE = 0.3, 0.1  # as shares of the typical jump's sd
 
 
 def pooled_late(
-    jumps: Any, sds: Any, pairs: Any, treatment: Any, *, level: Any = 0.95
+    jumps: ArrayLike,
+    sds: ArrayLike,
+    pairs: ArrayLike,
+    treatment: ArrayLike,
+    *,
+    level: ArrayLike = 0.95,
 ) -> RobustEffect:
     """The change in the outcome per unit of treatment, over the borders where treatment differs.
 
@@ -44,13 +55,16 @@ def pooled_late(
         0.5
     """
     check_probability(level, "level")
-    jumps, treatment = checked(jumps, "jumps", "k"), checked(treatment, "treatment", "regions")
-    sds, pairs = checked(sds, "sds", len(jumps)), checked(pairs, "pairs", len(jumps), 2)
+    count, regions = (
+        len(checked(*x)) for x in ((jumps, "jumps", "k"), (treatment, "treatment", "r"))
+    )
+    jumps, treatment = as_array(jumps, "jumps"), as_array(treatment, "treatment")
+    sds, pairs = checked(sds, "sds", count), checked(pairs, "pairs", count, 2)
     spreads, ends, doses = known(sds), known(pairs), known(treatment)
     if spreads is not None and np.any(spreads <= 0):
         raise ValueError(f"sds must be positive, but include {spreads.min()}.")
-    if ends is not None and not np.isin(ends, np.arange(len(treatment))).all():
-        raise ValueError(f"pairs must hold positions in treatment, from 0 to {len(treatment) - 1}.")
+    if ends is not None and not np.isin(ends, np.arange(regions)).all():
+        raise ValueError(f"pairs must hold positions in treatment, from 0 to {regions - 1}.")
     if ends is not None and doses is not None and not np.diff(doses[ends.astype(int)]).any():
         raise ValueError(
             "The treatment is the same on both sides of every border, so no jump can be its effect."
@@ -59,7 +73,9 @@ def pooled_late(
     return program(_pooled_late)(*arguments)
 
 
-def _pooled_late(jumps: Array, sds: Array, pairs: Array, treatment: Array, level: Array) -> Any:
+def _pooled_late(
+    jumps: Array, sds: Array, pairs: Array, treatment: Array, level: Array
+) -> RobustEffect:
     dtype, ends = jumps.dtype, pairs.astype(jnp.int32)
     first, second = jax.nn.one_hot(ends.T, len(treatment), dtype=dtype)
     gaps, typical = treatment[ends[:, 0]] - treatment[ends[:, 1]], jnp.exp(jnp.log(sds).mean())

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from georddjax._support.numerics import ratio, squared_distances
-from georddjax.border.robust.strip import Strip
+from georddjax.robust.strip import Strip
 
 _NEIGHBOURS = 3
 _BAND = 0.25  # the bandwidth over distances, as a share of their typical size

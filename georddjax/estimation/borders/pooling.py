@@ -1,25 +1,28 @@
 """The steps that pool the jumps at all borders into one effect of a region's treatment."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
 from georddjax._support.messages import counted, listed
-from georddjax.analysis.borders.pairs import Pair, usable
-from georddjax.analysis.sample import Sample
-from georddjax.analysis.tables import finite
-from georddjax.border.robust.pooled import pooled_late
 from georddjax.design.columns import column, id_texts
 from georddjax.design.encoding import doses
+from georddjax.estimation.borders.pairs import Pair, usable
+from georddjax.estimation.jumps import as_row
+from georddjax.estimation.sample import Sample
+from georddjax.robust.pooled import pooled_late
 
 _FEW_REGIONS = 8
 
 
 def region_doses(
-    sample: Sample, regions: pd.DataFrame, region_id: Any, name: Any, pairs: Sequence[Pair]
+    sample: Sample,
+    regions: pd.DataFrame,
+    region_id: Hashable,
+    name: Hashable,
+    pairs: Sequence[Pair],
 ) -> np.ndarray:
     """The treatment of each of the sample's regions, from their rows."""
     ids = id_texts(column(regions, region_id, "region id")).to_numpy(str)
@@ -45,13 +48,13 @@ def region_doses(
     return treatment
 
 
-def pooled_fields(
+def pool(
     effects: pd.DataFrame,
     pairs: Sequence[Pair],
     treatment: np.ndarray,
     level: float,
     notes: list[str],
-) -> dict[str, Any]:
+) -> tuple[pd.Series, pd.DataFrame]:
     """`pooled`, from the robust estimates if there are any, and `effects` with the differences."""
     ends = np.array(pairs)
     if "robust_mean" in effects:
@@ -61,11 +64,10 @@ def pooled_fields(
         jumps, sds = effects["mean"], effects["null_sd"]
     done, gaps = jumps.notna().to_numpy(), treatment[ends[:, 0]] - treatment[ends[:, 1]]
     jumps, sds = (values[done].to_numpy(float) for values in (jumps, sds))
-    found = finite(pooled_late(jumps, sds, ends[done], treatment, level=level), "the pooled effect")
+    found = as_row(pooled_late(jumps, sds, ends[done], treatment, level=level))
     if (count := len(np.unique(ends[done]))) < _FEW_REGIONS:
         notes.append(
             f"Warning: {count} regions say little of how much regions differ for other reasons, so "
             "the pooled interval rests partly on its prior."
         )
-    pooled = pd.Series(vars(found), name="pooled")
-    return {"pooled": pooled, "effects": effects.assign(treatment_difference=gaps)}
+    return found.rename("pooled"), effects.assign(treatment_difference=gaps)

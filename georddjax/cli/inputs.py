@@ -1,0 +1,64 @@
+"""From a command's arguments to frames, a design, and the library's options."""
+
+from argparse import Namespace
+
+import geopandas as gpd
+
+from georddjax.design.design import Design
+from georddjax.files.points import Source, read_points, read_shapes
+
+_COLUMN_OPTIONS = (
+    *("outcome", "window", "weights", "cluster", "fuzzy", "family", "trials", "exposure"),
+    *("period", "start", "unit_id", "level", "drop_missing"),
+)
+# Each option that names a column, with its role as messages give it.
+_NUMBERS = {"weights": "weights", "fuzzy": "uptake", "trials": "trials", "exposure": "exposure"}
+_NUMBERS |= {"period": "period", "outcome": "outcome"}
+_IDS = {"cluster": "cluster", "unit_id": "unit id"}
+
+
+def column_options(arguments: Namespace) -> dict:
+    """Those of `estimate`'s arguments that this command has flags for."""
+    given = {name: value for name, value in vars(arguments).items() if name in _COLUMN_OPTIONS}
+    return given | {"covariates": list(dict.fromkeys(arguments.covariates + arguments.categorical))}
+
+
+def read_units(arguments: Namespace, treatment: str | None, notes: list[str]) -> gpd.GeoDataFrame:
+    """The file of points, with the columns in use read as their roles demand."""
+    said = ("layer", "crs", "encoding", "decimal", "x", "y")
+    options = column_options(arguments)
+    return read_points(
+        Source(path=arguments.points, **{name: getattr(arguments, name) for name in said}),
+        numeric={options[name]: role for name, role in _NUMBERS.items() if options.get(name)},
+        covariates=options["covariates"],
+        categorical=arguments.categorical,
+        treatment=treatment,
+        drop_missing=arguments.drop_missing,
+        notes=notes,
+        ids={options[name]: role for name, role in _IDS.items() if options.get(name)},
+    )
+
+
+def read_regions(arguments: Namespace, dose: str | None, notes: list[str]) -> gpd.GeoDataFrame:
+    """The file of regions or lines, with any column of their treatment."""
+    source = Source(
+        path=arguments.regions, layer=arguments.regions_layer, crs=arguments.regions_crs
+    )
+    return read_shapes(source, arguments.region_id, notes, dose)
+
+
+def read_design(arguments: Namespace, notes: list[str]) -> Design:
+    """The design of a command for one border."""
+    by_region = [arguments.region_id, arguments.treated, arguments.control]
+    if by_region.count(None) != 3 if arguments.treatment else None in by_region[:2]:
+        raise ValueError(
+            "Give --region-id and --treated, with or without --control, for regions, or only "
+            "--treatment for a border line."
+        )
+    points, planar = read_units(arguments, arguments.treatment, notes), arguments.planar
+    shapes = read_regions(arguments, None, notes)
+    if arguments.treatment:
+        return Design.from_border(points, shapes, arguments.treatment, planar=planar)
+    return Design.from_regions(
+        points, shapes, *by_region, tolerance=arguments.tolerance, planar=planar
+    )

@@ -1,0 +1,1 @@
+"""From a design to the robust tables. Nothing here fits a model or chooses a route."""

@@ -1,0 +1,1 @@
+"""One border's steps, mapped over all pairs of adjacent regions."""

@@ -1,0 +1,84 @@
+"""The checks that a referee asks for, each a table of robust jumps."""
+
+from collections.abc import Hashable, Sequence
+
+import numpy as np
+import pandas as pd
+
+from georddjax._support.inputs import checked
+from georddjax._support.progress import progress_bar
+from georddjax.design.columns import column
+from georddjax.design.encoding import complete_rows, encode
+from georddjax.design.roles import as_list
+from georddjax.estimation.jumps import jumps_table, robust_if_possible
+from georddjax.estimation.sample import SIDES, BorderSample
+from georddjax.geometry.shifted import checked_shifts
+
+
+def balance_outcomes(
+    sample: BorderSample, names: Sequence[Hashable] | None
+) -> dict[str, np.ndarray]:
+    """Each of these columns, or each level of one, in its own units. None is the covariates."""
+    if not (names := as_list(sample.variables.roles.covariates if names is None else names)):
+        raise ValueError("The analysis has no covariates. Name the columns to check.")
+    points, kept = sample.design.points, sample.variables.kept
+    columns = [column(points, name, "covariate")[kept] for name in names]
+    complete_rows(columns, False, [])
+    return {
+        label: scale * one
+        for values, labels, scale in map(encode, columns)
+        for label, one in zip(labels, values.T, strict=True)
+    }
+
+
+def balance_table(
+    sample: BorderSample, names: Sequence[Hashable] | None, level: float
+) -> pd.DataFrame:
+    """The jump in each of the `balance_outcomes`."""
+    outcomes, jumps = balance_outcomes(sample, names), []
+    with progress_bar("Balance", len(outcomes), None) as bar:
+        for values in outcomes.values():
+            jumps.append(robust_if_possible(sample.at_border.of(values, adjusted=False), level))
+            bar.update()
+    return jumps_table(jumps, pd.Index(list(outcomes), name="covariate"))
+
+
+def donut_radii(sample: BorderSample, radii: Sequence[float] | None) -> pd.Index:
+    """The user's, or those that leave out up to a fifth of a side."""
+    if radii is None:
+        nearest = [np.quantile(sample.distance[x], [0.02, 0.05, 0.1, 0.2]) for x in sample.masks]
+        return pd.Index(np.unique([0, *np.min(nearest, axis=0)]), name="radius")
+    index = pd.Index(checked(np.atleast_1d(radii), "radii", "k").astype(float), name="radius")
+    if index.max() > (depth := min(sample.distance[rows].max() for rows in sample.masks)):
+        raise ValueError(f"A radius above {depth:.4g} leaves one side without units.")
+    return index
+
+
+def donut_table(sample: BorderSample, radii: Sequence[float] | None, level: float) -> pd.DataFrame:
+    """The jump without the units nearest the border."""
+    index = donut_radii(sample, radii)
+    holes = [sample.distance < radius for radius in index]
+    jumps = [robust_if_possible(sample.at_border.without(hole), level) for hole in holes]
+    return jumps_table(jumps, index).assign(left_out=np.sum(holes, axis=1))
+
+
+def shifts_of(distance: np.ndarray, given: Sequence[float] | None) -> np.ndarray:
+    """How far to move the border into a side whose units lie at this `distance` from it."""
+    usual = np.quantile(distance, [0.2, 0.35, 0.5])
+    return checked_shifts(usual if given is None else given, distance)
+
+
+def shifted_table(
+    sample: BorderSample, distances: Sequence[float] | None, level: float
+) -> pd.DataFrame:
+    """The jump, far minus near units, at copies of the border within each side."""
+    labels, jumps = [], []
+    for side, rows in zip(SIDES, sample.masks, strict=True):
+        own = sample.at_border.take(rows)
+        for shift in shifts_of(own.distance, distances):
+            moved = own._replace(
+                distance=abs(own.distance - shift), is_treated=own.distance > shift
+            )
+            jumps.append(robust_if_possible(moved, level, sample.counts.max()))
+            labels.append({"side": side, "distance": shift})
+    return pd.DataFrame(labels).join(jumps_table(jumps))

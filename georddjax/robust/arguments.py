@@ -1,0 +1,120 @@
+"""The checks that the robust functions apply to their arguments."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from georddjax._support.inputs import (
+    MIN_UNITS,
+    as_array,
+    cast,
+    check_finite,
+    check_probability,
+    check_shape,
+    known,
+)
+from georddjax.gp.units import Units, check_regions, covariate_count, dtype_of
+from georddjax.robust.clusters import numbered
+from georddjax.robust.strip import Sides
+
+
+def checked_sides(treated: Units, control: Units, distances: Sequence[ArrayLike]) -> Sides:
+    """The two sides in one type, once they are known to carry an estimate."""
+    named = {"treated": treated, "control": control}
+    clusters = numbered([units for units in named.values() if isinstance(units, Units)])
+    if clusters is not None:
+        named = {name: units.replace(clusters=None) for name, units in named.items()}
+    check_regions(named)
+    units, far = [*named.values()], _pair(distances, "distances", [*named.values()])
+    rows = [_checked_rows(*side, one) for side, one in zip(named.items(), far, strict=True)]
+    if rows[0] is not None and rows[1] is not None:
+        _check_covariates(units, [rows[0], rows[1]])
+    return Sides(cast(units, dtype_of(units)), cast(far, dtype_of(units)), clusters)
+
+
+def checked_level(level: ArrayLike, sides: Sides) -> Array:
+    """The probability of an interval, in the sides' type."""
+    check_probability(level, "level")
+    check_shape(level, "level")
+    return cast(level, sides.units[0].y.dtype)
+
+
+def checked_uptake(uptake: Sequence[ArrayLike], sides: Sides) -> list[Array]:
+    """Each side's uptake, which must vary."""
+    pair = _pair(uptake, "uptake", sides.units)
+    rows = [_counted(units) for units in sides.units]
+    if not any(x is None for x in (*rows, *map(known, pair))):
+        values, counted = np.concatenate(pair), np.concatenate([np.asarray(x) for x in rows])
+        check_finite(values, "uptake", counted)
+        if np.all(values[counted] == values[counted][0]):
+            raise ValueError(
+                "uptake is constant, so the border does not shift it. Check the column."
+            )
+    return cast(pair, sides.units[0].y.dtype)
+
+
+def _pair(given: Sequence[ArrayLike], name: str, sides: Sequence[Units]) -> list[Array]:
+    if not hasattr(given, "__len__") or len(given) != 2:
+        raise ValueError(
+            f"{name} must be a pair of arrays: one for the treated units, and one for the controls."
+        )
+    arrays = [as_array(values, name) for values in given]
+    for values, side, units in zip(arrays, ("treated", "control"), sides, strict=True):
+        check_shape(values, f"{name} of the {side} units", len(units.y))
+    return arrays
+
+
+def _counted(units: Units) -> np.ndarray | None:
+    """The rows whose weight is not 0, if that is known."""
+    weights = np.ones(len(units.y)) if units.weights is None else known(units.weights)
+    return None if weights is None else weights > 0
+
+
+def _checked_rows(name: str, units: Units, distances: Array) -> np.ndarray | None:
+    """Check one side. Returns the rows that count, if they are known."""
+    label = f"distances of the {name} units"
+    rows = _counted(units)
+    count = len(units.y) if rows is None else rows.sum()
+    if count < MIN_UNITS:
+        raise ValueError(
+            f"Too few units: the robust estimate needs at least {MIN_UNITS} on each side, and the "
+            f"{name} side has {count}. Add data or choose a larger region."
+        )
+    values, coords = known(distances), known(units.coords)
+    if rows is None or values is None:
+        return rows
+    check_finite(values, label, rows)
+    if np.any(values[rows] < 0):
+        raise ValueError(
+            f"The {label} are negative in {np.sum(values[rows] < 0)} rows. Distances have no sign "
+            "here: pass abs() of signed ones."
+        )
+    one_place = coords is not None and not np.ptp(coords[rows], axis=0).any()
+    if one_place or np.ptp(values[rows].astype(float)) <= 1e-7 * values[rows].max():
+        raise ValueError(
+            f"All {name} units lie at one distance from the border ({values[rows][0]:.4g}), so a "
+            "jump cannot be told from a slope. Add units at other distances."
+        )
+    return rows
+
+
+def _check_covariates(sides: Sequence[Units], rows: Sequence[np.ndarray]) -> None:
+    if not covariate_count(sides[0]) or any(known(units.covariates) is None for units in sides):
+        return
+    columns = np.vstack([units.covariates for units in sides])[np.concatenate(rows)].astype(float)
+    side = np.repeat([1.0, 0.0], [kept.sum() for kept in rows])
+    columns, side = columns - columns.mean(axis=0), side - side.mean()
+    columns /= np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
+    fitted, _, rank, _ = np.linalg.lstsq(columns.T @ columns, columns.T @ side, rcond=1e-12)
+    if len(side) < rank + 5:
+        raise ValueError(
+            f"Too few units: {len(side)} cannot carry a robust estimate with {len(fitted)} "
+            "covariates. Use fewer."
+        )
+    if np.var(side - columns @ fitted) < 1e-8 * side.var():
+        raise ValueError(
+            "The covariates determine the side, so their effects cannot be told from the jump. "
+            "Leave out the one whose groups each lie on one side, or give it as the clusters."
+        )

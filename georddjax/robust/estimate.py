@@ -1,0 +1,68 @@
+"""The robust estimate of the jump, with its interval and p-value."""
+
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from georddjax._support.blas import on_one_thread
+from georddjax._support.compiler import program
+from georddjax.gp.units import Units, check_outcomes
+from georddjax.robust.arguments import checked_level, checked_sides, checked_uptake
+from georddjax.robust.fuzzy import effect_of_uptake
+from georddjax.robust.grid import weigh
+from georddjax.robust.mixture import RobustEffect, jump_in, summarise
+from georddjax.robust.strip import Sides, lay_out
+
+
+def robust_late(
+    treated: Units,
+    control: Units,
+    distances: Sequence[ArrayLike],
+    *,
+    uptake: Sequence[ArrayLike] | None = None,
+    family: str | None = None,
+    level: ArrayLike = 0.95,
+) -> RobustEffect:
+    """The jump at the border, allowing for rough surfaces, bends on each side, and uneven noise.
+
+    It needs no model and no fit, and the effect may change inland. If it varies along the border,
+    this is its average, with more weight where units are dense and the noise is low. The units'
+    covariates, weights and clusters are all used. Time and memory are linear in the units.
+
+    Args:
+        treated: The treated units. Their `clusters` may be (n,) ids, in any number.
+        control: The control units.
+        distances: A pair of arrays, (n_T,) and (n_C,): each unit's distance to the border.
+        uptake: For a fuzzy design, a pair of arrays like `distances`: whether, or how much, each
+            unit was really treated. The result is then the effect of one unit of uptake. If uptake
+            does not clearly jump, the interval runs from −∞ to ∞.
+        family: "binomial" or "poisson", if the outcomes are shares or rates. They are checked
+            to lie in its range, and the estimate is their difference as for any outcome.
+        level: The probability of the interval.
+
+    Example:
+        >>> import numpy as np
+        >>> rng = np.random.default_rng(0)
+        >>> north, south = rng.random((2, 100, 2))
+        >>> treated = Units(north, north[:, 1] + rng.normal(0.5, 0.1, 100))
+        >>> control = Units(south * [1, -1], -south[:, 1] + rng.normal(0, 0.1, 100))
+        >>> found = robust_late(treated, control, (north[:, 1], south[:, 1]))
+        >>> bool(0.3 < found.lower < 0.5 < found.upper < 0.7)
+        True
+    """
+    sides = checked_sides(treated, control, distances)
+    if family is not None:
+        check_outcomes(sides.units, family)
+    taken = None if uptake is None else checked_uptake(uptake, sides)
+    return on_one_thread(program(_robust_late), sides, checked_level(level, sides), taken)
+
+
+def _robust_late(sides: Sides, level: Array, uptake: Sequence[Array] | None) -> RobustEffect:
+    strip = lay_out(sides)
+    if uptake is None:
+        evidence = weigh(strip, strip.units.y[:, None])
+        return summarise(jump_in(evidence, jnp.ones_like(evidence.scales)), level)
+    taken = jnp.where(strip.counted > 0, jnp.concatenate(uptake), 0)
+    return effect_of_uptake(weigh(strip, jnp.column_stack([strip.units.y, taken])), level)

@@ -1,0 +1,114 @@
+"""`estimate` against rdrobust, which is handed the signed distance ready made."""
+
+import contextlib
+import io
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import one_estimate
+from cases import run_python
+from harness import Peer, compare, report, timed, verdict
+
+import georddjax as gx
+from georddjax.design.city import TRUE_EFFECT
+
+
+def city(n):
+    sales, districts = gx.simulated_city(n=n)
+    design = gx.Design.from_regions(sales, districts, "district", "north", "south")
+    signed = gx.geometry.signed_distance(design.border, design.coords, design.is_treated)
+    return sales.assign(signed=signed), districts
+
+
+def checked(estimate):
+    assert abs(estimate[0] - TRUE_EFFECT) < 4 * estimate[1], estimate
+    return estimate
+
+
+def quietly(function, *arguments, **options):
+    with contextlib.redirect_stderr(io.StringIO()):
+        return checked(function(*arguments, **options))
+
+
+def new_process():
+    for n, most in ((1000, 3), (100_000, 2)):
+        print(f"estimate on {n:,} units, as a new process")
+        with tempfile.TemporaryDirectory() as folder:
+            for layer, name in zip(city(n), ("sales", "districts"), strict=True):
+                layer.to_parquet(Path(folder) / name)
+
+            def run(method, folder=folder):
+                seconds, done = timed(lambda: run_python(one_estimate.__file__, method, folder))
+                checked([*map(float, done.stdout.split()[-2:])])
+                return seconds
+
+            run("cached")
+            ours, cached, theirs = zip(
+                *([run(x) for x in ("ours", "cached", "rdrobust")] for _ in range(3)), strict=True
+            )
+        report(Peer("rdrobust", None, 1 / most), None, [*zip(ours, theirs, strict=True)])
+        report(Peer("with our compile cache", None), None, [*zip(cached, theirs, strict=True)])
+
+
+def second_call(n, most, rounds, gigabytes=None):
+    sales, districts = city(n)
+    peer = Peer(
+        "rdrobust", lambda: quietly(one_estimate.rdrobust, sales, sales["signed"]), 1 / most
+    )
+    peer.rtol, peer.tune_threads = None, rounds > 1
+    title = f"estimate on {n:,} units, second call"
+    compare(title, lambda: quietly(one_estimate.ours, sales, districts), [peer], rounds, gigabytes)
+
+
+def clusters():
+    sales, districts = city(1_000_000)
+    sales["block"] = np.random.default_rng(0).integers(0, 50_000, len(sales))
+    peer = Peer(
+        "without them", lambda: quietly(one_estimate.ours, sales, districts), None, None, False
+    )
+    title = "estimate on a million units in 50,000 clusters"
+    compare(
+        title, lambda: quietly(one_estimate.ours, sales, districts, cluster="block"), [peer], 1, 2
+    )
+
+
+SIMULATION = """
+import sys, time, jax, numpy as np, georddjax as gx
+jax.config.update("jax_enable_x64", True)
+coords = np.random.default_rng(0).random((2, 250, 2))
+y = np.random.default_rng(1).normal(size=(2, 250))
+arguments = gx.Units(coords[0], y[0]), gx.Units(coords[1] * [1, -1], y[1]), [*coords[..., 1]]
+float(gx.robust_late(*arguments).mean)
+print(flush=True), input()
+start = time.perf_counter()
+for _ in range(40):
+    float(gx.robust_late(*arguments).mean)
+print((time.perf_counter() - start) / 40)
+"""
+
+
+def side_by_side():
+    def seconds(count):
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+        runs = [subprocess.Popen([sys.executable, "-c", SIMULATION], **pipes) for _ in range(count)]
+        for run in runs:
+            run.stdout.readline()  # it has compiled
+        for run in runs:
+            print(file=run.stdin, flush=True)
+        return np.mean([float(run.communicate(timeout=300)[0]) for run in runs])
+
+    alone, together = np.median([(seconds(1), seconds(2)) for _ in range(2)], axis=0)
+    print(f"robust_late on 500 units: {alone:.3f} s alone, {together:.3f} s in two processes")
+    print(f"  {together / alone:.2f} times as long (limit 1.3: {verdict(together < 1.3 * alone)})")
+
+
+BENCHMARKS = {
+    "estimate-new-process": new_process,
+    "estimate": lambda: second_call(1000, 6, 9),
+    "estimate-million": lambda: second_call(1_000_000, 1, 1, gigabytes=2),
+    "estimate-clusters": clusters,
+    "side-by-side": side_by_side,
+}
