@@ -10,10 +10,11 @@ from hypothesis import HealthCheck, settings
 # `cases.run_python` gets JAX's defaults, as users do.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
-quick = "--xla_backend_optimization_level=0"
-if metadata.version("jaxlib").startswith("0.10."):
-    quick += " --xla_cpu_use_fusion_emitters=false"
-os.environ.setdefault("XLA_FLAGS", quick)
+os.environ.setdefault(
+    "XLA_FLAGS",
+    "--xla_backend_optimization_level=0"
+    + " --xla_cpu_use_fusion_emitters=false" * metadata.version("jaxlib").startswith("0.10."),
+)
 
 import jax
 

@@ -32,8 +32,16 @@ def without_ambient_mesh() -> Iterator[None]:
 
 @contextmanager
 def own_settings() -> Iterator[None]:
-    """float64 and no ambient mesh, whatever the caller has set: the context of an analysis."""
-    with jax.enable_x64(True), jax.set_mesh(None):
+    """The context of an analysis, whatever the caller has set for their own code."""
+    with (
+        jax.enable_x64(True),
+        jax.set_mesh(None),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+        jax.debug_nans(False),
+        jax.debug_infs(False),
+        jax.transfer_guard("allow"),
+    ):
         yield
 
 

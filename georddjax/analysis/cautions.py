@@ -35,6 +35,12 @@ def with_cautions(notes: list[str], found: Estimate, plan: Plan, papers: Papers)
             "Warning: uptake does not clearly jump at the border, so the intervals of the papers' "
             "ratios are far too narrow. Only the robust interval stays valid.",
         ]
+    if plan.sample.variables.is_latent and papers.tables.late["sd"] > plan.sample.variables.y.std():
+        notes = [
+            *notes,
+            "Warning: the papers' differences are too vague to use. Their model explains many "
+            "zeros or much overdispersion by enormous rates. Report the robust estimate.",
+        ]
     return notes + _disagreement(found.robust, papers.tables.late, plan.options.level)
 
 

@@ -17,7 +17,7 @@ from georddjax.analysis.tables import effect_columns, effects_table, finite, tim
 from georddjax.border.averages import Effect, late_of
 from georddjax.border.power import power
 from georddjax.border.sensitivity import late_over_draws
-from georddjax.estimation.checks import balance_outcomes, donut_radii
+from georddjax.estimation.checks import balance_outcomes, donut_radii, with_missing
 from georddjax.gp.model import BorderModel, Model, require_plain
 from georddjax.gp.padding import subset
 from georddjax.gp.posterior import laplace, log_posterior
@@ -46,17 +46,19 @@ def balance_table(
     start, rows = Model(Matern12(0.5, spread / 3), sigma_noise=0.85), {}
     start = start if sample.units.clusters is None else start.replace(sigma_cluster=0.3)
     with progress_bar("Balance", len(outcomes), None) as bar:
-        for label, values in outcomes.items():
+        for label, all_values in outcomes.items():
+            present = ~np.isnan(all_values)
+            part, values = sample if present.all() else sample.take(present), all_values[present]
             scale = values.std()
             y = (values - values.mean()) / scale
-            fitted = fit_on_route(sample, start, y=y, covariates=None)
-            sides = sample.split(y=y, covariates=None)
-            found = _late(sample, fitted.model, sides, sample.sentinels, f"the jump in {label}")
+            fitted = fit_on_route(part, start, y=y, covariates=None)
+            sides = part.split(y=y, covariates=None)
+            found = _late(part, fitted.model, sides, part.sentinels, f"the jump in {label}")
             rows[label] = effect_columns(times(found, scale), level) | {
                 "converged": fitted.converged
             }
             bar.update()
-    return pd.DataFrame.from_dict(rows, "index").rename_axis("covariate")
+    return with_missing(pd.DataFrame.from_dict(rows, "index").rename_axis("covariate"), outcomes)
 
 
 def donut_table(

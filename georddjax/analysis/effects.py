@@ -16,12 +16,12 @@ from georddjax.analysis.hypotheses import run_tests
 from georddjax.analysis.models import longest_lengthscale
 from georddjax.analysis.options import Options
 from georddjax.analysis.sample import RoutedBorder
-from georddjax.analysis.tables import effects_table, finite, with_interval
+from georddjax.analysis.tables import effects_table, finite, times, with_interval
 from georddjax.border.averages import Effect, late, prepare_weights
 from georddjax.border.bands import Band, simultaneous_band
 from georddjax.border.cliff import Cliff
 from georddjax.border.estimates import cliff_and_averages
-from georddjax.border.ratios import ratios
+from georddjax.border.ratios import outcome_products, ratio_of
 from georddjax.estimation.sample import SIDES
 from georddjax.geometry.estimands import ESTIMANDS, estimand, kernel_density
 from georddjax.geometry.shifted import distance_to_data
@@ -56,7 +56,9 @@ def own_weightings(sample: RoutedBorder, options: Options) -> dict[str, np.ndarr
         if name in ESTIMANDS:
             raise ValueError(f"{name!r} is a built-in estimand. Give your own another name.")
         values = (
-            weights(sample.sentinel_table(sample.n_sentinels)) if callable(weights) else weights
+            weights(sample.sentinel_table(sample.line, sample.n_sentinels))
+            if callable(weights)
+            else weights
         )
         weightings[name] = to_host(prepare_weights(values, sample.sentinels))
     return weightings
@@ -65,7 +67,7 @@ def own_weightings(sample: RoutedBorder, options: Options) -> dict[str, np.ndarr
 def projection_distance(sample: RoutedBorder, model: BorderModel, notes: list[str]) -> float:
     """The lengthscale, unless that is too short to reach the units."""
     reach = np.sort(sample.distance[:: 1 + len(sample.coords) // 20_000])
-    least = max(reach[min(len(reach), 10) - 1], sample.border.length / 100)
+    least = max(reach[min(len(reach), 10) - 1], sample.line.length / 100)
     lengthscale = longest_lengthscale(model)
     if lengthscale is not None and lengthscale >= least:
         return lengthscale
@@ -101,11 +103,9 @@ def cliff_tables(
         cliff, effects, slope = in_users_units(sample, cliff, effects, averaged[2], by_name)
         band = to_host(program(_band, small=True)(seed, cliff, level))
     jumps = [effects["inverse_variance"]]
-    if (departed := departures(sample)) is not None:
-        shortfalls = averages(model, departed[0], *averaged)[1]
-        found = ratios(model, [sample.sides, *departed], effects, shortfalls)
-        effects = finite(found, "the ratios")
-        jumps.append((one := shortfalls["inverse_variance"]).replace(mean=1 + one.mean))
+    if sample.variables.uptake is not None:
+        effects, first_stage = per_unit_of_uptake(sample, model, averaged, effects)
+        jumps.append(first_stage)
     table = effects_table(effects, level, "estimand")
     if sample.working is not None:
         logs = effects_table(of_logs, level, "estimand")[["mean", "lower", "upper"]]
@@ -119,16 +119,28 @@ def _band(seed: int, cliff: Cliff, level: float) -> Band:
     return simultaneous_band(jax.random.key(seed), cliff, level)
 
 
-def departures(sample: RoutedBorder) -> list[list[Units]] | None:
-    """The sides with uptake less the side as the outcome, and with the outcome added to that.
+def per_unit_of_uptake(
+    sample: RoutedBorder, model: BorderModel, averaged: tuple, reduced: Mapping[str, Effect]
+) -> tuple[dict[str, Effect], Effect]:
+    """Each of the `reduced` forms over its first stage, and the inverse-variance first stage.
 
-    The jump in the first is the first stage less 1.
+    The model's priors suit the outcome. So uptake loses the gap between the sides' means, which is
+    added back to its jump, and what is left takes the outcome's spread.
     """
-    if (uptake := sample.variables.uptake) is None:
-        return None
-    departed = uptake - (sample.region == 0)
-    outcomes = departed - departed.mean(), departed - departed.mean() + sample.units.y
-    return [sample.route.for_kriging(sample.split(y=y), sample.sentinels) for y in outcomes]
+    uptake, y, treated = np.asarray(sample.variables.uptake), sample.units.y, sample.region == 0
+    gap = uptake[treated].mean() - uptake[~treated].mean()
+    rest = uptake - gap * treated - uptake[~treated].mean()
+    scale = max(rest.std(), 1e-6 * uptake.std()) / y.std()
+    sides = [
+        sample.route.for_kriging(sample.split(y=outcome), sample.sentinels)
+        for outcome in (rest / scale, rest / scale + y)
+    ]
+    jumps = averages(model, sides[0], *averaged)[1]
+    stages = {name: gap + scale * found.mean for name, found in jumps.items()}
+    gram = np.outer([1, scale], [1, scale]) * outcome_products(model, [sample.sides, *sides])
+    spread = times(reduced["inverse_variance"], np.sqrt(max(gram[1, 1], 0) / gram[0, 0]))
+    effects = {name: ratio_of(reduced[name], stages[name], gram) for name in reduced}
+    return finite(effects, "the ratios"), spread.replace(mean=stages["inverse_variance"])
 
 
 def projections(sample: RoutedBorder, distance: float) -> tuple[np.ndarray, np.ndarray]:
@@ -139,7 +151,7 @@ def projections(sample: RoutedBorder, distance: float) -> tuple[np.ndarray, np.n
         "land": design.regions,
         "resolution": sample.route.resolution,
     }
-    projected = [estimand(name, sample.border, sample.coords, **options) for name in _PROJECTED]
+    projected = [estimand(name, sample.line, sample.coords, **options) for name in _PROJECTED]
     # Room for every unit makes the size the same for most distances, so programs are reused.
     most = max(min(len(sample.coords), _FEW_UNITS), *(len(points) for points, _ in projected))
     size = 1024 * -(-most // 1024)
@@ -175,7 +187,7 @@ def cliff_table(
     columns["sparse"] = np.zeros(len(sd), bool)
     for side, rows in zip(SIDES, sample.masks, strict=True):
         gaps, limit = distance_to_data(sample.units.coords[rows], sample.sentinels)
-        limit = max(limit, sample.border.length / 100)
+        limit = max(limit, sample.line.length / 100)
         columns[f"nearest_{side}"] = gaps
         columns["sparse"] |= gaps > limit
         if np.any(gaps > limit):
@@ -184,4 +196,4 @@ def cliff_table(
                 f"{length(limit, sample.plane.unit)}. The cliff there is extrapolated, "
                 "and the uniform and land estimands lean on it most."
             )
-    return sample.sentinel_table(sample.n_sentinels).assign(**columns)
+    return sample.sentinel_table(sample.line, sample.n_sentinels).assign(**columns)

@@ -74,9 +74,7 @@ def shifted_table(
     tables = []
     for side, plain, rows in zip(SIDES, side_models(model), sample.masks, strict=True):
         shifts = shifts_of(sample.distance[rows], distances)
-        splits = shifted_splits(
-            sample.design.border, sample.coords[rows], shifts, len(sample.sentinels)
-        )
+        splits = shifted_splits(sample.border, sample.coords[rows], shifts, len(sample.sentinels))
         own, swept = subset(sample.units, rows), []
         for beyond, line in zip(splits.treated, splits.sentinels - sample.origin, strict=True):
             halves = sample.route.for_checks([subset(own, beyond), subset(own, ~beyond)], line)

@@ -156,7 +156,9 @@ class Analysis(Summarised):
         jumps = [pd.Series(vars(jump)) for jump in self._papers.tables.jumps]
         along = Along(summaries.PAPERS, self.cliff, jumps[0]["mean"], self.placebo)
         stand_ins = jumps if self.robust is None else None
-        return overview_figure(self.estimate._overview(stand_ins)._replace(along=along))
+        shown = self.estimate._overview(stand_ins)
+        scene = shown.scene._replace(border=self._sample.line)
+        return overview_figure(shown._replace(scene=scene, along=along))
 
     def plot_periods(self) -> "Figure":
         """The event study: the jump in each period, and its change."""

@@ -1,12 +1,13 @@
 """A sample as the papers' formulas take it: along a route, and with sentinels."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Self
 
 import numpy as np
 from jax import Array
+from shapely import Geometry
 
 from georddjax.analysis.options import Options
 from georddjax.analysis.routes.choice import choose_route
@@ -15,6 +16,7 @@ from georddjax.analysis.tables import Unfittable
 from georddjax.border.levels import Working
 from georddjax.estimation.sample import BorderSample, Sample
 from georddjax.geometry.lines import sentinels
+from georddjax.geometry.stretches import averaged_over
 from georddjax.gp.model import BorderModel
 from georddjax.gp.padding import subset
 from georddjax.gp.units import Units
@@ -83,10 +85,15 @@ class RoutedBorder(RoutedSample, BorderSample):
         """For a family, these are its working outcomes."""
         return super().units if self.working is None else self.working.regions
 
+    @property
+    def line(self) -> Geometry:
+        """The part of the border that the sentinels cover."""
+        return averaged_over(self.design.border, self.border)
+
     @cached_property
     def sentinels(self) -> np.ndarray:
         """(R, 2) relative to `origin`."""
-        return sentinels(self.border, self.n_sentinels) - self.origin
+        return sentinels(self.line, self.n_sentinels) - self.origin
 
     @cached_property
     def sides(self) -> list[Units]:
@@ -97,6 +104,12 @@ class RoutedBorder(RoutedSample, BorderSample):
     def sides_for_checks(self) -> list[Units]:
         """The two sides as the further analyses take them."""
         return self.route.for_checks(self.split(), self.sentinels)
+
+    def take(self, rows: np.ndarray) -> Self:
+        if self.working is None:
+            return super().take(rows)
+        working = self.working.replace(regions=subset(self.working.regions, rows))
+        return replace(super().take(rows), working=working)
 
     def by_row(self, values: np.ndarray | Array) -> np.ndarray:
         """Values over the sides' units, treated first, put back in the order of the rows."""

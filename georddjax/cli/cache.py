@@ -1,7 +1,9 @@
 """Compiled programs, kept on disk between runs of the command."""
 
+import math
 import os
 import re
+import sys
 import warnings
 import zlib
 from collections.abc import Iterator
@@ -13,6 +15,7 @@ import jax
 
 from georddjax.report.folder import check_writable
 
+_MOST_BYTES = 500_000_000
 _UNREADABLE = "Error reading persistent compilation cache entry for '(.*?)'"
 
 
@@ -25,9 +28,10 @@ def compilation_cache(keep: bool) -> Iterator[None]:
         yield
         return
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+    jax.config.update("jax_compilation_cache_max_size", -1)  # JAX's own limit needs `filelock`
     show = warnings.showwarning
 
-    def repair(message: Any, *details: Any, **more: Any) -> None:
+    def repair(message: Warning | str, *details: Any, **more: Any) -> None:
         # JAX warns, then compiles, then writes the entry only if there is none.
         if found := re.match(_UNREADABLE, str(message)):
             _remove_damaged(folder, found[1])
@@ -37,17 +41,47 @@ def compilation_cache(keep: bool) -> Iterator[None]:
     with warnings.catch_warnings():
         warnings.filterwarnings("always", _UNREADABLE)
         warnings.showwarning = repair
-        yield
+        try:
+            yield
+        finally:
+            _trim(folder)
 
 
 def _folder() -> Path | None:
-    base = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
-    folder = Path(os.environ.get("JAX_COMPILATION_CACHE_DIR") or base / "georddjax")
+    """One that only this user can write, since whoever writes a compiled program can run code."""
+    base = Path(os.environ.get("XDG_CACHE_HOME", ""))
+    base = base if base.is_absolute() else Path(os.path.expanduser("~/.cache"))
+    chosen = os.path.expanduser(os.environ.get("JAX_COMPILATION_CACHE_DIR", ""))
+    folder = Path(chosen or base / "georddjax")
+    if not chosen and not folder.is_absolute():  # there is no home folder
+        return None
     try:
+        for missing in reversed([x for x in (folder, *folder.parents) if not x.exists()]):
+            missing.mkdir(0o700, exist_ok=True)
+        if hasattr(os, "geteuid"):
+            mine = folder.stat().st_uid == os.geteuid()
+            if mine and not chosen:
+                folder.chmod(0o700)
+            if not mine or folder.stat().st_mode & 0o022:
+                print(f"georddjax: no cache is used, as others can write {folder}", file=sys.stderr)
+                return None
         check_writable(folder)
     except (ValueError, OSError):
         return None  # the cache only saves time
     return folder
+
+
+def _trim(folder: Path) -> None:
+    """Remove the entries that were used longest ago, until the rest are within the limit."""
+    given = os.environ.get("JAX_COMPILATION_CACHE_MAX_SIZE", "")
+    if not given and os.environ.get("JAX_COMPILATION_CACHE_DIR"):
+        return  # the user's own folder may hold the programs of other work
+    room = int(given) if given.isdigit() else math.inf if given else _MOST_BYTES
+    with suppress(OSError):
+        entries = {path: path.stat() for path in folder.glob("*-cache")}
+        for path in sorted(entries, key=lambda x: -max(entries[x].st_atime, entries[x].st_mtime)):
+            if (room := room - entries[path].st_size) < 0:
+                path.unlink(missing_ok=True)
 
 
 def _remove_damaged(folder: Path, program: str) -> None:

@@ -36,6 +36,8 @@ def read_units(arguments: Namespace, treatment: str | None, notes: list[str]) ->
         drop_missing=arguments.drop_missing,
         notes=notes,
         ids={options[name]: role for name, role in _IDS.items() if options.get(name)},
+        family=options.get("family", "normal"),
+        start=options.get("start"),
     )
 
 

@@ -14,7 +14,7 @@ from georddjax.cli.options import build_parser
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command and return its exit code."""
     arguments = _parse(sys.argv[1:] if argv is None else argv)
-    os.environ.setdefault("MPLBACKEND", "Agg")
+    os.environ["MPLBACKEND"] = "Agg"  # no window is shown, and a notebook's backend may be missing
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # for characters that a console lacks
     try:

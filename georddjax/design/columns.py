@@ -72,6 +72,11 @@ def read_ids(values: pd.Series) -> list[Any]:
             f"The ids in column {values.name!r} are too long for its floating-point type, and may "
             "have lost digits. Store them as text, or as whole numbers with none missing."
         )
+    for text in (x for x in raw if isinstance(x, str) and re.fullmatch(r"\d\.\d+E\+\d\d", x)):
+        raise ValueError(
+            f"The ids in column {values.name!r}, such as {text}, were rounded by a spreadsheet and "
+            "have lost digits. Store them as text."
+        )
     return [None if pd.isna(x) or not id_text(x) else plain_id(x) for x in raw]
 
 

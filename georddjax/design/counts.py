@@ -9,31 +9,42 @@ from georddjax.design.roles import Roles
 from georddjax.geometry.places import neighbouring_pairs
 
 
-def checked_sizes(roles: Roles, events: pd.Series, sizes: pd.Series | None) -> np.ndarray:
-    """The trials or exposures, once they and the `events` are known to be possible."""
-    name, family = f"Outcome {events.name!r}", roles.family
-    advice: str
-    if family == "binomial" and sizes is None:
-        advice = "For a number of successes, name the column of " + option("trials") + "."
+def checked_events(
+    roles: Roles, events: pd.Series, sizes: pd.Series | None, notes: list[str]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The events and their trials or exposures, once they are known to be possible."""
+    name, binomial = f"Outcome {events.name!r}", roles.family == "binomial"
+    if binomial and sizes is None:
+        advice = "Recode an answer as 0 and 1. For successes, name the " + option("trials") + "."
         refuse_rows(events, ~events.isin([0, 1]), f"{name} is neither 0 nor 1", advice)
-    advice = "A count cannot be. If these are differences of a running total, correct that total."
-    refuse_rows(events, events < 0, f"{name} is negative", advice)
-    advice = "Give the number of events, and their base as " + option(roles.size) + "."
-    refuse_rows(events, _fractional(events), f"{name} is not a whole number", advice)
+    why = "A count cannot be. If these are differences of a running total, correct that total."
+    refuse_rows(events, events < 0, f"{name} is negative", why)
     if sizes is None:
-        return np.ones(len(events))
-    column, advice = f"Column {sizes.name!r}", "Correct those rows."
-    refuse_rows(sizes, sizes < 0, f"{column} is negative", advice)
-    if family == "binomial":
-        refuse_rows(sizes, _fractional(sizes), f"{column} is not a whole number of trials", advice)
-        refuse_rows(events, events > sizes, f"{name} exceeds its trials, {sizes.name!r},", advice)
+        return events.to_numpy(), np.ones(len(events))
+    column, correct = f"Column {sizes.name!r}", "Correct those rows."
+    refuse_rows(sizes, sizes < 0, f"{column} is negative", correct)
+    if binomial and events.max() <= 1 and fractional(events).any():
+        notes.append(f"{name} lies between 0 and 1, and was taken as the share of {sizes.name!r}.")
+        events = events * sizes
+    elif binomial:
+        why = "Give the number of successes, or their share: a percentage divided by 100."
+        refuse_rows(events, fractional(events), f"{name} is not a whole number", why)
+        refuse_rows(events, events > sizes, f"{name} exceeds its trials, {sizes.name!r},", correct)
+    elif fractional(events).any():
+        notes.append(
+            f"{name} is not a count, and was taken as an amount to divide by {sizes.name!r}. If it "
+            "is a rate already, leave out " + option("exposure") + "."
+        )
+    if binomial:
+        refuse_rows(sizes, fractional(sizes), f"{column} is not a whole number of trials", correct)
     unexposed = (sizes == 0) & (events > 0)
-    refuse_rows(events, unexposed, f"{name} is positive where {sizes.name!r} is 0", advice)
-    return sizes.to_numpy()
+    refuse_rows(events, unexposed, f"{name} is positive where {sizes.name!r} is 0", correct)
+    return events.to_numpy(), sizes.to_numpy()
 
 
-def _fractional(values: pd.Series) -> pd.Series:
-    return (values - values.round()).abs() > 1e-6
+def fractional(values: pd.Series | np.ndarray) -> np.ndarray:
+    """Which values are not whole numbers."""
+    return np.asarray(np.abs(values - np.round(values)) > 1e-6 * np.minimum(np.abs(values), 1))
 
 
 def precisions(coords: np.ndarray, y: np.ndarray, sizes: np.ndarray) -> np.ndarray:
@@ -42,7 +53,8 @@ def precisions(coords: np.ndarray, y: np.ndarray, sizes: np.ndarray) -> np.ndarr
     Without the overdispersion κ, the largest units would be taken at their word. It is the value
     under which the differences between nearest neighbours are most likely.
     """
-    rows, other = neighbouring_pairs(coords)
+    order = np.lexsort([sizes, y, *coords.T])  # so that ties do not go by the order of the rows
+    rows, other = (order[x] for x in neighbouring_pairs(coords[order]))
     squares, typical = (y[rows] - y[other]) ** 2, np.median(sizes)
     if np.ptp(sizes) == 0 or not squares.any():
         return sizes / typical

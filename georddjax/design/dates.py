@@ -2,12 +2,13 @@
 
 import datetime
 import re
-from typing import Any
+from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
 
 from georddjax._support.messages import Message, listed
+from georddjax.design.spans import full_years
 
 _DAY = pd.Timedelta(days=1)
 _CLOCK = r"(?:[ T]\d{1,2}:\d\d.*)?"
@@ -17,12 +18,15 @@ _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _NAMED = re.compile(
     rf"(?:\d\d?[- ]?{_MONTH}[- ]?|{_MONTH} \d\d?,? )\d\d(?:\d\d)?{_CLOCK}", re.IGNORECASE
 )
+_SHORT_YEAR = re.compile(
+    rf"(\d\d?/\d\d?/|\d\d?[- ]?{_MONTH}[- ]?|{_MONTH} \d\d?,? )(\d\d)({_CLOCK})", re.IGNORECASE
+)
 _DURATIONS = datetime.timedelta | np.timedelta64
 _MOMENTS = datetime.date | np.datetime64 | pd.Period
 _AS_LEVELS = Message('.astype("category").', "--categorical.")
 
 
-def _is_temporal(value: Any) -> bool:
+def _is_temporal(value: object) -> bool:
     if isinstance(value, str):
         return any(form.fullmatch(value.strip()) for form in (_YEAR_FIRST, _YEAR_LAST, _NAMED))
     return isinstance(value, _MOMENTS | _DURATIONS | datetime.time)
@@ -56,7 +60,7 @@ def elapsed(
     day_first = _is_day_first(
         [x.strip() for x in found if isinstance(x, str)], values.name, as_levels
     )
-    moments = [_moment(value, day_first, local) for value in found]
+    moments = [_moment(value, day_first, local) for value in _with_centuries(found, values.name)]
     if None in moments:
         first = moments.index(None)
         raise ValueError(
@@ -69,7 +73,21 @@ def elapsed(
     return days[codes], f"days since {stamps.min().astype('datetime64[D]')}"
 
 
-def _is_day_first(texts: list[str], name: Any, advice: str) -> bool:
+def has_zone(value: object) -> bool:
+    """Whether a date or a time, typed or as text, says its offset from UTC."""
+    if isinstance(value, str):
+        return bool(re.search(r":\d\d(\.\d+)? ?([AP]M ?)?(Z|UTC|GMT|[+-]\d)", value, re.IGNORECASE))
+    return getattr(value, "tzinfo", None) is not None
+
+
+def _with_centuries(found: list, name: Hashable) -> list:
+    """The same values, with four digits for each year that a text gives in two."""
+    matches = [_SHORT_YEAR.fullmatch(x.strip()) if isinstance(x, str) else None for x in found]
+    years = iter(full_years([match[2] for match in matches if match], name))
+    return [f"{m[1]}{next(years)}{m[3]}" if m else x for x, m in zip(found, matches, strict=True)]
+
+
+def _is_day_first(texts: list[str], name: Hashable, advice: str) -> bool:
     """The order of day and month in texts such as 01/02/2020, which some text must show."""
     found = [match for match in map(_YEAR_LAST.fullmatch, texts) if match]
     day_first, month_first = (any(int(match[i]) > 12 for match in found) for i in (1, 2))
@@ -82,7 +100,7 @@ def _is_day_first(texts: list[str], name: Any, advice: str) -> bool:
     return day_first
 
 
-def _moment(value: Any, day_first: bool, local: bool) -> np.datetime64 | None:
+def _moment(value: object, day_first: bool, local: bool) -> np.datetime64 | None:
     """None if it is no date."""
     if not _is_temporal(value) or isinstance(value, _DURATIONS | datetime.time):
         return None

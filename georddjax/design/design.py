@@ -1,26 +1,23 @@
 """A study's geography: the units, their sides, and the border between them."""
 
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any
 
 import geopandas as gpd
 import numpy as np
-import pandas as pd
-import shapely
 from shapely import Geometry
 
 from georddjax._support.inputs import MIN_UNITS
-from georddjax._support.messages import Message, counted, listed, message_of
+from georddjax._support.messages import Message, counted, message_of
 from georddjax.design import maps
-from georddjax.design.columns import column, id_text
+from georddjax.design.answers import yes_or_no
+from georddjax.design.columns import column
+from georddjax.design.gaps import across_gaps
 from georddjax.design.layers import overlay, usable_points
 from georddjax.design.strays import without_strays
 from georddjax.geometry.borders import outline, shared_border
-from georddjax.geometry.lines import parts, pieces
+from georddjax.geometry.lines import joined, parts, pieces
 from georddjax.geometry.offsets import nearest
-
-_TRUE, _FALSE = {"1", "true", "yes", "treated"}, {"0", "false", "no", "control"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,11 +50,6 @@ class Design:
     def crs(self) -> Any:
         """The CRS of `coords`, `border` and `regions`, or None if the data have none."""
         return self._plane.crs
-
-    @cached_property
-    def _distance(self) -> np.ndarray:
-        """(n,) each row's distance to the border."""
-        return nearest(self.border, self.coords).distance
 
     @classmethod
     def from_regions(
@@ -100,6 +92,8 @@ class Design:
                 "as the border there."
             )
         sides, labels = found.region == 0, (first, second)
+        if control is not None and tolerance is None:
+            border = across_gaps(border, (a, b), found.coords, sides, found.plane.unit, notes)
         return cls(
             found.points, found.coords, sides, border, (a, b), labels, (*notes,), found.plane
         )
@@ -130,10 +124,13 @@ class Design:
         maps.check_coordinates(layer, "border lines", planar or layer.crs == points.crs)
         plane = maps.choose_plane(points.crs, layer, planar, notes)
         coords = maps.locate(points.geometry, plane, notes)
-        lines = pieces(plane.shapes(layer))
-        line = lines[0] if len(lines) == 1 else shapely.multilinestrings(lines)
+        line = joined(pieces(plane.shapes(layer)))
         near = without_strays(points.geometry, coords, line, notes)
-        points, coords, is_treated = points[near], coords[near], yes_or_no(treatment[near])
+        points, coords, is_treated = (
+            points[near],
+            coords[near],
+            yes_or_no(treatment[near], "Treatment column"),
+        )
         labels = ("treated", "control")
         check_side_sizes(is_treated, labels, notes)
         _check_agreement(line, coords, is_treated, treated, notes)
@@ -152,30 +149,6 @@ def check_side_sizes(is_treated: np.ndarray, labels: tuple[str, str], notes: Any
                 f"Too few units: the {role} side{name} has {counted(rows.sum(), 'unit')}, and "
                 f"needs at least {MIN_UNITS}. Add data or choose a larger region. {left_out}"
             )
-
-
-def is_yes_or_no(value: Any) -> bool:
-    """Whether a treatment column may hold this value."""
-    return id_text(value).lower() in _TRUE | _FALSE
-
-
-def yes_or_no(values: pd.Series) -> np.ndarray:
-    """A treatment column as booleans."""
-    missing = values.isna().sum()
-    if missing:
-        raise ValueError(
-            f"Treatment column {values.name!r} has missing values in {counted(missing, 'row')}. "
-            "Remove those rows or fill them in."
-        )
-    codes, levels = pd.factorize(values)
-    texts = [id_text(level).lower() for level in levels]
-    unknown = [text for text in texts if not is_yes_or_no(text)]
-    if unknown:
-        raise ValueError(
-            f"Treatment column {values.name!r} must hold true or false, yes or no, or 1 or 0, "
-            f"but holds {listed(unknown)}."
-        )
-    return np.array([text in _TRUE for text in texts])[codes]
 
 
 def _check_agreement(

@@ -7,17 +7,20 @@ import pandas as pd
 from pandas.api import types
 
 from georddjax._support.messages import Message, counted, listed, option
+from georddjax.design.answers import answers, yes_or_no
 from georddjax.design.columns import plain_values
 from georddjax.design.dates import elapsed, holds_dates
-from georddjax.design.design import is_yes_or_no, yes_or_no
 
 MAX_LEVELS = 500
 
 
 def doses(values: pd.Series, role: str) -> np.ndarray:
     """Numbers, or yes and no as 1 and 0, from a column with no missing values."""
-    worded = not types.is_numeric_dtype(values) and all(map(is_yes_or_no, values.unique()))
-    return yes_or_no(values).astype(float) if worded else numbers(values, role)
+    if not types.is_numeric_dtype(values) and len(values):
+        in_words = ~np.isnan(answers(values)) & _parse(values).isna()
+        if in_words.mean() > 0.25 or (in_words.any() and not np.isnan(answers(values)).any()):
+            return yes_or_no(values, role).astype(float)
+    return numbers(values, role)
 
 
 def is_constant(values: np.ndarray) -> bool:
@@ -25,7 +28,12 @@ def is_constant(values: np.ndarray) -> bool:
     return bool(np.ptp(values) <= 1e-13 * np.abs(values).max())
 
 
-def complete_rows(columns: Sequence[pd.Series], drop_missing: bool, notes: list[str]) -> np.ndarray:
+def complete_rows(
+    columns: Sequence[pd.Series],
+    drop_missing: bool,
+    notes: list[str],
+    how: str = " to leave those rows out.",
+) -> np.ndarray:
     """The rows with a value in every column. Other rows are an error unless `drop_missing`."""
     kept = np.ones(len(columns[0]), bool)
     for values in columns:
@@ -35,7 +43,7 @@ def complete_rows(columns: Sequence[pd.Series], drop_missing: bool, notes: list[
                 f"Column {values.name!r} has missing values in {counted(missing.sum(), 'row')}, "
                 f"first in row {values.index[missing][0]}. Fill them in, or pass "
                 + option("drop_missing", True)
-                + " to leave those rows out."
+                + how
             )
         if missing.any():
             notes.append(f"Left out {counted(missing.sum(), 'row')} with {values.name!r} missing.")

@@ -90,8 +90,12 @@ def as_layer(layer: Any, name: str) -> gpd.GeoSeries:
 
 
 def has_shape(layer: gpd.GeoSeries) -> np.ndarray:
-    """Which rows have a geometry that is neither missing nor empty."""
-    return ~(shapely.is_missing(layer.to_numpy()) | shapely.is_empty(layer.to_numpy()))
+    """Which rows have a geometry that is not missing, empty, or a point made of blank cells."""
+    shapes = layer.to_numpy()
+    present = ~(shapely.is_missing(shapes) | shapely.is_empty(shapes))
+    points = present & (shapely.get_type_id(shapes) == shapely.GeometryType.POINT)
+    present[points] = ~np.isnan(shapely.get_coordinates(shapes[points])).any(axis=1)
+    return present
 
 
 def looks_like_degrees(coords: np.ndarray) -> bool:

@@ -33,6 +33,12 @@ class Roles:
     drop_missing: bool = False
 
     def __post_init__(self) -> None:
+        for role, name in ({"outcome": self.outcome} | self.optional()).items():
+            if not isinstance(name, Hashable):
+                more = (
+                    "Analyse them one at a time." if role == "outcome" else "Combine them into one."
+                )
+                raise ValueError(option(role) + f" names one column, but is {name!r:.60}. {more}")
         self._check_family()
         self._check_periods()
         names = [self.outcome, *self.covariates]

@@ -10,7 +10,7 @@ import pandas as pd
 from georddjax._support.messages import counted, listed, option
 from georddjax.design.clusters import cluster_numbers
 from georddjax.design.columns import column, id_texts
-from georddjax.design.counts import checked_sizes
+from georddjax.design.counts import checked_events, fractional
 from georddjax.design.encoding import complete_rows, doses, encode, is_constant, numbers
 from georddjax.design.periods import Periods, read_periods
 from georddjax.design.roles import Roles
@@ -26,6 +26,7 @@ class Variables:
     y: np.ndarray  # (n,) in the user's units
     covariates: np.ndarray  # (n, p): standardised numbers, and indicators
     names: list[str]  # (p,)
+    sources: list[Hashable]  # (p,) the column that each came from
     weights: np.ndarray  # (n,)
     roles: Roles
     labels: np.ndarray  # (n,) of the rows, for messages
@@ -34,7 +35,9 @@ class Variables:
     sizes: np.ndarray | None = None  # (n,) the trials or exposures, of which `y` is a share or rate
     period: np.ndarray | None = None  # (n,) positions in `periods`
     periods: Periods | None = None
+    times: np.ndarray | None = None  # (n,) ranks of the values of which periods may hold several
     unit_names: np.ndarray | None = None  # (n,)
+    is_counted: bool = True  # False for amounts, such as hectares, that a family takes as counts
     levels: np.ndarray | None = None  # (n,) the outcome after the start, once `y` is its change
 
     @property
@@ -45,7 +48,8 @@ class Variables:
     @property
     def is_latent(self) -> bool:
         """Whether the papers' model describes log odds or log rates, and not the outcome itself."""
-        return self.family is not None and self.period is None and self.uptake is None
+        plain = self.period is None and self.uptake is None
+        return self.family is not None and self.is_counted and plain
 
     def title(self, role: str = "outcome") -> Hashable:
         """What the outcome, or the uptake, is called in results."""
@@ -60,6 +64,8 @@ class Variables:
         arrays = {
             k: v[rows] for k, v in vars(self).items() if isinstance(v, np.ndarray) and k != "kept"
         }
+        if self.clusters is not None:
+            arrays["clusters"] = pd.factorize(arrays["clusters"], sort=True)[0]
         columns = arrays["covariates"]
         numeric = (self.covariates < 0).any(axis=0) & (columns.std(axis=0) > 0)  # no indicator is
         columns[:, numeric] = (columns - columns.mean(axis=0))[:, numeric] / columns.std(0)[numeric]
@@ -92,19 +98,25 @@ def read_variables(table: pd.DataFrame, roles: Roles, notes: list[str]) -> Varia
     others |= {role: id_texts(others[role]) for role in ("cluster", "unit_id") if role in others}
     used = [outcome, *covariates, *others.values()]
     kept = complete_rows(used, roles.drop_missing, notes)
-    kept, y, weights = _weighted_outcomes(roles, outcome, others, kept, notes)
+    kept, y, weights, is_counted = _weighted_outcomes(roles, outcome, others, kept, notes)
 
     encoded = [encode(values[kept], notes) for values in covariates]
     note_repeats(table, used, kept, notes)
     _note_lone_levels(encoded, notes)
-    others, period, periods = {role: values[kept] for role, values in others.items()}, None, None
+    others = {role: values[kept] for role, values in others.items()}
+    period, periods, times = None, None, None
     if "period" in others:
-        period, periods = read_periods(others["period"], roles.start, others.get("unit_id"), notes)
+        period, periods, times = read_periods(others["period"], roles.start, notes)
     return Variables(
         kept,
         y,
         np.hstack([np.zeros((len(y), 0)), *(columns for columns, _, _ in encoded)]),
         [label for _, labels, _ in encoded for label in labels],
+        [
+            name
+            for name, (_, labels, _) in zip(roles.covariates, encoded, strict=True)
+            for _ in labels
+        ],
         weights,
         roles,
         table.index.to_numpy()[kept],
@@ -113,7 +125,9 @@ def read_variables(table: pd.DataFrame, roles: Roles, notes: list[str]) -> Varia
         None if roles.family == "normal" else weights,
         period,
         periods,
+        times,
         others["unit_id"].to_numpy() if "unit_id" in others else None,
+        is_counted,
     )
 
 
@@ -123,24 +137,30 @@ def _weighted_outcomes(
     others: Mapping[str, pd.Series],
     kept: np.ndarray,
     notes: list[str],
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Those of the `kept` rows that have any weight; their outcomes, or shares; their weights."""
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, bool]:
+    """Those of the `kept` rows that have any weight; their outcomes, or shares; their weights.
+
+    Last comes whether a family's outcomes are counts.
+    """
     y, w, size = np.zeros(len(kept)), np.ones(len(kept)), roles.size
+    is_counted = True
     if "weights" in others:
         w[kept] = _weights(others["weights"][kept])
         kept = kept & _is_positive(w, "of weight 0", notes)
-    y[kept] = (doses if roles.family == "binomial" else numbers)(outcome[kept], "Outcome")
+    y[kept] = doses(outcome[kept], "Outcome")
     if roles.family != "normal":
         base = _in_numbers(others[size][kept], size.title()) if size in others else None
         events, sizes = pd.Series(y, outcome.index, name=outcome.name), np.ones(len(kept))
-        sizes[kept] = checked_sizes(roles, events[kept], base)
+        y[kept], sizes[kept] = checked_events(roles, events[kept], base, notes)
+        is_counted = roles.family == "binomial" or not fractional(y[kept]).any()
         kept = kept & _is_positive(sizes, f"with no {size}", notes)
-        y[kept], w = y[kept] / sizes[kept], w * sizes
+        # Only the weights' ratios count: their scale would pass for so many more trials.
+        y[kept], w = y[kept] / sizes[kept], sizes * w / (w[kept].mean() if kept.any() else 1)
     if not kept.any():
         raise ValueError(f"No rows are left to analyse. {notes[-1] if notes else ''}")
     if is_constant(y := y[kept]):
         raise ValueError(f"Outcome {roles.outcome!r} is constant ({y[0]:g}), so it cannot jump.")
-    return kept, y, w[kept]
+    return kept, y, w[kept], is_counted
 
 
 def _weights(values: pd.Series) -> np.ndarray:
@@ -188,7 +208,9 @@ def note_repeats(
     if not isinstance(table, gpd.GeoDataFrame):
         return
     rows = pd.DataFrame({i: pd.factorize(values)[0] for i, values in enumerate(columns)})[kept]
-    rows = rows[rows.duplicated(keep=False)]
+    # A common outcome, such as a yes, repeats by chance.
+    telling = rows[0].map(rows[0].value_counts()) <= max(2, len(rows) / 20)
+    rows = rows[telling & rows.duplicated(keep=False)]
     rows["location"] = table.geometry.iloc[rows.index].to_wkb().to_numpy()
     repeats = table.index[rows.index[rows.duplicated()]]
     if len(repeats):

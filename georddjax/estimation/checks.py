@@ -1,6 +1,6 @@
 """The checks that a referee asks for, each a table of robust jumps."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -14,21 +14,31 @@ from georddjax.estimation.jumps import jumps_table, robust_if_possible
 from georddjax.estimation.sample import SIDES, BorderSample
 from georddjax.geometry.shifted import checked_shifts
 
+_ON_MISSING = " to the analysis itself, and the balance check then leaves those rows out."
+
 
 def balance_outcomes(
     sample: BorderSample, names: Sequence[Hashable] | None
 ) -> dict[str, np.ndarray]:
-    """Each of these columns, or each level of one, in its own units. None is the covariates."""
+    """Each of these columns, or each level of one, in its own units: NaN where missing."""
     if not (names := as_list(sample.variables.roles.covariates if names is None else names)):
         raise ValueError("The analysis has no covariates. Name the columns to check.")
     points, kept = sample.design.points, sample.variables.kept
     columns = [column(points, name, "covariate")[kept] for name in names]
-    complete_rows(columns, False, [])
-    return {
-        label: scale * one
-        for values, labels, scale in map(encode, columns)
-        for label, one in zip(labels, values.T, strict=True)
-    }
+    outcomes = {}
+    for values in columns:
+        present = complete_rows([values], sample.variables.roles.drop_missing, [], _ON_MISSING)
+        encoded, labels, scale = encode(values[present])
+        for label, one in zip(labels, encoded.T, strict=True):
+            outcomes[label] = np.full(len(present), np.nan)
+            outcomes[label][present] = scale * one
+    return outcomes
+
+
+def with_missing(table: pd.DataFrame, outcomes: Mapping[str, np.ndarray]) -> pd.DataFrame:
+    """A table of `balance_outcomes`, with the number of rows that lack each, if any do."""
+    missing = [np.isnan(values).sum() for values in outcomes.values()]
+    return table.assign(missing=missing) if any(missing) else table
 
 
 def balance_table(
@@ -38,9 +48,10 @@ def balance_table(
     outcomes, jumps = balance_outcomes(sample, names), []
     with progress_bar("Balance", len(outcomes), None) as bar:
         for values in outcomes.values():
-            jumps.append(robust_if_possible(sample.at_border.of(values, adjusted=False), level))
+            at = sample.at_border.of(np.nan_to_num(values), adjusted=False)
+            jumps.append(robust_if_possible(at.without(np.isnan(values)), level))
             bar.update()
-    return jumps_table(jumps, pd.Index(list(outcomes), name="covariate"))
+    return with_missing(jumps_table(jumps, pd.Index(list(outcomes), name="covariate")), outcomes)
 
 
 def donut_radii(sample: BorderSample, radii: Sequence[float] | None) -> pd.Index:

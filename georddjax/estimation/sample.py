@@ -16,7 +16,7 @@ from georddjax.design.design import Design
 from georddjax.design.layers import Overlay
 from georddjax.design.maps import Plane
 from georddjax.design.roles import Roles
-from georddjax.design.selection import border_rows
+from georddjax.design.selection import comparison
 from georddjax.design.ties import without_copies
 from georddjax.design.variables import Rows, Variables, read_variables
 from georddjax.geometry.lines import sentinel_positions
@@ -118,7 +118,7 @@ class BorderSample(Sample):
     """Units at one border. Region 0 is the treated one."""
 
     design: Design
-    border: Geometry  # that of the design, less any long stretch without units
+    border: Geometry  # the stretches along which the sides face each other
     distance: np.ndarray  # (n,) to the border
     window: float | None
     panel: Panel | None  # the rows of all periods, if the units are their changes
@@ -163,9 +163,9 @@ class BorderSample(Sample):
         side = np.take(SIDES, self.region)
         return gpd.GeoDataFrame({"side": side, **columns}, shapes.index, geometry=shapes.array)
 
-    def sentinel_table(self, count: int) -> gpd.GeoDataFrame:
-        """A row for each of `count` sentinels, located in the CRS of the user's points."""
-        points, distances, pieces = sentinel_positions(self.border, count)
+    def sentinel_table(self, line: Geometry, count: int) -> gpd.GeoDataFrame:
+        """A row for each of `count` sentinels on a line, in the CRS of the user's points."""
+        points, distances, pieces = sentinel_positions(line, count)
         located = gpd.points_from_xy(*points.T, crs=self.design.crs)
         table = gpd.GeoDataFrame({"distance": distances, "piece": pieces}, geometry=located)
         table = table.rename_axis("sentinel")
@@ -179,7 +179,7 @@ def border_sample(
     if not isinstance(design, Design):
         raise TypeError("design must come from Design.from_regions or Design.from_border.")
     notes += design.notes
-    rows, border, panel = border_rows(design, roles, window, notes)
+    rows, border, panel = comparison(design, roles, window, notes)
     return BorderSample(
         coords=rows.coords,
         region=1 - rows.is_treated,
@@ -198,7 +198,10 @@ def border_sample(
 def region_sample(found: Overlay, roles: Roles, notes: list[str]) -> Sample:
     """Join units in regions and the columns that the user named."""
     variables = read_variables(found.points, roles, notes)
-    variables = without_copies(found.coords, found.region, variables, notes)
+    located = found.coords[variables.kept], found.region[variables.kept]
+    variables = without_copies(
+        Rows(*located, np.zeros(len(variables.y)), variables), notes
+    ).variables
     return Sample(
         coords=found.coords[variables.kept],
         region=found.region[variables.kept],

@@ -2,15 +2,15 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Container, Iterable, Mapping
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
 
 from georddjax._support.messages import listed
-from georddjax.design.columns import id_text, plain_values
+from georddjax.design.answers import answer
+from georddjax.design.columns import id_texts, plain_values, refuse_rows
 
 _MISSING = {"", ".", "na", "n/a", "#n/a", "nan", "null", "<na>"}
 _CURRENCY = r"(?:US\$|R\$|[$€£¥₹]|USD|EUR|GBP|CHF)"
@@ -22,18 +22,21 @@ _GROUPED = {
 }
 
 
+UNCOMPUTED = "=formula without a value"  # stands for such a cell of a workbook
+
+
 class Percentage(float):
     """A number that a workbook shows as a percentage: 0.12 for 12%."""
 
 
-def tidy(cell: Any) -> Any:
-    """Text without stray spaces, and None for any spelling of a missing value."""
+def tidy(cell: object, missing: Container[str] = _MISSING) -> object:
+    """Text without stray spaces, and None for any spelling of a `missing` value."""
     if not isinstance(cell, str):
         return None if pd.isna(cell) else cell
     # Not NFKC throughout, which would make 1201 of a footnoted 120¹, and m2 of m².
     text = _ODD_WIDTH.sub(lambda found: unicodedata.normalize("NFKC", found[0]), cell)
     text = unicodedata.normalize("NFC", text).replace("\u200b", "").strip()
-    return None if text.lower() in _MISSING else text
+    return None if text.lower() in missing else text
 
 
 def as_number(text: str, mark: str) -> float | None:
@@ -53,9 +56,23 @@ def as_number(text: str, mark: str) -> float | None:
 class Column:
     """A column's cells, and their readings with each decimal mark."""
 
-    def __init__(self, values: pd.Series, labels: Mapping[Any, str] | None = None) -> None:
+    def __init__(
+        self, values: pd.Series, labels: Mapping[float, str] | None = None, has_nulls: bool = False
+    ) -> None:
+        """If its format `has_nulls`, no text is needed to mark a missing value."""
         values = plain_values(values)
-        self.name, self.labels = values.name, labels or {}
+        self.name, self.labels, self._raw, self._has_nulls = (
+            values.name,
+            labels or {},
+            values,
+            has_nulls,
+        )
+        if values.dtype == object:
+            advice = "Open the workbook in a spreadsheet and save it, so that they are."
+            problem = f"Column {self.name!r} has formulas that were never computed"
+            refuse_rows(
+                values.mask(values.eq(UNCOMPUTED), "="), values.eq(UNCOMPUTED), problem, advice
+            )
         is_text = values.dtype == object or types.is_string_dtype(values)
         is_text &= not isinstance(values.dtype, pd.CategoricalDtype)
         self.values = values
@@ -154,8 +171,24 @@ class Column:
 
     def categories(self) -> pd.Series:
         """The values as levels, with 1, 1.0 and "1" the same."""
-        texts = [None if pd.isna(value) else id_text(value) for value in self.named()]
-        return pd.Series(texts, self.values.index, "category", self.name)
+        values, codes = self.named(), [*self._readings["."]]
+        # NA is Naples or Namibia, where the format has nulls or the other names are such codes.
+        if codes and (self._has_nulls or all(re.fullmatch("[A-Z]{2}", x) for x in codes)):
+            missing = {""} if self._has_nulls else _MISSING - {"na"}
+            values = pd.Series(
+                [tidy(x, missing) for x in self._raw], values.index, object, self.name
+            )
+        return id_texts(values).astype("category")
+
+    def as_answers(self) -> pd.Series | None:
+        """The labels in place of the codes, if they include yes and no. 1 is often yes, 2 no."""
+        words = {answer(text) for text in self.labels.values() if not text.strip().isdigit()}
+        return self.values.map(lambda x: self.labels.get(x, x)) if {0, 1} <= words else None
+
+    def is_in_percent(self) -> bool:
+        """Whether `numbers` gives 12 for 12%."""
+        typed = any("%" in text for text in self._readings["."])
+        return typed and not any(isinstance(cell, Percentage) for cell in self.values)
 
     def check_spelling(self) -> None:
         """Refuse levels that differ only in case, which may or may not be the same."""

@@ -37,7 +37,7 @@ def read_delimited(
         return names, separator != " ", cells
 
     separator = declared[1] if declared else max(_SEPARATORS, key=score)
-    return table_from_rows(_rows(text, separator, None), wanted, notes), separator
+    return table_from_rows(_whole_rows(text, separator, notes), wanted, notes), separator
 
 
 def _decode(raw: bytes, encoding: str | None, notes: list[str]) -> str:
@@ -68,6 +68,42 @@ def _decode(raw: bytes, encoding: str | None, notes: list[str]) -> str:
         return raw.decode("cp1252")
     except UnicodeDecodeError:
         return raw.decode("latin-1")
+
+
+def _whole_rows(text: str, separator: str, notes: list[str]) -> list[Row]:
+    """All rows. A stray quote would swallow the lines up to the next, and is taken as text."""
+    try:
+        rows = _rows(text, separator, None)
+    except ValueError as error:
+        if (lines := _line_by_line(text, separator)) is None:
+            raise error from None
+    else:
+        if '"' not in text or not any(_spans_rows(cells, separator) for _, cells in rows):
+            return rows
+        if (lines := _line_by_line(text, separator)) is None:
+            number = next(number for number, cells in rows if _spans_rows(cells, separator))
+            notes.append(f"Warning: a quoted field in row {number} runs over what look like rows.")
+            return rows
+    notes.append("Some quotes are not closed on their line, and were read as part of the text.")
+    return lines
+
+
+def _spans_rows(cells: Sequence[str], separator: str) -> bool:
+    least = len(cells) - 1
+    return any(x.count(separator) >= least * x.count("\n") > 0 for x in cells if "\n" in x)
+
+
+def _line_by_line(text: str, separator: str) -> list[Row] | None:
+    """Each line as a row, if that gives all below the titles the same number of fields."""
+    rows: list[Row] = []
+    for number, line in enumerate(io.StringIO(text, newline=None), 1):
+        try:
+            rows += [(number, cells) for _, cells in _rows(line, separator, None)]
+        except ValueError:
+            rows.append((number, line.rstrip("\n").split(separator)))
+    widths = [len(cells) for _, cells in rows if cells]
+    body = widths[widths.index(widths[-1]) :]
+    return rows if len(set(body)) == 1 and len(body) > len(widths) / 2 else None
 
 
 def _rows(text: str, separator: str, limit: int | None) -> list[Row]:

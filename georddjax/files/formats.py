@@ -1,5 +1,6 @@
 """Open a file of any supported format as a table, with a geometry if it has one."""
 
+import json
 import tempfile
 from collections.abc import Sequence
 from pathlib import Path
@@ -11,10 +12,13 @@ from georddjax._support.messages import suggestion
 from georddjax.files.archives import unpack
 from georddjax.files.delimited import read_delimited
 from georddjax.files.gis import read_layer
-from georddjax.files.headers import choose, find_header, table_from_rows
+from georddjax.files.headers import choose, find_header, in_use, table_from_rows, with_names
 from georddjax.files.stata import read_stata
 from georddjax.files.workbooks import read_sheets
 
+HAS_NULLS = (
+    "has_nulls"  # in a table's attrs, if its format has a mark of its own for a missing value
+)
 _TEXT = {".csv", ".tsv", ".tab", ".txt", ".dat", ".gz", ""}
 _EXCEL = {".xlsx", ".xlsm", ".xls"}
 
@@ -50,10 +54,11 @@ def _read(
         return _read_excel(path, wanted, layer, notes), None
     if ending == ".dta":
         table = read_stata(path, wanted)
-    elif ending in (".parquet", ".geoparquet"):
-        table = _read_parquet(path)
+    elif ending in (".parquet", ".geoparquet") or (path.is_dir() and any(path.rglob("*.parquet"))):
+        table = _read_parquet(path, wanted)
     else:
         table = read_layer(path, wanted, layer, encoding)
+    table.attrs[HAS_NULLS] = True
     return table.set_axis(pd.RangeIndex(1, len(table) + 1)), None
 
 
@@ -74,10 +79,14 @@ def _read_excel(
     return table_from_rows(rows[name], wanted, notes)
 
 
-def _read_parquet(path: Path) -> pd.DataFrame:
+def _read_parquet(path: Path, wanted: Sequence[str]) -> pd.DataFrame:
+    """A file, or a folder of parts."""
     import pyarrow.parquet
 
-    has_geometry = b"geo" in (pyarrow.parquet.read_schema(path).metadata or {})
-    table = gpd.read_parquet(path) if has_geometry else pd.read_parquet(path)
+    schema = pyarrow.parquet.ParquetDataset(path).schema
+    shapes = [*json.loads((schema.metadata or {}).get(b"geo", "{}")).get("columns", ())]
+    used = [*dict.fromkeys(in_use(schema.names, wanted) + shapes)]
+    table = (gpd.read_parquet if shapes else pd.read_parquet)(path, columns=used)
     in_index = [name for name in table.index.names if name is not None and name not in table]
-    return table.reset_index(in_index) if in_index else table
+    table = (table.reset_index(in_index) if in_index else table).reset_index(drop=True)
+    return with_names(table, [name for name in schema.names if not name.startswith("__")])

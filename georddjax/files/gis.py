@@ -1,17 +1,21 @@
 """The formats that GDAL reads."""
 
 import json
+import os
 import re
 import shutil
 import tempfile
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 
 import geopandas as gpd
 import pandas as pd
 import pyogrio
+import shapely
 
-from georddjax.files.headers import choose, matches
+from georddjax._support.messages import listed
+from georddjax.files.headers import choose, in_use, matches, with_names
 
 _URL_MARKS = re.compile("[!;]")  # at which pyogrio cuts a path, taking it for a URL
 
@@ -20,7 +24,11 @@ def read_layer(
     path: Path, wanted: Sequence[str], layer: str | None, encoding: str | None
 ) -> pd.DataFrame:
     """One layer. Its features' own ids are a column too, if that is `wanted`."""
-    path = path.resolve()
+    path = Path(os.path.abspath(path))
+    # A shapefile's other parts lie beside a link, or else beside what it links to.
+    if path.is_symlink() and sum(x.stem == path.stem for x in path.parent.iterdir()) == 1:
+        target = path.resolve()
+        path = target if target.suffix == path.suffix else path
     if _URL_MARKS.search(str(path)):
         with tempfile.TemporaryDirectory() as folder:
             copy = _plainly_named(path, Path(folder))
@@ -31,23 +39,46 @@ def read_layer(
     spatial = layers.dropna() if len(layers) > 1 and layer is None else layers
     layer = choose(list(spatial["name"]), layer, "layer")
     about = pyogrio.read_info(path, layer=layer, encoding=encoding)
-    is_geojson = about["driver"] == "GeoJSON"
-    # GeoJSON has no dates, and GDAL would rewrite ids that look like them.
-    options = {"DATE_AS_STRING": "YES"} if is_geojson else {}
-    table = gpd.read_file(path, layer=layer, encoding=encoding, fid_as_index=True, **options)
-    key = "id" if is_geojson else about["fid_column"]
-    if key and any(matches([key], name) and not matches(table, name) for name in wanted):
-        table[key] = _feature_ids(path, table.index) if is_geojson else table.index
-    return table
+    if about["driver"] == "GeoJSON":
+        with suppress(json.JSONDecodeError, UnicodeDecodeError):  # GDAL forgives more
+            return _read_geojson(path, wanted, about["crs"])
+    used = in_use(about["fields"], wanted)
+    try:
+        # As text, times keep the offsets that they were written with.
+        fields, ids, shapes, values = pyogrio.raw.read(
+            path, layer, encoding, used, return_fids=True, datetime_as_string=True
+        )
+    except ValueError as error:
+        raise ValueError(f"One of the columns {listed(used)} holds a bad value: {error}") from None
+    table = pd.DataFrame(dict(zip(fields["fields"], values, strict=True)), range(len(ids)))
+    table = with_names(table, about["fields"])
+    if _is_wanted(about["fid_column"], table, wanted):
+        table[about["fid_column"]] = ids
+    if shapes is None:
+        return table
+    return gpd.GeoDataFrame(table, geometry=shapely.from_wkb(shapes), crs=about["crs"])
 
 
-def _feature_ids(path: Path, index: pd.Index) -> pd.Series:
-    """As the file has them, since GDAL numbers the features that have none."""
+def _is_wanted(key: str, table: pd.DataFrame, wanted: Sequence[str]) -> bool:
+    return bool(key) and any(matches([key], x) and not matches(table, x) for x in wanted)
+
+
+def _read_geojson(path: Path, wanted: Sequence[str], crs: str | None) -> gpd.GeoDataFrame:
+    """As the file has it. GDAL would sort the features, and recast ids as numbers or dates."""
     content = json.loads(path.read_bytes())
-    ids = [feature.get("id") for feature in content.get("features", [content])]
-    if all(value is None for value in ids):
-        raise ValueError("It has no column 'id', and its features have no ids. Name a property.")
-    return pd.Series(ids, index, object)
+    single = content if content.get("type") == "Feature" else {"geometry": content}
+    features = content.get("features", [single])
+    table = pd.DataFrame(
+        [x.get("properties") or {} for x in features], range(len(features)), dtype=object
+    )
+    if _is_wanted("id", table, wanted):
+        table["id"] = pd.Series([feature.get("id") for feature in features], dtype=object)
+        if table["id"].isna().all():
+            raise ValueError(
+                "It has no column 'id', and its features have no ids. Name a property."
+            )
+    shapes = [x.get("geometry") and shapely.geometry.shape(x["geometry"]) for x in features]
+    return gpd.GeoDataFrame(table, geometry=[shape or None for shape in shapes], crs=crs)
 
 
 def _plainly_named(path: Path, folder: Path) -> Path:

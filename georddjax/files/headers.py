@@ -11,6 +11,10 @@ from georddjax._support.messages import counted, listed, suggestion
 
 Row = tuple[int, Sequence[Any]]  # its number in the file, and its cells
 HEADER_SEARCH = 100  # rows
+LONGITUDES, LATITUDES = ("longitude", "lon", "lng", "long"), ("latitude", "lat")
+EASTINGS = ("x", "easting", "x_coord", "point_x")
+NORTHINGS = ("y", "northing", "y_coord", "point_y")
+SHAPES = ("geometry", "wkt", "geom", "the_geom")
 
 
 def plain_name(name: Any) -> str:
@@ -36,6 +40,18 @@ def resolve(columns: Iterable[Any], name: str, role: str) -> Any:
             f"The {role} column {name!r} could be {listed(found)}. Rename all but one."
         )
     return found[0]
+
+
+def in_use(columns: Iterable[str], wanted: Sequence[str]) -> list[str]:
+    """The columns that are `wanted` or may locate the rows. The others need not be readable."""
+    names = {*map(plain_name, (*wanted, *LONGITUDES, *LATITUDES, *EASTINGS, *NORTHINGS, *SHAPES))}
+    return [label for label in columns if plain_name(label) in names]
+
+
+def with_names(table: pd.DataFrame, columns: Iterable[str]) -> pd.DataFrame:
+    """With an empty column for each that was not read, so that messages can suggest it."""
+    unread = pd.DataFrame(None, table.index, [x for x in columns if x not in table], "float32")
+    return pd.concat([table, unread], axis=1)
 
 
 def choose(names: Sequence[Any], given: str | None, kind: str) -> Any:

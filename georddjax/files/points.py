@@ -1,9 +1,8 @@
 """From files to the GeoDataFrames that `Design` takes, with the names that the user gave."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import geopandas as gpd
 import numpy as np
@@ -13,18 +12,20 @@ import shapely
 
 from georddjax._support.messages import listed
 from georddjax.design.dates import holds_dates
-from georddjax.design.design import is_yes_or_no
 from georddjax.design.encoding import complete_rows, numbers
 from georddjax.files.cells import Column, usual_mark
-from georddjax.files.formats import open_table
-from georddjax.files.headers import matches, plain_name, resolve
-from georddjax.files.stata import VALUE_LABELS
-
-_LONGITUDES, _LATITUDES = ("longitude", "lon", "lng", "long"), ("latitude", "lat")
-_EASTINGS, _NORTHINGS = (
-    ("x", "easting", "x_coord", "point_x"),
-    ("y", "northing", "y_coord", "point_y"),
+from georddjax.files.formats import HAS_NULLS, open_table
+from georddjax.files.headers import (
+    EASTINGS,
+    LATITUDES,
+    LONGITUDES,
+    NORTHINGS,
+    SHAPES,
+    matches,
+    plain_name,
+    resolve,
 )
+from georddjax.files.stata import VALUE_LABELS
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,6 +51,8 @@ def read_points(
     drop_missing: bool,
     notes: list[str],
     ids: dict[str, str] | None = None,
+    family: str = "normal",
+    start: str | None = None,
 ) -> gpd.GeoDataFrame:
     """The units, with only the columns that are used. `numeric` and `ids` map names to roles."""
     roles = (
@@ -67,31 +70,20 @@ def read_points(
     usual = usual_mark([*measured, *axes], separator)
 
     def read(name: str, column: Column) -> pd.Series:
-        if name in ids_only:
+        if name in ids_only or name in categorical:
             return column.categories()
+        if (worded := column.as_answers()) is not None and (name in numeric or name == treatment):
+            return worded
         if name == treatment:
-            worded = all(map(is_yes_or_no, column.labels.values()))
-            return column.named() if worded else column.values
-        if name in categorical or (name not in numeric and column.is_labelled()):
-            if name not in categorical:
-                notes.append(
-                    f"Every value of {name!r} has a label, so they were taken as categories."
-                )
-            return column.categories()
-        if column.labels:
-            labels = listed(f"{code:g} {text}" for code, text in sorted(column.labels.items()))
-            notes.append(f"Column {name!r} was read as numbers, without its labels: {labels}.")
-        if holds_dates(column.values):
             return column.values
-        if name not in numeric and not column.is_mostly_numbers():
-            column.check_spelling()
-            return column.categories()
-        values = column.numbers(source.decimal, usual, notes)
-        if name not in numeric and column.has_leading_zeros() and values.dtype != object:
-            notes.append(
-                f"Column {name!r} has leading zeros, so its values were taken as categories."
-            )
-            return column.categories()
+        if name not in numeric:
+            return _covariate(column, source.decimal, usual, notes)
+        if numeric[name] == "period" and start in column.labels.values():
+            names = [column.labels[code] for code in sorted(column.labels)]
+            return column.named().astype(pd.CategoricalDtype(names, ordered=True))
+        values = _numbers(column, source.decimal, usual, notes)
+        if numeric[name] == "outcome" and family != "normal" and column.is_in_percent():
+            return _shares(values, family)
         return values
 
     data = pd.DataFrame({name: read(name, column) for name, column in columns.items()}, table.index)
@@ -104,12 +96,50 @@ def read_points(
 
     x, y = coordinates
     crs = _crs(source.crs)
-    if crs is None and plain_name(x.name) in _LONGITUDES and plain_name(y.name) in _LATITUDES:
+    if crs is None and plain_name(x.name) in LONGITUDES and plain_name(y.name) in LATITUDES:
         crs = _crs("EPSG:4326")
     located = gpd.points_from_xy(
         *(numbers(values[kept], "Coordinate") for values in (x, y)), crs=crs
     )
     return gpd.GeoDataFrame(data[kept], geometry=located)
+
+
+def _numbers(column: Column, decimal: str | None, usual: str | None, notes: list[str]) -> pd.Series:
+    if column.labels:
+        labels = listed(f"{code:g} {text}" for code, text in sorted(column.labels.items()))
+        notes.append(f"Column {column.name!r} was read as numbers, without its labels: {labels}.")
+    return column.values if holds_dates(column.values) else column.numbers(decimal, usual, notes)
+
+
+def _covariate(
+    column: Column, decimal: str | None, usual: str | None, notes: list[str]
+) -> pd.Series:
+    """Numbers or dates, or else categories."""
+    if column.is_labelled():
+        notes.append(
+            f"Every value of {column.name!r} has a label, so they were taken as categories."
+        )
+        return column.categories()
+    if not holds_dates(column.values) and not column.is_mostly_numbers():
+        column.check_spelling()
+        return column.categories()
+    values = _numbers(column, decimal, usual, notes)
+    if column.has_leading_zeros() and values.dtype != object:
+        notes.append(
+            f"Column {column.name!r} has leading zeros, so its values were taken as categories."
+        )
+        return column.categories()
+    return values
+
+
+def _shares(percentages: pd.Series, family: str) -> pd.Series:
+    """41% is no count of 41."""
+    if family != "binomial":
+        raise ValueError(
+            f"Outcome {percentages.name!r} holds percentages, not counts. Give the number of "
+            "events, or use --family binomial with --trials."
+        )
+    return percentages if percentages.dtype == object else percentages / 100
 
 
 def read_shapes(
@@ -122,13 +152,15 @@ def read_shapes(
     ids = {name: _ids(table, name) for name in wanted}
     if dose and dose not in ids:
         cells = _column(table, dose, "treatment")
-        ids[dose] = cells.numbers(None, usual_mark([cells], separator), notes)
+        worded, usual = cells.as_answers(), usual_mark([cells], separator)
+        ids[dose] = cells.numbers(None, usual, notes) if worded is None else worded
     return gpd.GeoDataFrame(ids, table.index, geometry=_shapes(table, source, notes))
 
 
 def _column(table: pd.DataFrame, name: str, role: str) -> Column:
     label = resolve(table.columns, name, role)
-    return Column(table[label].rename(name), table.attrs.get(VALUE_LABELS, {}).get(label))
+    labels = table.attrs.get(VALUE_LABELS, {}).get(label)
+    return Column(table[label].rename(name), labels, HAS_NULLS in table.attrs)
 
 
 def _ids(table: pd.DataFrame, name: str) -> pd.Series:
@@ -137,13 +169,11 @@ def _ids(table: pd.DataFrame, name: str) -> pd.Series:
     return ids.named() if ids.labels else table[resolve(table.columns, name, "region id")]
 
 
-def _wkt_columns(table: pd.DataFrame) -> list[Any]:
-    return [
-        label for name in ("geometry", "wkt", "geom", "the_geom") for label in matches(table, name)
-    ]
+def _wkt_columns(table: pd.DataFrame) -> list[str]:
+    return [label for name in SHAPES for label in matches(table, name)]
 
 
-def _coordinate_columns(table: pd.DataFrame, source: Source, used: Any) -> list[Column]:
+def _coordinate_columns(table: pd.DataFrame, source: Source, used: Iterable[str]) -> list[Column]:
     """The x and the y column, or none if the table has shapes."""
     if source.x and source.y:
         return [_column(table, source.x, "x"), _column(table, source.y, "y")]
@@ -152,7 +182,7 @@ def _coordinate_columns(table: pd.DataFrame, source: Source, used: Any) -> list[
     if isinstance(table, gpd.GeoDataFrame):
         return []
     free = [label for label in table.columns if not matches(used, str(label))]
-    for pair in ((_LONGITUDES, _LATITUDES), (_EASTINGS, _NORTHINGS)):
+    for pair in ((LONGITUDES, LATITUDES), (EASTINGS, NORTHINGS)):
         xs, ys = ([label for name in names for label in matches(free, name)] for names in pair)
         if len(xs) == len(ys) == 1:
             return [Column(table[xs[0]]), Column(table[ys[0]])]

@@ -8,7 +8,7 @@ from shapely import Geometry, LineString
 from shapely.ops import substring
 
 from georddjax._support.messages import option
-from georddjax.geometry.lines import chained, parts
+from georddjax.geometry.lines import chained, joined, parts
 
 RELATIVE_TOLERANCE = 1e-4
 
@@ -103,8 +103,7 @@ def _checked(tolerance: float) -> float:
 
 
 def _in_order(lines: Any) -> Geometry:
-    ordered = chained(shapely.normalize(np.array(lines)))
-    return ordered[0] if len(ordered) == 1 else shapely.multilinestrings(ordered)
+    return joined(chained(shapely.normalize(np.array(lines))))
 
 
 def _trim(line: LineString, other: Geometry, tolerance: float) -> Geometry:

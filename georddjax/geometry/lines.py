@@ -1,5 +1,6 @@
 """A border as an ordered run of line pieces, and points along it."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -79,3 +80,8 @@ def sentinels(border: Any, n: int) -> np.ndarray:
                [3., 0.]])
     """
     return sentinel_positions(border, n)[0]
+
+
+def joined(lines: Sequence[LineString]) -> Geometry:
+    """One line, or several in their order."""
+    return lines[0] if len(lines) == 1 else shapely.multilinestrings(lines)

@@ -20,6 +20,7 @@ class Nearest(NamedTuple):
     distance: np.ndarray  # (n,)
     piece: np.ndarray  # (n,) the piece of the border that it is on
     side: np.ndarray  # (n,) +1 left of that piece, −1 right, 0 on it or beyond one of its ends
+    along: np.ndarray  # (n,) its distance from the start of that piece
 
 
 def nearest(border: shapely.Geometry, coords: ArrayLike) -> Nearest:
@@ -39,7 +40,10 @@ def nearest(border: shapely.Geometry, coords: ArrayLike) -> Nearest:
     distance = np.linalg.norm(offset, axis=1)
     off_the_line = distance > 1e-9 * np.ptp(np.vstack([starts, stops]), axis=0).max()
     side = np.sign(np.sum(offset * normal, axis=1)) * off_the_line
-    return Nearest(point, distance, piece[segment], side)
+    passed = np.cumsum([0, *np.linalg.norm(stops - starts, axis=1)])
+    to_start = passed[:-1] - passed[np.searchsorted(piece, piece)]
+    along = to_start[segment] + np.linalg.norm(point - start, axis=1)
+    return Nearest(point, distance, piece[segment], side, along)
 
 
 def _nearest_segments(starts: np.ndarray, stops: np.ndarray, coords: np.ndarray) -> np.ndarray:
@@ -91,3 +95,19 @@ def signed_distance(border: shapely.Geometry, coords: ArrayLike, treated: ArrayL
     """
     distance = nearest(border, coords).distance
     return np.where(checked(treated, "treated", len(distance)), distance, -distance)
+
+
+def minority_shares(border: shapely.Geometry, shapes: np.ndarray) -> np.ndarray:
+    """(n,) the share of each shape's area or length that the border cuts off from the rest."""
+    shares, knife = np.zeros(len(shapes)), border.buffer(1e-9 * border.length)
+    shapely.prepare(knife)
+    met = np.flatnonzero(shapely.intersects(knife, shapes))
+    cut, owner = shapely.get_parts(shapely.make_valid(shapes[met]), return_index=True)
+    cut, part = shapely.get_parts(shapely.difference(cut, knife), return_index=True)
+    cut, owner = cut[~shapely.is_empty(cut)], owner[part][~shapely.is_empty(cut)]
+    if len(cut):
+        size = np.where(shapely.get_dimensions(cut) == 2, shapely.area(cut), shapely.length(cut))
+        side = nearest(border, shapely.get_coordinates(shapely.point_on_surface(cut))).side
+        left, right = (np.bincount(owner, size * (side == x), len(met)) for x in (1, -1))
+        shares[met] = np.minimum(left, right) / np.maximum(left + right, 1e-300)
+    return shares

@@ -15,3 +15,12 @@ def neighbouring_pairs(coords: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     rows = np.arange(0, len(coords), 1 + len(coords) // 20_000)
     first, second = KDTree(coords).query(coords[rows], 2)[1].T
     return rows, np.where(first == rows, second, first)
+
+
+def some_places(coords: np.ndarray, most: int) -> np.ndarray:
+    """Up to `most` of the distinct places, scattered alike whatever the order of the rows."""
+    places = pd.unique(coords @ [1, 1j])
+    if len(places) > most:
+        keys = pd.util.hash_array(places.real + np.pi * places.imag)
+        places = places[np.argpartition(keys, most)[:most]]
+    return np.column_stack([places.real, places.imag])

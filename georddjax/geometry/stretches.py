@@ -1,40 +1,87 @@
-"""The stretches of a border that have units beside them."""
+"""The stretches of a border along which the two sides face each other."""
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import shapely
 from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
+from shapely import Geometry
 from shapely.ops import substring
 
-from georddjax.geometry.lines import pieces, sentinel_positions, sentinels
-from georddjax.geometry.shifted import distance_to_data
+from georddjax.geometry.lines import joined, pieces
+from georddjax.geometry.offsets import nearest
+from georddjax.geometry.places import some_places
 
-_STATIONS = 50_000
+_MOST_PLACES = 800  # a side, from which to judge
+_FEW_SHARE, _FEW_PLACES = 0.05, 8  # so few beside a one-sided stretch do no harm
 
 
-def inhabited(border: Any, coords: np.ndarray) -> Any:
-    """The border itself, or if over half of it is empty, the stretches that units face.
+class _Feet(NamedTuple):
+    """Each place's nearest point of the border, in order along it."""
 
-    Sentinels spread along an empty border would leave too few where the data are.
+    point: np.ndarray  # (m, 2)
+    piece: np.ndarray
+    along: np.ndarray  # from the start of the piece
+    is_treated: np.ndarray
+    reach: np.ndarray  # how far along the border the place speaks for its side
+
+
+def facing(border: Geometry, coords: np.ndarray, is_treated: np.ndarray) -> Geometry | None:
+    """The border itself, or the part of it that has units on both sides. None if no part has.
+
+    A coast or a hole has units on one side only. They lie near the line but far from any
+    comparison, so their distances must be measured to the rest. An empty stretch does no such
+    harm, and is left out only if most of the border is.
     """
-    if np.mean(_is_near(coords, sentinels(border, 200))) >= 0.5:
-        return border
-    stations, along, piece = sentinel_positions(border, _STATIONS)
-    near, step = _is_near(coords, stations), border.length / _STATIONS
-    run = np.cumsum(np.diff(near, prepend=False) | (np.diff(piece, prepend=0) != 0))
-    faced = np.unique(KDTree(stations).query(coords[:: 1 + len(coords) // 20_000])[1])
-    faced, lines = faced[near[faced]], pieces(border)
-    starts, kept = np.cumsum([0, *shapely.length(lines)]), []
-    for label in np.unique(run[faced]):
-        first, last = faced[run[faced] == label][[0, -1]]
-        ends = along[[first, last]] - starts[piece[first]] + [-step / 2, step / 2]
-        kept.append(substring(lines[piece[first]], *np.maximum(ends, 0)))
-    if not kept:
-        return border
-    return kept[0] if len(kept) == 1 else shapely.multilinestrings(kept)
+    feet, lines = _feet(border, coords, is_treated), pieces(border)
+    gaps = cdist(feet.point[feet.is_treated], feet.point[~feet.is_treated])
+    faced = np.zeros(len(feet.along), bool)
+    faced[feet.is_treated] = np.any(gaps <= feet.reach[~feet.is_treated], axis=1)
+    faced[~feet.is_treated] = np.any(gaps <= feet.reach[feet.is_treated, None], axis=0)
+
+    apart = np.linalg.norm(np.diff(feet.point, axis=0), axis=1) > feet.reach[1:] + feet.reach[:-1]
+    breaks = 1 + np.flatnonzero(np.diff(faced) | (np.diff(feet.piece) != 0) | apart)
+    kept, served = [], 0
+    for run in np.split(np.arange(len(faced)), breaks):
+        line = lines[feet.piece[run[0]]]
+        if (ends := _ends(feet, faced, run, line.is_closed)) is not None:
+            kept.append(substring(line, *ends))
+            served += int(np.sum((feet.along[run] >= ends[0]) & (feet.along[run] <= ends[1])))
+    if not kept:  # all the units may lie off one end, or at one point of the border
+        return border if faced.all() else None
+    harmless = len(faced) - served <= max(_FEW_SHARE * len(faced), _FEW_PLACES)
+    return border if harmless and sum(shapely.length(kept)) >= border.length / 2 else joined(kept)
 
 
-def _is_near(coords: np.ndarray, points: np.ndarray) -> np.ndarray:
-    gaps, limit = distance_to_data(coords, points)
-    return gaps <= limit + 2 * gaps.min()
+def _feet(border: Geometry, coords: np.ndarray, is_treated: np.ndarray) -> _Feet:
+    sides = [some_places(coords[rows], _MOST_PLACES) for rows in (is_treated, ~is_treated)]
+    spacing = [KDTree(x).query(x, [min(6, len(x))])[0][:, 0] for x in sides]
+    found, treated = nearest(border, np.vstack(sides)), np.repeat([True, False], [*map(len, sides)])
+    # The second term keeps villages, whose homes lie close together, from seeming isolated.
+    reach = 2 * np.concatenate(spacing) + found.distance / 2
+    order = np.lexsort([found.along, found.piece])
+    return _Feet(*(x[order] for x in (found.point, found.piece, found.along, treated, reach)))
+
+
+def _ends(
+    feet: _Feet, faced: np.ndarray, run: np.ndarray, is_ring: bool
+) -> tuple[float, float] | None:
+    """Where a run of feet begins and ends. Beside a one-sided stretch, both sides must reach it."""
+    sides = [feet.along[run][feet.is_treated[run] == side] for side in (True, False)]
+    if not faced[run[0]] or not all(map(len, sides)):
+        return None
+    cut = [
+        not faced[beside]
+        if 0 <= beside < len(faced) and feet.piece[beside] == feet.piece[run[0]]
+        else is_ring and not faced.all()
+        for beside in (run[0] - 1, run[-1] + 1)
+    ]
+    first = (max if cut[0] else min)(along[0] for along in sides)
+    last = (min if cut[1] else max)(along[-1] for along in sides)
+    return (first, last) if first < last else None
+
+
+def averaged_over(border: Geometry, faced: Geometry | None) -> Geometry:
+    """The papers' estimands are over the whole border, unless the sides share under half of it."""
+    return border if faced is None or faced.length >= border.length / 2 else faced

@@ -26,7 +26,11 @@ def write_files(folder: Path, files: Mapping[str, str | bytes | None]) -> None:
             if (folder / name).exists():
                 moves.append((folder / name, staging / f"old-{name}"))
             if content is not None:
-                data = content.encode() if isinstance(content, str) else content
+                data = (
+                    content.encode(errors="backslashreplace")
+                    if isinstance(content, str)
+                    else content
+                )
                 (staging / f"new-{name}").write_bytes(data)
                 moves.append((staging / f"new-{name}", folder / name))
         done = []

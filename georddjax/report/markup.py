@@ -3,6 +3,7 @@
 import html
 import re
 from collections.abc import Iterable
+from numbers import Real
 
 import pandas as pd
 from pandas.api import types
@@ -24,7 +25,7 @@ _LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
 
 
 def _flat(table: pd.DataFrame) -> pd.DataFrame:
-    return text.with_exact_ids(table).reset_index(drop=not text.has_labels(table))
+    return text.with_exact_ids(table.reset_index(drop=not text.has_labels(table)))
 
 
 def to_csv(table: pd.DataFrame) -> str:
@@ -43,7 +44,7 @@ def to_latex(table: pd.DataFrame) -> str:
 
     def entry(value: object) -> str:
         shown = text.cell(value)
-        if isinstance(value, str) or pd.isna(value):
+        if isinstance(value, bool) or not isinstance(value, Real) or pd.isna(value):
             return "--" if shown == "–" else shown.translate(str.maketrans(_LATEX))
         return (
             "$"

@@ -139,7 +139,8 @@ def pair_sections(
     done, ids = effects[effects["reason"] == ""], ["treated", "control"]
     outcome, level, lead, sections = settings["outcome"], settings["level"], [], []
     if pooled is not None:
-        count, name = np.count_nonzero(done["treatment_difference"]), settings["treatment"]
+        entered = done.dropna(subset="robust_mean") if "robust_mean" in done else done
+        count, name = (entered["treatment_difference"] != 0).sum(), settings["treatment"]
         lead.append(
             f"Pooled over the {counted(count, 'border')} where {name} differs, one unit more of it "
             f"changes {outcome} by {in_words(pooled, level)}."

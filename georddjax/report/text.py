@@ -77,13 +77,15 @@ def has_labels(table: pd.DataFrame) -> bool:
 
 def with_exact_ids(table: pd.DataFrame) -> pd.DataFrame:
     """A table of pairs with its ids as text, if they would otherwise be rounded as numbers are."""
-    sides = [name for name in ("treated", "control") if name in table]
+    sides = [name for name in ("treated", "control", "period") if name in table]
     return table.assign(**{x: table[x].map(id_text) for x in sides if table[x].dtype.kind == "f"})
 
 
 def table_text(table: pd.DataFrame) -> str:
     """An indented table."""
-    cells = as_shown(table).map(cell).rename(index=cell)
+    cells = (
+        as_shown(table).map(cell).rename(index=id_text if table.index.name == "period" else cell)
+    )
     return textwrap.indent(cells.to_string(index=has_labels(table), index_names=False), "  ")
 
 

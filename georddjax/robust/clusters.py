@@ -48,7 +48,7 @@ def members(strip: Strip, scale: Array) -> Array:
         empty = jnp.zeros((len(scale), width), scale.dtype)
         return empty.at[strip.cell, column].add(shares, mode="drop")
 
-    if width <= len(scale):
+    if width == strip.clusters.count <= len(scale):
         return block(0)
 
     @jax.checkpoint

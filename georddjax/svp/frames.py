@@ -6,11 +6,16 @@ from typing import TYPE_CHECKING, Any
 
 import geopandas as gpd
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jax import Array
 
+from georddjax._support.compiler import program
+from georddjax._support.devices import own_settings
 from georddjax._support.inputs import check_count, is_finite, to_host
 from georddjax._support.messages import number, percent
+from georddjax._support.numerics import kernel_product
 from georddjax.design import maps
 from georddjax.design.columns import column
 from georddjax.design.encoding import complete_rows, encode, numbers
@@ -20,12 +25,15 @@ from georddjax.design.strays import without_strays
 from georddjax.design.variables import note_repeats
 from georddjax.report import text
 from georddjax.report.markup import Summarised
-from georddjax.svp.basis import spatial_basis
+from georddjax.svp.basis import Basis, spatial_basis
+from georddjax.svp.distances import distances
 from georddjax.svp.inference import Variation, estimate
-from georddjax.svp.regression import check_regression
+from georddjax.svp.regression import check_regression, regress
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_MOST_SHARED = 0.15
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -127,9 +135,10 @@ def analyze(
         notes.append("Distances are along great circles.")
         lonlat = gpd.GeoSeries.from_xy(*coords.T, crs=plane.crs).to_crs(4326)
         locations = lonlat.get_coordinates().to_numpy().round(9)
-    with jax.enable_x64(True):
+    with own_settings():
         basis = spatial_basis(locations, q, rho_bar, spherical)
         found = to_host(estimate(jax.random.key(seed), basis, *data, level=level))
+        notes += _correlation_notes(basis, *data)
     if not is_finite(found):
         raise RuntimeError(
             "The scores' covariance is singular. Lower q, or use a regressor that varies more."
@@ -151,6 +160,35 @@ def analyze(
         _coords=coords,
         _plane=plane,
     )
+
+
+def _correlation_notes(
+    basis: Basis, y: np.ndarray, x: np.ndarray, controls: np.ndarray, instruments: np.ndarray | None
+) -> list[str]:
+    """A warning if the regressor and the errors are both alike over the kernel's own range."""
+    if float(program(_shared_correlation)(basis, y, x, controls, instruments)) < _MOST_SHARED:
+        return []
+    return [
+        "Warning: the regressor and the errors are both alike over long distances. The test then "
+        "understates their covariance, and finds variation too often: 17% of the time at the 5% "
+        "level in one simulation. Add controls that explain the errors' pattern, and see whether "
+        "the verdict lasts under a larger rho_bar."
+    ]
+
+
+def _shared_correlation(
+    basis: Basis, y: Array, x: Array, controls: Array, instruments: Array | None
+) -> Array:
+    """About the share by which correlation adds to the scores' variance, within the kernel."""
+    residuals = regress(basis.vectors, y, x, controls, instruments).residuals
+    columns = jnp.column_stack([jnp.ones_like(x), x, residuals])
+
+    def kernel(a: Array, b: Array) -> Array:
+        return jnp.exp(-basis.c * distances(a, b, basis.spherical) / basis.diameter)
+
+    smoothed = kernel_product(kernel, basis.points, basis.points, columns)
+    neighbours, of_x, of_errors = jnp.sum(columns * smoothed, 0) / jnp.sum(columns**2, 0) - 1
+    return jnp.maximum(of_x, 0) * of_errors / neighbours
 
 
 def _columns(series: Sequence[pd.Series], kept: np.ndarray, notes: list[str]) -> np.ndarray:

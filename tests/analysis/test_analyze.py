@@ -71,7 +71,7 @@ def test_degrees_or_feet(city, result, crs):
 
 
 def test_summary_and_figure(result):
-    assert f"{result.effects.loc['uniform', 'mean']:.4g}" in result.summary()
+    assert f"{result.effects.loc['uniform', 'mean']:.3f}" in result.summary()
     assert result.placebo.groupby("side").size().to_dict() == {"treated": 90, "control": 90}
     axes = {ax.get_title(): ax for ax in result.plot().axes}
     assert axes["Units"].get_xlabel() == "x (m)"
@@ -162,7 +162,7 @@ def test_the_robust_estimate_is_the_pure_one_and_leads_the_summary(result):
     masks = design.is_treated, ~design.is_treated
     sides = [gx.Units(design.coords[m], sales["log_price"][m], columns[m]) for m in masks]
     assert_close(list(result.robust), gx.robust_late(*sides, [far[m] for m in masks]), 1e-5)
-    assert f"robust estimate of the jump is {result.robust['mean']:.4g} (" in result.summary()[:99]
+    assert f"robust estimate of the jump is {result.robust['mean']:.3f} (" in result.summary()[:99]
 
     (drawn,) = (ax for ax in result.plot().axes if ax.get_title().startswith("Binned"))
     jump = next(line for line in drawn.lines if line.get_label().startswith("Jump"))

@@ -14,7 +14,7 @@ from georddjax.estimation.borders.pairs import Pair, holm, usable
 from georddjax.estimation.jumps import beside, jumps_table
 from georddjax.estimation.sample import SIDES
 from georddjax.geometry.lines import sentinels
-from georddjax.geometry.stretches import inhabited
+from georddjax.geometry.stretches import averaged_over, facing
 from georddjax.gp.model import Model
 
 
@@ -31,7 +31,9 @@ def pairs_table(
     regions = dict(zip(np.flatnonzero(counts).tolist(), sample.split(), strict=True))
     at = {}
     for pair in usable(sample, lines):
-        line = inhabited(lines[pair], sample.coords[np.isin(sample.region, pair)])
+        rows = np.isin(sample.region, pair)
+        faced = facing(lines[pair], sample.coords[rows], sample.region[rows] == pair[0])
+        line = averaged_over(lines[pair], faced)
         at[pair] = sentinels(line, count) - sample.origin
     effects = finite(sample.route.late_by_pair(model, regions, at, progress), "the effects")
     names, pairs = sample.names, list(lines)

@@ -11,10 +11,11 @@ from georddjax.design.columns import column, id_texts
 from georddjax.design.encoding import doses
 from georddjax.estimation.borders.pairs import Pair, usable
 from georddjax.estimation.jumps import as_row
+from georddjax.estimation.outliers import far_out, steering_note
 from georddjax.estimation.sample import Sample
 from georddjax.robust.pooled import pooled_late
 
-_FEW_REGIONS = 8
+_FEW_REGIONS, _FAR_OUT = 8, 6
 
 
 def region_doses(
@@ -23,12 +24,13 @@ def region_doses(
     region_id: Hashable,
     name: Hashable,
     pairs: Sequence[Pair],
-) -> np.ndarray:
+) -> pd.Series:
     """The treatment of each of the sample's regions, from their rows."""
     ids = id_texts(column(regions, region_id, "region id")).to_numpy(str)
     values = column(regions, name, "treatment")
     given = np.isin(ids, sample.names) & values.notna().to_numpy()
-    if lacking := [region for region in sample.names if region not in ids[given]]:
+    needed = [sample.names[index] for index in np.unique(usable(sample, pairs))]
+    if lacking := [region for region in needed if region not in ids[given]]:
         raise ValueError(
             f"Treatment {name!r} is missing for {counted(len(lacking), 'region')}: "
             f"{listed(lacking)}. Fill it in, or leave those regions out."
@@ -39,8 +41,8 @@ def region_doses(
             f"Treatment {name!r} differs between the rows of region {listed(mixed.index)}. Give "
             "each region one value."
         )
-    treatment = by_region.first()[list(sample.names)].to_numpy()
-    if not np.diff(treatment[np.array(usable(sample, pairs))]).any():
+    treatment = by_region.first().reindex(sample.names).rename(name)
+    if not np.diff(treatment.to_numpy()[np.array(usable(sample, pairs))]).any():
         raise ValueError(
             f"Treatment {name!r} is the same on both sides of every border that has enough units, "
             "so no jump can be its effect. Name a column that differs between neighbours."
@@ -51,7 +53,7 @@ def region_doses(
 def pool(
     effects: pd.DataFrame,
     pairs: Sequence[Pair],
-    treatment: np.ndarray,
+    treatment: pd.Series,
     level: float,
     notes: list[str],
 ) -> tuple[pd.Series, pd.DataFrame]:
@@ -62,12 +64,37 @@ def pool(
         jumps, sds = effects["robust_mean"], width / (2 * ndtri((1 + level) / 2))
     else:
         jumps, sds = effects["mean"], effects["null_sd"]
-    done, gaps = jumps.notna().to_numpy(), treatment[ends[:, 0]] - treatment[ends[:, 1]]
-    jumps, sds = (values[done].to_numpy(float) for values in (jumps, sds))
-    found = as_row(pooled_late(jumps, sds, ends[done], treatment, level=level))
-    if (count := len(np.unique(ends[done]))) < _FEW_REGIONS:
-        notes.append(
-            f"Warning: {count} regions say little of how much regions differ for other reasons, so "
-            "the pooled interval rests partly on its prior."
+    done, gaps = jumps.notna().to_numpy(), -np.diff(treatment.to_numpy()[ends])[:, 0]
+    if not gaps[done].any():
+        raise ValueError(
+            "No border where the treatment differs has a robust estimate, so there is nothing to "
+            "pool. A covariate that is constant within regions is the usual cause: leave it out."
         )
-    return found.rename("pooled"), effects.assign(treatment_difference=gaps)
+    borders = jumps[done].to_numpy(float), sds[done].to_numpy(float), ends[done]
+    found, regions = _pooled(*borders, treatment, level), np.unique(ends[done])
+    if len(regions) < _FEW_REGIONS:
+        notes.append(
+            f"Warning: {len(regions)} regions say little of how much regions differ for other "
+            "reasons, so the pooled interval rests partly on its prior."
+        )
+    doses = treatment.iloc[regions]
+    odd = regions[far_out((doses - doses.median()).to_numpy(), _FAR_OUT)]
+    rest = [x[~np.isin(ends[done], odd).any(axis=1)] for x in borders]
+    label = "the pooled effect"
+    notes += steering_note(
+        [treatment.iloc[odd]],
+        {label: found},
+        lambda: {label: _pooled(rest[0], rest[1], rest[2], treatment, level)},
+    )
+    return found, effects.assign(
+        treatment_difference=pd.array(gaps, "Float64") if np.isnan(gaps).any() else gaps
+    )
+
+
+def _pooled(
+    jumps: np.ndarray, sds: np.ndarray, ends: np.ndarray, treatment: pd.Series, level: float
+) -> pd.Series:
+    if not len(jumps):
+        raise ValueError("No border is left.")
+    found = pooled_late(jumps, sds, ends, treatment.fillna(0).to_numpy(), level=level)
+    return as_row(found).rename("pooled")
