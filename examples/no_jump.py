@@ -24,6 +24,7 @@ class Case(NamedTuple):
     line: np.ndarray  # (R, 2) points along the border
     truth: float = 0.0
     rows: np.ndarray | None = None  # which rows of a real data set these are
+    scale: float = 1.0  # the sd that a simulated outcome had
 
 
 def padded(case, values):
@@ -108,7 +109,7 @@ def on_a_square(height, rng, n=500, noisy_border=False, effect=None, radius=None
     y, truth = height(a, b) + noise, 0.0
     if effect is not None:
         y, truth = y + effect(a) * (signed > 0), effect(line[:, 0]).mean()
-    return Case(coords, (y - y.mean()) / y.std(), signed, line, truth / y.std())
+    return Case(coords, (y - y.mean()) / y.std(), signed, line, truth / y.std(), None, y.std())
 
 
 def two_curves(below, above, rng, n=500, noise=0.5, skewed=False):

@@ -29,8 +29,11 @@ from georddjax.gp.prediction import predict, residualize
 from georddjax.gp.units import Units
 from georddjax.gp.validation import leave_one_out
 from georddjax.gp.variants import SeparateSides, SharedSurface
+from georddjax.robust.cliff import robust_cliff
 from georddjax.robust.estimate import robust_late
+from georddjax.robust.placebo import robust_placebo
 from georddjax.robust.pooled import pooled_late
+from georddjax.robust.prior import RobustPrior
 from georddjax.robust.ratio import robust_log_ratio
 
 if TYPE_CHECKING:
@@ -46,6 +49,7 @@ __version__ = VERSION
 __all__ = [
     "Design",
     "Model",
+    "RobustPrior",
     "SeparateSides",
     "SharedSurface",
     "Units",
@@ -83,8 +87,10 @@ __all__ = [
     "power",
     "predict",
     "residualize",
+    "robust_cliff",
     "robust_late",
     "robust_log_ratio",
+    "robust_placebo",
     "sample_cliff",
     "save_model",
     "sensitivity",

@@ -17,14 +17,14 @@ from georddjax.analysis.models import longest_lengthscale
 from georddjax.analysis.options import Options
 from georddjax.analysis.sample import RoutedBorder
 from georddjax.analysis.tables import effects_table, finite, times, with_interval
-from georddjax.border.averages import Effect, late, prepare_weights
+from georddjax.border.averages import Effect, late
 from georddjax.border.bands import Band, simultaneous_band
 from georddjax.border.cliff import Cliff
 from georddjax.border.estimates import cliff_and_averages
 from georddjax.border.ratios import outcome_products, ratio_of
+from georddjax.estimation.along import gaps_to_units
 from georddjax.estimation.sample import SIDES
 from georddjax.geometry.estimands import ESTIMANDS, estimand, kernel_density
-from georddjax.geometry.shifted import distance_to_data
 from georddjax.gp.model import BorderModel
 from georddjax.gp.units import Units
 
@@ -47,21 +47,6 @@ class CliffTables(NamedTuple):
     def late(self) -> pd.Series:
         """The inverse-variance average."""
         return self.effects.loc["inverse_variance"]
-
-
-def own_weightings(sample: RoutedBorder, options: Options) -> dict[str, np.ndarray]:
-    """Check the user's weights on the sentinels, calling those that are functions."""
-    weightings = {}
-    for name, weights in (options.estimands or {}).items():
-        if name in ESTIMANDS:
-            raise ValueError(f"{name!r} is a built-in estimand. Give your own another name.")
-        values = (
-            weights(sample.sentinel_table(sample.line, sample.n_sentinels))
-            if callable(weights)
-            else weights
-        )
-        weightings[name] = to_host(prepare_weights(values, sample.sentinels))
-    return weightings
 
 
 def projection_distance(sample: RoutedBorder, model: BorderModel, notes: list[str]) -> float:
@@ -184,16 +169,12 @@ def cliff_table(
     sd = np.sqrt(np.maximum(np.diagonal(cliff.cov), 0))
     columns: dict = with_interval(cliff.mean, sd, level)
     columns |= {"band_lower": band.lower, "band_upper": band.upper}
-    columns["sparse"] = np.zeros(len(sd), bool)
-    for side, rows in zip(SIDES, sample.masks, strict=True):
-        gaps, limit = distance_to_data(sample.units.coords[rows], sample.sentinels)
-        limit = max(limit, sample.line.length / 100)
-        columns[f"nearest_{side}"] = gaps
-        columns["sparse"] |= gaps > limit
-        if np.any(gaps > limit):
+    gaps, limits = gaps_to_units(sample, sample.line, sample.n_sentinels)
+    for side, limit in zip(SIDES, limits, strict=True):
+        if share := np.mean(gaps[f"nearest_{side}"] > limit):
             notes.append(
-                f"Warning: {np.mean(gaps > limit):.0%} of the border has no {side} unit within "
-                f"{length(limit, sample.plane.unit)}. The cliff there is extrapolated, "
+                f"Warning: {share:.0%} of the border has no {side} unit within "
+                f"{length(limit, sample.plane.unit)}. The papers' cliff there is extrapolated, "
                 "and the uniform and land estimands lean on it most."
             )
-    return sample.sentinel_table(sample.line, sample.n_sentinels).assign(**columns)
+    return sample.sentinel_table(sample.line, sample.n_sentinels).assign(**columns, **gaps)

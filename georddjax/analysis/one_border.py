@@ -1,10 +1,8 @@
 """The whole analysis of one border: the robust estimate, then the papers' method."""
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Hashable, Sequence
 
-import geopandas as gpd
 from jax.sharding import Mesh
-from jax.typing import ArrayLike
 
 from georddjax._support.devices import own_settings
 from georddjax._support.messages import message_of
@@ -14,6 +12,7 @@ from georddjax.analysis.papers import Papers, Plan, plan_papers, run_papers
 from georddjax.analysis.results import Analysis
 from georddjax.design.design import Design
 from georddjax.design.roles import Roles, as_list
+from georddjax.estimation.along import OwnEstimands
 from georddjax.estimation.headline import Headline, headline
 from georddjax.estimation.one_border import estimate_from
 from georddjax.estimation.results import Estimate
@@ -45,7 +44,7 @@ def analyze(
     model: BorderModel | None = None,
     method: str = "auto",
     mesh: Mesh | None = None,
-    estimands: Mapping[str, ArrayLike | Callable[[gpd.GeoDataFrame], ArrayLike]] | None = None,
+    estimands: OwnEstimands | None = None,
     distance: float | None = None,
     n_sentinels: int = 100,
     n_angles: int = 90,

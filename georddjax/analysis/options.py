@@ -1,14 +1,12 @@
 """The options of the papers' method, checked before any work is done."""
 
-from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
-import geopandas as gpd
 from jax.sharding import Mesh
-from jax.typing import ArrayLike
 
 from georddjax._support.inputs import as_scale, check_count, check_probability
 from georddjax._support.messages import option, suggestion
+from georddjax.estimation.along import OwnEstimands
 from georddjax.geometry.splits import MAX_ANGLES, MAX_SENTINELS
 from georddjax.gp.model import BorderModel
 from georddjax.kernels import Kernel, Matern12, Matern32, Matern52, SquaredExponential
@@ -35,7 +33,7 @@ class Options:
     level: float
     progress: bool | None
     surfaces: str = "independent"
-    estimands: Mapping[str, ArrayLike | Callable[[gpd.GeoDataFrame], ArrayLike]] | None = None
+    estimands: OwnEstimands | None = None
     distance: float | None = None
     placebo: bool | str = False
     n_angles: int = 90

@@ -14,6 +14,7 @@ from georddjax.analysis.options import Options
 from georddjax.analysis.placebos import placebo_table
 from georddjax.analysis.sample import RoutedBorder
 from georddjax.analysis.tables import rescaled
+from georddjax.estimation.along import own_weightings
 from georddjax.estimation.sample import BorderSample
 from georddjax.gp.model import BorderModel
 
@@ -49,7 +50,8 @@ def plan_papers(sample: BorderSample, options: Options) -> Plan:
             option("placebo", "all") + " needs " + option("method", "exact") + ". For large data, "
             "run it on the units near the border, with " + option("window") + "."
         )
-    return Plan(routed, options, effects.own_weightings(routed, options))
+    table = routed.sentinel_table(routed.line, options.n_sentinels)
+    return Plan(routed, options, own_weightings(options.estimands, table))
 
 
 def run_papers(plan: Plan, notes: list[str], placebos: bool = True) -> Papers:

@@ -1,15 +1,17 @@
 """The calibrated test at borders where nothing changed (Rischard et al. 2021, section 2.4.1)."""
 
+import copy
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
 from georddjax._support.devices import flat_mesh, map_over, without_ambient_mesh
-from georddjax._support.inputs import cast, check_shape
-from georddjax._support.lapack import solve_positive
+from georddjax._support.inputs import cast, check_shape, known
+from georddjax._support.lapack import cholesky, solve_lower, solve_positive, solve_upper
 from georddjax._support.numerics import map_in_chunks
 from georddjax.border.arcs import Products, sweep
 from georddjax.border.averages import Effect, effect, late_of, sentinel_weights
@@ -21,11 +23,20 @@ from georddjax.gp.model import Model, prepare, require_plain
 from georddjax.gp.units import Units
 from georddjax.gp.variants import SharedSurface
 
+Tree = TypeVar("Tree")
 _SPLITS_AT_ONCE = 1024
+_MOST_ERROR = 4e-4  # the sd of the error in a z: five of them make 0.002
 
 
 @without_ambient_mesh()
-def placebo(model: Model | SharedSurface, units: Units, splits: Any, *, mesh: Any = None) -> Effect:
+def placebo(
+    model: Model | SharedSurface,
+    units: Units,
+    splits: Any,
+    *,
+    mesh: Any = None,
+    precision: str | None = None,
+) -> Effect:
     """The inverse-variance LATE and its calibrated test, for each split of one region.
 
     It equals `late(cliff(...))` split by split. The outcomes enter only in a last product, so
@@ -38,10 +49,15 @@ def placebo(model: Model | SharedSurface, units: Units, splits: Any, *, mesh: An
         splits: The result of `geometry.placebo_splits` for their coordinates. For a large
             region, that of `geometry.plan_placebo_cells`.
         mesh: Devices over which to spread the angles.
+        precision: "mixed" finds the unit weights in float32 and calibrates them in float64, which
+            is nearly twice as fast. It checks one split against float64, and falls back by itself
+            if a z could move by 0.002. It concerns only the two-surface sweep over units.
 
     Returns:
         The fields of `late`, each of shape (A,).
     """
+    if precision not in (None, "mixed"):
+        raise ValueError(f'precision must be None or "mixed", but is {precision!r}.')
     given: Any = model
     one_surface = isinstance(given, SharedSurface)
     if one_surface and given.effect_kernel is not None:
@@ -52,7 +68,13 @@ def placebo(model: Model | SharedSurface, units: Units, splits: Any, *, mesh: An
         return _placebo_on_cells(model, units, splits, flat_mesh(mesh))
     if one_surface:
         return _with_one_surface(model, units, splits.treated, flat_mesh(mesh))
-    return _placebo(model, units, splits, flat_mesh(mesh))
+    exact = partial(_placebo, model, units, splits, flat_mesh(mesh))
+    if precision is None or units.y.dtype != jnp.float64:
+        return exact()
+    found, accurate = _mixed_placebo(model, units, splits, flat_mesh(mesh))
+    if known(accurate) is None:
+        return jax.lax.cond(accurate, lambda: found, exact)
+    return found if accurate else exact()
 
 
 @partial(jax.jit, static_argnums=3)
@@ -79,15 +101,66 @@ def _with_one_surface(model: SharedSurface, units: Units, treated: Array, mesh: 
 @partial(jax.jit, static_argnums=3)
 def _placebo(model: Model, units: Units, splits: Any, mesh: Any) -> Effect:
     block = model._block(units)
-    features = split_features(block)
+    return calibrated(block, *_unit_weights(model, block, splits, mesh, block.y.dtype))
+
+
+@partial(jax.jit, static_argnums=3)
+def _mixed_placebo(model: Model, units: Units, splits: Any, mesh: Any) -> tuple[Effect, Array]:
+    """The sweep, and whether its first split's weights are as good as those of float64."""
+    block = model._block(units)
+    variance, weights = _unit_weights(model, block, splits, mesh, jnp.float32)
+    error = weights[:, 0] - _exact_weights(model, block, splits.treated[0], splits.sentinels[0])
+    both = calibrated(block, jnp.append(variance, 1), jnp.column_stack([weights, error]))
+    found = jax.tree.map(lambda field: field[:-1], both)
+    worst = jnp.maximum(both.null_sd[-1], abs(both.mean[-1]) / 3)
+    return found, (worst < _MOST_ERROR * found.null_sd[0]) & jnp.isfinite(
+        found.sd + found.mean
+    ).all()
+
+
+def _unit_weights(
+    model: Model, block: Block, splits: Any, mesh: Any, dtype: DTypeLike
+) -> tuple[Array, Array]:
+    """Each split's variance (A,) and unit weights (n, A), with the large work in `dtype`."""
+    own = block.y.dtype
+    # Far from their origin, coordinates would lose their differences in float32.
+    centre = 0 if dtype == own else block.coords[jnp.argmax(block.active)]
 
     def visit(products: Products, sentinels: Array) -> tuple[Array, Array, Array]:
-        cov, correction = condition_split(model, products, sentinels)
+        cov, correction = condition_split(
+            model, _floats_as(products, own), sentinels.astype(own) + centre
+        )
         w = sentinel_weights(cov, None)
-        return w @ cov @ w, correction @ w, w
+        return w @ cov @ w, (correction @ w).astype(dtype), w.astype(dtype)
 
-    variance, weights = sweep(block, splits, features, features.shape[1], visit, mesh)
-    return calibrated(block, variance, weights.T)
+    moved = copy.copy(splits)
+    moved._set(sentinels=splits.sentinels - centre)
+    work = _floats_as(
+        (block.replace(coords=block.coords - centre), moved, split_features(block)), dtype
+    )
+    variance, weights = sweep(*work, work[2].shape[1], visit, mesh)
+    return variance, weights.T.astype(own)
+
+
+def _exact_weights(model: Model, block: Block, treated: Array, sentinels: Array) -> Array:
+    """(n,) for one split, whose sides are independent: one factor, and nothing shared."""
+    same_side, sign = treated[:, None] == treated[None], jnp.where(treated, 1, -1)[:, None]
+    features = jnp.where(treated[None], (both := split_features(block))[0], both[1]).T
+    columns, k = jnp.hstack([features, sign * block.cross(sentinels)]), features.shape[1]
+    lower = cholesky(jnp.where(same_side, block.covariance(), 0))
+    whitened = solve_lower(lower, columns)
+    gram = whitened.T @ whitened
+    products = Products(gram[:k, :k], gram[0, :k], gram[:k, k:], gram[k:, k:], gram[0, 0])
+    cov, correction = condition_split(model, products, sentinels)
+    w = sentinel_weights(cov, None)
+    return solve_upper(lower, whitened @ jnp.concatenate([correction @ w, w]))
+
+
+def _floats_as(tree: Tree, dtype: DTypeLike) -> Tree:
+    def convert(leaf: Array) -> Array:
+        return cast(leaf, dtype) if jnp.issubdtype(jnp.result_type(leaf), jnp.floating) else leaf
+
+    return jax.tree.map(convert, tree)
 
 
 @partial(jax.jit, static_argnums=3)
@@ -141,7 +214,4 @@ def prepare_placebo(model: Model, units: Units, splits: Any) -> tuple[Model, Uni
     check_shape(by_unit, "splits (one column for each unit)", count, n)
     check_shape(splits.sentinels, "splits.sentinels", count, "R", d)
 
-    def convert(leaf: Any) -> Any:
-        return cast(leaf, units.y.dtype) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
-
-    return model, units, jax.tree.map(convert, splits)
+    return model, units, _floats_as(splits, units.y.dtype)

@@ -31,7 +31,7 @@ def run(arguments: Namespace) -> None:
     if isinstance(result, Estimate | Analysis) and arguments.density_test:
         density = _density_test(result)
         saved["density_test"] = density is not None
-    if isinstance(result, Analysis):
+    if isinstance(result, Estimate | Analysis):
         saved["sensitivity"] = not arguments.no_sensitivity
     if arguments.out:
         result.save(arguments.out, **saved)

@@ -43,7 +43,6 @@ def build_parser() -> argparse.ArgumentParser:
     add = whole.add_argument_group("the papers' checks").add_argument
     add("--angles", type=int, default=90, metavar="N", help="placebos a side (default 90)")
     add("--no-placebo", action="store_true", help="skip the placebo borders")
-    add("--no-sensitivity", action="store_true", help="leave it out of the report")
     add("--seed", type=int, default=0, help="for the simultaneous band (default 0)")
     _add_output(whole)
 
@@ -67,6 +66,7 @@ def _add_one_border(parser: argparse.ArgumentParser) -> None:
     add("--treatment", metavar="COL", help="the column that says who is treated")
     _add_designs(parser)
     parser.add_argument("--density-test", action="store_true", help="test whether units sort")
+    parser.add_argument("--no-sensitivity", action="store_true", help="leave it out of the report")
 
 
 def _add_designs(parser: argparse.ArgumentParser) -> None:

@@ -1,25 +1,30 @@
 """What `estimate` returns: a thin object, whose methods each call one step or one figure."""
 
 from collections.abc import Callable, Hashable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import geopandas as gpd
 import pandas as pd
 
 from georddjax._support.devices import own_settings
 from georddjax.design.design import Design
-from georddjax.estimation import checks
+from georddjax.estimation import along, checks
 from georddjax.estimation.density import density_jump
 from georddjax.estimation.headline import Headline
 from georddjax.estimation.periods import EventStudy
+from georddjax.estimation.placebos import Placebos, placebos
 from georddjax.estimation.profile import profiles, shown_reach
 from georddjax.estimation.sample import SIDES, BorderSample
+from georddjax.estimation.sensitivity import RobustSensitivity, power_table, sensitivity
 from georddjax.report import page, summaries
 from georddjax.report.markup import Summarised
-from georddjax.report.scene import Overview
+from georddjax.report.scene import Along, Overview
 from georddjax.report.text import Section
+from georddjax.robust.cliff import RobustCliff
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -30,8 +35,8 @@ class Estimate(Summarised):
     """The robust results for one border, in the user's units. Effects are treated minus control.
 
     An estimate has five fields: `mean`, `sd`, the interval from `lower` to `upper`, and `p_value`.
-    In a table, a row whose units cannot carry one has `<NA>`. In a fuzzy design the checks concern
-    the outcome's own jump.
+    In a table, a row whose units cannot carry one has `<NA>`. In a fuzzy design every method
+    concerns the outcome's own jump.
 
     Attributes:
         notes: What was left out, repaired or projected, and any warnings.
@@ -95,6 +100,68 @@ class Estimate(Summarised):
         """Placebo tests at copies of the border, moved into each side: far minus near units."""
         return checks.shifted_table(self._sample, distances, self._level)
 
+    @own_settings()
+    def cliff(self, n_sentinels: int = 100) -> gpd.GeoDataFrame:
+        """The jump at each of some evenly spaced points of the border.
+
+        A row has the `distance` along the border and the `piece`; `mean`, `sd`, `lower` and
+        `upper`; a band that holds all the jumps at once, from `band_lower` to `band_upper`; the
+        distance to the nearest unit of each side, and whether that makes the point `sparse`.
+        """
+        return along.cliff_table(self._sample, self._cliff(n_sentinels))
+
+    @own_settings()
+    def averages(self, estimands: along.OwnEstimands | None = None) -> pd.DataFrame:
+        """The six averages of the cliff, and your own: 100 weights, or a function of its table."""
+        return along.averages_table(self._sample, self._cliff(100), estimands, self._level)
+
+    @own_settings()
+    def homogeneity_test(self) -> pd.Series:
+        """The `p_value` for the test that the jump is the same all along the border."""
+        return pd.Series({"p_value": self._cliff(100).homogeneity_p_value}, name="homogeneity")
+
+    @own_settings()
+    def placebo(self, n_angles: int = 90) -> pd.DataFrame:
+        """The test at straight borders through each side: a row for each side and angle.
+
+        Its `attrs["notes"]` say how many rejections chance would give, or why a side has no rows.
+        """
+        table, verdicts = self._placebos(n_angles)
+        table = table.copy()
+        table.attrs["notes"] = [*verdicts, *self._remarks]
+        return table
+
+    @own_settings()
+    def sensitivity(self) -> RobustSensitivity:
+        """How the estimate depends on the prior's scales, on the window and on each unit."""
+        return sensitivity(self._sample, self._jump, self._level, self._remarks)
+
+    def power(self, effects: Sequence[float] | None = None) -> pd.DataFrame:
+        """The chance of finding each effect, and the `detectable_effect`, found 80% of the time."""
+        return power_table(self._jump, effects)
+
+    @cached_property
+    def _cliff(self) -> Callable[[int], RobustCliff]:
+        return cache(partial(along.find_cliff, self._sample, level=self._level))
+
+    @cached_property
+    def _placebos(self) -> Callable[[int], Placebos]:
+        return cache(partial(placebos, self._sample, level=self._level))
+
+    @property
+    def _jump(self) -> pd.Series:
+        if self._headline is None:
+            raise ValueError(
+                "There is no robust estimate. The notes say why, unless it was not asked for."
+            )
+        return self._headline.jump
+
+    @property
+    def _remarks(self) -> list[str]:
+        roles = self._sample.variables.roles
+        own = f"This concerns the jump in {roles.outcome} itself, not the effect of {roles.fuzzy}."
+        return [] if roles.fuzzy is None else [own]
+
     def density_test(self) -> pd.Series:
         """Whether units heap on one side: the jump in the logarithm of their density.
 
@@ -109,20 +176,26 @@ class Estimate(Summarised):
         return density_jump(sample.border, *sample.distinct_units(), sample.shapes, self._level)
 
     def plot(self) -> "Figure":
-        """A map, and the outcome against the distance to the border."""
+        """A map, the outcome against the distance to the border, the cliff, and the placebos."""
         from georddjax.report.overview_figure import overview_figure
 
-        return overview_figure(self._overview())
+        shown = self._overview()
+        with suppress(ValueError):  # too few units for a panel leave the others to be drawn
+            shown = shown._replace(
+                along=Along(summaries.ROBUST, self.cliff(), self._jump["mean"], None)
+            )
+            shown = shown._replace(
+                along=shown.along and shown.along._replace(placebo=self.placebo())
+            )
+        return overview_figure(shown)
 
     def _overview(self, papers_jumps: Sequence[pd.Series] | None = None) -> Overview:
         """With the robust jumps in the outcome and any uptake, or the papers' in their place."""
         if papers_jumps is not None:
             jumps, method = papers_jumps, summaries.PAPERS
-        elif (found := self._headline) is not None:
-            jumps = [x for x in (found.jump, found.first_stage) if x is not None]
-            method = summaries.ROBUST
         else:
-            raise ValueError("There is no robust estimate to draw.")
+            jumps = [x for x in (self._jump, self.first_stage) if x is not None]
+            method = summaries.ROBUST
         sample = self._sample
         scene = sample.scene()._replace(focus=sample.coords[sample.distance <= shown_reach(sample)])
         return Overview(scene, profiles(sample, jumps), method, self._level)
@@ -162,16 +235,33 @@ class Estimate(Summarised):
             "border_length": self.design.border.length,
         }
 
-    def save(self, folder: str | Path, *, density_test: bool = False) -> None:
-        """Write `report.html` with the checks, the tables as CSV and LaTeX, and the figures.
+    def save(
+        self, folder: str | Path, *, sensitivity: bool = True, density_test: bool = False
+    ) -> None:
+        """Write `report.html` with every check, the tables as CSV and LaTeX, and the figures.
 
         If anything fails, the folder's earlier files stay as they were.
         """
         report = self._report(self._sections(), self.to_dict(), self.plot(), density_test)
-        if self._sample.variables.roles.covariates:
-            _add_check(report, "balance", self.balance)
-        _add_check(report, "donut", self.donut)
-        _add_check(report, "shifted_borders", self.shifted_borders)
+        remarks = self._remarks
+        with report.if_possible("averages", remarks) as lines:
+            report.tables |= {"averages": self.averages(), "cliff": self.cliff()}
+            report.results["homogeneity_p_value"] = p_value = self.homogeneity_test()["p_value"]
+            lines.append(f"Test that the jump is level along the border: p = {p_value:.2g}.")
+        with report.if_possible("placebo", shown=False) as lines:
+            report.tables["placebo"] = table = self.placebo()
+            lines += table.attrs["notes"]
+        checks = ["balance"] * bool(self._sample.variables.roles.covariates)
+        for name in (*checks, "donut", "shifted_borders", "power"):
+            with report.if_possible(name, remarks * (name != "balance")):
+                report.tables[name] = getattr(self, name)()
+        if sensitivity:
+            found = self.sensitivity()
+            report.parts += [
+                *found._sections(),
+                page.Picture("sensitivity", found.plot(), "Sensitivity"),
+            ]
+            report.tables |= {"elasticities": found.elasticities, "windows": found.windows}
         report.save(Path(folder))
 
     def _report(
@@ -189,13 +279,3 @@ class Estimate(Summarised):
             report.results["density_test"] = page.record(self._density)
             report.add_rows(density_test=self._density)
         return report
-
-
-def _add_check(report: page.Report, name: str, check: Callable[[], pd.DataFrame]) -> None:
-    """The rest of a report stands without a check that the units cannot carry."""
-    title, reading = summaries.CHECKS[name]
-    try:
-        report.tables[name] = check()
-        report.parts.append(Section(title, report.tables[name], [reading]))
-    except ValueError as reason:
-        report.parts.append(Section(title, lines=[f"Not possible here. {reason}"]))

@@ -5,7 +5,8 @@ import html
 import io
 import json
 import platform
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from importlib import metadata
 from pathlib import Path
@@ -20,6 +21,7 @@ from georddjax.gp.model import BorderModel
 from georddjax.report import markup, storage
 from georddjax.report.folder import write_files
 from georddjax.report.geojson import to_geojson
+from georddjax.report.summaries import CHECKS
 from georddjax.report.text import Section
 
 if TYPE_CHECKING:
@@ -28,7 +30,7 @@ if TYPE_CHECKING:
 _TABLES = (
     *("robust", "first_stage", "ratio", "pooled", "density_test"),
     *("effects", "tests", "placebo", "periods", "elasticities"),
-    *("balance", "donut", "shifted_borders"),
+    *("balance", "donut", "shifted_borders", "averages", "power", "windows"),
 )
 _FILES = (
     *("report.html", "results.json", "model.json", "overview.png", "sensitivity.png"),
@@ -109,6 +111,21 @@ class Report:
     def add_rows(self, **rows: pd.Series | None) -> None:
         """A table for each estimate that there is. An interval's missing end is left empty."""
         self.tables |= {k: pd.DataFrame([record(x)]) for k, x in rows.items() if x is not None}
+
+    @contextmanager
+    def if_possible(
+        self, name: str, remarks: Sequence[str] = (), shown: bool = True
+    ) -> Iterator[list[str]]:
+        """A section for the table of this name, or why there is none. Yields its sentences."""
+        title, reading = CHECKS[name]
+        lines = [reading]
+        try:
+            yield lines
+            self.parts.append(
+                Section(title, self.tables[name] if shown else None, [*lines, *remarks])
+            )
+        except ValueError as reason:
+            self.parts.append(Section(title, lines=[f"Not possible here. {reason}"]))
 
     def save(self, folder: Path) -> None:
         """Everything is computed before anything is written."""

@@ -15,6 +15,18 @@ from georddjax.report.text import Section, parameters
 ROBUST, PAPERS = "robust estimate", "papers' method"
 # The title of each check's table, and how to read it.
 CHECKS = {
+    "averages": (
+        "Averages of the robust jump along the border",
+        "They differ only if the jump varies. Choose one before you look at them.",
+    ),
+    "placebo": (
+        "Placebo borders, by the robust test",
+        "These are straight lines through each side, where nothing should jump.",
+    ),
+    "power": (
+        "Power of the robust test",
+        "The chance of finding each effect, and the smallest that is found 80% of the time.",
+    ),
     "balance": (
         "Balance: the robust jump in each covariate",
         "Nothing that was fixed before the policy should jump.",

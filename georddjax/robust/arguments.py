@@ -1,6 +1,6 @@
 """The checks that the robust functions apply to their arguments."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from jax import Array
@@ -17,21 +17,30 @@ from georddjax._support.inputs import (
 )
 from georddjax.gp.units import Units, check_regions, covariate_count, dtype_of
 from georddjax.robust.clusters import numbered
-from georddjax.robust.strip import Sides
+from georddjax.robust.prior import RobustPrior, checked_prior
+from georddjax.robust.strip import Clusters, Sides
 
 
-def checked_sides(treated: Units, control: Units, distances: Sequence[ArrayLike]) -> Sides:
+def checked_sides(
+    treated: Units, control: Units, distances: Sequence[ArrayLike], prior: RobustPrior | None = None
+) -> Sides:
     """The two sides in one type, once they are known to carry an estimate."""
-    named = {"treated": treated, "control": control}
-    clusters = numbered([units for units in named.values() if isinstance(units, Units)])
-    if clusters is not None:
-        named = {name: units.replace(clusters=None) for name, units in named.items()}
-    check_regions(named)
+    named, clusters = checked_regions({"treated": treated, "control": control})
     units, far = [*named.values()], _pair(distances, "distances", [*named.values()])
     rows = [_checked_rows(*side, one) for side, one in zip(named.items(), far, strict=True)]
     if rows[0] is not None and rows[1] is not None:
         _check_covariates(units, [rows[0], rows[1]])
-    return Sides(cast(units, dtype_of(units)), cast(far, dtype_of(units)), clusters)
+    dtype = dtype_of(units)
+    return Sides(cast(units, dtype), cast(far, dtype), checked_prior(prior, dtype), clusters)
+
+
+def checked_regions(named: Mapping[str, Units]) -> tuple[Mapping[str, Units], Clusters | None]:
+    """The regions, and apart from them any clusters that came as ids."""
+    clusters = numbered([units for units in named.values() if isinstance(units, Units)])
+    if clusters is not None:
+        named = {name: units.replace(clusters=None) for name, units in named.items()}
+    check_regions(named)
+    return named, clusters
 
 
 def checked_level(level: ArrayLike, sides: Sides) -> Array:

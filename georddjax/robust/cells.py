@@ -8,7 +8,7 @@ from georddjax._support.numerics import safe_sqrt
 from georddjax._support.pytree import Pytree
 from georddjax.robust import profiles
 from georddjax.robust.clusters import members
-from georddjax.robust.noise import cell_precisions
+from georddjax.robust.noise import Noise, noise_in
 from georddjax.robust.strip import Strip
 
 
@@ -18,7 +18,7 @@ class Cells(Pytree):
     scale: Array  # (cells,) one over the sd of a mean's noise, or 0 for an empty cell
     members: Array  # (cells, c) of the clusters
     linear: Array  # (cells, p) the constant and the covariates
-    curves: Array  # (cells, k) of the profile
+    curves: Array  # (cells, k) of the profile, then of any jump that varies along the border
     targets: Array  # (cells, 1 + q) the side and the outcomes
     within: Array  # the Gram matrix of the last three, from the differences within cells
     freedom: Array  # the residual degrees of freedom
@@ -29,17 +29,34 @@ class Cells(Pytree):
         return jnp.hstack([self.members, self.linear, self.curves, self.targets])
 
 
-def in_cells(strip: Strip, outcomes: Array) -> Cells:
-    """For (n, q) standardised outcomes. The first of them sets the pattern of the noise."""
-    # A prior this wide is flat, and still lets indicators sum to the constant.
-    wide = 1e3 if outcomes.dtype == jnp.float64 else 3.0
-    linear = wide * jnp.column_stack([strip.counted, strip.standardised(strip.units.covariates)[0]])
-    side = strip.treated - strip.counted * strip.treated.sum() / strip.counted.sum()
-    with_side = jnp.column_stack([linear, 1e3 * wide * side])
-    residuals = outcomes[:, 0] - with_side @ _regression(with_side, outcomes[:, :1])[0][:, 0]
-    scale = safe_sqrt(cell_precisions(strip, residuals))
+def noise_of(strip: Strip, outcome: Array) -> Noise:
+    """That of an (n,) standardised outcome."""
+    return noise_in(strip, residuals_of(strip, outcome))
 
-    targets, curves = jnp.column_stack([side, outcomes]), strip.curve_means(profiles.curves)
+
+def residuals_of(strip: Strip, outcome: Array) -> Array:
+    """(n,) what the covariates and the side leave of it."""
+    linear = _linear(strip)
+    with_side = jnp.column_stack([linear, 1e3 * linear[:, 0].max() * _side(strip)])
+    return outcome - with_side @ _regression(with_side, outcome[:, None])[0][:, 0]
+
+
+def _linear(strip: Strip) -> Array:
+    # A prior this wide is flat, and still lets indicators sum to the constant.
+    wide = 1e3 if strip.running.dtype == jnp.float64 else 3.0
+    return wide * jnp.column_stack([strip.counted, strip.standardised(strip.units.covariates)[0]])
+
+
+def _side(strip: Strip) -> Array:
+    return strip.treated - strip.counted * strip.treated.sum() / strip.counted.sum()
+
+
+def in_cells(strip: Strip, outcomes: Array, noise: Noise, varying: Array | None = None) -> Cells:
+    """For (n, q) standardised outcomes. `varying` are the cells' means of any further terms."""
+    scale, prior = safe_sqrt(noise.precisions(strip)), strip.prior
+    linear, targets = _linear(strip), jnp.column_stack([_side(strip), outcomes])
+    curves = prior.bend * strip.means_of(profiles.curves, strip.running * prior.sharpness)
+    curves = curves if varying is None else jnp.hstack([curves, varying])
     terms = [scale[:, None] * term for term in (strip.means(linear), curves, strip.means(targets))]
     within, within_rank = _within_cells(strip, linear, curves.shape[1], targets)
     p = linear.shape[1]

@@ -13,6 +13,7 @@ from georddjax.robust.arguments import checked_level, checked_sides, checked_upt
 from georddjax.robust.fuzzy import effect_of_uptake
 from georddjax.robust.grid import weigh
 from georddjax.robust.mixture import RobustEffect, jump_in, summarise
+from georddjax.robust.prior import RobustPrior
 from georddjax.robust.strip import Sides, lay_out
 
 
@@ -24,6 +25,7 @@ def robust_late(
     uptake: Sequence[ArrayLike] | None = None,
     family: str | None = None,
     level: ArrayLike = 0.95,
+    prior: RobustPrior | None = None,
 ) -> RobustEffect:
     """The jump at the border, allowing for rough surfaces, bends on each side, and uneven noise.
 
@@ -41,6 +43,7 @@ def robust_late(
         family: "binomial" or "poisson", if the outcomes are shares or rates. They are checked
             to lie in its range, and the estimate is their difference as for any outcome.
         level: The probability of the interval.
+        prior: Factors on the model's scales, to differentiate by. None is `RobustPrior()`.
 
     Example:
         >>> import numpy as np
@@ -52,7 +55,7 @@ def robust_late(
         >>> bool(0.3 < found.lower < 0.5 < found.upper < 0.7)
         True
     """
-    sides = checked_sides(treated, control, distances)
+    sides = checked_sides(treated, control, distances, prior)
     if family is not None:
         check_outcomes(sides.units, family)
     taken = None if uptake is None else checked_uptake(uptake, sides)

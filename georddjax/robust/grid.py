@@ -16,13 +16,13 @@ from jax import Array, lax
 from georddjax._support.pytree import Pytree
 from georddjax.gp.likelihood import integrate_out
 from georddjax.robust import profiles, surface
-from georddjax.robust.cells import Cells, in_cells
-from georddjax.robust.spectral import shifted_grams, with_random_effects
+from georddjax.robust.cells import Cells, in_cells, noise_of
+from georddjax.robust.spectral import Spectrum, with_random_effects
 from georddjax.robust.strip import Strip
 
-_LENGTHSCALES = np.array([0.05, 1.5])  # ℓ, over twice the units' root mean square radius
-_STRENGTHS = np.geomspace(1e-3, 1e3, 28)  # λ
-_SHOCKS = np.geomspace(2e-3, 200, 22)  # κ
+LENGTHSCALES = np.array([0.05, 1.5])  # ℓ, over twice the units' root mean square radius
+STRENGTHS = np.geomspace(1e-3, 1e3, 28)  # λ
+SHOCKS = np.geomspace(2e-3, 200, 22)  # κ
 
 # Z'Σ⁻¹Z for the columns Z that are left, and log |Σ|. Each grid adds a leading axis to both.
 Grams = tuple[Array, Array]
@@ -37,35 +37,50 @@ class Evidence(Pytree):
     scales: Array  # (q,) the outcomes' standard deviations
 
 
-def weigh(strip: Strip, outcomes: Array) -> Evidence:
-    """The evidence on (n, q) outcomes. The first of them sets the pattern of the noise."""
+def weigh(strip: Strip, outcomes: Array, varying: Array | None = None) -> Evidence:
+    """The evidence on (n, q) outcomes. The first of them sets the pattern of the noise.
+
+    `varying` are the cells' means of further terms, which then come first in the Gram matrices.
+    """
     outcomes, scales = strip.standardised(outcomes)
-    cells, lengthscales = in_cells(strip, outcomes), _LENGTHSCALES.astype(outcomes.dtype)
-    gram, log_det = lax.map(partial(_over_surfaces, strip, cells), lengthscales)
-    log_prior = jnp.log(_prior_weights().astype(outcomes.dtype))
-    log_weight = log_prior[None, :, None] - log_det / 2  # by ℓ, λ, κ and profile
-    return Evidence(gram.reshape(-1, *gram.shape[-2:]), log_weight.ravel(), cells.freedom, scales)
+    cells = in_cells(strip, outcomes, noise_of(strip, outcomes[:, 0]), varying)
+    return weigh_cells(strip, cells, scales)
 
 
-def _prior_weights() -> np.ndarray:
-    """(λ, profile). Flat in the surface's sd while it is weak, and so easily overlooked."""
-    return np.sqrt(_STRENGTHS / (1 + _STRENGTHS))[:, None] * profiles.weights(_STRENGTHS)
+def weigh_cells(strip: Strip, cells: Cells, scales: Array) -> Evidence:
+    """The same, for outcomes that are already in cells."""
+    lengthscales = LENGTHSCALES.astype(scales.dtype)
+    grams = lax.map(partial(_over_surfaces, strip, cells), lengthscales)
+    return as_evidence(grams, STRENGTHS, cells.freedom, scales)
+
+
+def as_evidence(grams: Grams, strengths: np.ndarray, freedom: Array, scales: Array) -> Evidence:
+    """Grams by ℓ, λ, κ and profile as one list, with the prior's weights."""
+    gram, log_det = grams
+    # Flat in the surface's sd while it is weak, and so easily overlooked.
+    prior = np.sqrt(strengths / (1 + strengths))[:, None] * profiles.weights(strengths)
+    log_weight = jnp.log(prior.astype(gram.dtype))[None, :, None] - log_det / 2
+    return Evidence(gram.reshape(-1, *gram.shape[-2:]), log_weight.ravel(), freedom, scales)
 
 
 def _over_surfaces(strip: Strip, cells: Cells, lengthscale: Array) -> Grams:
     """f(s) has the covariance λ exp(−√(distance/ℓ)): each λ, for one ℓ."""
-    strengths = _STRENGTHS.astype(lengthscale.dtype)
-    between, inside = surface.correlation(strip, lengthscale)
-    whitened = jnp.outer(cells.scale, cells.scale) * between
-    grams, log_dets = shifted_grams(whitened, cells.columns, strengths)
-    return lax.map(partial(_over_shocks, cells), (grams, log_dets, 1 + strengths * inside))
+    strengths = STRENGTHS.astype(lengthscale.dtype)
+    between, inside = surface.covariance(strip, cells.scale, lengthscale)
+    grams, log_dets = Spectrum.of(between).shifted_grams(cells.columns, strengths)
+    return given_surfaces(cells, grams, log_dets, 1 + strengths * inside)
+
+
+def given_surfaces(cells: Cells, grams: Array, log_dets: Array, scatter: Array) -> Grams:
+    """The other terms, for each λ. `scatter` is the variance of the differences within a cell."""
+    return lax.map(partial(_over_shocks, cells), (grams, log_dets, scatter))
 
 
 def _over_shocks(cells: Cells, given: tuple[Array, Array, Array]) -> Grams:
     """A cluster's shock has the variance κ: each κ, or only 0 if there are no clusters."""
-    gram, log_det, scatter = given  # the last is the variance of the differences within a cell
+    gram, log_det, scatter = given
     if clusters := cells.members.shape[1]:
-        shocks = _SHOCKS.astype(gram.dtype)
+        shocks = SHOCKS.astype(gram.dtype)
         grams, more = with_random_effects(gram, clusters, shocks)
     else:
         grams, shocks = gram[None], np.zeros(1, gram.dtype)

@@ -82,6 +82,11 @@ def jump_in(evidence: Evidence, mix: Array) -> Mixture:
     return Mixture(jax.nn.softmax(logs), cross / side, scales, evidence.freedom)
 
 
+def likeliest(logs: Array, count: int) -> Array:
+    """The positions of the largest log weights. Only float32 has a fast search."""
+    return lax.top_k(lax.stop_gradient(logs - logs.max()).astype(jnp.float32), count)[1]
+
+
 def _normal_deviate(t: Array, freedom: Array) -> Array:
     """The z with the same tail as Student's t, by the approximation of Wallace (1959)."""
     x = jnp.maximum(t**2 / freedom, 1e-12)

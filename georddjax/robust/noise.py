@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from georddjax._support.numerics import ratio, squared_distances
+from georddjax._support.pytree import Pytree
 from georddjax.robust.strip import Strip
 
 _NEIGHBOURS = 3
@@ -18,8 +19,26 @@ _PATCH = 30  # cells within the bandwidth over the map
 _EVEN_BANDS, _EVEN_PATCHES = 3, 15
 
 
-def cell_precisions(strip: Strip, residuals: Array) -> Array:
-    """(cells,) the inverse noise variance of each mean: about 1 for a typical unit, 0 if empty."""
+class Noise(Pytree):
+    """What the cells show of their noise, before it is smoothed."""
+
+    even: Array  # (cells,) each mean's precision, if the noise were the same everywhere
+    excess: Array  # (cells,) the scatter that each shows, over the usual
+    seen: Array  # (cells,) 1 if it shows any
+    patches: Array  # (cells, cells) weights for smoothing over the map
+
+    def precisions(self, strip: Strip) -> Array:
+        """(cells,) the inverse noise variances of the means: about 1 for a unit, 0 if empty."""
+        side, distance = strip.means(jnp.column_stack([strip.treated, abs(strip.running)])).T
+        bands = jnp.exp(-((distance[:, None] - distance[None]) ** 2) / (2 * _BAND**2))
+        bands *= jnp.where(abs(side[:, None] - side[None]) < 0.5, 1, 0.5)
+        by_distance = _smoothed(self.excess, self.seen, bands, _EVEN_BANDS)
+        by_place = _smoothed(self.excess / by_distance, self.seen, self.patches, _EVEN_PATCHES)
+        return self.even / (by_distance * by_place)
+
+
+def noise_in(strip: Strip, residuals: Array) -> Noise:
+    """From (n,) residuals."""
     weights, counted = strip.units.weights, strip.counted
     place = _places(strip)
     at_place = jax.ops.segment_sum(
@@ -28,8 +47,8 @@ def cell_precisions(strip: Strip, residuals: Array) -> Array:
     crowd, level = at_place[:, 0], ratio(at_place[:, 2], at_place[:, 1])
     own = ratio(weights @ (residuals - level) ** 2, counted @ (1 - ratio(1, crowd)))
 
-    means = strip.means(jnp.column_stack([level, crowd, strip.treated, abs(strip.running)]))
-    mean, cell_crowd, side, distance = means.T
+    means = strip.means(jnp.column_stack([level, crowd, strip.treated]))
+    mean, cell_crowd, side = means.T
     total, places = strip.sums(weights), strip.sums(ratio(counted, crowd))
     filled, same_side = total > 0, abs(side[:, None] - side[None]) < 0.5
     centres = strip.means(strip.units.coords)
@@ -52,12 +71,9 @@ def cell_precisions(strip: Strip, residuals: Array) -> Array:
     seen = (filled & (crowding > 0)).astype(total.dtype)
     shared = jnp.maximum(ratio(seen @ ratio(scatter - own, crowding), seen.sum()), 1e-12)
 
-    over_distance = jnp.exp(-((distance[:, None] - distance[None]) ** 2) / (2 * _BAND**2))
     excess = scatter / (own + shared * jnp.maximum(crowding, 1)) + 1e-6
-    by_distance = _smoothed(excess, seen, over_distance * jnp.where(same_side, 1, 0.5), _EVEN_BANDS)
-    by_place = _smoothed(excess / by_distance, seen, _patches(squares), _EVEN_PATCHES)
     repeats = (own + shared * jnp.maximum(cell_crowd, 1)) / (own + shared)
-    return total / (repeats * by_distance * by_place)
+    return Noise(total / repeats, excess, seen, _patches(squares))
 
 
 def _places(strip: Strip) -> Array:

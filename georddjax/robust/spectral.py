@@ -7,18 +7,33 @@ from jax import Array, lax
 
 from georddjax._support.lapack import eigh
 from georddjax._support.numerics import with_jvp
+from georddjax._support.pytree import Pytree
 
 
-def _diagonalised(matrix: Array, columns: Array, shifts: np.ndarray) -> tuple[Array, Array, Array]:
-    values, vectors = eigh(matrix)
-    return vectors, vectors.T @ columns, 1 / (1 + jnp.outer(shifts, jnp.maximum(values, 0)))
+class Spectrum(Pytree):
+    """A covariance matrix K, decomposed once for any number of columns."""
+
+    matrix: Array
+    values: Array  # first derivatives go through `matrix` alone, and only higher ones through these
+    vectors: Array
+
+    @classmethod
+    def of(cls, matrix: Array) -> "Spectrum":
+        """Decompose it."""
+        values, vectors = eigh(matrix)
+        return cls(matrix, jnp.maximum(values, 0), vectors)
+
+    def shifted_grams(self, columns: Array, shifts: np.ndarray) -> tuple[Array, Array]:
+        """Z'(I + λK)⁻¹Z and log |I + λK| for each fixed λ."""
+        return _shifted_grams(self, columns, shifts)
 
 
 def _shifted_grams_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     """Written without the eigenvectors' derivatives, which do not exist for units on a lattice."""
-    shifts, (d_matrix, d_columns, _) = primals[2], tangents
-    vectors, rotated, damping = _diagonalised(*primals)
-    turned, moved = vectors.T @ d_matrix @ vectors, vectors.T @ d_columns
+    (spectrum, columns, shifts), (d_spectrum, d_columns, _) = primals, tangents
+    vectors, damping = spectrum.vectors, 1 / (1 + jnp.outer(shifts, spectrum.values))
+    turned, moved = vectors.T @ d_spectrum.matrix @ vectors, vectors.T @ d_columns
+    rotated = vectors.T @ columns
 
     def change(item: tuple[Array, Array]) -> Array:
         solved = item[1][:, None] * rotated
@@ -26,18 +41,18 @@ def _shifted_grams_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
         return half + half.T
 
     d_log_dets = shifts * (damping @ jnp.diagonal(turned))
-    return shifted_grams(*primals), (lax.map(change, (shifts, damping)), d_log_dets)
+    return _shifted_grams(*primals), (lax.map(change, (shifts, damping)), d_log_dets)
 
 
 @with_jvp(_shifted_grams_jvp)
-def shifted_grams(matrix: Array, columns: Array, shifts: np.ndarray) -> tuple[Array, Array]:
-    """Z'(I + λK)⁻¹Z and log |I + λK| for each fixed λ, from one eigendecomposition."""
-    _, rotated, damping = _diagonalised(matrix, columns, shifts)
+def _shifted_grams(spectrum: Spectrum, columns: Array, shifts: np.ndarray) -> tuple[Array, Array]:
+    rotated, damping = spectrum.vectors.T @ columns, 1 / (1 + jnp.outer(shifts, spectrum.values))
     grams = jax.vmap(lambda one: rotated.T @ (one[:, None] * rotated))(damping)
     return grams, -jnp.log(damping).sum(axis=1)
 
 
 def with_random_effects(gram: Array, count: int, variances: np.ndarray) -> tuple[Array, Array]:
     """`integrate_out` of the first `count` columns, for each fixed variance of their effects."""
-    explained, log_dets = shifted_grams(gram[:count, :count], gram[:count, count:], variances)
+    effects = Spectrum.of(gram[:count, :count])
+    explained, log_dets = effects.shifted_grams(gram[:count, count:], variances)
     return gram[None, count:, count:] - variances[:, None, None] * explained, log_dets

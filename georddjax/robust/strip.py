@@ -15,6 +15,7 @@ from jax import Array, lax
 from georddjax._support.numerics import ratio
 from georddjax._support.pytree import Pytree
 from georddjax.gp.units import Units, pooled
+from georddjax.robust.prior import RobustPrior
 
 CELLS = 512
 _CHUNK = 16_384
@@ -28,10 +29,11 @@ class Clusters(Pytree):
 
 
 class Sides(Pytree):
-    """The checked arguments that every robust function starts from. Pairs are treated first."""
+    """The checked arguments of every robust function. Treated first, or one region."""
 
     units: Sequence[Units]
     distances: Sequence[Array]
+    prior: RobustPrior
     clusters: Clusters | None = None  # if they came as ids, and so are not among the `units`
 
 
@@ -42,12 +44,25 @@ class Strip(Pytree):
     treated: Array  # (n,) 1 or 0
     running: Array  # (n,) the signed distance to the border, over its typical size
     cell: Array  # (n,)
+    origin: Array  # (d,) and
+    width: Array  # turn the user's coordinates into those of `units`
     clusters: Clusters | None
+    prior: RobustPrior
 
     @property
     def counted(self) -> Array:
         """(n,) 1 for a unit whose weight is not 0."""
         return (self.units.weights != 0).astype(self.treated.dtype)
+
+    def split(self, treated: Array, distance: Array) -> "Strip":
+        """The same cells, with the units on these sides of a border, and this far from it."""
+        distance, share = self.counted * distance, self.counted / self.counted.sum()
+        # A few far units must not set the scale, or a climb at the border would look like a step.
+        typical = jnp.nanmedian(jnp.where(distance > 0, distance, jnp.nan))
+        scale = jnp.sqrt(share @ jnp.minimum(distance, 4 * typical) ** 2)
+        return self.replace(
+            treated=self.counted * treated, running=(2 * treated - 1) * distance / scale
+        )
 
     def sums(self, values: Array) -> Array:
         """Each cell's sum of (n, ...) values."""
@@ -58,18 +73,21 @@ class Strip(Pytree):
         weights = self.units.weights[:, None]
         return ratio(self.sums(weights * columns), self.sums(weights))
 
-    def curve_means(self, curves: Callable[[Array], Array]) -> Array:
-        """`means` of `curves(running)`, which for many units is never held whole."""
+    def means_of(self, columns: Callable[..., Array], *values: Array) -> Array:
+        """`means` of `columns(*values)`, which for many units is never held whole."""
         count = -(-len(self.cell) // _CHUNK)
         size, total = -(-len(self.cell) // count), self.sums(self.units.weights)
 
         def summed(rows: list[Array]) -> Array:
-            running, weights, cell = rows
-            return jax.ops.segment_sum(weights[:, None] * curves(running), cell, len(total))
+            weights, cell, *given = rows
+            return jax.ops.segment_sum(weights[:, None] * columns(*given), cell, len(total))
 
         chunks = [
-            jnp.pad(values, (0, count * size - len(values))).reshape(count, size)
-            for values in (self.running, self.units.weights, self.cell)
+            jnp.zeros((count * size, *x.shape[1:]), x.dtype)
+            .at[: len(x)]
+            .set(x)
+            .reshape(count, size, *x.shape[1:])
+            for x in (self.units.weights, self.cell, *values)
         ]
         return ratio(lax.map(summed, chunks).sum(axis=0), total[:, None])
 
@@ -94,15 +112,15 @@ def lay_out(sides: Sides) -> Strip:
         return jnp.where(active, jnp.where(values < 0, jnp.nan, values), 0)
 
     distance = spoilt_if_negative(jnp.concatenate(sides.distances))
-    offsets = jnp.where(active[:, None], units.coords - (share @ units.coords)[None], 0)
+    origin = share @ units.coords
+    offsets = jnp.where(active[:, None], units.coords - origin[None], 0)
     width = 2 * jnp.sqrt(share @ jnp.sum(offsets**2, axis=1))
     weights = spoilt_if_negative(units.weights)
     units = units.replace(coords=offsets / width, weights=weights * (share @ ratio(1, weights)))
-    # A few far units must not set the scale, or a climb at the border would look like a step.
-    capped = jnp.minimum(distance, 4 * jnp.nanmedian(jnp.where(distance > 0, distance, jnp.nan)))
-    running = (2 * treated - 1) * distance / jnp.sqrt(share @ capped**2)
-    by_side = Strip(units, treated, running, treated.astype(jnp.int32), sides.clusters)
-    return by_side.replace(cell=_refine(*lax.stop_gradient((by_side, distance / width))))
+    side = treated.astype(jnp.int32) * (len(sides.units) > 1)
+    strip = Strip(units, treated, distance, side, origin, width, sides.clusters, sides.prior)
+    strip = strip.split(treated, distance)
+    return strip.replace(cell=_refine(*lax.stop_gradient((strip, distance / width))))
 
 
 def _refine(strip: Strip, distance: Array) -> Array:
@@ -131,5 +149,5 @@ def _refine(strip: Strip, distance: Array) -> Array:
         added = chosen.sum(dtype=cell.dtype)
         return jnp.where(above & chosen[cell], label[cell], cell), used + added, added > 0
 
-    start = (strip.cell, jnp.int32(2), jnp.bool(True))
+    start = (strip.cell, strip.cell.max() + 1, jnp.bool(True))
     return lax.while_loop(lambda state: state[2] & (state[1] < capacity), halve, start)[0]

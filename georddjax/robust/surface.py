@@ -7,15 +7,15 @@ from georddjax._support.numerics import ratio, safe_sqrt, squared_distances
 from georddjax.robust.strip import Strip
 
 
-def correlation(strip: Strip, lengthscale: Array) -> tuple[Array, Array]:
-    """The surface's correlation between cells' means, and its mean variance within a cell.
+def covariance(strip: Strip, scale: Array, lengthscale: Array) -> tuple[Array, Array]:
+    """At λ = 1: that of the cells' means, each times `scale`, and the variance within a cell.
 
     The kernel is taken at the root mean square distance between two cells' units. That is exact
     for single places, and positive definite, since the kernel is a mixture of Gaussians.
     """
 
     def kernel(squares: Array) -> Array:
-        return jnp.exp(-safe_sqrt(safe_sqrt(squares) / lengthscale))
+        return jnp.exp(-safe_sqrt(safe_sqrt(squares) / (strip.prior.reach * lengthscale)))
 
     coords, weights = strip.units.coords, strip.units.weights
     centres, total = strip.means(coords), strip.sums(weights)
@@ -26,4 +26,5 @@ def correlation(strip: Strip, lengthscale: Array) -> tuple[Array, Array]:
     distinct = 1 - ratio(strip.sums(weights**2), total**2)  # the chance that two draws differ
     inner = distinct * (1 - kernel(ratio(2 * spread, distinct)))
     surface = jnp.where(jnp.eye(len(total), dtype=bool), 1 - inner[:, None], between)
-    return surface, ratio(total @ inner, total @ distinct)
+    size = strip.prior.roughness**2
+    return size * jnp.outer(scale, scale) * surface, size * ratio(total @ inner, total @ distinct)

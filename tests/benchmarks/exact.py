@@ -90,6 +90,17 @@ def placebo():
     )
 
 
+def mixed():
+    units = square(1892)
+    splits = gx.geometry.placebo_splits(units.coords, np.arange(1, 181), 100)
+    own = Peer("our float64 sweep", lambda: gx.placebo(MODEL, units, splits), 1.7, 2e-3, False)
+    formulas = Peer(
+        "the paper's formulas", lambda: peers.placebo(MODEL, units, splits, False), 15, 2e-3
+    )
+    title = "The same sweep in mixed precision"
+    compare(title, lambda: gx.placebo(MODEL, units, splits, precision="mixed"), [own, formulas], 3)
+
+
 def one_surface():
     units, model = square(1892), gx.SharedSurface(MODEL, 20.0)
     few, many = (
@@ -261,6 +272,7 @@ BENCHMARKS = {
     "likelihood-5000": lambda: likelihood(5000),
     "fit": fit,
     "placebo": placebo,
+    "mixed": mixed,
     "one-surface": one_surface,
     "outcomes": outcomes,
     "bootstrap": bootstrap,

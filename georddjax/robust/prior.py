@@ -1,0 +1,35 @@
+"""The scales of the robust model that a referee would question."""
+
+import jax
+from jax.typing import ArrayLike
+
+from georddjax._support.inputs import as_scale, cast, check_shape
+from georddjax._support.pytree import Pytree
+
+
+class RobustPrior(Pytree):
+    """Factors on the robust model's own scales. At 1 they give the headline.
+
+    Differentiate by it to see how much an estimate leans on each.
+
+    Attributes:
+        roughness: On the sd of the rough surface, at every strength that is summed over.
+        reach: On the lengthscales of that surface.
+        bend: On the sd of every curve by which the outcome may climb or bend near the border.
+        sharpness: On how quickly those curves turn: at 2, each is half as wide.
+    """
+
+    roughness: ArrayLike = 1.0
+    reach: ArrayLike = 1.0
+    bend: ArrayLike = 1.0
+    sharpness: ArrayLike = 1.0
+
+
+def checked_prior(prior: RobustPrior | None, dtype: jax.typing.DTypeLike) -> RobustPrior:
+    """Positive numbers in one type. None is the default."""
+    prior = RobustPrior() if prior is None else prior
+    if not isinstance(prior, RobustPrior):
+        raise TypeError(f"prior must be a georddjax.RobustPrior, not a {type(prior).__name__}.")
+    for name, factor in vars(prior).items():
+        check_shape(as_scale(factor, f"prior.{name}", allow_zero=False), f"prior.{name}")
+    return cast(prior, dtype)
