@@ -16,6 +16,8 @@ import no_jump
 import numpy as np
 
 import georddjax as gx
+from georddjax.robust.arguments import checked_sides
+from georddjax.robust.homogeneity import homogeneity_p_value
 
 jax.config.update("jax_enable_x64", True)
 MIDDLE = np.linspace(-0.8, 0.8, 17)
@@ -56,14 +58,14 @@ def two_pieces(rng):
 
 def robust(case, points):
     found = gx.robust_cliff(*no_jump.sides(case, case.y), points)
-    return found.band_lower, found.band_upper, found.homogeneity_p_value
+    return found.band_lower, found.band_upper
 
 
 def papers(case, points):
     *sides, _ = no_jump.sides(case, case.y - case.y.mean())
     model = gx.fit(gx.Model(gx.kernels.Matern12(0.7, 0.4), 0.7), sides).model
     band = gx.simultaneous_band(jax.random.key(0), gx.cliff(model, *sides, points))
-    return band.lower, band.upper, np.nan
+    return band.lower, band.upper
 
 
 def rd2d(case, points):
@@ -72,7 +74,7 @@ def rd2d(case, points):
     with warnings.catch_warnings(action="ignore"):
         found = rd2d.rd2d(case.y, case.coords, case.signed > 0, points, params_cov="main")
         table = found.summary(cbands="main").tables["main"]
-    return table["cb.lower"].to_numpy(), table["cb.upper"].to_numpy(), np.nan
+    return table["cb.lower"].to_numpy(), table["cb.upper"].to_numpy()
 
 
 def level(a):
@@ -100,8 +102,7 @@ def cases(data_dir):
         real = {k: partial(no_jump.fake_border, x) for k, x in no_jump.real_sets(data_dir).items()}
         lucas, nyc = real["Lucas County"], real["NYC homes, log"]
         designs |= {"Lucas, level": (lucas, level), "Lucas, hump": (lucas, hump)}
-        designs |= {"NYC, slope": (nyc, slope), "NYC, level": (nyc, level)}
-        designs |= {"counties, level": (real["US counties"], level)}
+        designs |= {"NYC, slope": (nyc, slope)}
     shapes = {"round border": round_border, "two pieces": two_pieces}
     return {name: partial(planted, *design) for name, design in designs.items()} | shapes
 
@@ -109,11 +110,18 @@ def cases(data_dir):
 def study(draw, method, runs, rng):
     rows = []
     for case, points, truth in (draw(rng) for _ in range(runs)):
-        lower, upper, p_value = method(case, points)
-        rows.append([np.all((lower < truth) & (truth < upper)), np.median(upper - lower), p_value])
-    held, width, p_value = np.array(rows).T
-    told = f"held {held.mean():.3f}  width {np.median(width):.2f}"
-    return told + ("" if method != robust else f"  not level {np.mean(p_value < 0.05):.3f}")
+        lower, upper = method(case, points)
+        rows.append([np.all((lower < truth) & (truth < upper)), np.median(upper - lower)])
+    held, width = np.array(rows).T
+    return f"held {held.mean():.3f}  width {np.median(width):.2f}"
+
+
+def not_level(draw, runs, rng):
+    """How often the test of `homogeneity_test()` rejects."""
+    test = jax.jit(homogeneity_p_value)
+    drawn = (draw(rng) for _ in range(runs))
+    found = [test(checked_sides(*no_jump.sides(case, case.y)), at) for case, at, _ in drawn]
+    return np.mean(np.array(found) < 0.05)
 
 
 def placebo_size(table, runs, rng):
@@ -131,7 +139,7 @@ if __name__ == "__main__":
     parser.add_argument("--runs", type=int, default=200)
     parser.add_argument("--peer-runs", type=int, default=20)
     parser.add_argument("--seed", type=int, default=3)
-    parser.add_argument("--cases", nargs="+", help='names of cases, or "placebo"')
+    parser.add_argument("--cases", nargs="+", help='names of cases, or "tests"')
     options = parser.parse_args()
     counts = {robust: options.runs, papers: options.peer_runs}
     counts[rd2d] = options.peer_runs if find_spec("rd2d") else 0
@@ -140,7 +148,15 @@ if __name__ == "__main__":
             if runs and name in (options.cases or [name]):
                 rng = np.random.default_rng([options.seed, *name.encode()])
                 print(f"{name:18}{method.__name__:8}{study(draw, method, runs, rng)}", flush=True)
-    if options.data_dir and "placebo" in (options.cases or ["placebo"]):
-        for name, table in no_jump.real_sets(options.data_dir).items():
-            size = placebo_size(table, options.runs // 2, np.random.default_rng(options.seed))
-            print(f"placebo borders, {name}: size {size:.3f}", flush=True)
+    real = no_jump.real_sets(options.data_dir) if options.data_dir else {}
+    if "tests" in (options.cases or ["tests"]):
+        rng, runs = np.random.default_rng(options.seed), options.runs // 2
+        for effect in (level, hump):
+            share = not_level(partial(planted, no_jump.SMOOTH["sine"], effect), runs, rng)
+            print(f"sine, {effect.__name__}: not level {share:.3f}", flush=True)
+        for name, table in real.items():
+            share = not_level(
+                partial(planted, partial(no_jump.fake_border, table), level), runs, rng
+            )
+            size = placebo_size(table, runs, rng)
+            print(f"{name}: not level {share:.3f}, placebos rejected {size:.3f}", flush=True)

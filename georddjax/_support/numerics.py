@@ -84,3 +84,18 @@ def simulated_p_value(observed: Array, draws: Array) -> Array:
     count = jnp.sum(draws >= observed, dtype=draws.dtype)
     failed = jnp.isnan(observed) | jnp.any(jnp.isnan(draws))
     return jnp.where(failed, jnp.nan, (1 + count) / (1 + len(draws)))
+
+
+def root(function: Callable[[Array], Array], negative: Array, positive: Array) -> Array:
+    """A zero between a point where `function` is negative and one where it is positive."""
+    bracket = lax.stop_gradient(jnp.stack([negative, positive]))
+
+    def bisect(function: Callable[[Array], Array], _: Array) -> Array:
+        def halve(_: int, ends: Array) -> Array:
+            return jnp.where(
+                (function(ends.mean()) > 0) == jnp.array([False, True]), ends.mean(), ends
+            )
+
+        return lax.fori_loop(0, 56, halve, bracket).mean()
+
+    return lax.custom_root(function, bracket[0], bisect, lambda f, b: b / f(jnp.ones_like(b)))

@@ -10,6 +10,8 @@ from scipy.spatial import KDTree
 from scipy.special import ndtr, ndtri
 from shapely import Geometry
 
+from georddjax._support.blas import on_one_thread
+from georddjax._support.compiler import program
 from georddjax._support.inputs import check_count, checked, is_finite, to_host
 from georddjax._support.messages import option
 from georddjax.estimation.jumps import arguments_of
@@ -18,7 +20,9 @@ from georddjax.geometry.estimands import ESTIMANDS, estimand, kernel_density
 from georddjax.geometry.lines import sentinels
 from georddjax.geometry.shifted import distance_to_data
 from georddjax.geometry.splits import MAX_SENTINELS
+from georddjax.robust.arguments import checked_sides
 from georddjax.robust.cliff import RobustCliff, robust_cliff
+from georddjax.robust.homogeneity import homogeneity_p_value
 
 OwnEstimands = Mapping[str, ArrayLike | Callable[[gpd.GeoDataFrame], ArrayLike]]
 _NUGGET = 0.01  # of the variance: what lies between the model's knots, and no weights can cancel
@@ -32,6 +36,16 @@ def find_cliff(sample: BorderSample, count: int, level: float) -> RobustCliff:
     if not is_finite(found):
         raise ValueError("Too few units lie near the border to follow the jump along it.")
     return found
+
+
+def homogeneity(sample: BorderSample) -> pd.Series:
+    """The p-value for a jump that is level along the border."""
+    sides = checked_sides(*arguments_of(sample.at_border))
+    points = sentinels(sample.border, 100) - sample.origin
+    p_value = float(on_one_thread(program(homogeneity_p_value), sides, points))
+    if np.isnan(p_value):
+        raise ValueError("Too few units lie near the border to follow the jump along it.")
+    return pd.Series({"p_value": p_value}, name="homogeneity")
 
 
 def cliff_table(sample: BorderSample, cliff: RobustCliff) -> gpd.GeoDataFrame:

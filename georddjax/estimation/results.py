@@ -118,7 +118,7 @@ class Estimate(Summarised):
     @own_settings()
     def homogeneity_test(self) -> pd.Series:
         """The `p_value` for the test that the jump is the same all along the border."""
-        return pd.Series({"p_value": self._cliff(100).homogeneity_p_value}, name="homogeneity")
+        return along.homogeneity(self._sample)
 
     @own_settings()
     def placebo(self, n_angles: int = 90) -> pd.DataFrame:

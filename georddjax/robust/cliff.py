@@ -20,23 +20,23 @@ from georddjax._support.blas import on_one_thread
 from georddjax._support.compiler import program
 from georddjax._support.inputs import cast, checked
 from georddjax._support.lapack import cholesky, log_determinant, solve_lower, solve_positive
-from georddjax._support.numerics import safe_sqrt, squared_distances
+from georddjax._support.numerics import root, safe_sqrt
 from georddjax._support.pytree import Pytree
 from georddjax.gp.units import Units
+from georddjax.robust.along import feet, knot_covariance, matern, spread_knots
 from georddjax.robust.arguments import checked_level, checked_sides
-from georddjax.robust.feet import feet
 from georddjax.robust.grid import Evidence, weigh
-from georddjax.robust.homogeneity import homogeneity
-from georddjax.robust.mixture import likeliest, root
+from georddjax.robust.mixture import likeliest
 from georddjax.robust.prior import RobustPrior
-from georddjax.robust.strip import Sides, Strip, lay_out
+from georddjax.robust.strip import Sides, lay_out
 
 _KNOTS, _KEPT = 24, 192  # the second: grid points of the other terms, which hold all the weight
 # The candidates for h: Matérn 3/2 with a lengthscale, as a share of the border, and a variance.
-_LENGTHSCALES = np.repeat([1 / 16, 1 / 8, 1 / 4, 1 / 2], 5)
-_VARIANCES = np.tile([0.1, 0.3, 1, 3, 10], 4)
-_WEIGHTS = np.sqrt(_VARIANCES / (1 + _VARIANCES))
-_TYPICAL, _SOUGHT = 7, 11  # the candidates that interpolate between knots, and that the test seeks
+# None is weak, or the band would smooth away a hump that it can hardly see.
+_LENGTHSCALES = np.repeat([1 / 16, 1 / 8, 1 / 4, 1 / 2], 4)
+_VARIANCES = np.tile([1.0, 3, 10, 100], 4)
+_WEIGHTS = np.outer([1, 1, 1, 0.3], [1, 1, 1, 0.3]).ravel()
+_TYPICAL = 4  # the candidate that interpolates between knots, and screens the grid points
 
 
 class RobustCliff(Pytree):
@@ -50,7 +50,6 @@ class RobustCliff(Pytree):
         upper: (R,) its upper end.
         band_lower: (R,) the lower edge of a band that holds all the jumps at once.
         band_upper: (R,) its upper edge.
-        homogeneity_p_value: For the test that the jump is the same all along the border.
     """
 
     mean: Array
@@ -60,7 +59,6 @@ class RobustCliff(Pytree):
     upper: Array
     band_lower: Array
     band_upper: Array
-    homogeneity_p_value: Array
 
 
 def robust_cliff(
@@ -78,6 +76,7 @@ def robust_cliff(
     them. Time and memory are linear in the units.
 
     Example:
+        >>> import numpy as np
         >>> rng = np.random.default_rng(0)
         >>> north, south = rng.random((2, 100, 2))
         >>> treated = Units(north, north[:, 0] + rng.normal(0, 0.1, 100))
@@ -109,51 +108,28 @@ def _robust_cliff(sides: Sides, sentinels: Array, level: Array) -> RobustCliff:
         _band_factor(cov / jnp.outer(sd, sd), level) * sd,
     )
     ends = mean - each, mean + each, mean - all_at_once, mean + all_at_once
-    return RobustCliff(mean, sd, cov, *ends, homogeneity(evidence, roots[_SOUGHT]))
+    return RobustCliff(mean, sd, cov, *ends)
 
 
 def _with_varying_jump(sides: Sides, sentinels: Array) -> tuple[Evidence, Array, Array]:
     """The evidence with h's knots; each candidate's root; and (R, knots + 1): (h, τ) to jumps."""
     strip = lay_out(sides)
-    sentinels = (sentinels - strip.origin[None]) / strip.width
-    knots, length = _knots(strip, sentinels)
+    sentinels = strip.located(sentinels)
+    knots, length = spread_knots(strip, sentinels, _KNOTS)
     lengthscales = length * _LENGTHSCALES.astype(length.dtype)
-    jitter = 1e3 * jnp.finfo(length.dtype).eps ** 0.75 * jnp.eye(_KNOTS, dtype=length.dtype)
-    covs = jax.vmap(partial(_matern, knots, knots))(lengthscales) + jitter[None]
+    covs = jax.vmap(partial(knot_covariance, knots))(lengthscales)
     roots = jnp.sqrt(_VARIANCES.astype(length.dtype))[:, None, None] * lax.map(cholesky, covs)
 
     def signed_kernel(coords: Array, treated: Array) -> Array:
-        kernel = _matern(feet(coords, sentinels, 1), knots, lengthscales[_TYPICAL])
+        kernel = matern(feet(coords, sentinels, 1), knots, lengthscales[_TYPICAL])
         return (treated[:, None] - 0.5) * kernel
 
     in_cells = strip.means_of(signed_kernel, strip.units.coords, strip.treated)
-    both = jnp.vstack([in_cells, _matern(sentinels, knots, lengthscales[_TYPICAL])])
+    both = jnp.vstack([in_cells, matern(sentinels, knots, lengthscales[_TYPICAL])])
     in_cells, between = jnp.split(solve_positive(covs[_TYPICAL], both.T).T, [len(in_cells)])
     evidence = weigh(strip, strip.units.y[:, None], in_cells)
     to_jumps = evidence.scales[0] * jnp.column_stack([between, jnp.ones_like(sentinels[:, 0])])
     return evidence, roots, to_jumps
-
-
-def _matern(a: Array, b: Array, lengthscale: Array) -> Array:
-    scaled = 3**0.5 * safe_sqrt(squared_distances(a, b)) / lengthscale
-    return (1 + scaled) * jnp.exp(-scaled)
-
-
-def _knots(strip: Strip, sentinels: Array) -> tuple[Array, Array]:
-    """Points spread over the sentinels and the cells' feet, and the length of border they span."""
-    filled = strip.sums(strip.counted)[:, None] > 0
-    on_border = feet(strip.means(strip.units.coords), sentinels, 1)
-    points = jnp.vstack([sentinels, jnp.where(filled, on_border, sentinels[:1])])
-
-    def farthest(squares: Array, _: None) -> tuple[Array, Array]:
-        knot = points[jnp.argmax(squares)]
-        return jnp.minimum(squares, squared_distances(points, knot[None])[:, 0]), knot
-
-    from_the_centre = squared_distances(points, sentinels.mean(axis=0)[None])[:, 0]
-    start = points[jnp.argmax(from_the_centre)]
-    rest = lax.scan(farthest, squared_distances(points, start[None])[:, 0], length=_KNOTS - 1)[1]
-    knots = jnp.vstack([start, rest])
-    return knots, jnp.maximum(safe_sqrt(12 * knots.var(axis=0).sum()), 1e-6)
 
 
 def _components(evidence: Evidence, roots: Array) -> tuple[Array, Array, Array]:

@@ -7,8 +7,9 @@ robust test finds no jump there, so it stays valid however weak the first stage 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from georddjax._support.numerics import root
 from georddjax.robust.grid import Evidence
-from georddjax.robust.mixture import Mixture, RobustEffect, jump_in, root
+from georddjax.robust.mixture import Mixture, RobustEffect, jump_in
 
 _ANGLES = 65  # odd, so that the estimate is among them
 

@@ -1,35 +1,89 @@
 """The test that the jump is the same all along the border.
 
-At each grid point of the model with a level jump, the statistic is how much a varying one would
-explain. Its null law is a weighted sum of χ²₁ variables. The p-values are averaged over the grid.
+The statistic is how much a jump h(a) that varies would explain, given a level one. Its null law is
+a weighted sum of χ²₁ variables. Two guards keep real surfaces from passing for such a jump:
+
+- The null model has a wave along the border, and a slope across it that varies along it.
+- The same statistic is found at a copy of the border within each side. If it is larger there than
+  the model expects, that at the border is scaled down by as much.
+
+The p-values are averaged over the grid of the other terms.
 """
 
+from functools import partial
+
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import ndtr
 
-from georddjax._support.lapack import solve_positive
-from georddjax.robust.grid import Evidence
+from georddjax._support.lapack import cholesky, solve_lower, solve_positive
+from georddjax.gp.likelihood import integrate_out
+from georddjax.robust.along import feet, knot_covariance, matern, spread_knots
+from georddjax.robust.grid import Evidence, weigh
 from georddjax.robust.mixture import jump_in, likeliest
+from georddjax.robust.strip import Sides, Strip, lay_out
 
-_KEPT = 96
+_KNOTS, _KEPT = 12, 96
+_LENGTHSCALE = 0.25  # as a share of the border
+_SHARED, _SOUGHT = 3.0, 0.3  # the variances of the null model's two terms, and of h
+_SHIFT = 0.5  # of the copies, in typical distances
 
 
-def homogeneity(evidence: Evidence, factor: Array) -> Array:
-    """The p-value against h = factor × standard normals, whose knots lead the Gram matrices."""
-    level_jump = evidence.replace(gram=evidence.gram[:, -2:, -2:])
-    weights = jump_in(level_jump, jnp.ones_like(evidence.scales)).weights
+def homogeneity_p_value(sides: Sides, sentinels: Array) -> Array:
+    """For checked arguments of `robust_cliff`."""
+    strip = lay_out(sides)
+    evidence = weigh(strip, strip.units.y[:, None], _terms(strip, strip.located(sentinels)))
+
+    def under_the_null(gram: Array) -> tuple[Array, Array]:
+        rest = integrate_out(gram, jnp.zeros_like(gram[0, 0]), 2 * _KNOTS)
+        return rest.gram, rest.log_det
+
+    grams, log_dets = lax.map(under_the_null, evidence.gram)
+    null = Evidence(
+        grams[:, -2:, -2:], evidence.log_weight - log_dets / 2, evidence.freedom, evidence.scales
+    )
+    weights = jump_in(null, jnp.ones_like(null.scales)).weights
     kept = likeliest(weights, _KEPT)
+    return (
+        weights[kept] @ lax.map(partial(_p_value, null.freedom), grams[kept]) / weights[kept].sum()
+    )
 
-    def p_value(gram: Array) -> Array:
-        rest = gram - jnp.outer(gram[-2], gram[-2]) / gram[-2, -2]  # given the level jump
-        information, score = factor.T @ rest[:-2, :-2] @ factor, factor.T @ rest[:-2, -1]
-        identity = jnp.eye(len(score), dtype=score.dtype)
-        solved = solve_positive(identity + information, jnp.column_stack([information, score]))
-        noise = jnp.maximum(rest[-1, -1] / evidence.freedom, 1e4 * jnp.finfo(gram.dtype).eps)
-        return _tail(solved[:, :-1], score @ solved[:, -1] / noise)
 
-    return weights[kept] @ lax.map(p_value, evidence.gram[kept]) / weights[kept].sum()
+def _terms(strip: Strip, sentinels: Array) -> Array:
+    """(cells, 5 × knots): the wave, the slope, and the jumps at the border and at its two copies."""
+    knots, length = spread_knots(strip, sentinels, _KNOTS)
+
+    def columns(coords: Array, r: Array, treated: Array) -> Array:
+        kernel = matern(feet(coords, sentinels, 1), knots, _LENGTHSCALE * length)
+        steps = [treated, (r > _SHIFT).astype(r.dtype), (r > -_SHIFT).astype(r.dtype)]
+        across = [_SHARED**0.5 * x for x in (jnp.ones_like(r), jnp.tanh(r) / 2)]
+        across += [_SOUGHT**0.5 * (step - 0.5) for step in steps]
+        return jnp.hstack([x[:, None] * kernel for x in across])
+
+    means = strip.means_of(columns, strip.units.coords, strip.running, strip.treated)
+    lower = cholesky(knot_covariance(knots, _LENGTHSCALE * length))
+    return solve_lower(lower, means.reshape(-1, _KNOTS).T).T.reshape(means.shape)
+
+
+def _p_value(freedom: Array, gram: Array) -> Array:
+    """From the Gram matrix of the three jumps' terms, the side and the outcome."""
+    statistic, form = _explained(freedom, gram, 0)
+    given_h = integrate_out(gram, jnp.zeros_like(statistic), _KNOTS).gram
+    at_copies, forms = lax.map(partial(_explained, freedom, given_h), jnp.array([0, _KNOTS]))
+    excess = at_copies.sum() / jnp.maximum(jax.vmap(jnp.trace)(forms).sum(), 1e-12)
+    return _tail(form, statistic / jnp.maximum(excess, 1))
+
+
+def _explained(freedom: Array, gram: Array, first: Array | int) -> tuple[Array, Array]:
+    """What one term explains beside a level jump, in noise variances; and M, for its null z'Mz."""
+    rest = gram - jnp.outer(gram[-2], gram[-2]) / gram[-2, -2]
+    own = first + jnp.arange(_KNOTS)
+    information, score = rest[own][:, own], rest[own, -1]
+    identity = jnp.eye(_KNOTS, dtype=score.dtype)
+    solved = solve_positive(identity + information, jnp.column_stack([information, score]))
+    noise = jnp.maximum(rest[-1, -1] / freedom, 1e4 * jnp.finfo(gram.dtype).eps)
+    return score @ solved[:, -1] / noise, solved[:, :-1]
 
 
 def _tail(form: Array, statistic: Array) -> Array:

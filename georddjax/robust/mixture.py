@@ -1,11 +1,10 @@
 """The posterior of a jump: a mixture of Student's t laws, one for each grid point."""
 
-from collections.abc import Callable
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from georddjax._support.numerics import root
 from georddjax._support.pytree import Pytree
 from georddjax.robust.grid import Evidence
 
@@ -91,18 +90,3 @@ def _normal_deviate(t: Array, freedom: Array) -> Array:
     """The z with the same tail as Student's t, by the approximation of Wallace (1959)."""
     x = jnp.maximum(t**2 / freedom, 1e-12)
     return t * jnp.sqrt(jnp.log1p(x) / x) * (8 * freedom + 1) / (8 * freedom + 3)
-
-
-def root(function: Callable[[Array], Array], negative: Array, positive: Array) -> Array:
-    """A zero between a point where `function` is negative and one where it is positive."""
-    bracket = lax.stop_gradient(jnp.stack([negative, positive]))
-
-    def bisect(function: Callable[[Array], Array], _: Array) -> Array:
-        def halve(_: int, ends: Array) -> Array:
-            return jnp.where(
-                (function(ends.mean()) > 0) == jnp.array([False, True]), ends.mean(), ends
-            )
-
-        return lax.fori_loop(0, 56, halve, bracket).mean()
-
-    return lax.custom_root(function, bracket[0], bisect, lambda f, b: b / f(jnp.ones_like(b)))

@@ -20,10 +20,10 @@ from georddjax._support.lapack import cholesky, solve_lower
 from georddjax._support.numerics import safe_sqrt
 from georddjax.gp.units import Units, dtype_of
 from georddjax.robust import grid, surface
+from georddjax.robust.along import feet
 from georddjax.robust.arguments import checked_level, checked_regions
 from georddjax.robust.cells import in_cells, noise_of
 from georddjax.robust.clusters import members
-from georddjax.robust.feet import feet
 from georddjax.robust.mixture import RobustEffect, jump_in, summarise
 from georddjax.robust.prior import RobustPrior, checked_prior
 from georddjax.robust.spectral import Spectrum
@@ -111,7 +111,7 @@ def _robust_placebo(whole: Sides, lines: tuple[Array, Array], level: Array) -> R
 
 
 def _split(strip: Strip, line: tuple[Array, Array]) -> Strip:
-    coords, sentinels = strip.units.coords, (line[1] - strip.origin[None]) / strip.width
+    coords, sentinels = strip.units.coords, strip.located(line[1])
     distance = safe_sqrt(jnp.sum((coords - feet(coords, sentinels, jnp.inf)) ** 2, axis=1))
     return strip.split(line[0].astype(coords.dtype), distance)
 

@@ -54,6 +54,10 @@ class Strip(Pytree):
         """(n,) 1 for a unit whose weight is not 0."""
         return (self.units.weights != 0).astype(self.treated.dtype)
 
+    def located(self, points: Array) -> Array:
+        """Points of the user's plane, in the coordinates of `units`."""
+        return (points - self.origin[None]) / self.width
+
     def split(self, treated: Array, distance: Array) -> "Strip":
         """The same cells, with the units on these sides of a border, and this far from it."""
         distance, share = self.counted * distance, self.counted / self.counted.sum()

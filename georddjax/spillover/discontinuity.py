@@ -3,6 +3,7 @@
 Here x is the running variable less the cutoff, and arrays over sides are ordered (left, right).
 """
 
+from dataclasses import field
 from typing import Any
 
 import jax
@@ -11,10 +12,18 @@ import numpy as np
 from jax import Array
 
 from georddjax._support.inputs import as_scale, cast, checked, known, working_dtype
-from georddjax._support.lapack import solve_positive
 from georddjax._support.pytree import Pytree
+from georddjax.local.bandwidths import cct_rule, ik_rule
+from georddjax.local.lines import inverse_2x2, moment_matrix, powers, triangular_weights
+from georddjax.local.running import Running, neighbour_residuals
 
 MIN_UNITS = 5
+
+
+class Rule(Pytree):
+    """A way to choose the bandwidth: "ik" or "cct"."""
+
+    name: str = field(metadata={"static": True})
 
 
 class LocalLinear(Pytree):
@@ -34,16 +43,16 @@ class LocalLinear(Pytree):
 def ik_bandwidth(y: Any, running: Any, cutoff: Any = 0.0) -> Array:
     """The bandwidth of Imbens and Kalyanaraman (2012) for the triangular kernel."""
     y, x, _ = prepare_discontinuity(y, running, cutoff, "ik")
-    return require_finite(optimal_bandwidth(y, x))
+    return require_finite(ik_rule(y, x, jnp.ones_like(y)))
 
 
 def local_linear(y: Any, running: Any, cutoff: Any = 0.0, bandwidth: Any = "ik") -> LocalLinear:
-    """The usual discontinuity estimate. `bandwidth` is "ik", a number, or a (left, right) pair."""
+    """The usual discontinuity estimate. `bandwidth` is as in `sample`."""
     return require_finite(_local_linear(*prepare_discontinuity(y, running, cutoff, bandwidth)))
 
 
 @jax.jit
-def _local_linear(y: Array, x: Array, bandwidth: Array | None) -> LocalLinear:
+def _local_linear(y: Array, x: Array, bandwidth: Array | Rule) -> LocalLinear:
     bandwidth = chosen_bandwidth(y, x, bandwidth)
     weights, design = triangular_weights(x, bandwidth), powers(x, 2)
     inverses = inverse_2x2(moment_matrix(weights @ powers(x, 3)))
@@ -53,76 +62,30 @@ def _local_linear(y: Array, x: Array, bandwidth: Array | None) -> LocalLinear:
     return LocalLinear(lines[1, 0] - lines[0, 0], jnp.sqrt(variance), bandwidth)
 
 
-def sides(x: Array) -> Array:
-    """(2, n) indicators. A unit at the cutoff is on the right."""
-    return jnp.stack([x < 0, x >= 0]).astype(x.dtype)
-
-
-def powers(x: Array, count: int) -> Array:
-    """(n, count): 1, x, x², ..."""
-    return jnp.stack([x**k for k in range(count)], axis=1)
-
-
-def triangular_weights(x: Array, bandwidth: Array) -> Array:
-    """(2, n)."""
-    return sides(x) * jnp.maximum(0, 1 - jnp.abs(x)[None] / bandwidth[:, None])
-
-
-def moment_matrix(moments: Array) -> Array:
-    """X'WX for polynomial columns X, from the weighted sums of the powers of x."""
-    size = (moments.shape[-1] + 1) // 2
-    return moments[..., np.add.outer(np.arange(size), np.arange(size))]
-
-
-def inverse_2x2(matrices: Array) -> Array:
-    """In closed form, which under `vmap` is far faster than a loop of LAPACK calls."""
-    a, b, d = matrices[..., 0, 0], matrices[..., 0, 1], matrices[..., 1, 1]
-    adjugate = jnp.stack([jnp.stack([d, -b], -1), jnp.stack([-b, a], -1)], -2)
-    return adjugate / (a * d - b * b)[..., None, None]
-
-
-def chosen_bandwidth(y: Array, x: Array, given: Array | None) -> Array:
-    """(2,): the given bandwidths, or else the optimal one."""
-    return jnp.full(2, optimal_bandwidth(y, x)) if given is None else given
-
-
-@jax.jit
-def optimal_bandwidth(y: Array, x: Array) -> Array:
-    """The three steps of the rule. It works in units of sd(x), on which the result scales."""
-    n, scale = len(x), jnp.std(x, ddof=1)
-    x, y, side = x / scale, y - y.mean(), sides(x)
-
-    pilot = 1.84 * n ** (-1 / 5)
-    near = side * (jnp.abs(x) <= pilot)[None]
-    counts = near.sum(axis=1)
-    density = counts.sum() / (2 * n * pilot)
-    variances = (near @ y**2 - (near @ y) ** 2 / counts) / (counts - 1)
-
-    cubic = jnp.column_stack([side[1], powers(x, 4)])
-    third = 6 * solve_positive(cubic.T @ cubic, cubic.T)[-1] @ y
-    second_pilot = (7200 * variances / (density * third**2 * side.sum(axis=1))) ** (1 / 7)
-    near = side * (jnp.abs(x)[None] <= second_pilot[:, None])
-    gram, products = moment_matrix(near @ powers(x, 5)), (near * y[None]) @ powers(x, 3)
-    last_row = jnp.cross(gram[:, 0], gram[:, 1])  # of the inverse, up to the determinant
-    curvatures = 2 * jnp.sum(last_row * products, 1) / jnp.sum(last_row * gram[:, 2], 1)
-    curvatures = jnp.where(gram[:, 0, 0] < 3, jnp.nan, curvatures)
-
-    penalty = jnp.sum(2160 * variances / (gram[:, 0, 0] * second_pilot**4))
-    bias = (curvatures[1] - curvatures[0]) ** 2 + penalty
-    return scale * (480 * variances.sum() / (density * n * bias)) ** (1 / 5)
+def chosen_bandwidth(y: Array, x: Array, given: Array | Rule) -> Array:
+    """(2,): the given bandwidths, or else those of the rule."""
+    if not isinstance(given, Rule):
+        return given
+    ones = jnp.ones_like(y)
+    if given.name == "ik":
+        return jnp.full(2, ik_rule(y, x, ones))
+    data = Running(x, y, ones, y[:, None][:, :0])
+    return jnp.full(2, cct_rule(data, neighbour_residuals(data)).main)
 
 
 def prepare_discontinuity(
     y: Any, running: Any, cutoff: Any, bandwidth: Any
 ) -> tuple[Any, Any, Any]:
-    """Checked y and x, and the bandwidths (2,) or None for the optimal one."""
+    """Checked y and x, and the bandwidths (2,) or their `Rule`."""
     y = checked(y, "y", "n")
     running, cutoff = checked(running, "running", len(y)), checked(cutoff, "cutoff")
     dtype = working_dtype(y, running)
     if isinstance(bandwidth, str):
-        if bandwidth != "ik":
-            raise ValueError(f'bandwidth must be "ik", a number or a pair, but is {bandwidth!r}.')
-        bandwidth = None
+        if bandwidth not in ("ik", "cct"):
+            raise ValueError(
+                f'bandwidth must be "ik", "cct", a number or a pair, but is {bandwidth!r}.'
+            )
+        bandwidth = Rule(bandwidth)
     else:
         bandwidth = as_scale(bandwidth, "bandwidth", allow_zero=False)
         if np.shape(bandwidth) not in ((), (2,)):
@@ -132,7 +95,7 @@ def prepare_discontinuity(
     x, outcomes = running - cutoff, known(y)
     if outcomes is not None and len(y) and np.ptp(outcomes.astype(float)) == 0:
         raise ValueError("y is constant, so it cannot jump.")
-    _check_sides(known(x), None if bandwidth is None else known(bandwidth))
+    _check_sides(known(x), None if isinstance(bandwidth, Rule) else known(bandwidth))
     return cast((y, x, bandwidth), dtype)
 
 

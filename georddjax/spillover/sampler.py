@@ -12,6 +12,7 @@ from georddjax._support.inputs import cast, check_count, checked, first_dependen
 from georddjax._support.numerics import map_in_chunks
 from georddjax._support.pytree import Pytree
 from georddjax.spillover.discontinuity import (
+    Rule,
     chosen_bandwidth,
     prepare_discontinuity,
     require_finite,
@@ -90,8 +91,8 @@ def sample(
             index of pandas data. Results are in the order of the data.
         cutoff: Units at or above it are treated.
         covariates: (n, p) X, without a constant. Their spatial lags are added.
-        bandwidth: "ik" to apply the rule of `ik_bandwidth` at every draw; a number; or a
-            (left, right) pair.
+        bandwidth: A number; a (left, right) pair; or a rule to apply at every draw: "ik", that of
+            `ik_bandwidth`, or "cct", that of Calonico, Cattaneo and Titiunik (2014).
         draws: The number of draws in each chain.
         chains: The number of chains, which adds a first axis.
         unlagged: (n, r) further covariates that get no lag, such as indicators of the graph's
@@ -149,7 +150,7 @@ def _sample(
     x: Array,
     graph: Graph,
     design: Array,
-    bandwidth: Array | None,
+    bandwidth: Array | Rule,
     priors: Priors,
     draws: int,
     chains: int | None,

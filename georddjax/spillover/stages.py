@@ -11,7 +11,7 @@ from jax import Array
 
 from georddjax._support.lapack import cholesky, solve_lower, solve_upper
 from georddjax._support.pytree import Pytree
-from georddjax.spillover.discontinuity import inverse_2x2, moment_matrix, powers, triangular_weights
+from georddjax.local.lines import inverse_2x2, moment_matrix, powers, triangular_weights
 from georddjax.spillover.graph import Graph
 from georddjax.spillover.priors import Priors
 

@@ -1,0 +1,1 @@
+"""Local polynomials in the signed distance, with their bandwidths and errors."""

@@ -1,0 +1,38 @@
+"""The local linear jump, with a bias-corrected interval (Calonico, Cattaneo and Titiunik 2014)."""
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import ndtri
+
+from georddjax._support.numerics import two_sided_p_value
+from georddjax.local.bandwidths import Bandwidths, cct_rule
+from georddjax.local.lines import smoothers
+from georddjax.local.running import (
+    LocalEffect,
+    Running,
+    adjustment,
+    local_variance,
+    neighbour_residuals,
+    unexplained,
+)
+
+
+def local_linear(data: Running, given: Bandwidths, level: Array) -> LocalEffect:
+    """`mean` is the plain jump. `sd`, the interval and the p-value are those of the corrected one.
+
+    Bandwidths of 0 are chosen from the data. Covariates enter as in Calonico et al. (2019).
+    """
+    neighbours = neighbour_residuals(data)
+    chosen = zip(given, cct_rule(data, neighbours), strict=True)
+    main, bias = (jnp.where(own > 0, own, best) for own, best in chosen)
+    near, wide = data.kernel(main), data.kernel(bias)
+    plain = smoothers(data.x, near, 1)[:, 0]
+    corrected = plain - (plain @ data.x**2)[:, None] * smoothers(data.x, wide, 2)[:, 2]
+    mix = adjustment(unexplained(data.x, data.columns, near, 1), near.sum(axis=0))
+    mean, centre = ((w[1] - w[0]) @ data.columns @ mix for w in (plain, corrected))
+    sd = jnp.sqrt(local_variance(data, corrected, neighbours, mix, wide, 2))
+    half = ndtri((1 + level) / 2) * sd
+    extras = {"bandwidth": main, "bias_bandwidth": bias, "corrected_mean": centre}
+    return LocalEffect(
+        mean, sd, centre - half, centre + half, two_sided_p_value(centre, sd), extras
+    )

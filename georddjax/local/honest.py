@@ -1,0 +1,112 @@
+"""The local linear jump, with the bias-aware interval of Armstrong and Kolesár (2020).
+
+If neither side's second derivative exceeds M, the bias is at most M/2 times the weighted sum of the
+squared distances. The interval is widened by just enough to cover with that much bias.
+"""
+
+from functools import partial
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.special import ndtr
+
+from georddjax._support.numerics import root
+from georddjax.local.bandwidths import ik_rule
+from georddjax.local.lines import sides, smoothers
+from georddjax.local.running import (
+    LocalEffect,
+    Running,
+    adjustment,
+    neighbour_residuals,
+    unexplained,
+    variance_of,
+)
+
+_GOLDEN = (5**0.5 - 1) / 2
+
+
+def bias_aware(data: Running, bandwidth: Array, curvature: Array, level: Array) -> LocalEffect:
+    """A `bandwidth` of 0 minimises the worst squared error, and M < 0 takes `rule_of_thumb`.
+
+    Covariates are taken out of the outcome first, by a fit at the bandwidth that it has alone.
+    """
+    adjusted = data.replace(covariates=data.covariates[:, :0])
+    if data.covariates.shape[1]:
+        pilot = data.kernel(_settled(adjusted, bandwidth, curvature)[0])
+        mix = adjustment(unexplained(data.x, data.columns, pilot, 1), pilot.sum(axis=0))
+        adjusted = adjusted.replace(y=data.columns @ mix)
+    bandwidth, curvature = _settled(adjusted, bandwidth, curvature)
+    kernel = data.kernel(bandwidth)
+    residuals = unexplained(data.x, data.columns, kernel, 1)
+    mix = adjustment(residuals, kernel.sum(axis=0))
+    weights, bias_per_curvature = _weights(data, bandwidth)
+    noise = neighbour_residuals(data, weighted=True) if data.clusters is None else residuals
+    mean, sd = (
+        weights @ data.columns @ mix,
+        jnp.sqrt(variance_of(weights * (noise @ mix), data.clusters)),
+    )
+
+    def tail(z: Array, bias: Array) -> Array:
+        return ndtr(bias - z) + ndtr(-bias - z)
+
+    worst, z, zero = curvature * bias_per_curvature / sd, jnp.abs(mean) / sd, jnp.zeros_like(sd)
+    half = sd * root(lambda critical: 1 - level - tail(critical, worst), zero, worst + 10)
+    turning = root(lambda bias: tail(z, bias) - (1 - level), zero, z + 10) * sd / bias_per_curvature
+    extras = {"bandwidth": bandwidth, "curvature": curvature}
+    extras["turning_curvature"] = jnp.where(tail(z, zero) < 1 - level, turning, 0)
+    return LocalEffect(mean, sd, mean - half, mean + half, tail(z, worst), extras)
+
+
+def _weights(data: Running, bandwidth: Array) -> tuple[Array, Array]:
+    """(n,) the jump's weights on the outcomes, and its largest bias for M = 1."""
+    left, right = smoothers(data.x, data.kernel(bandwidth), 1)[:, 0]
+    return right - left, jnp.abs((left + right) @ data.x**2) / 2
+
+
+def _settled(data: Running, bandwidth: Array, curvature: Array) -> tuple[Array, Array]:
+    curvature = jnp.where(curvature >= 0, curvature, rule_of_thumb(data))
+    return jnp.where(bandwidth > 0, bandwidth, _best_bandwidth(data, curvature)), curvature
+
+
+def rule_of_thumb(data: Running) -> Array:
+    """The largest second derivative of a quartic fitted to all of each side."""
+    on_side = sides(data.x) * data.counted[None]
+    _, _, b, c, d = (smoothers(data.x, on_side, 4) @ data.y).T
+    ends = [
+        f(jnp.where(on_side > 0, data.x[None], jnp.nan), axis=1) for f in (jnp.nanmin, jnp.nanmax)
+    ]
+    at = jnp.stack([*ends, jnp.clip(-c / (4 * d), *ends)])
+    return jnp.abs(2 * b[None] + 6 * c[None] * at + 12 * d[None] * at**2).max()
+
+
+def _best_bandwidth(data: Running, curvature: Array) -> Array:
+    """By golden sections, with each side's noise judged at the bandwidth of `ik_rule`."""
+    data, curvature = lax.stop_gradient((data, curvature))
+    on_side, distance = sides(data.x) * data.counted[None], jnp.abs(data.x)
+    ordered = jnp.sort(jnp.where(on_side > 0, distance[None], jnp.inf), axis=1)
+    distinct = jnp.cumsum(ordered != jnp.roll(ordered, 1, axis=1), axis=1)
+    least = jnp.max(jnp.where((distinct <= 3) & jnp.isfinite(ordered), ordered, 0))
+    most = jnp.max(data.counted * distance)
+    kernel = data.kernel(
+        jnp.maximum(jnp.nan_to_num(ik_rule(data.y, data.x, data.counted), nan=most), 1.01 * least)
+    )
+    squares = data.weights * unexplained(data.x, data.y[:, None], kernel, 1)[:, 0] ** 2
+    near = (kernel > 0).astype(squares.dtype)
+    noise = (
+        (near @ squares / near.sum(axis=1)) @ on_side / jnp.where(data.weights > 0, data.weights, 1)
+    )
+    risk = partial(_worst_squared_error, data, curvature, noise)
+
+    def narrow(_: int, ends: Array) -> Array:
+        inner = ends[::-1] + _GOLDEN * (ends - ends[::-1])
+        low, high = lax.map(risk, inner)
+        return jnp.where(low < high, ends.at[1].set(inner[1]), ends.at[0].set(inner[0]))
+
+    return jnp.exp(lax.fori_loop(0, 30, narrow, jnp.log(jnp.stack([least, most]))).mean())
+
+
+def _worst_squared_error(
+    data: Running, curvature: Array, noise: Array, log_bandwidth: Array
+) -> Array:
+    weights, bias_per_curvature = _weights(data, jnp.exp(log_bandwidth))
+    return (curvature * bias_per_curvature) ** 2 + weights**2 @ noise

@@ -1,0 +1,104 @@
+"""Least squares on a polynomial in distance or location, with segment effects (Dell 2010)."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.special import ndtri
+
+from georddjax._support.lapack import eigh, solve_positive
+from georddjax._support.numerics import ratio, safe_sqrt, squared_distances, two_sided_p_value
+from georddjax.local.lines import powers, sides
+from georddjax.local.running import LocalEffect, Running, small_sample_factor, variance_of
+
+_TILE = 512
+
+
+def distance_terms(x: Array, degree: int) -> Array:
+    """(n, 2 × degree): each side's own powers of the signed distance."""
+    return jnp.hstack([side[:, None] * powers(x, degree + 1)[:, 1:] for side in sides(x)])
+
+
+def coordinate_terms(coords: Array, degree: int) -> Array:
+    """All products of the two coordinates up to this degree, which both sides share."""
+    a, b = (powers(axis, degree + 1) for axis in coords.T)
+    pairs = [(i, j) for i in range(degree + 1) for j in range(degree + 1 - i)][1:]
+    return jnp.hstack([coords[:, :0], *((a[:, i] * b[:, j])[:, None] for i, j in pairs)])
+
+
+def polynomial(
+    data: Running,
+    terms: Array,
+    segments: Array,
+    level: Array,
+    conley: tuple[Array, Array] | None = None,
+) -> LocalEffect:
+    """The coefficient of the side, beside (n, k) `terms` and an effect for each of the `segments`.
+
+    Those are (n,) whole numbers below n. The errors allow for uneven noise (HC1), or for the data's
+    clusters (CR1), or with `conley`, the coordinates and a cutoff, for Conley's (1999) correlation.
+    """
+    weights, n = data.weights, len(data.y)
+    columns = jnp.column_stack([sides(data.x)[1], data.y, terms, data.covariates])
+    sums = jax.ops.segment_sum(jnp.column_stack([weights, weights[:, None] * columns]), segments, n)
+    within = columns - ratio(sums[:, 1:], sums[:, :1])[segments]
+    # Each term is scaled by its own size, so that one that the segments explain counts as 0.
+    others = ratio(within[:, 2:], safe_sqrt(weights @ columns[:, 2:] ** 2)[None])
+    inverse, rank = _pseudoinverse(others.T @ (weights[:, None] * others))
+    side, y = (
+        within[:, :2] - others @ (inverse @ (others.T @ (weights[:, None] * within[:, :2])))
+    ).T
+
+    spread = weights @ side**2
+    spread = jnp.where(spread > 1e-10 * weights.sum(), spread, jnp.nan)  # the side is explained
+    mean = weights @ (side * y) / spread
+    scores = weights * side * (y - mean * side) / spread
+    if conley is None:
+        count = 1 + rank + jnp.sum(sums[:, 0] > 0, dtype=y.dtype)
+        variance = small_sample_factor(data.counted, data.clusters, count)
+        variance *= variance_of(scores, data.clusters)
+    else:
+        variance = conley_variance(scores, *conley)
+    sd = jnp.sqrt(variance)
+    half = ndtri((1 + level) / 2) * sd
+    return LocalEffect(mean, sd, mean - half, mean + half, two_sided_p_value(mean, sd))
+
+
+def _pseudoinverse(gram: Array) -> tuple[Array, Array]:
+    """And the rank."""
+    if len(gram) == 0:
+        return gram, gram.sum()
+    values, vectors = eigh(lax.stop_gradient(gram))
+    null = (values < 1e3 * jnp.finfo(gram.dtype).eps * len(gram)).astype(gram.dtype)
+    # With its null space filled in, the matrix has an inverse whose derivative is safe.
+    filler = vectors * null[None] @ vectors.T
+    return solve_positive(gram + filler, jnp.eye(len(gram), dtype=gram.dtype)) - filler, jnp.sum(
+        1 - null
+    )
+
+
+def conley_variance(scores: Array, coords: Array, cutoff: Array) -> Array:
+    """Σ scores × scores × (1 − distance/cutoff)₊ over all pairs, a tile at a time."""
+    count = -(-len(scores) // _TILE)
+    # In order along one axis, most pairs of tiles are too far apart to matter.
+    order = jnp.argsort(jnp.where(scores == 0, jnp.inf, lax.stop_gradient(coords[:, 0])))
+    padding = count * _TILE - len(scores)
+    values = jnp.pad(scores[order], (0, padding)).reshape(count, _TILE)
+    points = jnp.pad(coords[order], ((0, padding), (0, 0)), "edge").reshape(count, _TILE, -1)
+    first, last, used = points[..., 0].min(axis=1), points[..., 0].max(axis=1), values.any(axis=1)
+
+    @jax.checkpoint
+    def product(i: Array, j: Array) -> Array:
+        distances = safe_sqrt(squared_distances(points[i], points[j]))
+        return (
+            values[i]
+            @ jnp.maximum(1 - distances / cutoff, 0)
+            @ values[j]
+            * jnp.where(i < j, 2, 1).astype(values.dtype)
+        )
+
+    def add(total: Array, pair: tuple[Array, Array]) -> tuple[Array, None]:
+        i, j = pair
+        near = used[i] & used[j] & (first[j] - last[i] < cutoff)
+        return total + lax.cond(near, product, lambda *_: jnp.zeros_like(total), i, j), None
+
+    return lax.scan(add, jnp.zeros_like(scores[0]), jnp.triu_indices(count))[0]

@@ -1,0 +1,139 @@
+"""Units along a running variable, and how noisy a weighted sum of their outcomes is."""
+
+from dataclasses import field
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from georddjax._support.lapack import solve_positive
+from georddjax._support.numerics import ratio, safe_sqrt
+from georddjax._support.pytree import Pytree
+from georddjax.local.lines import powers, smoothers, triangular_weights
+
+_NEIGHBOURS = 3
+
+
+class Running(Pytree):
+    """What the local methods take. A row of weight 0 does not count, and must be finite."""
+
+    x: Array  # (n,) the signed distance; a unit at 0 is treated
+    y: Array  # (n,)
+    weights: Array  # (n,)
+    covariates: Array  # (n, p)
+    clusters: Array | None = None  # (n,) whole numbers below n
+
+    @property
+    def counted(self) -> Array:
+        """(n,) 1 for a unit whose weight is not 0."""
+        return (self.weights > 0).astype(self.y.dtype)
+
+    @property
+    def columns(self) -> Array:
+        """(n, 1 + p): the outcome, then the covariates."""
+        return jnp.column_stack([self.y, self.covariates])
+
+    def kernel(self, bandwidth: Array) -> Array:
+        """(2, n) triangular weights, for one bandwidth or a pair."""
+        return self.weights[None] * triangular_weights(
+            self.x, bandwidth * jnp.ones(2, self.x.dtype)
+        )
+
+
+class LocalEffect(Pytree):
+    """A jump, treated minus control, with the five fields of `robust_late`."""
+
+    mean: Array
+    sd: Array
+    lower: Array
+    upper: Array
+    p_value: Array
+    extras: dict[str, Array] = field(default_factory=dict)  # what is particular to the method
+
+
+def unexplained(x: Array, columns: Array, kernel: Array, order: int) -> Array:
+    """(n, k) columns less each side's local polynomial."""
+    coefficients, terms = smoothers(x, kernel, order) @ columns, powers(x, order + 1)
+    return columns - jnp.where(x[:, None] >= 0, terms @ coefficients[1], terms @ coefficients[0])
+
+
+def adjustment(residuals: Array, weights: Array) -> Array:
+    """(1 + p,): the mix of the outcome and the covariates that leaves the least of `residuals`.
+
+    A covariate that is constant here, or repeats others, takes no part.
+    """
+    gram, one = residuals.T @ (weights[:, None] * residuals), jnp.ones_like(weights[:1])
+    if len(gram) == 1:
+        return one
+    size = jnp.diagonal(gram)[1:]
+    ridge = jnp.diag(1e4 * jnp.finfo(gram.dtype).eps * (size + size.max() + weights.sum()))
+    return jnp.concatenate([one, -solve_positive(gram[1:, 1:] + ridge, gram[1:, 0])])
+
+
+def neighbour_residuals(data: Running, weighted: bool = False) -> Array:
+    """(n, 1 + p): each column less its mean over the three nearest units on the side, with ties.
+
+    They are scaled so that a square estimates the unit's noise variance (Abadie and Imbens 2006).
+    If `weighted`, so is that mean.
+    """
+    n, far = len(data.x), 4 * jnp.abs(data.x).max()
+    x = jax.lax.stop_gradient(jnp.where(data.weights > 0, data.x, 2 * far))
+    values, group = jnp.unique(x, return_inverse=True, size=n, fill_value=2 * far)
+    size = data.weights if weighted else data.counted
+    own = jnp.column_stack([data.counted, size, size[:, None] * data.columns])
+    sums, here = jax.ops.segment_sum(own, group, n), jnp.arange(n)
+
+    def gap(other: Array) -> Array:
+        usable = (other >= 0) & (other < n) & ((values[other] >= 0) == (values >= 0))
+        return jnp.where(usable & (values[other] < far), jnp.abs(values[other] - values), jnp.inf)
+
+    def widen(_: int, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        total, below, above = state
+        down, up, short = gap(below), gap(above), total[:, 0] <= _NEIGHBOURS
+        nearest = jnp.minimum(down, up) * (1 + 1e-9)
+        left, right = (short & jnp.isfinite(step) & (step <= nearest) for step in (down, up))
+        total += jnp.where(left[:, None], sums[below], 0) + jnp.where(
+            right[:, None], sums[above], 0
+        )
+        return total, jnp.where(left, below - 1, below), jnp.where(right, above + 1, above)
+
+    others = jax.lax.fori_loop(0, _NEIGHBOURS, widen, (sums, here - 1, here + 1))[0][group] - own
+    total = others[:, 1:2]
+    return safe_sqrt(ratio(total, total + size[:, None])) * (
+        data.columns - ratio(others[:, 2:], total)
+    )
+
+
+def variance_of(scores: Array, clusters: Array | None) -> Array:
+    """That of a sum, from each unit's (n,) part in its error."""
+    return jnp.sum((scores if clusters is None else cluster_sums(scores, clusters)) ** 2)
+
+
+def cluster_sums(values: Array, clusters: Array) -> Array:
+    """(n,) by cluster."""
+    return jax.ops.segment_sum(values, clusters, len(clusters))
+
+
+def small_sample_factor(used: Array, clusters: Array | None, terms: Array | int) -> Array:
+    """The factor on a variance from plain residuals. `used` (n,) is 1 for units that count."""
+    n = used.sum()
+    if clusters is None:
+        return n / (n - terms)
+    groups = jnp.sum(cluster_sums(used, clusters) > 0, dtype=used.dtype)
+    return (n - 1) / (n - terms) * groups / (groups - 1)
+
+
+def local_variance(
+    data: Running, weights: Array, neighbours: Array, mix: Array, kernel: Array, order: int
+) -> Array:
+    """That of (2, n) weights on each side's adjusted outcomes, `columns @ mix`.
+
+    The noise is judged from `neighbours`, or with clusters from the local polynomial's residuals.
+    """
+    if data.clusters is None:
+        return jnp.sum((weights * (neighbours @ mix)[None]) ** 2)
+    residuals = unexplained(data.x, data.columns @ mix[:, None], kernel, order)[:, 0]
+    used = (kernel > 0).astype(weights.dtype)
+    factors = jnp.stack([small_sample_factor(side, data.clusters, order + 1) for side in used])
+    signed = (weights[1] * jnp.sqrt(factors[1]) - weights[0] * jnp.sqrt(factors[0])) * residuals
+    return variance_of(signed, data.clusters)
