@@ -41,6 +41,8 @@ if TYPE_CHECKING:
     from georddjax.analysis.one_border import analyze
     from georddjax.design.city import simulated_city
     from georddjax.design.design import Design
+    from georddjax.estimation.borders.all_borders import estimate_borders
+    from georddjax.estimation.comparing.table import compare
     from georddjax.estimation.one_border import estimate
     from georddjax.report.storage import load_model, save_model
 
@@ -58,11 +60,13 @@ __all__ = [
     "bootstrap",
     "chi2_test",
     "cliff",
+    "compare",
     "covariate_balance",
     "detectable_effect",
     "difference_cliff",
     "donut",
     "estimate",
+    "estimate_borders",
     "fit",
     "geometry",
     "homogeneity_test",
@@ -104,12 +108,21 @@ __all__ = [
 ]
 
 
+_LAZY = {
+    "Design": "design.design",
+    "analyze": "analysis.one_border",
+    "analyze_borders": "analysis.borders.all_borders",
+    "compare": "estimation.comparing.table",
+    "estimate": "estimation.one_border",
+    "estimate_borders": "estimation.borders.all_borders",
+    "load_model": "report.storage",
+    "save_model": "report.storage",
+    "simulated_city": "design.city",
+}
+
+
 def __getattr__(name: str) -> Any:
-    modules = {"Design": "design.design", "simulated_city": "design.city"}
-    modules |= {"analyze": "analysis.one_border", "analyze_borders": "analysis.borders.all_borders"}
-    modules |= {"estimate": "estimation.one_border"}
-    modules |= dict.fromkeys(("save_model", "load_model"), "report.storage")
-    return load(__name__, name, modules)
+    return load(__name__, name, _LAZY)
 
 
 def __dir__() -> list[str]:

@@ -44,6 +44,11 @@ class Papers(NamedTuple):
 
 def plan_papers(sample: BorderSample, options: Options) -> Plan:
     """Choose the route, and refuse at once any option that these data rule out."""
+    if sample.faced is None:
+        raise ValueError(
+            "The papers' method needs the line of the border, and a design from distances has "
+            "none. Use estimate or compare, which do not."
+        )
     routed = RoutedBorder.of(sample, options)
     if options.placebo == "all" and not routed.route.has_likelihood_ratio:
         raise ValueError(

@@ -10,7 +10,11 @@ from georddjax.analysis.borders.all_borders import analyze_borders
 from georddjax.analysis.borders.results import BorderAnalysis
 from georddjax.analysis.one_border import analyze
 from georddjax.analysis.results import Analysis
-from georddjax.cli.inputs import column_options, read_design, read_regions, read_units
+from georddjax.cli.inputs import column_options, read_design, read_regions, read_units, segments_of
+from georddjax.estimation.borders.all_borders import estimate_borders
+from georddjax.estimation.borders.results import BorderEstimates
+from georddjax.estimation.comparing.results import Comparison
+from georddjax.estimation.comparing.table import compare
 from georddjax.estimation.one_border import estimate
 from georddjax.estimation.results import Estimate
 from georddjax.report.folder import check_writable
@@ -26,7 +30,9 @@ def run(arguments: Namespace) -> None:
     notes: list[str] = []
     result = _COMMANDS[arguments.command](arguments, notes)
     result.notes[:] = map(in_command_terms, [*notes, *result.notes])
-    result.settings.update(points=arguments.points.name, regions=arguments.regions.name)
+    result.settings.update(
+        points=arguments.points.name, regions=arguments.regions and arguments.regions.name
+    )
     density, saved = None, {}
     if isinstance(result, Estimate | Analysis) and arguments.density_test:
         density = _density_test(result)
@@ -71,16 +77,36 @@ def _analyze(arguments: Namespace, notes: list[str]) -> Analysis:
     )
 
 
+def _compare(arguments: Namespace, notes: list[str]) -> Comparison:
+    names = ("outcomes", "windows", "by", "methods", "degree", "polynomial", "conley", "curvature")
+    own = {name: getattr(arguments, name) for name in names}
+    design = read_design(arguments, notes)
+    return compare(design, segments=segments_of(arguments), **own, **column_options(arguments))
+
+
+def _of_regions(arguments: Namespace, notes: list[str]) -> dict:
+    points, start = read_units(arguments, None, notes), getattr(arguments, "start", None)
+    layers = {
+        "points": points,
+        "regions": read_regions(arguments, arguments.treatment, notes, start),
+    }
+    return layers | {
+        x: getattr(arguments, x) for x in ("region_id", "treatment", "tolerance", "planar")
+    }
+
+
+def _estimate_borders(arguments: Namespace, notes: list[str]) -> BorderEstimates:
+    return estimate_borders(**_of_regions(arguments, notes), **column_options(arguments))
+
+
 def _borders(arguments: Namespace, notes: list[str]) -> BorderAnalysis:
-    return analyze_borders(
-        read_units(arguments, None, notes),
-        read_regions(arguments, arguments.treatment, notes),
-        arguments.region_id,
-        treatment=arguments.treatment,
-        tolerance=arguments.tolerance,
-        planar=arguments.planar,
-        **_model_options(arguments),
-    )
+    return analyze_borders(**_of_regions(arguments, notes), **_model_options(arguments))
 
 
-_COMMANDS: dict = {"estimate": _estimate, "analyze": _analyze, "borders": _borders}
+_COMMANDS: dict = {
+    "estimate": _estimate,
+    "compare": _compare,
+    "estimate-borders": _estimate_borders,
+    "analyze": _analyze,
+    "borders": _borders,
+}

@@ -14,7 +14,7 @@ _COLUMN_OPTIONS = (
 # Each option that names a column, with its role as messages give it.
 _NUMBERS = {"weights": "weights", "fuzzy": "uptake", "trials": "trials", "exposure": "exposure"}
 _NUMBERS |= {"period": "period", "outcome": "outcome"}
-_IDS = {"cluster": "cluster", "unit_id": "unit id"}
+_IDS = {"cluster": "cluster", "unit_id": "unit id", "by": "group", "segments": "segments"}
 
 
 def column_options(arguments: Namespace) -> dict:
@@ -27,31 +27,55 @@ def read_units(arguments: Namespace, treatment: str | None, notes: list[str]) ->
     """The file of points, with the columns in use read as their roles demand."""
     said = ("layer", "crs", "encoding", "decimal", "x", "y")
     options = column_options(arguments)
+    numeric = {options[name]: role for name, role in _NUMBERS.items() if options.get(name)}
+    numeric |= dict.fromkeys(getattr(arguments, "outcomes", ()), "outcome")
+    if distance := getattr(arguments, "distance", None):
+        numeric[distance] = "distance"
+    named: dict = vars(arguments) | {"segments": segments_of(arguments)}
     return read_points(
         Source(path=arguments.points, **{name: getattr(arguments, name) for name in said}),
-        numeric={options[name]: role for name, role in _NUMBERS.items() if options.get(name)},
+        numeric=numeric,
         covariates=options["covariates"],
         categorical=arguments.categorical,
         treatment=treatment,
         drop_missing=arguments.drop_missing,
         notes=notes,
-        ids={options[name]: role for name, role in _IDS.items() if options.get(name)},
+        ids={named[name]: role for name, role in _IDS.items() if isinstance(named.get(name), str)},
         family=options.get("family", "normal"),
         start=options.get("start"),
     )
 
 
-def read_regions(arguments: Namespace, dose: str | None, notes: list[str]) -> gpd.GeoDataFrame:
-    """The file of regions or lines, with any column of their treatment."""
+def segments_of(arguments: Namespace) -> str | int | None:
+    """A number of stretches, or a column."""
+    given = getattr(arguments, "segments", None)
+    return int(given) if given and given.isdigit() else given
+
+
+def read_regions(
+    arguments: Namespace, dose: str | None, notes: list[str], start: str | None = None
+) -> gpd.GeoDataFrame:
+    """The file of regions or lines, with any column of their treatment or their starts."""
     source = Source(
         path=arguments.regions, layer=arguments.regions_layer, crs=arguments.regions_crs
     )
-    return read_shapes(source, arguments.region_id, notes, dose)
+    return read_shapes(source, arguments.region_id, notes, dose, start)
 
 
 def read_design(arguments: Namespace, notes: list[str]) -> Design:
     """The design of a command for one border."""
     by_region = [arguments.region_id, arguments.treated, arguments.control]
+    if (arguments.regions is None) == (getattr(arguments, "distance", None) is None):
+        raise ValueError(
+            "Give either a file of REGIONS, or --distance with the column of distances."
+        )
+    if arguments.regions is None:
+        if by_region.count(None) != 3:
+            raise ValueError("With --distance the sides come from its sign, or from --treatment.")
+        points = read_units(arguments, arguments.treatment, notes)
+        return Design.from_distance(
+            points, arguments.distance, arguments.treatment, planar=arguments.planar
+        )
     if by_region.count(None) != 3 if arguments.treatment else None in by_region[:2]:
         raise ValueError(
             "Give --region-id and --treated, with or without --control, for regions, or only "

@@ -5,6 +5,7 @@ import io
 import os
 import sys
 from collections.abc import Sequence
+from pathlib import Path
 
 from georddjax._support.messages import in_command_terms, message_of
 from georddjax.cli.cache import compilation_cache
@@ -35,6 +36,14 @@ def _parse(words: Sequence[str]) -> argparse.Namespace:
     """`--treated A B` is two ids, unless the command is whole with B as one of its files."""
     parser = build_parser()
     arguments, left_over = parser.parse_known_args(words)
+    if (
+        len(left_over) == 1
+        and getattr(arguments, "regions", "") is None
+        and left_over[0][:1] != "-"
+    ):
+        arguments.regions = Path(
+            left_over.pop()
+        )  # argparse passes over an optional file that follows a flag
     if not left_over:
         return arguments
     repeated: list[str] = []

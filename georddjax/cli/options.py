@@ -34,11 +34,26 @@ def build_parser() -> argparse.ArgumentParser:
     demo.add_argument("--data", type=Path, metavar="DIR", help="also write the city's files here")
 
     quick = command("estimate", "Estimate and test the jump at one border.")
-    _add_one_border(quick)
+    _add_one_border(quick, takes_distance=True)
+    _add_checks(quick)
     _add_output(quick)
 
-    whole = command("analyze", "The same, and the Gaussian process analysis of the papers.")
+    table = command("compare", "The jump by several methods, for outcomes, windows and groups.")
+    _add_one_border(table, takes_distance=True, is_table=True)
+    _add_table(table)
+    _add_output(table)
+
+    many = command("estimate-borders", "Estimate the jump at every border, and pool them.")
+    _add_inputs(many, "polygons", needs_id=True)
+    many.add_argument(
+        "--treatment", metavar="COL", help="a column of REGIONS, whose effect is pooled"
+    )
+    _add_designs(many, start=", or a column of REGIONS with each one's own")
+    _add_output(many)
+
+    whole = command("analyze", "Estimate one jump, and add the Gaussian process analysis.")
     _add_one_border(whole)
+    _add_checks(whole)
     _add_model(whole)
     add = whole.add_argument_group("the papers' checks").add_argument
     add("--angles", type=int, default=90, metavar="N", help="placebos a side (default 90)")
@@ -46,7 +61,7 @@ def build_parser() -> argparse.ArgumentParser:
     add("--seed", type=int, default=0, help="for the simultaneous band (default 0)")
     _add_output(whole)
 
-    every = command("borders", "Estimate and test the jump at every border.")
+    every = command("borders", "Estimate every jump, and add the Gaussian process analysis.")
     _add_inputs(every, "polygons", needs_id=True)
     every.add_argument(
         "--treatment", metavar="COL", help="a column of REGIONS, whose effect is pooled"
@@ -56,22 +71,51 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _add_one_border(parser: argparse.ArgumentParser) -> None:
-    _add_inputs(parser, "polygons, or the border as lines", needs_id=False)
+def _add_one_border(
+    parser: argparse.ArgumentParser, takes_distance: bool = False, is_table: bool = False
+) -> None:
+    _add_inputs(parser, "polygons, or the border as lines", False, takes_distance, is_table)
     add = parser.add_argument_group(
         "sides: --region-id with ids, or --treatment for a line"
     ).add_argument
     add("--treated", action="append", metavar="ID", help="a treated region; repeat it for more")
     add("--control", action="append", metavar="ID", help="likewise (default: all that is outside)")
     add("--treatment", metavar="COL", help="the column that says who is treated")
-    _add_designs(parser)
+    if takes_distance:
+        add("--distance", metavar="COL", help="in place of REGIONS: signed, or with --treatment")
+    _add_designs(parser, window=not is_table)
+
+
+def _add_table(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("the table").add_argument
+    add("--windows", nargs="+", type=_window, default=[None], metavar="LENGTH", help='or "none"')
+    add("--by", metavar="COL", help="groups, each with rows of its own")
+    methods = ["robust", "local_linear", "bias_aware", "polynomial"]
+    add("--methods", nargs="+", choices=methods, default=methods, help="default: all")
+    add = parser.add_argument_group("the polynomial method").add_argument
+    add("--segments", metavar="COL", help="segments of the border, or a number of equal ones")
+    add("--degree", type=int, default=1, metavar="N", help="default 1")
+    add(
+        "--polynomial", choices=["distance", "coordinates"], default="distance", help="its variable"
+    )
+    add("--conley", type=float, metavar="LENGTH", help="the cutoff of Conley's errors")
+    add = parser.add_argument_group("the bias-aware method").add_argument
+    add("--curvature", type=float, metavar="BOUND", help="default: a rule of thumb")
+
+
+def _window(word: str) -> float | None:
+    return None if word.lower() in ("none", "all") else float(word)
+
+
+def _add_checks(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--density-test", action="store_true", help="test whether units sort")
     parser.add_argument("--no-sensitivity", action="store_true", help="leave it out of the report")
 
 
-def _add_designs(parser: argparse.ArgumentParser) -> None:
+def _add_designs(parser: argparse.ArgumentParser, window: bool = True, start: str = "") -> None:
     add = parser.add_argument_group("design").add_argument
-    add("--window", type=float, metavar="LENGTH", help="keep the units this near the border")
+    if window:
+        add("--window", type=float, metavar="LENGTH", help="keep the units this near the border")
     add("--fuzzy", metavar="COL", help="uptake, if the border only shifts it")
     add = parser.add_argument_group("yes-or-no and count outcomes").add_argument
     add(
@@ -84,18 +128,33 @@ def _add_designs(parser: argparse.ArgumentParser) -> None:
     add("--exposure", metavar="COL", help="the base of a Poisson count, such as a population")
     add = parser.add_argument_group("before and after").add_argument
     add("--period", metavar="COL", help="numbers or dates")
-    add("--start", metavar="PERIOD", help="the first period under the policy")
+    add("--start", metavar="PERIOD", help="the first period under the policy" + start)
     add("--unit-id", metavar="COL", help="the units of a panel (default: repeated cross-sections)")
 
 
-def _add_inputs(parser: argparse.ArgumentParser, regions: str, needs_id: bool) -> None:
+def _add_inputs(
+    parser: argparse.ArgumentParser,
+    regions: str,
+    needs_id: bool,
+    optional: bool = False,
+    several: bool = False,
+) -> None:
     parser.add_argument(
         "points", type=Path, metavar="POINTS", help="a GIS, CSV, Excel or Stata file"
     )
-    parser.add_argument("regions", type=Path, metavar="REGIONS", help=f"a GIS file of {regions}")
+    parser.add_argument(
+        "regions",
+        type=Path,
+        nargs="?" if optional else None,
+        metavar="REGIONS",
+        help=f"a GIS file of {regions}",
+    )
 
     add = parser.add_argument_group("columns").add_argument
-    add("--outcome", required=True, metavar="COL", help="the outcome")
+    if several:
+        add("--outcomes", "--outcome", required=True, nargs="+", action="extend", metavar="COL")
+    else:
+        add("--outcome", required=True, metavar="COL", help="the outcome")
     add(
         "--region-id",
         required=needs_id,

@@ -1,17 +1,20 @@
 """A study's geography: the units, their sides, and the border between them."""
 
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import geopandas as gpd
 import numpy as np
+import pandas as pd
+from pyproj import CRS
 from shapely import Geometry
 
 from georddjax._support.inputs import MIN_UNITS
-from georddjax._support.messages import Message, counted, message_of
+from georddjax._support.messages import Message, counted, message_of, option
 from georddjax.design import maps
 from georddjax.design.answers import yes_or_no
 from georddjax.design.columns import column
+from georddjax.design.encoding import complete_rows, numbers
 from georddjax.design.gaps import across_gaps
 from georddjax.design.layers import overlay, usable_points
 from georddjax.design.strays import without_strays
@@ -22,13 +25,13 @@ from georddjax.geometry.offsets import nearest
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """Units on two sides of a border. Build one with `from_regions` or `from_border`.
+    """Units at a border. Build one with `from_regions`, `from_border` or `from_distance`.
 
     Attributes:
         points: The rows that are used, as they were given.
         coords: (n, 2) their locations, in the plane in which distances are measured.
         is_treated: (n,) their sides.
-        border: A shapely line in that plane.
+        border: A shapely line in that plane, or None if only the distances to it are known.
         regions: The treated and the control polygon in that plane, or None.
         labels: The names of the treated and the control side.
         notes: What was left out, repaired or projected.
@@ -37,28 +40,38 @@ class Design:
     points: gpd.GeoDataFrame = field(repr=False)
     coords: np.ndarray = field(repr=False)
     is_treated: np.ndarray = field(repr=False)
-    border: Geometry = field(repr=False)
+    border: Geometry | None = field(repr=False)
     regions: tuple[Geometry, Geometry] | None = field(repr=False)
     labels: tuple[str, str]
     notes: tuple[str, ...]
     _plane: maps.Plane = field(repr=False)
+    _distances: pd.Series | None = field(default=None, repr=False)  # as the user gave them
 
     def __post_init__(self) -> None:
         check_side_sizes(self.is_treated, self.labels, self.notes)
 
     @property
-    def crs(self) -> Any:
+    def crs(self) -> CRS | None:
         """The CRS of `coords`, `border` and `regions`, or None if the data have none."""
         return self._plane.crs
+
+    @property
+    def _distance_unit(self) -> str:
+        given = self._distances
+        return self._plane.unit if given is None else f"units of {given.name}"
+
+    @property
+    def _is_located(self) -> bool:
+        return isinstance(self.points, gpd.GeoDataFrame)
 
     @classmethod
     def from_regions(
         cls,
         points: gpd.GeoDataFrame,
         regions: gpd.GeoDataFrame,
-        region_id: Any,
-        treated: Any,
-        control: Any = None,
+        region_id: Hashable,
+        treated: Hashable | Sequence[Hashable],
+        control: Hashable | Sequence[Hashable] = None,
         *,
         tolerance: float | None = None,
         planar: bool = False,
@@ -100,7 +113,12 @@ class Design:
 
     @classmethod
     def from_border(
-        cls, points: gpd.GeoDataFrame, border: Any, treated: Any, *, planar: bool = False
+        cls,
+        points: gpd.GeoDataFrame,
+        border: Geometry | gpd.GeoSeries,
+        treated: Hashable,
+        *,
+        planar: bool = False,
     ) -> "Design":
         """Compare the units on the two sides of a line.
 
@@ -136,8 +154,82 @@ class Design:
         _check_agreement(line, coords, is_treated, treated, notes)
         return cls(points, coords, is_treated, line, None, labels, (*notes,), plane)
 
+    @classmethod
+    def from_distance(
+        cls,
+        points: pd.DataFrame,
+        distance: Hashable,
+        treated: Hashable = None,
+        *,
+        planar: bool = False,
+    ) -> "Design":
+        """Compare units whose distance to the border is known, though the line itself is not.
 
-def check_side_sizes(is_treated: np.ndarray, labels: tuple[str, str], notes: Any) -> None:
+        `estimate` and `compare` take such a design, with windows in the units of this column.
+
+        Args:
+            points: A row for each unit. With a geometry, the robust estimate also allows for the
+                surface along the border. A plain DataFrame is a design in one dimension.
+            distance: The column of distances. Unless `treated` is given they have a sign, and are
+                0 or more on the treated side.
+            treated: The column that says who is treated: true or false, or 1 or 0.
+            planar: Take coordinates as planar even if they look like degrees or are distorted.
+        """
+        notes: list[str] = []
+        if not isinstance(points, pd.DataFrame):
+            maps.as_layer(points, "points")  # which says how to convert it
+        located = isinstance(points, gpd.GeoDataFrame)
+        points = usable_points(points, planar, notes) if located else points
+        points = points[complete_rows([column(points, distance, "distance")], True, notes)]
+        signed = numbers(column(points, distance, "distance"), "Distance")
+        is_treated = _sides_by_distance(points, signed, distance, treated, notes)
+        plane, far = maps.Plane(None), np.abs(signed)
+        coords = np.column_stack([np.where(is_treated, far, -far), np.zeros(len(far))])
+        near = np.ones(len(points), bool)
+        if located:
+            plane = maps.choose_plane(points.crs, points.geometry, planar, notes)
+            coords = maps.locate(points.geometry, plane, notes)
+            near = without_strays(points.geometry, coords, None, notes)
+        given, labels = pd.Series(far[near], name=distance), ("treated", "control")
+        return cls(
+            points[near],
+            coords[near],
+            is_treated[near],
+            None,
+            None,
+            labels,
+            (*notes,),
+            plane,
+            given,
+        )
+
+
+def _sides_by_distance(
+    points: pd.DataFrame, signed: np.ndarray, name: Hashable, treated: Hashable, notes: list[str]
+) -> np.ndarray:
+    has_sign = np.any(signed < 0) and np.any(signed > 0)
+    if treated is None:
+        if not has_sign:
+            advice = Message("treated=", "--treatment")
+            raise ValueError(
+                f"The distances in {name!r} all have one sign, so they do not tell the sides. Name "
+                "the column that does, with " + advice + "."
+            )
+        if on_it := np.sum(signed == 0):
+            notes.append(f"Counted {counted(on_it, 'row')} at a distance of 0 as treated.")
+        return signed >= 0
+    is_treated = yes_or_no(column(points, treated, "treatment"), "Treatment column")
+    agree = ((signed > 0) == is_treated)[signed != 0]
+    if has_sign and (wrong := min(agree.sum(), (~agree).sum())):
+        notes.append(
+            f"Warning: column {treated!r} disagrees with the sign of {name!r} for "
+            f"{counted(wrong, 'unit')}, and was followed. If the border only shifts who is "
+            "treated, leave it out here, and give it as " + option("fuzzy") + "."
+        )
+    return is_treated
+
+
+def check_side_sizes(is_treated: np.ndarray, labels: tuple[str, str], notes: Sequence[str]) -> None:
     """Refuse a side that is too small to fit a surface to."""
     for role, label, rows in zip(
         ("treated", "control"), labels, (is_treated, ~is_treated), strict=True
@@ -152,7 +244,7 @@ def check_side_sizes(is_treated: np.ndarray, labels: tuple[str, str], notes: Any
 
 
 def _check_agreement(
-    border: Geometry, coords: np.ndarray, is_treated: np.ndarray, name: Any, notes: list[str]
+    border: Geometry, coords: np.ndarray, is_treated: np.ndarray, name: Hashable, notes: list[str]
 ) -> None:
     """Compare the treatment column with the side of the line on which each unit lies."""
     found = nearest(border, coords)

@@ -83,6 +83,8 @@ class Rows:
 
     def take(self, rows: np.ndarray) -> "Rows":
         """Those in a mask."""
+        if rows.all():
+            return self
         located = (self.coords[rows], self.is_treated[rows], self.distance[rows])
         return Rows(*located, self.variables.take(rows))
 

@@ -14,14 +14,13 @@ from georddjax._support.blas import on_one_thread
 from georddjax._support.compiler import program
 from georddjax._support.inputs import check_count, checked, is_finite, to_host
 from georddjax._support.messages import option
-from georddjax.estimation.jumps import arguments_of
+from georddjax.estimation.jumps import sides_of
 from georddjax.estimation.sample import SIDES, BorderSample
 from georddjax.geometry.estimands import ESTIMANDS, estimand, kernel_density
 from georddjax.geometry.lines import sentinels
 from georddjax.geometry.shifted import distance_to_data
 from georddjax.geometry.splits import MAX_SENTINELS
-from georddjax.robust.arguments import checked_sides
-from georddjax.robust.cliff import RobustCliff, robust_cliff
+from georddjax.robust.cliff import RobustCliff, cliff_of
 from georddjax.robust.homogeneity import homogeneity_p_value
 
 OwnEstimands = Mapping[str, ArrayLike | Callable[[gpd.GeoDataFrame], ArrayLike]]
@@ -32,7 +31,7 @@ def find_cliff(sample: BorderSample, count: int, level: float) -> RobustCliff:
     """`robust_cliff` at `count` evenly spaced sentinels."""
     check_count(count, option("n_sentinels"), most=MAX_SENTINELS)
     points = sentinels(sample.border, count) - sample.origin
-    found = to_host(robust_cliff(*arguments_of(sample.at_border), points, level=level))
+    found = to_host(cliff_of(sides_of(sample.at_border), points, level))
     if not is_finite(found):
         raise ValueError("Too few units lie near the border to follow the jump along it.")
     return found
@@ -40,7 +39,7 @@ def find_cliff(sample: BorderSample, count: int, level: float) -> RobustCliff:
 
 def homogeneity(sample: BorderSample) -> pd.Series:
     """The p-value for a jump that is level along the border."""
-    sides = checked_sides(*arguments_of(sample.at_border))
+    sides = sides_of(sample.at_border)
     points = sentinels(sample.border, 100) - sample.origin
     p_value = float(on_one_thread(program(homogeneity_p_value), sides, points))
     if np.isnan(p_value):

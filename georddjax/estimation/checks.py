@@ -11,7 +11,7 @@ from georddjax.design.columns import column
 from georddjax.design.encoding import complete_rows, encode
 from georddjax.design.roles import as_list
 from georddjax.estimation.jumps import jumps_table, robust_if_possible
-from georddjax.estimation.sample import SIDES, BorderSample
+from georddjax.estimation.sample import SIDES, BorderSample, Room
 from georddjax.geometry.shifted import checked_shifts
 
 _ON_MISSING = " to the analysis itself, and the balance check then leaves those rows out."
@@ -85,11 +85,11 @@ def shifted_table(
     """The jump, far minus near units, at copies of the border within each side."""
     labels, jumps = [], []
     for side, rows in zip(SIDES, sample.masks, strict=True):
-        own = sample.at_border.take(rows)
+        own = sample.at_border.take(rows)._replace(room=Room.holding([sample.rows]))
         for shift in shifts_of(own.distance, distances):
             moved = own._replace(
                 distance=abs(own.distance - shift), is_treated=own.distance > shift
             )
-            jumps.append(robust_if_possible(moved, level, sample.counts.max()))
+            jumps.append(robust_if_possible(moved, level))
             labels.append({"side": side, "distance": shift})
     return pd.DataFrame(labels).join(jumps_table(jumps))

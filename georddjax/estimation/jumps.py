@@ -10,21 +10,20 @@ from georddjax.estimation.sample import AtBorder
 from georddjax.gp.padding import padded, padded_size, subset
 from georddjax.gp.units import Units
 from georddjax.robust.arguments import checked_sides
-from georddjax.robust.estimate import robust_late
+from georddjax.robust.estimate import late_of
 from georddjax.robust.mixture import RobustEffect
+from georddjax.robust.prior import RobustPrior
 from georddjax.robust.ratio import jump_and_log_ratio
+from georddjax.robust.strip import Sides
 
 FIVE = ["mean", "sd", "lower", "upper", "p_value"]
 _SIZES = (128, 512, 2048, 8192)  # few, since the cost hardly depends on them
 
 
-def by_side(at: AtBorder, values: np.ndarray | Units, room: int = 0) -> list:
-    """The treated rows of `values` and the others, padded with zeros to one of a few sizes.
-
-    Calls with the same `room`, the most rows that a side may have, share a compiled program.
-    """
+def by_side(at: AtBorder, values: np.ndarray | Units) -> list:
+    """The treated rows of `values` and the others, padded with zeros to one of a few sizes."""
     masks = (at.is_treated, ~at.is_treated)
-    counts = [int(max(room, rows.sum())) for rows in masks]
+    counts = [int(max(at.room.rows, rows.sum())) for rows in masks]
     common = next((size for size in _SIZES if size >= max(counts)), None)
     return [
         padded(subset(values, rows), common or padded_size(count))
@@ -32,26 +31,32 @@ def by_side(at: AtBorder, values: np.ndarray | Units, room: int = 0) -> list:
     ]
 
 
-def arguments_of(at: AtBorder, room: int = 0) -> tuple[Units, Units, list[np.ndarray]]:
-    """The first three arguments of the pure functions."""
-    treated, control = by_side(at, at.units, room)
-    return treated, control, by_side(at, at.distance, room)
+def sides_of(at: AtBorder, prior: RobustPrior | None = None) -> Sides:
+    """As the pure functions take them. Raises a ValueError if they cannot carry an estimate."""
+    units = at.units
+    if at.width:
+        given = np.zeros((len(units.y), 0)) if units.covariates is None else units.covariates
+        units = units.replace(covariates=np.pad(given, ((0, 0), (0, at.width - given.shape[1]))))
+    treated, control = by_side(at, units)
+    sides = checked_sides(treated, control, by_side(at, at.distance), prior, at.family)
+    if sides.clusters is None or not at.room.clusters:
+        return sides
+    return sides.replace(clusters=sides.clusters.replace(count=at.room.clusters))
 
 
 def robust_jump(
-    at: AtBorder, level: float, room: int = 0, uptake: np.ndarray | None = None
+    at: AtBorder, level: float, uptake: np.ndarray | None = None, prior: RobustPrior | None = None
 ) -> pd.Series:
-    """`robust_late` for the rows of one table. Raises a ValueError if they cannot carry it."""
-    taken = None if uptake is None else by_side(at, uptake, room)
-    return as_row(robust_late(*arguments_of(at, room), uptake=taken, level=level))
+    """`robust_late` for the rows of one table."""
+    taken = None if uptake is None else by_side(at, uptake)
+    return as_row(late_of(sides_of(at, prior), level, taken))
 
 
 def robust_with_ratio(
     at: AtBorder, level: float, levels: np.ndarray, family: str
 ) -> tuple[pd.Series, pd.Series]:
     """`robust_jump`, and the logarithm of the ratio, given the rows' shares or rates."""
-    sides = checked_sides(*arguments_of(at))
-    jump, ratio = jump_and_log_ratio(sides, by_side(at, levels), family, level)
+    jump, ratio = jump_and_log_ratio(sides_of(at), by_side(at, levels), family, level)
     return as_row(jump), as_row(ratio)
 
 
@@ -66,10 +71,10 @@ def as_row(found: RobustEffect) -> pd.Series:
     return row
 
 
-def robust_if_possible(at: AtBorder, level: float, room: int = 0) -> pd.Series | None:
+def robust_if_possible(at: AtBorder, level: float) -> pd.Series | None:
     """`robust_jump`, or None if the rows cannot carry it: for one row of a table."""
     try:
-        return robust_jump(at, level, room)
+        return robust_jump(at, level)
     except ValueError:
         return None
 

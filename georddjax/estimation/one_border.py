@@ -39,12 +39,13 @@ def estimate(
     setting, and reports in the user's units.
 
     Args:
-        design: From `Design.from_regions` or `Design.from_border`.
+        design: From `Design.from_regions`, `Design.from_border` or `Design.from_distance`.
         outcome: The column of the outcome.
         covariates: Columns to adjust for. Text, boolean and categorical columns become one
             indicator for each level, and numbers are standardised.
         window: Keep only the units within this distance of the border, in the map's unit of
-            length, which is the metre if the map had to be projected. None keeps all.
+            length, which is the metre if the map had to be projected, or in that of a distance
+            column. None keeps all.
         weights: A column of precision weights, such as the number of observations behind a mean.
         fuzzy: A column of uptake, if the border only shifts who is treated, or how much. `robust`
             is then the effect of one unit of uptake.
@@ -85,6 +86,6 @@ def estimate_from(
     outliers = [] if found is None else outlier_notes(sample, found, level)
     notes, study = notes + outliers, None
     if sample.panel is not None:
-        study = event_study(sample.panel, sample.counts.max(), level, notes, progress)
+        study = event_study(sample, level, notes, progress)
     settings = sample.settings() | {"level": level}
     return Estimate(notes, settings, sample, level, found, study, outliers)

@@ -40,9 +40,12 @@ def odd_values(
     return np.any([*rows.values()], axis=0), [shown[name][mask] for name, mask in rows.items()]
 
 
-def outlier_notes(sample: BorderSample, found: Headline, level: float) -> list[str]:
-    """A warning if a few odd rows steer the robust estimate."""
+def outlier_notes(sample: BorderSample, found: Headline | None, level: float) -> list[str]:
+    """A warning if a few odd rows steer the robust estimate, which is found if it is not given."""
     rows, values = odd_values(sample)
+    if not rows.any():
+        return []
+    found = found or headline(sample.at_border, sample.variables, level, [])
     return steering_note(
         values, {ROBUST: found.effect}, lambda: robust_without(sample, rows, level)
     )
@@ -62,7 +65,7 @@ def suspects(at: AtBorder, pulls: np.ndarray | None = None) -> np.ndarray:
     """
     ordered, odd = np.sort(at.distance), np.zeros(len(at.distance), bool)
     close = at.distance <= ordered[:_CLOSEST][-1]
-    units, distance, is_treated = at.take(close)
+    units, distance, is_treated, *_ = at.take(close)
     limit, groups = np.maximum(_FAR_OUT, np.sqrt(1 + np.searchsorted(ordered, distance))), []
     for rows in (is_treated, ~is_treated):
         if (count := min(_NEIGHBOURS + 1, rows.sum())) > 2:

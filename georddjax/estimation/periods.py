@@ -10,7 +10,7 @@ from georddjax.design.changes import Panel
 from georddjax.design.encoding import is_constant
 from georddjax.design.variables import Rows
 from georddjax.estimation.jumps import beside, jumps_table, robust_if_possible
-from georddjax.estimation.sample import at_border
+from georddjax.estimation.sample import BorderSample, Room, at_border
 
 
 @dataclass(frozen=True)
@@ -22,41 +22,54 @@ class EventStudy:
 
 
 def event_study(
-    panel: Panel, units: int, level: float, notes: list[str], progress: bool | None
+    sample: BorderSample, level: float, notes: list[str], progress: bool | None
 ) -> EventStudy:
-    """Each period's jump and its change. `units` is the most changes that a side has."""
+    """Each period's jump and its change."""
+    panel = sample.panel
+    assert panel is not None
     (labels, before), period = panel.periods, panel.period
-    room = max(units, int(np.bincount(2 * period + panel.is_treated).max()))
-    jumps, changes = [], []
-    with progress_bar("Periods", len(labels), progress) as bar:
-        for rows in (period == index for index in range(len(labels))):
-            jumps.append(_jump(panel.take(rows), level, room))
-            changes.append(_jump(panel.from_before_to(rows), level, room))
+    alone, changed = [panel.take(period == x) for x in range(len(labels))], period_changes(panel)
+    later_half = (
+        panel.from_before_to((period < before) & (period >= before // 2)) if before > 3 else None
+    )
+    everything = [*alone, *changed, later_half]
+    room, found = Room.holding(filter(None, [sample.rows, *everything])), []
+    with progress_bar("Periods", len(everything), progress) as bar:
+        for rows in everything:
+            found.append(jump_in(rows, level, room))
             bar.update()
+    jumps, changes = found[: len(labels)], found[len(labels) : -1]
     index = pd.Index(labels, name="period")
     table = pd.DataFrame({"after": np.arange(len(labels)) >= before}, index)
     table = table.assign(rows=np.bincount(period)).join(jumps_table(jumps, index))
     if any(one is None for one in jumps + changes[before == 1 :]):
         notes.append("Some periods have too few units, or a constant outcome, for an estimate.")
-    later_half = (period < before) & (period >= before // 2)
-    halves = _jump(panel.from_before_to(later_half), level, room) if before > 3 else None
-    p_value = _level_before(changes[: before if before > 2 else 1], halves)
+    p_value = level_before(changes[: before if before > 2 else 1], found[-1], level, notes)
+    return EventStudy(beside(table, jumps_table(changes), "change_"), p_value)
+
+
+def period_changes(panel: Panel) -> list[Rows | None]:
+    """For each period, the change from the other periods before the start."""
+    return [panel.from_before_to(panel.period == x) for x in range(len(panel.periods.labels))]
+
+
+def jump_in(rows: Rows | None, level: float, room: Room) -> pd.Series | None:
+    """The robust jump, if these rows carry one."""
+    if rows is None or is_constant(rows.variables.y):
+        return None
+    return robust_if_possible(at_border(rows, room), level)
+
+
+def level_before(
+    singles: list[pd.Series | None], halves: pd.Series | None, level: float, notes: list[str]
+) -> float | None:
+    """Bonferroni's bound, which holds under any correlation. A steady drift shows in the halves."""
+    found = [[one["p_value"] for one in kind if one is not None] for kind in (singles, [halves])]
+    bounds = [len(p) * min(p) for p in found if p]
+    p_value = min(1.0, len(bounds) * min(bounds)) if bounds else None
     if p_value is not None and p_value < 1 - level:
         notes.append(
             f"Warning: the jump was already changing before the start (p = {p_value:.2g}), so its "
             "change afterwards may not be the policy's doing."
         )
-    return EventStudy(beside(table, jumps_table(changes), "change_"), p_value)
-
-
-def _jump(rows: Rows | None, level: float, room: int) -> pd.Series | None:
-    if rows is None or is_constant(rows.variables.y):
-        return None
-    return robust_if_possible(at_border(rows), level, room)
-
-
-def _level_before(singles: list[pd.Series | None], halves: pd.Series | None) -> float | None:
-    """Bonferroni's bound, which holds under any correlation. A steady drift shows in the halves."""
-    found = [[one["p_value"] for one in kind if one is not None] for kind in (singles, [halves])]
-    bounds = [len(p) * min(p) for p in found if p]
-    return min(1.0, len(bounds) * min(bounds)) if bounds else None
+    return p_value

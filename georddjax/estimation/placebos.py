@@ -9,7 +9,7 @@ from georddjax._support.inputs import check_count, is_finite, to_host
 from georddjax._support.messages import option
 from georddjax._support.progress import progress_bar
 from georddjax.estimation.jumps import by_side
-from georddjax.estimation.sample import SIDES, BorderSample
+from georddjax.estimation.sample import SIDES, BorderSample, Room
 from georddjax.geometry.splits import MAX_ANGLES, check_halves, halve, placebo_angles
 from georddjax.gp.units import Units
 from georddjax.robust.placebo import robust_placebo
@@ -30,11 +30,13 @@ class _Lines(NamedTuple):
 def placebos(sample: BorderSample, n_angles: int, level: float) -> Placebos:
     """Both sides' sweeps. A side that cannot be halved has no rows, and its sentence says why."""
     check_count(n_angles, option("n_angles"), most=MAX_ANGLES)
-    at, tables, verdicts = sample.at_border, [], []
+    if not sample.design._is_located:
+        raise ValueError("This needs the units' locations, and the design has only distances.")
+    at, tables, verdicts = sample.at_border._replace(room=Room(sample.counts.max())), [], []
     with progress_bar("Placebos", len(SIDES), None) as bar:
-        for side, units in zip(SIDES, by_side(at, at.units, sample.counts.max()), strict=True):
+        for side, units in zip(SIDES, by_side(at, at.units), strict=True):
             try:
-                tables.append(_sweep(units, n_angles, level))
+                tables.append(_sweep(units, at.family, n_angles, level))
                 tables[-1].insert(0, "side", side)
                 verdicts.append(f"Within {side}: {_verdict(tables[-1], 1 - level)}")
             except ValueError as reason:
@@ -45,10 +47,10 @@ def placebos(sample: BorderSample, n_angles: int, level: float) -> Placebos:
     return Placebos(pd.concat(tables, ignore_index=True), verdicts)
 
 
-def _sweep(units: Units, n_angles: int, level: float) -> pd.DataFrame:
+def _sweep(units: Units, family: str | None, n_angles: int, level: float) -> pd.DataFrame:
     check_halves(int(np.count_nonzero(units.weights)))
     angles, treated, ends = halve(units.coords, placebo_angles(n_angles), 2, units.weights)
-    found = to_host(robust_placebo(units, _Lines(treated, ends), level=level))
+    found = to_host(robust_placebo(units, _Lines(treated, ends), family=family, level=level))
     if not is_finite(found):
         raise ValueError("Its units leave too little to judge the noise by.")
     return pd.DataFrame({"angle": angles, **vars(found)})

@@ -151,9 +151,7 @@ class Estimate(Summarised):
     @property
     def _jump(self) -> pd.Series:
         if self._headline is None:
-            raise ValueError(
-                "There is no robust estimate. The notes say why, unless it was not asked for."
-            )
+            raise ValueError("There is no robust estimate. If one was wanted, the notes say why.")
         return self._headline.jump
 
     @property
@@ -181,12 +179,9 @@ class Estimate(Summarised):
 
         shown = self._overview()
         with suppress(ValueError):  # too few units for a panel leave the others to be drawn
-            shown = shown._replace(
-                along=Along(summaries.ROBUST, self.cliff(), self._jump["mean"], None)
-            )
-            shown = shown._replace(
-                along=shown.along and shown.along._replace(placebo=self.placebo())
-            )
+            cliff = Along(summaries.ROBUST, self.cliff(), self._jump["mean"], None)
+            shown = shown._replace(along=cliff)
+            shown = shown._replace(along=cliff._replace(placebo=self.placebo()))
         return overview_figure(shown)
 
     def _overview(self, papers_jumps: Sequence[pd.Series] | None = None) -> Overview:
@@ -232,7 +227,7 @@ class Estimate(Summarised):
             "periods": None if self.periods is None else page.records(self.periods.reset_index()),
             "pretrend_p_value": self.pretrend_p_value,
             "units": dict(zip(SIDES, self._sample.counts.tolist(), strict=True)),
-            "border_length": self.design.border.length,
+            "border_length": self.design.border and self.design.border.length,
         }
 
     def save(
@@ -257,10 +252,8 @@ class Estimate(Summarised):
                 report.tables[name] = getattr(self, name)()
         if sensitivity:
             found = self.sensitivity()
-            report.parts += [
-                *found._sections(),
-                page.Picture("sensitivity", found.plot(), "Sensitivity"),
-            ]
+            picture = page.Picture("sensitivity", found.plot(), "Sensitivity")
+            report.parts += [*found._sections(), picture]
             report.tables |= {"elasticities": found.elasticities, "windows": found.windows}
         report.save(Path(folder))
 

@@ -1,7 +1,7 @@
 """The rows that are analysed, as arrays for the pure functions."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple, Self
 
@@ -16,15 +16,33 @@ from georddjax.design.design import Design
 from georddjax.design.layers import Overlay
 from georddjax.design.maps import Plane
 from georddjax.design.roles import Roles
-from georddjax.design.selection import comparison
+from georddjax.design.selection import comparison, read_rows
 from georddjax.design.ties import without_copies
-from georddjax.design.variables import Rows, Variables, read_variables
+from georddjax.design.variables import Rows, Variables
 from georddjax.geometry.lines import sentinel_positions
 from georddjax.gp.padding import subset
-from georddjax.gp.units import Units
+from georddjax.gp.units import Units, covariate_count
 from georddjax.report.scene import Scene
 
 SIDES = ("treated", "control")
+
+
+class Room(NamedTuple):
+    """Sizes to pad to, so that many estimates share one compiled program."""
+
+    rows: int = 0  # on a side
+    covariates: int = 0
+    clusters: int = 0
+
+    @classmethod
+    def holding(cls, rows: Iterable[Rows]) -> "Room":
+        """The least that has room for each of these."""
+        sizes = [(0, 0, 0)]
+        for one in rows:
+            clusters, most = one.variables.clusters, np.bincount(one.is_treated).max()
+            count = 0 if clusters is None else int(clusters.max()) + 1
+            sizes.append((int(most), len(one.variables.names), count))
+        return cls(*map(int, np.max(sizes, axis=0)))
 
 
 class AtBorder(NamedTuple):
@@ -33,11 +51,20 @@ class AtBorder(NamedTuple):
     units: Units
     distance: np.ndarray  # (n,) to the border
     is_treated: np.ndarray  # (n,)
+    room: Room = Room()
+    family: str | None = None
 
     def of(self, outcome: np.ndarray, adjusted: bool = True) -> "AtBorder":
         """With another outcome, and without the covariates unless it is to be `adjusted`."""
-        covariates = self.units.covariates if adjusted else None
-        return self._replace(units=self.units.replace(y=outcome, covariates=covariates))
+        if adjusted:
+            return self._replace(units=self.units.replace(y=outcome))
+        alone = self.units.replace(y=outcome, covariates=None)
+        return self._replace(units=alone, room=self.room._replace(covariates=self.width))
+
+    @property
+    def width(self) -> int:
+        """The number of covariates, with any padding."""
+        return max(self.room.covariates, covariate_count(self.units))
 
     def without(self, rows: np.ndarray) -> "AtBorder":
         """With weight 0 for the rows in a mask, which keeps the shapes and so the programs."""
@@ -45,7 +72,8 @@ class AtBorder(NamedTuple):
 
     def take(self, rows: np.ndarray) -> "AtBorder":
         """Only the rows in a mask."""
-        return AtBorder(subset(self.units, rows), self.distance[rows], self.is_treated[rows])
+        located = self.distance[rows], self.is_treated[rows]
+        return AtBorder(subset(self.units, rows), *located, self.room, self.family)
 
 
 def units_of(coords: np.ndarray, given: Variables) -> Units:
@@ -57,9 +85,10 @@ def units_of(coords: np.ndarray, given: Variables) -> Units:
     return Units(*centred, covariates, given.weights, given.clusters)
 
 
-def at_border(rows: Rows) -> AtBorder:
+def at_border(rows: Rows, room: Room) -> AtBorder:
     """The rows as the robust steps take them."""
-    return AtBorder(units_of(rows.coords, rows.variables), rows.distance, rows.is_treated)
+    units = units_of(rows.coords, rows.variables)
+    return AtBorder(units, rows.distance, rows.is_treated, room, rows.variables.family)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -118,13 +147,30 @@ class BorderSample(Sample):
     """Units at one border. Region 0 is the treated one."""
 
     design: Design
-    border: Geometry  # the stretches along which the sides face each other
+    faced: Geometry | None  # the stretches of the border along which the sides face each other
     distance: np.ndarray  # (n,) to the border
     window: float | None
     panel: Panel | None  # the rows of all periods, if the units are their changes
+    room: Room = field(default_factory=Room)
+
+    @property
+    def border(self) -> Geometry:
+        """`faced`, for a step that cannot do without the line."""
+        if self.faced is None:
+            raise ValueError(
+                "This needs the line of the border, and a design from distances has none. Build "
+                "the design from regions or from a border line."
+            )
+        return self.faced
+
+    @property
+    def rows(self) -> Rows:
+        """The units that are compared."""
+        return Rows(self.coords, self.region == 0, self.distance, self.variables)
 
     def scene(self) -> Scene:
-        return super().scene()._replace(border=self.border)
+        unit, located = self.design._distance_unit, self.design._is_located
+        return super().scene()._replace(border=self.faced, distance_unit=unit, is_located=located)
 
     def settings(self) -> dict[str, object]:
         window = {} if self.window is None else {"window": self.window}
@@ -138,7 +184,8 @@ class BorderSample(Sample):
     @property
     def at_border(self) -> AtBorder:
         """The units as the robust steps take them."""
-        return AtBorder(self.observed, self.distance, self.region == 0)
+        located = self.distance, self.region == 0
+        return AtBorder(self.observed, *located, self.room, self.variables.family)
 
     def take(self, rows: np.ndarray) -> Self:
         """The sample of the rows in a mask."""
@@ -159,9 +206,11 @@ class BorderSample(Sample):
 
     def unit_table(self, **columns: np.ndarray) -> gpd.GeoDataFrame:
         """A row for each unit, with the index and geometry of the user's points."""
-        shapes = self.design.points.geometry[self.variables.kept]
-        side = np.take(SIDES, self.region)
-        return gpd.GeoDataFrame({"side": side, **columns}, shapes.index, geometry=shapes.array)
+        points, kept = self.design.points, self.variables.kept
+        table = pd.DataFrame({"side": np.take(SIDES, self.region), **columns}, points.index[kept])
+        if not self.design._is_located:
+            return table
+        return gpd.GeoDataFrame(table, geometry=points.geometry[kept].array)
 
     def sentinel_table(self, line: Geometry, count: int) -> gpd.GeoDataFrame:
         """A row for each of `count` sentinels on a line, in the CRS of the user's points."""
@@ -176,10 +225,12 @@ def border_sample(
     design: Design, roles: Roles, window: float | None, notes: list[str]
 ) -> BorderSample:
     """Join a design and the columns that the user named."""
-    if not isinstance(design, Design):
-        raise TypeError("design must come from Design.from_regions or Design.from_border.")
-    notes += design.notes
-    rows, border, panel = comparison(design, roles, window, notes)
+    return sample_of(design, read_rows(design, roles, window, notes), window, notes)
+
+
+def sample_of(design: Design, read: Rows, window: float | None, notes: list[str]) -> BorderSample:
+    """The same from rows that are already read, which may be only some of the design's."""
+    rows, border, panel = comparison(design, read, window, notes)
     return BorderSample(
         coords=rows.coords,
         region=1 - rows.is_treated,
@@ -188,20 +239,17 @@ def border_sample(
         plane=design._plane,
         variables=rows.variables,
         design=design,
-        border=border,
+        faced=border,
         distance=rows.distance,
         window=None if window is None else float(window),
         panel=panel,
     )
 
 
-def region_sample(found: Overlay, roles: Roles, notes: list[str]) -> Sample:
-    """Join units in regions and the columns that the user named."""
-    variables = read_variables(found.points, roles, notes)
+def region_sample(found: Overlay, variables: Variables) -> Sample:
+    """Units in regions, with their variables."""
     located = found.coords[variables.kept], found.region[variables.kept]
-    variables = without_copies(
-        Rows(*located, np.zeros(len(variables.y)), variables), notes
-    ).variables
+    variables = without_copies(Rows(*located, np.zeros(len(variables.y)), variables), []).variables
     return Sample(
         coords=found.coords[variables.kept],
         region=found.region[variables.kept],

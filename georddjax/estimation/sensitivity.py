@@ -17,18 +17,16 @@ from georddjax._support.inputs import checked, to_host
 from georddjax._support.messages import counted, length, rounded
 from georddjax._support.progress import progress_bar
 from georddjax.estimation.jumps import (
-    arguments_of,
-    as_row,
     by_side,
     jumps_table,
     robust_if_possible,
+    robust_jump,
+    sides_of,
 )
 from georddjax.estimation.sample import AtBorder, BorderSample
 from georddjax.report.markup import Summarised
 from georddjax.report.scene import Scene
 from georddjax.report.text import Section
-from georddjax.robust.arguments import checked_sides
-from georddjax.robust.estimate import robust_late
 from georddjax.robust.influence import robust_influence
 from georddjax.robust.prior import RobustPrior
 
@@ -73,7 +71,7 @@ class RobustSensitivity(Summarised):
                 "Sensitivity of the robust estimate", lines=[self._verdict, moves, *self._remarks]
             ),
             Section("Percent change for 1% more of each scale of the prior", self.elasticities),
-            Section(f"The estimate within each window ({self._scene.unit})", self.windows),
+            Section(f"The estimate within each window ({self._scene.distance_unit})", self.windows),
         ]
 
     def plot(self) -> "Figure":
@@ -101,7 +99,7 @@ def sensitivity(
         influence = _influence(at)
     ways = [
         *_by_prior(profile, jump, level),
-        *_by_window(windows, jump, level, sample.plane.unit),
+        *_by_window(windows, jump, level, sample.design._distance_unit),
         *_by_units(at, influence, jump, level),
     ]
     now = "significant" if jump["p_value"] < 1 - level else "not significant"
@@ -118,7 +116,7 @@ def sensitivity(
 
 
 def _under(at: AtBorder, scale: str, factor: float, level: float) -> pd.Series:
-    return as_row(robust_late(*arguments_of(at), level=level, prior=RobustPrior(**{scale: factor})))
+    return robust_jump(at, level, prior=RobustPrior(**{scale: factor}))
 
 
 def _elasticities(at: AtBorder, level: float) -> pd.DataFrame:
@@ -148,7 +146,7 @@ def _windows(at: AtBorder, level: float) -> pd.DataFrame:
 
 
 def _influence(at: AtBorder) -> np.ndarray:
-    found = to_host(on_one_thread(program(robust_influence), checked_sides(*arguments_of(at))))
+    found = to_host(on_one_thread(program(robust_influence), sides_of(at)))
     rows, influence = (
         np.concatenate(by_side(at, 1 + np.arange(len(at.distance)))),
         np.zeros(len(at.distance)),

@@ -66,6 +66,12 @@ def read_points(
     table, separator = open_table(source.path, named, source.layer, source.encoding, notes)
     columns = {name: _column(table, name, role) for name, role in roles.items()}
     axes = _coordinate_columns(table, source, roles)
+    is_located = bool(axes or isinstance(table, gpd.GeoDataFrame) or _wkt_columns(table))
+    if not is_located and "distance" not in numeric.values():
+        raise ValueError(
+            f"{source.path} has no usual coordinate columns among {listed(table.columns, 30)}. "
+            "Name them with --x and --y."
+        )
     measured = [column for name, column in columns.items() if name not in ids_only]
     usual = usual_mark([*measured, *axes], separator)
 
@@ -91,6 +97,8 @@ def read_points(
     # A design needs these before the analysis can leave out any row.
     placing = [*coordinates, *([data[treatment]] if treatment else [])]
     kept = complete_rows(placing, drop_missing, notes) if placing else np.ones(len(data), bool)
+    if not is_located:
+        return data[kept]
     if not axes:
         return gpd.GeoDataFrame(data, geometry=_shapes(table, source, notes))[kept]
 
@@ -143,17 +151,23 @@ def _shares(percentages: pd.Series, family: str) -> pd.Series:
 
 
 def read_shapes(
-    source: Source, region_id: str | None, notes: list[str], dose: str | None = None
+    source: Source,
+    region_id: str | None,
+    notes: list[str],
+    dose: str | None = None,
+    start: str | None = None,
 ) -> gpd.GeoDataFrame:
-    """Regions with their ids and any column of treatment, or the lines of a border."""
+    """Regions with their ids and any column of treatment or starts, or the lines of a border."""
     wanted = [region_id] if region_id else []
-    named = [*wanted, *filter(None, [dose])]
+    named = [*wanted, *filter(None, [dose, start])]
     table, separator = open_table(source.path, named, source.layer, source.encoding, notes)
     ids = {name: _ids(table, name) for name in wanted}
     if dose and dose not in ids:
         cells = _column(table, dose, "treatment")
         worded, usual = cells.as_answers(), usual_mark([cells], separator)
         ids[dose] = cells.numbers(None, usual, notes) if worded is None else worded
+    if start and matches(table, start):  # or else it is a period
+        ids[start] = _column(table, start, "start").values
     return gpd.GeoDataFrame(ids, table.index, geometry=_shapes(table, source, notes))
 
 
@@ -190,12 +204,7 @@ def _coordinate_columns(table: pd.DataFrame, source: Source, used: Iterable[str]
             raise ValueError(
                 f"The coordinates could be {listed(xs + ys)}. Name them with --x and --y."
             )
-    if _wkt_columns(table):
-        return []
-    raise ValueError(
-        f"{source.path} has no usual coordinate columns among {listed(table.columns, 30)}. Name "
-        "them with --x and --y."
-    )
+    return []
 
 
 def _crs(name: str | None) -> pyproj.CRS | None:

@@ -46,8 +46,8 @@ def _sd(x: Array, counted: Array) -> Array:
 class Bandwidths(NamedTuple):
     """For the lines, and for the parabolas that estimate their bias."""
 
-    main: Array
-    bias: Array
+    main: Array | float
+    bias: Array | float
 
 
 def cct_rule(data: Running, neighbours: Array) -> Bandwidths:
@@ -107,8 +107,6 @@ def _plug_in(
         return jnp.stack([variance, bias, 3 * (side @ constant) ** 2 * doubt])
 
     variance, bias, doubt = jax.lax.map(one_side, jnp.eye(2, dtype=data.x.dtype)).T
-    squared_bias = (
-        2 * (order + 1 - derivative) * ((bias[1] - bias[0]) ** 2 + regularise * doubt.sum())
-    )
+    squared_bias = (bias[1] - bias[0]) ** 2 + regularise * doubt.sum()
     scaled = (2 * derivative + 1) * pilot ** (2 * derivative + 1) * variance.sum()
-    return (scaled / squared_bias) ** (1 / (2 * order + 3))
+    return (scaled / (2 * (order + 1 - derivative) * squared_bias)) ** (1 / (2 * order + 3))

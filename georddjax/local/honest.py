@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import ndtr
 
-from georddjax._support.numerics import root
+from georddjax._support.numerics import ratio, root
 from georddjax.local.bandwidths import ik_rule
 from georddjax.local.lines import sides, smoothers
 from georddjax.local.running import (
@@ -41,10 +41,8 @@ def bias_aware(data: Running, bandwidth: Array, curvature: Array, level: Array) 
     mix = adjustment(residuals, kernel.sum(axis=0))
     weights, bias_per_curvature = _weights(data, bandwidth)
     noise = neighbour_residuals(data, weighted=True) if data.clusters is None else residuals
-    mean, sd = (
-        weights @ data.columns @ mix,
-        jnp.sqrt(variance_of(weights * (noise @ mix), data.clusters)),
-    )
+    mean = weights @ data.columns @ mix
+    sd = jnp.sqrt(variance_of(weights * (noise @ mix), data.clusters))
 
     def tail(z: Array, bias: Array) -> Array:
         return ndtr(bias - z) + ndtr(-bias - z)
@@ -72,9 +70,8 @@ def rule_of_thumb(data: Running) -> Array:
     """The largest second derivative of a quartic fitted to all of each side."""
     on_side = sides(data.x) * data.counted[None]
     _, _, b, c, d = (smoothers(data.x, on_side, 4) @ data.y).T
-    ends = [
-        f(jnp.where(on_side > 0, data.x[None], jnp.nan), axis=1) for f in (jnp.nanmin, jnp.nanmax)
-    ]
+    own = jnp.where(on_side > 0, data.x[None], jnp.nan)
+    ends = jnp.nanmin(own, axis=1), jnp.nanmax(own, axis=1)
     at = jnp.stack([*ends, jnp.clip(-c / (4 * d), *ends)])
     return jnp.abs(2 * b[None] + 6 * c[None] * at + 12 * d[None] * at**2).max()
 
@@ -87,14 +84,11 @@ def _best_bandwidth(data: Running, curvature: Array) -> Array:
     distinct = jnp.cumsum(ordered != jnp.roll(ordered, 1, axis=1), axis=1)
     least = jnp.max(jnp.where((distinct <= 3) & jnp.isfinite(ordered), ordered, 0))
     most = jnp.max(data.counted * distance)
-    kernel = data.kernel(
-        jnp.maximum(jnp.nan_to_num(ik_rule(data.y, data.x, data.counted), nan=most), 1.01 * least)
-    )
+    pilot = jnp.nan_to_num(ik_rule(data.y, data.x, data.counted), nan=most)
+    kernel = data.kernel(jnp.maximum(pilot, 1.01 * least))
     squares = data.weights * unexplained(data.x, data.y[:, None], kernel, 1)[:, 0] ** 2
     near = (kernel > 0).astype(squares.dtype)
-    noise = (
-        (near @ squares / near.sum(axis=1)) @ on_side / jnp.where(data.weights > 0, data.weights, 1)
-    )
+    noise = ratio((near @ squares / near.sum(axis=1)) @ on_side, data.weights)
     risk = partial(_worst_squared_error, data, curvature, noise)
 
     def narrow(_: int, ends: Array) -> Array:

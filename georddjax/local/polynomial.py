@@ -44,9 +44,8 @@ def polynomial(
     # Each term is scaled by its own size, so that one that the segments explain counts as 0.
     others = ratio(within[:, 2:], safe_sqrt(weights @ columns[:, 2:] ** 2)[None])
     inverse, rank = _pseudoinverse(others.T @ (weights[:, None] * others))
-    side, y = (
-        within[:, :2] - others @ (inverse @ (others.T @ (weights[:, None] * within[:, :2])))
-    ).T
+    slopes = inverse @ (others.T @ (weights[:, None] * within[:, :2]))
+    side, y = (within[:, :2] - others @ slopes).T
 
     spread = weights @ side**2
     spread = jnp.where(spread > 1e-10 * weights.sum(), spread, jnp.nan)  # the side is explained
@@ -71,9 +70,8 @@ def _pseudoinverse(gram: Array) -> tuple[Array, Array]:
     null = (values < 1e3 * jnp.finfo(gram.dtype).eps * len(gram)).astype(gram.dtype)
     # With its null space filled in, the matrix has an inverse whose derivative is safe.
     filler = vectors * null[None] @ vectors.T
-    return solve_positive(gram + filler, jnp.eye(len(gram), dtype=gram.dtype)) - filler, jnp.sum(
-        1 - null
-    )
+    inverse = solve_positive(gram + filler, jnp.eye(len(gram), dtype=gram.dtype))
+    return inverse - filler, jnp.sum(1 - null)
 
 
 def conley_variance(scores: Array, coords: Array, cutoff: Array) -> Array:
@@ -89,12 +87,8 @@ def conley_variance(scores: Array, coords: Array, cutoff: Array) -> Array:
     @jax.checkpoint
     def product(i: Array, j: Array) -> Array:
         distances = safe_sqrt(squared_distances(points[i], points[j]))
-        return (
-            values[i]
-            @ jnp.maximum(1 - distances / cutoff, 0)
-            @ values[j]
-            * jnp.where(i < j, 2, 1).astype(values.dtype)
-        )
+        total = values[i] @ jnp.maximum(1 - distances / cutoff, 0) @ values[j]
+        return jnp.where(i < j, 2 * total, total)
 
     def add(total: Array, pair: tuple[Array, Array]) -> tuple[Array, None]:
         i, j = pair

@@ -35,9 +35,8 @@ class Running(Pytree):
 
     def kernel(self, bandwidth: Array) -> Array:
         """(2, n) triangular weights, for one bandwidth or a pair."""
-        return self.weights[None] * triangular_weights(
-            self.x, bandwidth * jnp.ones(2, self.x.dtype)
-        )
+        both = bandwidth * jnp.ones(2, self.x.dtype)
+        return self.weights[None] * triangular_weights(self.x, both)
 
 
 class LocalEffect(Pytree):
@@ -92,16 +91,14 @@ def neighbour_residuals(data: Running, weighted: bool = False) -> Array:
         down, up, short = gap(below), gap(above), total[:, 0] <= _NEIGHBOURS
         nearest = jnp.minimum(down, up) * (1 + 1e-9)
         left, right = (short & jnp.isfinite(step) & (step <= nearest) for step in (down, up))
-        total += jnp.where(left[:, None], sums[below], 0) + jnp.where(
-            right[:, None], sums[above], 0
-        )
+        total += jnp.where(left[:, None], sums[below], 0)
+        total += jnp.where(right[:, None], sums[above], 0)
         return total, jnp.where(left, below - 1, below), jnp.where(right, above + 1, above)
 
     others = jax.lax.fori_loop(0, _NEIGHBOURS, widen, (sums, here - 1, here + 1))[0][group] - own
     total = others[:, 1:2]
-    return safe_sqrt(ratio(total, total + size[:, None])) * (
-        data.columns - ratio(others[:, 2:], total)
-    )
+    residuals = data.columns - ratio(others[:, 2:], total)
+    return safe_sqrt(ratio(total, total + size[:, None])) * residuals
 
 
 def variance_of(scores: Array, clusters: Array | None) -> Array:

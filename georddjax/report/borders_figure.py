@@ -14,34 +14,65 @@ from georddjax._support.messages import length, percent, rounded
 from georddjax.geometry.lines import parts
 from georddjax.report import drawing
 from georddjax.report.drawing import BLUE, GREY, ORANGE, plain
+from georddjax.report.periods_figure import draw_periods
 from georddjax.report.scene import Scene
-from georddjax.report.summaries import PAPERS, ROBUST
 
 
 def borders_figure(
     scene: Scene,
-    effects: pd.DataFrame,
     lines: Mapping[tuple[int, int], shapely.Geometry],
+    effects: pd.DataFrame,
     pooled: pd.Series | None,
+    periods: pd.DataFrame | None,
     settings: Mapping,
+    method: str,
 ) -> Figure:
-    """For each row of `effects`, and its pair's line, a band for the jump and one for its error."""
-    if pooled is None:
-        figure, axes = drawing.panels([["map"]], 11, 10)
-    else:
-        figure, axes = drawing.panels([["map"] * 3 + ["doses"] * 2], 15, 8)
-    ax, shapes = axes["map"], scene.shapes
-    drawing.draw_values(ax, scene.coords, scene.y, scene.outcome, cmap="Greys")
-
-    table, margin, method = effects[effects["reason"] == ""], "Its sd", PAPERS
-    if "robust_mean" in table and table["robust_mean"].notna().any():
-        table, margin, method = table.dropna(subset="robust_mean"), "Half its interval", ROBUST
-        half = (table["robust_upper"] - table["robust_lower"]) / 2
-        table = table.assign(mean=table["robust_mean"], sd=half)
-        table = table.assign(lower=table["robust_lower"], upper=table["robust_upper"])
-    if pooled is not None:
+    """A map of each row of `effects` at its pair's line, their intervals, and what is pooled."""
+    table, level = effects[effects["reason"] == ""], percent(settings["level"])
+    has_doses = pooled is not None and "treatment" in settings and "fuzzy" not in settings
+    below = ["doses"] * has_doses + ["periods"] * (periods is not None)
+    left = [[[["map"]]], [[below]]] if below else [[[["map"]]]]
+    figure, axes = drawing.panels(
+        [[left, "intervals"]], 15, 11 if below else 8, width_ratios=[5, 2]
+    )
+    _draw_map(axes["map"], scene, table[np.isfinite(table["upper"].astype(float))], lines)
+    axes["map"].set_title(f"Jumps in {plain(scene.outcome)} between adjacent regions ({method})")
+    _draw_intervals(axes["intervals"], table, None if has_doses else pooled, level)
+    if has_doses:
         _draw_doses(axes["doses"], table, pooled, settings)
-    typical = float((table["mean"].abs() + table["sd"]).quantile(0.75))
+    if periods is not None:
+        draw_periods(axes["periods"], periods, "", periods.index.to_numpy())
+        axes["periods"].set(
+            title=f"The pooled change, with {level} intervals", xlabel="Periods since the start"
+        )
+        axes["periods"].locator_params(axis="x", integer=True)
+        drawing.legend_below(axes["periods"])
+    return figure
+
+
+def _draw_intervals(ax: Axes, table: pd.DataFrame, pooled: pd.Series | None, level: str) -> None:
+    table = table.sort_values("mean")
+    mean, lower, upper = table[["mean", "lower", "upper"]].to_numpy(float).T
+    at = np.arange(len(table))
+    ax.hlines(at, lower, upper, BLUE, linewidth=1)
+    ax.plot(mean, at, "o", color=BLUE, markersize=4, label="A border")
+    if pooled is not None and np.isfinite(pooled["upper"]):
+        ax.axvspan(pooled["lower"], pooled["upper"], color=ORANGE, alpha=0.4, lw=0, label="Pooled")
+        drawing.legend_below(ax)
+    names = [plain(f"{a} − {b}") for a, b in zip(table["treated"], table["control"], strict=True)]
+    named = len(at) if len(at) <= 80 else 0
+    ax.set_yticks(at[:named], names[:named], fontsize="small")
+    ax.axvline(0, color="black", linewidth=0.8)
+    ax.set(title=f"Each border, with its {level} interval", xlabel="Jump")
+
+
+def _draw_map(
+    ax: Axes, scene: Scene, table: pd.DataFrame, lines: Mapping[tuple[int, int], shapely.Geometry]
+) -> None:
+    """A band for each jump, and one for half of its interval."""
+    shapes, table = scene.shapes, table.assign(sd=(table["upper"] - table["lower"]) / 2)
+    drawing.draw_values(ax, scene.coords, scene.y, scene.outcome, cmap="Greys")
+    typical = float((table["mean"].abs() + table["sd"]).quantile(0.75)) if len(table) else 1.0
     width = 0.1 * float(np.median(shapely.area(shapes))) ** 0.5 / typical
     borders = list(lines.items())
     for row, mean, sd in zip(table.index, table["mean"], table["sd"], strict=True):
@@ -57,10 +88,8 @@ def borders_figure(
             drawing.draw_label(ax, centre.x, centre.y, plain(name))
     scale = f"{length(width * typical, scene.unit)} wide is {rounded(typical, typical)}"
     jump = Patch(color=ORANGE, label=f"Jump, on the higher side: {scale}")
-    drawing.legend_below(ax, [jump, Patch(color=BLUE, label=margin)])
-    ax.set_title(f"Jumps in {plain(scene.outcome)} between adjacent regions ({method})")
+    drawing.legend_below(ax, [jump, Patch(color=BLUE, label="Half its interval")])
     drawing.finish_map(ax, scene.unit)
-    return figure
 
 
 def _draw_doses(ax: Axes, table: pd.DataFrame, pooled: pd.Series, settings: Mapping) -> None:

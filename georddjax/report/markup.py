@@ -1,4 +1,4 @@
-"""Tables as CSV, LaTeX and HTML. Whatever a name holds, it stays text."""
+"""Tables as CSV, LaTeX, Markdown and HTML. Whatever a name holds, it stays text."""
 
 import html
 import re
@@ -39,34 +39,79 @@ def to_csv(table: pd.DataFrame) -> str:
     return _flat(table).astype(object).map(guard).to_csv(index=False, lineterminator="\n")
 
 
+def _latex_text(words: str) -> str:
+    indent = r"\quad " * words.startswith("  ")
+    return indent + words.strip().translate(str.maketrans(_LATEX)).replace("–", "--")
+
+
+def _latex_entry(value: object) -> str:
+    shown = text.cell(value)
+    is_number = isinstance(value, Real) and not isinstance(value, bool) and not pd.isna(value)
+    if not is_number and not isinstance(value, text.Figures):
+        return _latex_text(shown)
+    shown = re.sub(r"e([+-]\d+)", lambda e: rf"\times 10^{{{int(e[1])}}}", shown)
+    return "$" + re.sub(r",(?=\d)", "{,}", shown).replace(" / ", r"\ /\ ") + "$"
+
+
 def to_latex(table: pd.DataFrame) -> str:
     """A tabular environment, which needs the booktabs package."""
 
-    def entry(value: object) -> str:
-        shown = text.cell(value)
-        if isinstance(value, bool) or not isinstance(value, Real) or pd.isna(value):
-            return "--" if shown == "–" else shown.translate(str.maketrans(_LATEX))
-        return (
-            "$"
-            + re.sub(
-                r"e([+-]\d+)", lambda e: rf"\times 10^{{{int(e[1])}}}", shown.replace(",", "{,}")
-            )
-            + "$"
-        )
-
     def row(values: Iterable[object]) -> str:
-        return " & ".join(map(entry, values)) + r" \\"
+        return " & ".join(map(_latex_entry, values)) + r" \\"
 
     flat = _flat(table)
     alignment = "".join("r" if types.is_numeric_dtype(kind) else "l" for kind in flat.dtypes)
+    if "" in flat:  # a column of labels, then columns of figures
+        alignment = "l" + "c" * (len(alignment) - 1)
     head = [rf"\begin{{tabular}}{{{alignment}}}", r"\toprule", row(flat.columns), r"\midrule"]
     body = map(row, text.as_shown(flat).itertuples(index=False))
     return "\n".join([*head, *body, r"\bottomrule", r"\end{tabular}", ""])
 
 
+def sections_as_latex(sections: Iterable[text.Section]) -> str:
+    """Each section as a bold title, its tabular and its sentences."""
+    blocks = []
+    for title, table, lines in text.shown(sections):
+        blocks.append(rf"\noindent\textbf{{{_latex_text(title)}}}\nopagebreak")
+        blocks += (
+            [] if table is None else [r"\smallskip\noindent" + "\n" + to_latex(table) + r"\bigskip"]
+        )
+        blocks += [rf"\noindent{{\small {_latex_text(line)}\par}}" for line in lines]
+    return "\n\n".join(blocks) + "\n"
+
+
+def to_markdown(sections: Iterable[text.Section]) -> str:
+    """Each section as a heading, a table and paragraphs."""
+
+    def escaped(value: object) -> str:
+        shown = text.cell(value)
+        if isinstance(value, text.Figures):
+            return shown
+        words = re.sub(
+            r"([\\`*_{}\[\]()#+!|~$])", r"\\\1", html.escape(" ".join(shown.split()), False)
+        )
+        return "&emsp;" * shown.startswith("  ") + words
+
+    def row(values: Iterable[object]) -> str:
+        return f"| {' | '.join(map(escaped, values))} |"
+
+    blocks = []
+    for title, table, lines in text.shown(sections):
+        blocks.append(f"### {escaped(title)}")
+        if table is not None:
+            flat = text.as_shown(_flat(table))
+            rule = "|---|" + "---:|" * (len(flat.columns) - 1)
+            blocks.append(
+                "\n".join([row(flat.columns), rule, *map(row, flat.itertuples(index=False))])
+            )
+        blocks += map(escaped, lines)
+    return "\n\n".join(blocks) + "\n"
+
+
 def _escape(value: object) -> str:
     # A $ in its own element keeps a notebook from typesetting what lies between two of them.
-    return html.escape(str(value)).replace("$", "<span>$</span>")
+    indent = "&emsp;" * str(value).startswith("  ")
+    return indent + html.escape(str(value)).replace("$", "<span>$</span>")
 
 
 def to_html(sections: Iterable[text.Section], heading: str = "h4") -> str:

@@ -26,15 +26,16 @@ _PIXELS = 400
 def overview_figure(shown: Overview) -> Figure:
     """A map and each named profile, above any cliff and placebos."""
     scene, along, names = shown.scene, shown.along, range(len(shown.profiles))
-    rows: list = [[[["map", *(f"profile {index}" for index in names)]]]]
+    rows: list = [[[["map"] * scene.is_located + [*(f"profile {index}" for index in names)]]]]
     if along is not None:
         placebos = [] if along.placebo is None else [[["angles", "angles", "counts"]]]
         rows.append([[["cliff", *placebos]]])
-    size = 8 + 5 * len(names), 5.8 if along is None else 10.5
+    size = 3 + 5 * (scene.is_located + len(names)), 5.8 if along is None else 10.5
     figure, axes = drawing.panels(rows, *size, height_ratios=[4, 3][: len(rows)])
-    _draw_map(axes["map"], scene, marks_start=along is not None)
+    if scene.is_located:
+        _draw_map(axes["map"], scene, marks_start=along is not None)
     for index, (name, profile) in enumerate(shown.profiles.items()):
-        _draw_profile(axes[f"profile {index}"], profile, name, shown.method, scene.unit)
+        _draw_profile(axes[f"profile {index}"], profile, name, shown.method, scene.distance_unit)
     if along is not None:
         _draw_cliff(axes["cliff"], scene, along, percent(shown.level))
         if along.placebo is not None:

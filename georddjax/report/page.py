@@ -30,11 +30,20 @@ if TYPE_CHECKING:
 _TABLES = (
     *("robust", "first_stage", "ratio", "pooled", "density_test"),
     *("effects", "tests", "placebo", "periods", "elasticities"),
-    *("balance", "donut", "shifted_borders", "averages", "power", "windows"),
+    *(
+        "balance",
+        "donut",
+        "shifted_borders",
+        "averages",
+        "power",
+        "windows",
+        "differences",
+        "table",
+    ),
 )
 _FILES = (
     *("report.html", "results.json", "model.json", "overview.png", "sensitivity.png"),
-    *("periods.png", "cliff.geojson", "borders.geojson"),
+    *("periods.png", "cliff.geojson", "borders.geojson", "table.md", "table.html"),
     *(f"{name}.{ending}" for name in _TABLES for ending in ("csv", "tex")),
 )
 _STYLE = """
@@ -75,8 +84,9 @@ def versions() -> dict[str, str]:
 
 
 def records(table: pd.DataFrame) -> list[dict[str, object]]:
-    """A table's rows, with None for what was not computed."""
-    return table.astype(object).where(table.notna(), None).to_dict("records")
+    """A table's rows, with None for what was not computed, and for an interval's missing end."""
+    cells = table.astype(object)
+    return cells.where(table.notna() & ~cells.isin([np.inf, -np.inf]), None).to_dict("records")
 
 
 def record(row: pd.Series | None) -> dict[str, float | None] | None:
@@ -127,9 +137,10 @@ class Report:
         except ValueError as reason:
             self.parts.append(Section(title, lines=[f"Not possible here. {reason}"]))
 
-    def save(self, folder: Path) -> None:
+    def save(self, folder: Path, more: Mapping[str, str] | None = None) -> None:
         """Everything is computed before anything is written."""
         files: dict[str, str | bytes | None] = {"results.json": to_json(self.results)}
+        files |= more or {}
         if self.model is not None:
             files["model.json"] = storage.model_json(self.model)
         for name, table in self.tables.items():

@@ -20,6 +20,8 @@ class Scene(NamedTuple):
     unit: str  # of length
     border: Geometry | None = None
     focus: np.ndarray | None = None  # (m, 2) points that the frame must hold, besides the border
+    distance_unit: str = ""  # of distances to the border
+    is_located: bool = True  # or else `coords` are the signed distances, and 0
 
 
 class Profile(NamedTuple):

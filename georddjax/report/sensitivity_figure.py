@@ -29,7 +29,7 @@ def robust_sensitivity_figure(
     figure, ax = _around(scene, profile, influence, "Multiple of the prior's own")
     _draw_estimates(ax, windows.dropna().index.to_series(), windows.dropna().astype(float))
     ax.set(title="Only the units near the border", ylabel=f"Jump in {plain(scene.outcome)}")
-    drawing.length_axis(ax.xaxis, "Window", windows.index.max(), scene.unit)
+    drawing.length_axis(ax.xaxis, "Window", windows.index.max(), scene.distance_unit)
     figure.suptitle("Sensitivity of the robust estimate, with its interval")
     return figure
 
@@ -79,10 +79,15 @@ def _draw_elasticities(ax: Axes, table: pd.DataFrame) -> None:
 
 
 def _draw_influence(ax: Axes, scene: Scene, values: np.ndarray) -> None:
+    ax.set_title("Influence of each unit")
+    if not scene.is_located:
+        ax.plot(scene.coords[:, 0], values, ".", color=BLUE, rasterized=True)
+        reach = np.abs(scene.coords).max()
+        drawing.length_axis(ax.xaxis, "Distance into the treated side", reach, scene.distance_unit)
+        return
     order, limit = np.argsort(np.abs(values)), np.quantile(np.abs(values), 0.99)
     style = {"cmap": "PuOr", "vmin": -limit, "vmax": limit, "edgecolors": "grey", "linewidths": 0.1}
     label = f"Change it makes to the jump in {scene.outcome}"
     drawing.draw_values(ax, scene.coords[order], values[order], label, **style)
     drawing.draw_lines(ax, scene.border, colors="black", linewidths=1)
-    ax.set_title("Influence of each unit")
     drawing.finish_map(ax, scene.unit)

@@ -5,7 +5,7 @@ from collections.abc import Hashable, Mapping
 import numpy as np
 import pandas as pd
 
-from georddjax._support.messages import counted, length, percent, rounded
+from georddjax._support.messages import length, percent, rounded
 from georddjax.design.columns import plain_id
 from georddjax.design.roles import Roles
 from georddjax.gp.model import BorderModel, Model
@@ -33,14 +33,14 @@ CHECKS = {
     ),
     "donut": (
         "Donut: the robust jump without the nearest units",
-        "The estimate should not move by several sds. Radii are in the map's unit of length.",
+        "The estimate should not move by several sds. Radii are in the unit of a window.",
     ),
     "shifted_borders": (
         "Shifted borders: the robust jump at copies of the border within each side",
-        "There should be none. Distances are in the map's unit of length.",
+        "There should be none. Distances are in the unit of a window.",
     ),
 }
-_ASSUMPTION = (
+ASSUMPTION = (
     "The papers' method assumes that its fitted model is the truth. Where the outcome slopes "
     "across the border, and on most real data, it reports too many jumps."
 )
@@ -83,15 +83,17 @@ def border_section(
         lines.append(f"{whose} {_RATIOS[roles.family]}: {in_words(ratio, level)}.")
     if roles.period is not None:
         lines.append(f"Changes run from before {roles.period} {plain_id(roles.start)} to after.")
-    within = "" if window is None else f" within {length(window, scene.unit)} of the border"
+    within = (
+        "" if window is None else f" within {length(window, scene.distance_unit)} of the border"
+    )
     along = "" if scene.border is None else length(scene.border.length, scene.unit)
     along = along and f", along {along} of {'it' if within else 'border'}"
     lines.append(f"{counts[0]:,} treated and {counts[1]:,} control units{within}{along}.")
     title = f"Jump in {scene.outcome}: {treated} minus {control}"
-    return Section(title, lines=lines + _clustering(roles.cluster))
+    return Section(title, lines=lines + clustering(roles.cluster))
 
 
-def _clustering(name: Hashable) -> list[str]:
+def clustering(name: Hashable) -> list[str]:
     return [] if name is None else [f"Every interval and test allows for shocks by {name}."]
 
 
@@ -100,7 +102,7 @@ def effects_section(
 ) -> Section:
     """The papers' estimands."""
     lines = [
-        _ASSUMPTION,
+        ASSUMPTION,
         f"Smallest effect found with 80% power: {rounded(detectable, detectable)}.",
         method,
     ]
@@ -142,39 +144,6 @@ def placebo_section(placebo: pd.DataFrame | None, level: float) -> Section:
         for side, p in ([] if placebo is None else placebo.groupby("side", sort=False)["p_value"])
     ]
     return Section(f"Placebo borders, by the {PAPERS}", lines=lines)
-
-
-def pair_sections(
-    effects: pd.DataFrame, pooled: pd.Series | None, settings: Mapping, method: str
-) -> list[Section]:
-    """The headline, the borders that were estimated, robustly first, and those that were not."""
-    done, ids = effects[effects["reason"] == ""], ["treated", "control"]
-    outcome, level, lead, sections = settings["outcome"], settings["level"], [], []
-    if pooled is not None:
-        entered = done.dropna(subset="robust_mean") if "robust_mean" in done else done
-        count, name = (entered["treatment_difference"] != 0).sum(), settings["treatment"]
-        lead.append(
-            f"Pooled over the {counted(count, 'border')} where {name} differs, one unit more of it "
-            f"changes {outcome} by {in_words(pooled, level)}."
-        )
-        ids.append("treatment_difference")
-    if "robust_mean" in done:
-        p, robust = done["robust_p_holm"].dropna(), done[ids].join(done.filter(like="robust_"))
-        robust.columns = robust.columns.str.removeprefix("robust_")
-        lead.append(
-            f"The robust estimate finds a jump at {np.sum(p < 1 - level)} of "
-            f"{counted(len(p), 'border')} (p < {1 - level:.3g} after Holm's adjustment)."
-        )
-        sections.append(Section(f"Robust estimates, with {percent(level)} intervals", robust))
-    title = f"Jumps in {outcome} at {counted(len(effects), 'border')}: treated minus control"
-    papers = done[[*ids, "mean", "sd", "p_value", "p_holm", "p_bh"]]
-    sections.insert(0, Section(title, lines=[*lead, *_clustering(settings.get("cluster")), method]))
-    sections.append(
-        Section("The inverse-variance LATE by the papers' method", papers, [_ASSUMPTION])
-    )
-    skipped = effects.drop(done.index).itertuples()
-    reasons = [f"{row.treated} and {row.control}: {row.reason}" for row in skipped]
-    return [*sections, Section("Not estimated", lines=reasons)]
 
 
 def model_section(model: BorderModel, log_likelihood: float, unit: str) -> Section:

@@ -26,6 +26,10 @@ class Section(NamedTuple):
     lines: Sequence[str] = ()
 
 
+class Figures(str):
+    """Text of our own that holds only numbers, and so may be typeset as mathematics."""
+
+
 class Measured(float):
     """A number that shows only the digits that its standard error supports."""
 
@@ -86,6 +90,8 @@ def table_text(table: pd.DataFrame) -> str:
     cells = (
         as_shown(table).map(cell).rename(index=id_text if table.index.name == "period" else cell)
     )
+    if "" in cells:  # a column of labels, whose indents mean something
+        cells[""] = cells[""].str.ljust(cells[""].str.len().max())
     return textwrap.indent(cells.to_string(index=has_labels(table), index_names=False), "  ")
 
 

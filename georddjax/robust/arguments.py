@@ -15,6 +15,7 @@ from georddjax._support.inputs import (
     check_shape,
     known,
 )
+from georddjax.families import family_named
 from georddjax.gp.units import Units, check_regions, covariate_count, dtype_of
 from georddjax.robust.clusters import numbered
 from georddjax.robust.prior import RobustPrior, checked_prior
@@ -22,7 +23,11 @@ from georddjax.robust.strip import Clusters, Sides
 
 
 def checked_sides(
-    treated: Units, control: Units, distances: Sequence[ArrayLike], prior: RobustPrior | None = None
+    treated: Units,
+    control: Units,
+    distances: Sequence[ArrayLike],
+    prior: RobustPrior | None = None,
+    family: str | None = None,
 ) -> Sides:
     """The two sides in one type, once they are known to carry an estimate."""
     named, clusters = checked_regions({"treated": treated, "control": control})
@@ -31,7 +36,13 @@ def checked_sides(
     if rows[0] is not None and rows[1] is not None:
         _check_covariates(units, [rows[0], rows[1]])
     dtype = dtype_of(units)
-    return Sides(cast(units, dtype), cast(far, dtype), checked_prior(prior, dtype), clusters)
+    model = checked_prior(prior, dtype), clusters, is_family(family)
+    return Sides(cast(units, dtype), cast(far, dtype), *model)
+
+
+def is_family(family: str | None) -> np.bool:
+    """Whether a family is named. Raises a ValueError for an unknown one."""
+    return np.bool(family is not None and family_named(family) is not None)
 
 
 def checked_regions(named: Mapping[str, Units]) -> tuple[Mapping[str, Units], Clusters | None]:

@@ -67,6 +67,7 @@ def robust_cliff(
     distances: Sequence[ArrayLike],
     sentinels: ArrayLike,
     *,
+    family: str | None = None,
     level: ArrayLike = 0.95,
     prior: RobustPrior | None = None,
 ) -> RobustCliff:
@@ -86,7 +87,11 @@ def robust_cliff(
         >>> bool(np.all((found.band_lower < line[:, 0]) & (line[:, 0] < found.band_upper)))
         True
     """
-    sides = checked_sides(treated, control, distances, prior)
+    return cliff_of(checked_sides(treated, control, distances, prior, family), sentinels, level)
+
+
+def cliff_of(sides: Sides, sentinels: ArrayLike, level: ArrayLike) -> RobustCliff:
+    """`robust_cliff`, for sides that are already checked."""
     coords = sides.units[0].coords
     points = cast(checked(sentinels, "sentinels", "R", coords.shape[1]), coords.dtype)
     if len(points) == 0:

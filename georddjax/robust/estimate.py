@@ -40,8 +40,8 @@ def robust_late(
         uptake: For a fuzzy design, a pair of arrays like `distances`: whether, or how much, each
             unit was really treated. The result is then the effect of one unit of uptake. If uptake
             does not clearly jump, the interval runs from −∞ to ∞.
-        family: "binomial" or "poisson", if the outcomes are shares or rates. They are checked
-            to lie in its range, and the estimate is their difference as for any outcome.
+        family: "binomial" or "poisson", if the outcomes are shares or rates. The estimate is
+            their difference. They are so noisy that a climb can hide, so one is always allowed for.
         level: The probability of the interval.
         prior: Factors on the model's scales, to differentiate by. None is `RobustPrior()`.
 
@@ -55,9 +55,14 @@ def robust_late(
         >>> bool(0.3 < found.lower < 0.5 < found.upper < 0.7)
         True
     """
-    sides = checked_sides(treated, control, distances, prior)
+    sides = checked_sides(treated, control, distances, prior, family)
     if family is not None:
         check_outcomes(sides.units, family)
+    return late_of(sides, level, uptake)
+
+
+def late_of(sides: Sides, level: ArrayLike, uptake: Sequence[ArrayLike] | None) -> RobustEffect:
+    """`robust_late`, for sides that are already checked."""
     taken = None if uptake is None else checked_uptake(uptake, sides)
     return on_one_thread(program(_robust_late), sides, checked_level(level, sides), taken)
 

@@ -51,16 +51,19 @@ def weigh_cells(strip: Strip, cells: Cells, scales: Array) -> Evidence:
     """The same, for outcomes that are already in cells."""
     lengthscales = LENGTHSCALES.astype(scales.dtype)
     grams = lax.map(partial(_over_surfaces, strip, cells), lengthscales)
-    return as_evidence(grams, STRENGTHS, cells.freedom, scales)
+    return as_evidence(grams, STRENGTHS, strip, cells, scales)
 
 
-def as_evidence(grams: Grams, strengths: np.ndarray, freedom: Array, scales: Array) -> Evidence:
+def as_evidence(
+    grams: Grams, strengths: np.ndarray, strip: Strip, cells: Cells, scales: Array
+) -> Evidence:
     """Grams by ℓ, λ, κ and profile as one list, with the prior's weights."""
     gram, log_det = grams
     # Flat in the surface's sd while it is weak, and so easily overlooked.
     prior = np.sqrt(strengths / (1 + strengths))[:, None] * profiles.weights(strengths)
-    log_weight = jnp.log(prior.astype(gram.dtype))[None, :, None] - log_det / 2
-    return Evidence(gram.reshape(-1, *gram.shape[-2:]), log_weight.ravel(), freedom, scales)
+    allowed = jnp.where(strip.has_family & profiles.IS_FLAT[None], 0, prior.astype(gram.dtype))
+    log_weight = jnp.log(allowed)[None, :, None] - log_det / 2
+    return Evidence(gram.reshape(-1, *gram.shape[-2:]), log_weight.ravel(), cells.freedom, scales)
 
 
 def _over_surfaces(strip: Strip, cells: Cells, lengthscale: Array) -> Grams:

@@ -51,7 +51,7 @@ def homogeneity_p_value(sides: Sides, sentinels: Array) -> Array:
 
 
 def _terms(strip: Strip, sentinels: Array) -> Array:
-    """(cells, 5 × knots): the wave, the slope, and the jumps at the border and at its two copies."""
+    """(cells, 5 × knots): the wave, the slope, and jumps at the border and its two copies."""
     knots, length = spread_knots(strip, sentinels, _KNOTS)
 
     def columns(coords: Array, r: Array, treated: Array) -> Array:

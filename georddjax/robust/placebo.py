@@ -21,7 +21,7 @@ from georddjax._support.numerics import safe_sqrt
 from georddjax.gp.units import Units, dtype_of
 from georddjax.robust import grid, surface
 from georddjax.robust.along import feet
-from georddjax.robust.arguments import checked_level, checked_regions
+from georddjax.robust.arguments import checked_level, checked_regions, is_family
 from georddjax.robust.cells import in_cells, noise_of
 from georddjax.robust.clusters import members
 from georddjax.robust.mixture import RobustEffect, jump_in, summarise
@@ -45,7 +45,12 @@ class Splits(Protocol):
 
 
 def robust_placebo(
-    units: Units, splits: Splits, *, level: ArrayLike = 0.95, prior: RobustPrior | None = None
+    units: Units,
+    splits: Splits,
+    *,
+    family: str | None = None,
+    level: ArrayLike = 0.95,
+    prior: RobustPrior | None = None,
 ) -> RobustEffect:
     """The fields of `robust_late`, each of shape (A,), for each split of one region.
 
@@ -56,6 +61,7 @@ def robust_placebo(
         units: The units of one region, in which there is no real border.
         splits: The result of `geometry.placebo_splits` or `geometry.shifted_splits` for their
             coordinates, with at least two sentinels on each line.
+        family: As in `robust_late`.
         level: The probability of the intervals.
         prior: As in `robust_late`.
     """
@@ -75,7 +81,8 @@ def robust_placebo(
                 f"Too few units: a split has {fewest} on a side, and needs {MIN_UNITS}."
             )
     region = cast(named["units"], dtype)
-    whole = Sides([region], [jnp.ones(n, dtype)], checked_prior(prior, dtype), clusters)
+    model = checked_prior(prior, dtype), clusters, is_family(family)
+    whole = Sides([region], [jnp.ones(n, dtype)], *model)
     lines = splits.treated, cast(splits.sentinels, dtype)
     return on_one_thread(program(_robust_placebo), whole, lines, checked_level(level, whole))
 
@@ -104,7 +111,7 @@ def _robust_placebo(whole: Sides, lines: tuple[Array, Array], level: Array) -> R
         def given(one: tuple[Spectrum, Array]) -> grid.Grams:
             return grid.given_surfaces(cells, *one[0].shifted_grams(columns, strengths), one[1])
 
-        evidence = grid.as_evidence(lax.map(given, surfaces), _STRENGTHS, cells.freedom, scales)
+        evidence = grid.as_evidence(lax.map(given, surfaces), _STRENGTHS, strip, cells, scales)
         return summarise(jump_in(evidence, jnp.ones_like(scales)), level)
 
     return lax.map(one_split, lines)

@@ -6,6 +6,8 @@ Regions differ for other reasons too. Those differences α enter every border of
 borders are not independent evidence. The sds of α and of the borders' own terms are summed over.
 """
 
+from dataclasses import field
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -21,12 +23,28 @@ from georddjax._support.inputs import (
     known,
     working_dtype,
 )
+from georddjax._support.lapack import eigh
+from georddjax._support.pytree import Pytree
 from georddjax.robust.mixture import Mixture, RobustEffect, summarise
 from georddjax.robust.spectral import with_random_effects
 
 # Each sd runs over these multiples of the scale of its half-Cauchy prior.
 _MULTIPLES = np.geomspace(0.05, 3000, 60)
 _REGION_SCALE, _BORDER_SCALE = 0.3, 0.1  # as shares of the typical jump's sd
+_ABSENT = 1.0  # any variance will do for a border that is left out
+
+
+class Borders(Pytree):
+    """The jumps at k borders, each the first region of its pair minus the second."""
+
+    jumps: Array  # (k,)
+    sds: Array  # (k,)
+    correlation: Array | None  # (k, k) of their errors, if borders share units
+    pairs: Array  # (k, 2)
+    gaps: Array  # (k,) the differences in treatment
+    weights: Array | None  # (k,) to average the jumps by. None takes the most precise estimate.
+    counted: Array  # (k,) 1 or 0; a border can be left out only if there is a `correlation`
+    regions: int = field(default=0, metadata={"static": True})
 
 
 def pooled_late(
@@ -69,32 +87,57 @@ def pooled_late(
         raise ValueError(
             "The treatment is the same on both sides of every border, so no jump can be its effect."
         )
-    arguments = cast((jumps, sds, pairs, treatment, level), working_dtype(jumps, sds))
-    return program(_pooled_late)(*arguments)
+    return program(_pooled_late)(
+        *cast((jumps, sds, pairs, treatment, level), working_dtype(jumps, sds))
+    )
 
 
 def _pooled_late(
     jumps: Array, sds: Array, pairs: Array, treatment: Array, level: Array
 ) -> RobustEffect:
-    dtype, ends = jumps.dtype, pairs.astype(jnp.int32)
-    first, second = jax.nn.one_hot(ends.T, len(treatment), dtype=dtype)
-    gaps, typical = treatment[ends[:, 0]] - treatment[ends[:, 1]], jnp.exp(jnp.log(sds).mean())
-    columns = jnp.column_stack([first - second, gaps, jumps / typical])
+    ends = pairs.astype(jnp.int32)
+    gaps, all_count = treatment[ends[:, 0]] - treatment[ends[:, 1]], jnp.ones_like(jumps)
+    return pooled_over(
+        Borders(jumps, sds, None, ends, gaps, None, all_count, len(treatment)), level
+    )
+
+
+def pooled_over(borders: Borders, level: Array) -> RobustEffect:
+    """`pooled_late`, for arguments that are already checked."""
+    dtype, counted = borders.jumps.dtype, borders.counted
+    typical = jnp.exp(counted @ jnp.log(borders.sds) / counted.sum())
+    first, second = jax.nn.one_hot(borders.pairs.T, borders.regions, dtype=dtype)
+    columns = counted[:, None] * jnp.column_stack(
+        [first - second, borders.gaps, borders.jumps / typical]
+    )
+    sds, weights = borders.sds / typical, borders.weights
+    errors = sds**2
+    if borders.correlation is not None:  # in the basis of the errors' own axes they are independent
+        among = jnp.outer(counted * sds, counted * sds) * borders.correlation
+        errors, axes = eigh(among + jnp.diag(_ABSENT * (1 - counted)))
+        columns, weights = axes.T @ columns, None if weights is None else axes.T @ weights
     multiples = _MULTIPLES.astype(dtype)
-    log_prior = jnp.log(multiples / (1 + multiples**2))
+    log_prior, of_regions = (
+        jnp.log(multiples / (1 + multiples**2)),
+        (_REGION_SCALE * multiples) ** 2,
+    )
 
     def given(border_sd: Array) -> tuple[Array, ...]:
-        variances = (sds / typical) ** 2 + border_sd**2
+        variances = errors + border_sd**2
         gram = columns.T @ (columns / variances[:, None])
-        grams, log_dets = with_random_effects(
-            gram, len(treatment), (_REGION_SCALE * multiples) ** 2
-        )
+        grams, log_dets = with_random_effects(gram, borders.regions, of_regions)
         precision, slope = grams[:, 0, 0], grams[:, 0, 1] / grams[:, 0, 0]
         log_dets += jnp.log(precision) + jnp.log(variances).sum()
-        return slope, precision, -(grams[:, 1, 1] - precision * slope**2 + log_dets) / 2
+        log_dets -= jnp.sum(1 - counted) * jnp.log(_ABSENT + border_sd**2)
+        logs = -(grams[:, 1, 1] - precision * slope**2 + log_dets) / 2
+        if weights is None:
+            return slope, 1 / precision, logs
+        loadings, gap, jump = jnp.split(weights @ columns, [borders.regions, borders.regions + 1])
+        variance = weights**2 @ variances + of_regions * jnp.sum(loadings**2)
+        return jnp.broadcast_to(jump / gap, logs.shape), variance / gap**2, logs
 
-    slope, precision, logs = map(jnp.ravel, lax.map(given, _BORDER_SCALE * multiples))
+    slope, variance, logs = map(jnp.ravel, lax.map(given, _BORDER_SCALE * multiples))
     logs += (log_prior[:, None] + log_prior[None]).ravel()
     normal = jnp.full_like(level, 1e9)  # degrees of freedom
-    posterior = Mixture(jax.nn.softmax(logs), typical * slope, typical * precision**-0.5, normal)
+    posterior = Mixture(jax.nn.softmax(logs), typical * slope, typical * variance**0.5, normal)
     return summarise(posterior, level)

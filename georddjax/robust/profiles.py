@@ -100,6 +100,8 @@ CANDIDATES = (
     Candidate("treated side fades fast", 30, 0.2, swells=0.03, treated=_fade(0.2)),
     Candidate("control side fades fast", 30, 0.2, swells=0.03, control=_fade(0.2)),
 )
+# A yes or no, or a small count, hides a climb even beside a rough surface, and so is never flat.
+IS_FLAT = np.array([not candidate.variances().any() for candidate in CANDIDATES])
 ROUGH = 0.05  # the surface's strength λ from which `weight_if_rough` applies
 
 

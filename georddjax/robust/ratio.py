@@ -31,7 +31,7 @@ def robust_log_ratio(
     the p-value and the interval, which is transformed with the mean of the two sides' levels held.
     An end is infinite if the data allow one side to have no events at all.
     """
-    sides = checked_sides(treated, control, distances)
+    sides = checked_sides(treated, control, distances, None, family)
     check_outcomes(sides.units, family)
     return jump_and_log_ratio(sides, [units.y for units in sides.units], family, level)[1]
 

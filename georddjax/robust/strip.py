@@ -34,7 +34,8 @@ class Sides(Pytree):
     units: Sequence[Units]
     distances: Sequence[Array]
     prior: RobustPrior
-    clusters: Clusters | None = None  # if they came as ids, and so are not among the `units`
+    clusters: Clusters | None  # if they came as ids, and so are not among the `units`
+    has_family: Array | np.bool  # whether the outcomes are shares or rates
 
 
 class Strip(Pytree):
@@ -48,6 +49,7 @@ class Strip(Pytree):
     width: Array  # turn the user's coordinates into those of `units`
     clusters: Clusters | None
     prior: RobustPrior
+    has_family: Array | np.bool
 
     @property
     def counted(self) -> Array:
@@ -122,8 +124,8 @@ def lay_out(sides: Sides) -> Strip:
     weights = spoilt_if_negative(units.weights)
     units = units.replace(coords=offsets / width, weights=weights * (share @ ratio(1, weights)))
     side = treated.astype(jnp.int32) * (len(sides.units) > 1)
-    strip = Strip(units, treated, distance, side, origin, width, sides.clusters, sides.prior)
-    strip = strip.split(treated, distance)
+    given = sides.clusters, sides.prior, sides.has_family
+    strip = Strip(units, treated, distance, side, origin, width, *given).split(treated, distance)
     return strip.replace(cell=_refine(*lax.stop_gradient((strip, distance / width))))
 
 

@@ -10,7 +10,7 @@ from cases import assert_close
 
 import georddjax as gx
 from georddjax.design.city import TRUE_EFFECT, simulated_city
-from georddjax.estimation.borders.pairs import holm
+from georddjax.estimation.multiple import holm
 
 
 def build(sales, districts):

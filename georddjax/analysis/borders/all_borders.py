@@ -6,16 +6,14 @@ import geopandas as gpd
 from jax.sharding import Mesh
 
 from georddjax._support.devices import own_settings
-from georddjax.analysis.borders.pairs import pairs_table, with_robust_holm
+from georddjax.analysis.borders.pairs import pairs_table, pooled_by_the_papers, with_robust
 from georddjax.analysis.borders.results import BorderAnalysis
 from georddjax.analysis.fitting import settle_model
 from georddjax.analysis.models import side_models
 from georddjax.analysis.options import Options
 from georddjax.analysis.sample import RoutedSample
-from georddjax.design.layers import overlay
 from georddjax.design.roles import Roles, as_list
-from georddjax.estimation.borders.pairs import adjacent, robust_jumps
-from georddjax.estimation.borders.pooling import pool, region_doses
+from georddjax.estimation.borders.all_borders import estimates_from, read_study
 from georddjax.estimation.sample import region_sample
 from georddjax.gp.model import BorderModel, require_plain
 from georddjax.kernels import Kernel
@@ -44,7 +42,7 @@ def analyze_borders(
     planar: bool = False,
     progress: bool | None = None,
 ) -> BorderAnalysis:
-    """Fit one model to all regions, then estimate and test the jump at every border.
+    """`estimate_borders`, and beside it the papers' method, from one fit to all regions.
 
     Of each pair, the region whose id sorts first is "treated". `treatment` is a column of
     `regions`, 0 or 1 or a dose such as a school's score, whose effect is then pooled over the
@@ -60,25 +58,27 @@ def analyze_borders(
     if model is not None:
         require_plain(model, "analyze_borders")
     notes: list[str] = []
-    found = overlay(points, regions, region_id, None, planar, notes)
-    sample = RoutedSample.of(region_sample(found, roles, notes), options)
-    lines, pooled = adjacent(sample, tolerance), None
-    settings = sample.settings() | {"robust": robust, "fitted": model is None, "level": level}
-    if treatment is not None:
-        doses = region_doses(sample, regions, region_id, treatment, list(lines))
-        settings["treatment"] = treatment
-
+    study = read_study(points, regions, region_id, roles, treatment, tolerance, planar, notes)
+    sample = RoutedSample.of(region_sample(study.found, study.variables), options)
     with own_settings():
+        found = estimates_from(study, None, level, [*notes], progress) if robust else None
+        notes = notes if found is None else [*found.notes]
         settled = settle_model(sample, options, notes)
-        effects = pairs_table(
-            sample, side_models(settled.model)[0], found.ids, lines, level, progress
-        )
-        if robust:
-            jumps = robust_jumps(sample, lines, level, notes, progress)
-            effects = with_robust_holm(effects, jumps, level, notes)
-        if treatment is not None:
-            pooled, effects = pool(effects, list(lines), doses, level, notes)
-
-    borders = gpd.GeoSeries(list(lines.values()), crs=found.plane.crs)
-    borders = borders if borders.crs is None else borders.to_crs(points.crs)
-    return BorderAnalysis(effects, pooled, borders, *settled, notes, settings, sample, lines)
+        effects = pairs_table(sample, side_models(settled.model)[0], study, level, progress)
+        if found is not None:
+            effects, pooled = with_robust(effects, found.effects, level, notes), found.pooled
+        else:
+            pooled = (
+                None if treatment is None else pooled_by_the_papers(study, effects, level, notes)
+            )
+    if treatment is not None:
+        effects["treatment_difference"] = study.differences()
+    settings = (
+        study.settings
+        | sample.settings()
+        | {"robust": robust, "fitted": model is None, "level": level}
+    )
+    lines = {border.pair: border.line for border in study.borders}
+    return BorderAnalysis(
+        found, effects, pooled, study.lines(), *settled, notes, settings, sample, lines, level
+    )

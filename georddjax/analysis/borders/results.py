@@ -10,8 +10,9 @@ from shapely import Geometry
 
 from georddjax.analysis.sample import RoutedSample
 from georddjax.estimation.borders.pairs import Pair
+from georddjax.estimation.borders.results import BorderEstimates
 from georddjax.gp.model import BorderModel
-from georddjax.report import page, storage, summaries, text
+from georddjax.report import border_summaries, page, storage, summaries, text
 from georddjax.report.markup import Summarised
 
 if TYPE_CHECKING:
@@ -23,6 +24,7 @@ class BorderAnalysis(Summarised):
     """The jump at every border, in the user's units.
 
     Attributes:
+        estimate: What `estimate_borders` returns for the same arguments, unless `robust` is False.
         effects: A row for each adjacent pair: `treated` and `control`; the columns of
             `Analysis.effects`; `p_holm` and `p_bh`, adjusted by Holm's and by Benjamini and
             Hochberg's method; the numbers of units; the border's `length`; `reason`, which is
@@ -38,6 +40,7 @@ class BorderAnalysis(Summarised):
         settings: The options that were used.
     """
 
+    estimate: BorderEstimates | None
     effects: pd.DataFrame
     pooled: pd.Series | None
     borders: gpd.GeoSeries
@@ -47,24 +50,41 @@ class BorderAnalysis(Summarised):
     settings: dict[str, object]
     _sample: RoutedSample
     _lines: dict[Pair, Geometry]
+    _level: float
 
     def _sections(self) -> list[text.Section]:
-        method = self._sample.route.describe()
+        if self.estimate is None:
+            lead = border_summaries.pooled_lines(
+                self.effects, self.pooled, self.settings, self._level
+            )
+            first = [
+                text.Section(
+                    border_summaries.title(self.effects, self.settings),
+                    lines=[*lead, "By the papers' method alone."],
+                )
+            ]
+        else:
+            first = self.estimate._sections()[:-2]
         return [
-            *summaries.pair_sections(self.effects, self.pooled, self.settings, method),
+            *first,
+            border_summaries.papers_section(self.effects, self._sample.route.describe()),
+            border_summaries.left_out(self.effects),
             summaries.model_section(self.model, self.log_likelihood, self._sample.plane.unit),
             text.Section("Notes", lines=self.notes),
         ]
 
     def plot(self) -> "Figure":
-        """A map with a band on the higher side of each border, as wide as the jump.
+        """A map with a band on the higher side of each border, and each jump with its interval.
 
         With a `treatment`, also each jump against its difference in treatment.
         """
         from georddjax.report.borders_figure import borders_figure
 
+        if self.estimate is not None and self.estimate.effects["mean"].count():
+            return self.estimate.plot()
+        found = self.effects, self.pooled, None
         return borders_figure(
-            self._sample.scene(), self.effects, self._lines, self.pooled, self.settings
+            self._sample.scene(), self._lines, *found, self.settings, summaries.PAPERS
         )
 
     def to_dict(self) -> dict[str, object]:

@@ -1,100 +1,127 @@
-"""The steps that pool the jumps at all borders into one effect of a region's treatment."""
+"""The steps that pool the jumps at all borders into one effect, and into an event study."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 from scipy.special import ndtri
 
-from georddjax._support.messages import counted, listed
-from georddjax.design.columns import column, id_texts
-from georddjax.design.encoding import doses
-from georddjax.estimation.borders.pairs import Pair, usable
-from georddjax.estimation.jumps import as_row
+from georddjax._support.compiler import program
+from georddjax._support.messages import counted
+from georddjax.estimation.borders.pairs import Border
+from georddjax.estimation.jumps import FIVE, as_row, jumps_table
+from georddjax.estimation.multiple import implied_sds
 from georddjax.estimation.outliers import far_out, steering_note
-from georddjax.estimation.sample import Sample
-from georddjax.robust.pooled import pooled_late
+from georddjax.estimation.periods import EventStudy, level_before
+from georddjax.geometry.places import place_numbers
+from georddjax.robust.pooled import Borders, pooled_over
 
 _FEW_REGIONS, _FAR_OUT = 8, 6
 
 
-def region_doses(
-    sample: Sample,
-    regions: pd.DataFrame,
-    region_id: Hashable,
-    name: Hashable,
-    pairs: Sequence[Pair],
-) -> pd.Series:
-    """The treatment of each of the sample's regions, from their rows."""
-    ids = id_texts(column(regions, region_id, "region id")).to_numpy(str)
-    values = column(regions, name, "treatment")
-    given = np.isin(ids, sample.names) & values.notna().to_numpy()
-    needed = [sample.names[index] for index in np.unique(usable(sample, pairs))]
-    if lacking := [region for region in needed if region not in ids[given]]:
-        raise ValueError(
-            f"Treatment {name!r} is missing for {counted(len(lacking), 'region')}: "
-            f"{listed(lacking)}. Fill it in, or leave those regions out."
-        )
-    by_region = pd.Series(doses(values[given], "Treatment")).groupby(ids[given])
-    if len(mixed := by_region.nunique().loc[lambda count: count > 1]):
-        raise ValueError(
-            f"Treatment {name!r} differs between the rows of region {listed(mixed.index)}. Give "
-            "each region one value."
-        )
-    treatment = by_region.first().reindex(sample.names).rename(name)
-    if not np.diff(treatment.to_numpy()[np.array(usable(sample, pairs))]).any():
-        raise ValueError(
-            f"Treatment {name!r} is the same on both sides of every border that has enough units, "
-            "so no jump can be its effect. Name a column that differs between neighbours."
-        )
-    return treatment
+@dataclass(frozen=True)
+class Pool:
+    """How k borders are tied together, and what is to be found from them."""
+
+    pairs: np.ndarray  # (k, 2)
+    gaps: np.ndarray  # (k,) differences in treatment
+    correlation: np.ndarray  # (k, k) of the errors
+    regions: int
+    level: float
+    is_average: bool = False  # with positive weights, and not the most precise slope
+
+    def weights(self, jumps: pd.DataFrame) -> np.ndarray:
+        """(k,) shares. A precise border counts more, but none outweighs two typical ones."""
+        variances = implied_sds(jumps, self.level) ** 2
+        weights = np.nan_to_num(1 / (variances + np.nanmedian(variances)))
+        return weights / weights.sum()
+
+    def over(self, jumps: pd.DataFrame) -> pd.Series:
+        """From a row for each border, of which those without an estimate are left out."""
+        sds, means = implied_sds(jumps, self.level), jumps["mean"].to_numpy(float, na_value=np.nan)
+        done = np.isfinite(sds)
+        if not self.gaps[done].any():
+            raise ValueError(
+                "No border where the treatment differs has a robust estimate, so there is nothing "
+                "to pool. Leave out any covariate that is constant within regions."
+            )
+        if done.sum() == 1:  # one border cannot show how regions differ for other reasons
+            return _per_unit(jumps[done].iloc[0], self.gaps[done][0])
+        known = (np.where(done, x, usual) for x, usual in ((means, 0), (sds, 1), (self.gaps, 0)))
+        means, sds, gaps = known
+        weights = self.weights(jumps) if self.is_average else None
+        arrays: tuple = means, sds, self.correlation, self.pairs, gaps, weights, 1.0 * done
+        borders = Borders(*arrays).replace(regions=self.regions)
+        return as_row(program(pooled_over)(borders, self.level)).rename("pooled")
 
 
-def pool(
-    effects: pd.DataFrame,
-    pairs: Sequence[Pair],
-    treatment: pd.Series,
-    level: float,
-    notes: list[str],
-) -> tuple[pd.Series, pd.DataFrame]:
-    """`pooled`, from the robust estimates if there are any, and `effects` with the differences."""
-    ends = np.array(pairs)
-    if "robust_mean" in effects:
-        width = effects["robust_upper"] - effects["robust_lower"]
-        jumps, sds = effects["robust_mean"], width / (2 * ndtri((1 + level) / 2))
-    else:
-        jumps, sds = effects["mean"], effects["null_sd"]
-    done, gaps = jumps.notna().to_numpy(), -np.diff(treatment.to_numpy()[ends])[:, 0]
-    if not gaps[done].any():
-        raise ValueError(
-            "No border where the treatment differs has a robust estimate, so there is nothing to "
-            "pool. A covariate that is constant within regions is the usual cause: leave it out."
-        )
-    borders = jumps[done].to_numpy(float), sds[done].to_numpy(float), ends[done]
-    found, regions = _pooled(*borders, treatment, level), np.unique(ends[done])
+def _per_unit(jump: pd.Series, gap: float) -> pd.Series:
+    ends = sorted(jump[["lower", "upper"]] / gap)
+    values = [jump["mean"] / gap, jump["sd"] / abs(gap), *ends, jump["p_value"]]
+    return pd.Series(values, FIVE, float, "pooled")
+
+
+def shared_units(borders: Sequence[Border], coords: np.ndarray) -> np.ndarray:
+    """(k, k): about how the borders' errors correlate, through units that serve two of them.
+
+    A unit's weight in a jump is taken to fall off with its distance, and each side to give half of
+    the variance. `coords` are those of all the points.
+    """
+    places, entries = place_numbers(coords), []
+    for index, border in enumerate(borders):
+        if border.found is not None and (sample := border.sample) is not None:
+            scale = 0.35 * np.sqrt(np.mean(sample.distance**2))
+            for sign, rows in zip((1, -1), sample.masks, strict=True):
+                far, place = sample.distance[rows], places[sample.variables.kept][rows]
+                pulls = pd.Series(np.exp((far.min() - far) / scale)).groupby(place).sum()
+                pulls *= sign / np.sqrt(2 * pulls @ pulls)
+                entries.append([pulls.to_numpy(), np.full(len(pulls), index), pulls.index])
+    values, rows, columns = (np.concatenate(x) for x in zip(*entries, strict=True))
+    loadings = sparse.csr_array((values, (rows, columns)), (len(borders), places.max() + 1))
+    correlation = (loadings @ loadings.T).toarray()
+    np.fill_diagonal(correlation, 1)
+    return correlation
+
+
+def pooled(pool: Pool, jumps: pd.DataFrame, doses: pd.Series | None, notes: list[str]) -> pd.Series:
+    """The pooled effect, with warnings on too few regions and on a dose that steers it."""
+    found, regions = pool.over(jumps), np.unique(pool.pairs[jumps["mean"].notna()])
     if len(regions) < _FEW_REGIONS:
         notes.append(
-            f"Warning: {len(regions)} regions say little of how much regions differ for other "
-            "reasons, so the pooled interval rests partly on its prior."
+            f"Warning: {counted(len(regions), 'region')} say little of how much regions differ for "
+            "other reasons, so the pooled interval is too narrow if they differ much."
         )
-    doses = treatment.iloc[regions]
-    odd = regions[far_out((doses - doses.median()).to_numpy(), _FAR_OUT)]
-    rest = [x[~np.isin(ends[done], odd).any(axis=1)] for x in borders]
-    label = "the pooled effect"
-    notes += steering_note(
-        [treatment.iloc[odd]],
-        {label: found},
-        lambda: {label: _pooled(rest[0], rest[1], rest[2], treatment, level)},
-    )
-    return found, effects.assign(
-        treatment_difference=pd.array(gaps, "Float64") if np.isnan(gaps).any() else gaps
-    )
+    if doses is not None:
+        own = doses.iloc[regions]
+        odd = regions[far_out((own - own.median()).to_numpy(), _FAR_OUT)]
+        rest, label = jumps.astype(float), "the pooled effect"
+        rest.loc[np.isin(pool.pairs, odd).any(axis=1)] = np.nan
+        notes += steering_note([doses.iloc[odd]], {label: found}, lambda: {label: pool.over(rest)})
+    return found
 
 
-def _pooled(
-    jumps: np.ndarray, sds: np.ndarray, ends: np.ndarray, treatment: pd.Series, level: float
-) -> pd.Series:
-    if not len(jumps):
-        raise ValueError("No border is left.")
-    found = pooled_late(jumps, sds, ends, treatment.fillna(0).to_numpy(), level=level)
-    return as_row(found).rename("pooled")
+def pooled_periods(pool: Pool, borders: Sequence[Border], notes: list[str]) -> EventStudy:
+    """The pooled change at each time since the start, over the borders that have that time."""
+    times, found, counts = sorted({time for border in borders for time in border.changes}), {}, {}
+    for time in times:
+        jumps = jumps_table([border.changes.get(time) for border in borders])
+        if count := np.count_nonzero(pool.gaps[jumps["mean"].notna()]):
+            found[time], counts[time] = pool.over(jumps), count
+    index = pd.Index(list(found), name="since_start")
+    table = pd.DataFrame({"after": index >= 0, "borders": list(counts.values())}, index)
+    earlier: list[pd.Series | None] = [change for time, change in found.items() if time < 0]
+    p_value = level_before(earlier, None, pool.level, notes)
+    return EventStudy(table.join(jumps_table(list(found.values()), index)), p_value)
+
+
+def of_uptake(pool: Pool, borders: Sequence[Border]) -> tuple[Pool, pd.DataFrame]:
+    """For a fuzzy design: each first stage as the gap, and each effect times that as the jump."""
+    stages = jumps_table([x.found and x.found.first_stage for x in borders])
+    gaps = stages["mean"].fillna(0).to_numpy(float)
+    effects = jumps_table([x.found and x.found.effect for x in borders]).astype(float)
+    half = ndtri((1 + pool.level) / 2) * effects["sd"] * np.abs(gaps)
+    jumps = effects.assign(mean=effects["mean"] * gaps, sd=effects["sd"] * np.abs(gaps))
+    jumps = jumps.assign(lower=jumps["mean"] - half, upper=jumps["mean"] + half)
+    return replace(pool, gaps=gaps), jumps

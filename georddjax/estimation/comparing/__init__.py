@@ -1,0 +1,1 @@
+"""The table of a paper: several outcomes, groups, windows and methods."""

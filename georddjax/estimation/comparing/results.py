@@ -1,0 +1,88 @@
+"""What `compare` returns."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from georddjax.report import markup, page, paper_table
+from georddjax.report.markup import Summarised
+from georddjax.report.paper_table import ALL
+from georddjax.report.text import Section
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+__all__ = ["ALL", "KEYS", "Comparison"]
+KEYS = ["outcome", "group", "window", "method"]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison(Summarised):
+    """The jump by several methods, in the user's units. It prints as a paper's table.
+
+    Attributes:
+        table: A row for each `outcome`, `group` ("all" comes first), `window` and `method`. It has
+            `mean`, `sd`, `lower`, `upper` and `p_value`; with several outcomes `p_holm`, adjusted
+            over them; `n_treated`, `n_control`, `mean_treated` and `mean_control`, of the units
+            that were used; what is particular to a method, such as its `bandwidth`; and a `reason`,
+            which is empty unless the row has no estimate.
+        differences: With `by`, the test that the groups' effects are equal, for each outcome,
+            window and method.
+        notes: What was left out, repaired or projected, and any warnings.
+        settings: The options that were used.
+    """
+
+    table: pd.DataFrame
+    differences: pd.DataFrame | None
+    notes: list[str]
+    settings: dict[str, object]
+    _unit: str
+    _level: float
+
+    def _panels(self) -> list[Section]:
+        return paper_table.panels(self.table, self.differences, self._unit)
+
+    def _sections(self) -> list[Section]:
+        legend = paper_table.legend(self.table, self.settings, self._unit, self._level)
+        return [*self._panels(), Section("Notes", lines=[*legend, *self.notes])]
+
+    def to_latex(self) -> str:
+        """A tabular for each outcome, which needs the booktabs package, and then the notes."""
+        return markup.sections_as_latex(self._sections())
+
+    def to_html(self) -> str:
+        """The same as a fragment of HTML."""
+        return markup.to_html(self._sections())
+
+    def to_markdown(self) -> str:
+        """The same as Markdown."""
+        return markup.to_markdown(self._sections())
+
+    def to_csv(self) -> str:
+        """The tidy table, with every digit."""
+        return markup.to_csv(self.table)
+
+    def plot(self) -> "Figure":
+        """Each estimate with its interval, across windows and methods."""
+        from georddjax.report.comparison_figure import comparison_figure
+
+        return comparison_figure(self.table, self._unit, self._level)
+
+    def to_dict(self) -> dict[str, object]:
+        """The results as plain data, with each table a list of rows."""
+        differences = None if self.differences is None else page.records(self.differences)
+        tables = {"table": page.records(self.table), "differences": differences}
+        return {**tables, **page.closing_fields(self.notes, self.settings)}
+
+    def save(self, folder: str | Path) -> None:
+        """Write `report.html`, the figure, and `table` as `.tex`, `.html`, `.md` and `.csv`."""
+        picture = page.Picture("overview", self.plot(), "Each estimate with its interval")
+        title = Section("Jumps at the border, by several methods", lines=["Treated minus control."])
+        report = page.Report(
+            [title, picture, *self._sections()], {"differences": self.differences}, self.to_dict()
+        )
+        texts = {"tex": self.to_latex(), "md": self.to_markdown(), "csv": self.to_csv()}
+        texts["html"] = '<meta charset="utf-8">\n' + self.to_html()
+        report.save(Path(folder), {f"table.{ending}": text for ending, text in texts.items()})
