@@ -8,16 +8,19 @@ nav:
   - Home: index.md
   - Tutorial: tutorial.md
   - Files and the command line: files.md
-  - Estimands and checks: estimands.md
   - The robust estimate: robust.md
-  - Fuzzy designs, clusters and pooling: designs.md
+  - Checking the estimate: checks.md
+  - Comparing methods: comparing.md
+  - Fuzzy designs and clusters: designs.md
   - Yes-or-no outcomes and counts: outcomes.md
   - Before and after, and sorting: periods.md
+  - Many borders: borders.md
   - Composing with JAX: composing.md
+  - The papers' method: method.md
+  - Its estimands and checks: estimands.md
   - Large data: large-data.md
   - Spillovers: spillovers.md
   - Varying coefficients: varying-coefficients.md
-  - The method: method.md
   - Published results: published.md
   - Performance: performance.md
   - NaNs and float32: troubleshooting.md

@@ -61,11 +61,11 @@ def clusters(rng, runs):
 def pooled(rng, runs):
     """A planted slope moves each jump by exactly that much, so the borders are estimated once."""
     sales, districts = nyc_data.load(options.data_dir)
-    table = gx.analyze_borders(sales, districts, "SchoolDist", "log_price", nyc_data.COVARIATES)
-    table = table.effects.dropna(subset="robust_mean")
+    table = gx.estimate_borders(sales, districts, "SchoolDist", "log_price", nyc_data.COVARIATES)
+    table = table.effects.dropna(subset="mean")
     ids, pairs = np.unique(table[["treated", "control"]].to_numpy(int), return_inverse=True)
-    jumps = table["robust_mean"].to_numpy(float)
-    sds = (table["robust_upper"] - table["robust_lower"]).to_numpy(float) / (2 * 1.96)
+    jumps = table["mean"].to_numpy(float)
+    sds = (table["upper"] - table["lower"]).to_numpy(float) / (2 * 1.96)
     scores = {
         "dose": lambda: rng.normal(size=len(ids)),
         "0/1": lambda: rng.integers(0, 2, len(ids)),

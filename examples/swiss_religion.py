@@ -23,6 +23,6 @@ table = pd.read_csv(folder / "units.csv")
 towns = gpd.GeoDataFrame(table, geometry=gpd.points_from_xy(table["x"], table["y"], crs=2056))
 # The line lacks one exclave, so the side comes from the column.
 design = gx.Design.from_border(towns, gpd.read_file(folder / "border.geojson"), treated="vaud")
-result = gx.analyze(design, "preference_for_leisure", fuzzy="share_protestant", drop_missing=True)
+result = gx.estimate(design, "preference_for_leisure", fuzzy="share_protestant", drop_missing=True)
 print(result.summary())
 result.plot().savefig("swiss_religion.png", dpi=100)

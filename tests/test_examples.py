@@ -152,3 +152,25 @@ def test_iowa_illinois(run, tmp_path):
     _, _, lower, upper, _ = run("outcomes/iowa_illinois.py", data_path(""))("change in the jump is")
     assert lower < -4.71 < upper
     assert (tmp_path / "iowa_illinois.png").exists()
+
+
+def test_replications(run):
+    after = run("replications.py", data_path(""))
+    published = {"Afghanistan, all": -0.077, "southeast": -0.155, "northwest": 0.032}
+    published |= {"rent_1853, all": -0.0408, "rent_1864, all": -0.1185}
+    found = {name: after(f"{name}: polynomial")[0] for name in published}
+    assert found == pytest.approx(published, abs=5.1e-4)
+    assert after("rent_1864, all: polynomial")[1] == pytest.approx(0.0678, rel=0.01)
+    assert after("Switzerland, all: polynomial")[:2] == pytest.approx([-9.03, 2.22], abs=0.05)
+
+
+def test_minimum_wage(run, tmp_path):
+    _, _, lower, upper, _ = run("minimum_wage.py", data_path(""))("changes log_employment by")
+    assert lower < -0.014 < upper
+    assert (tmp_path / "minimum_wage.png").exists()
+
+
+def test_own_program(run):
+    after = run("own_program.py")
+    assert after("east less west")[0] == pytest.approx(0.5, abs=0.2)
+    assert after("placebos that reject")[0] <= 0.2

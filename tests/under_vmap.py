@@ -14,6 +14,11 @@ from cases import assert_close, case
 
 import georddjax as gx
 from georddjax._support.compiler import program
+from georddjax.local.bandwidths import Bandwidths
+from georddjax.local.corrected import local_linear
+from georddjax.local.honest import bias_aware
+from georddjax.local.polynomial import distance_terms, polynomial
+from georddjax.local.running import Running
 
 jax.config.update("jax_enable_x64", True)
 C = case(sizes=(200, 200))
@@ -33,9 +38,14 @@ def outcome(model):
     return Y + model.sigma_noise * C.treated.y
 
 
-def robust(model, **options):
+def running(model):
+    arrays = RUNNING, outcome(model), C.treated.weights, C.treated.covariates
+    return Running(*map(jax.numpy.asarray, arrays))
+
+
+def robust(model, function=gx.robust_late, **options):
     treated = C.treated.replace(y=outcome(model), weights=C.treated.weights**model.sigma_noise)
-    return gx.robust_late(
+    return function(
         treated, C.control, [np.abs(units.coords[:, 1]) for units in C.sides], **options
     )
 
@@ -60,6 +70,14 @@ FUNCTIONS = {
     "robust_late": robust,
     "fuzzy": lambda m: robust(m, uptake=[1 + 0.01 * Y, 0.1 * C.control.y]),
     "clustered": clustered,
+    "robust_cliff": lambda m: robust(m, gx.robust_cliff, sentinels=C.sentinels),
+    "robust_placebo": lambda m: gx.robust_placebo(C.treated.replace(y=outcome(m)), SPLITS),
+    "mixed_placebo": lambda m: gx.placebo(m, C.treated, SPLITS, precision="mixed"),
+    "corrected": lambda m: local_linear(running(m), Bandwidths(0.0, 0.0), 0.95),
+    "bias_aware": lambda m: bias_aware(running(m), 0.0, -1.0, 0.95),
+    "polynomial": lambda m: polynomial(
+        running(m), distance_terms(RUNNING, 2), np.arange(200) % 4, 0.95, (C.treated.coords, 0.3)
+    ),
     "linearize": lambda m: gx.difference_cliff(gx.linearize(m, COUNTS, "poisson"), C.sentinels),
     "robust_log_ratio": lambda m: gx.robust_log_ratio(
         COUNTS[0].replace(y=COUNTS[0].y * m.sigma_noise),

@@ -27,13 +27,17 @@ def inside_and_outside(table):
     return gx.Design.from_regions(points, catchment, "name", treated="catchment")
 
 
-options = {"placebo": False, "drop_missing": True}
-deaths = gx.analyze(inside_and_outside(houses), "deaths", family="poisson", **options)
+deaths = gx.estimate(inside_and_outside(houses), "deaths", family="poisson", drop_missing=True)
 print(deaths.summary(), end="\n\n")
 print("Density test:", *deaths.density_test().round(3))
 
 years = pd.wide_to_long(houses, "log_rent", "id", "year", sep="_").reset_index()
-rents = gx.analyze(
-    inside_and_outside(years), "log_rent", period="year", start=1864, unit_id="id", **options
+rents = gx.estimate(
+    inside_and_outside(years),
+    "log_rent",
+    period="year",
+    start=1864,
+    unit_id="id",
+    drop_missing=True,
 )
 print(rents.summary())

@@ -47,7 +47,8 @@ def with_cautions(notes: list[str], found: Estimate, plan: Plan, papers: Papers)
 def _steering(found: Estimate, plan: Plan, papers: Papers) -> list[str]:
     sample, tables = papers.sample, papers.tables
     on_rows = sample.by_row(shared_out(tables.unit_weights, sample.sides, sample.split()))
-    rows, values = odd_values(plan.sample, [on_rows / jump.sd for jump in tables.jumps])
+    pulls = [on_rows / jump.sd if jump.sd > 0 else None for jump in tables.jumps]
+    rows, values = odd_values(plan.sample, pulls)
     robust = {} if found.robust is None else {ROBUST: found.robust}
     return steering_note(
         values, robust | {_LATE: tables.late}, partial(_without, rows, plan, bool(robust))

@@ -96,7 +96,10 @@ def _add_table(parser: argparse.ArgumentParser) -> None:
     add("--segments", metavar="COL", help="segments of the border, or a number of equal ones")
     add("--degree", type=int, default=1, metavar="N", help="default 1")
     add(
-        "--polynomial", choices=["distance", "coordinates"], default="distance", help="its variable"
+        "--polynomial",
+        choices=["distance", "unsigned", "coordinates"],
+        default="distance",
+        help="its variable",
     )
     add("--conley", type=float, metavar="LENGTH", help="the cutoff of Conley's errors")
     add = parser.add_argument_group("the bias-aware method").add_argument

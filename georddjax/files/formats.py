@@ -16,9 +16,7 @@ from georddjax.files.headers import choose, find_header, in_use, table_from_rows
 from georddjax.files.stata import read_stata
 from georddjax.files.workbooks import read_sheets
 
-HAS_NULLS = (
-    "has_nulls"  # in a table's attrs, if its format has a mark of its own for a missing value
-)
+HAS_NULLS = "has_nulls"  # in a table's attrs, if its format has its own mark for a missing value
 _TEXT = {".csv", ".tsv", ".tab", ".txt", ".dat", ".gz", ""}
 _EXCEL = {".xlsx", ".xlsm", ".xls"}
 

@@ -1,5 +1,6 @@
 """Where points lie relative to a border."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -102,6 +103,7 @@ def minority_shares(border: shapely.Geometry, shapes: np.ndarray) -> np.ndarray:
     shares, knife = np.zeros(len(shapes)), border.buffer(1e-9 * border.length)
     shapely.prepare(knife)
     met = np.flatnonzero(shapely.intersects(knife, shapes))
+    knife = shapely.union_all([knife, *_ways_out(border, shapes[met])])
     cut, owner = shapely.get_parts(shapely.make_valid(shapes[met]), return_index=True)
     cut, part = shapely.get_parts(shapely.difference(cut, knife), return_index=True)
     cut, owner = cut[~shapely.is_empty(cut)], owner[part][~shapely.is_empty(cut)]
@@ -111,3 +113,13 @@ def minority_shares(border: shapely.Geometry, shapes: np.ndarray) -> np.ndarray:
         left, right = (np.bincount(owner, size * (side == x), len(met)) for x in (1, -1))
         shares[met] = np.minimum(left, right) / np.maximum(left + right, 1e-300)
     return shares
+
+
+def _ways_out(border: shapely.Geometry, shapes: np.ndarray) -> Iterator[shapely.Geometry]:
+    """Where the border ends within a shape, a thin strip that goes straight on to its outline."""
+    for points in map(shapely.get_coordinates, pieces(border)):
+        for end, before in ((points[0], points[1]), (points[-1], points[-2])):
+            for shape in shapes[shapely.contains_xy(shapes, *end)]:
+                step = (end - before) * shape.length / max(np.linalg.norm(end - before), 1e-300)
+                ray = shapely.LineString([end, end + step]).intersection(shape)
+                yield ray.buffer(1e-9 * border.length)

@@ -1,5 +1,6 @@
 """The stretches of a border along which the two sides face each other."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from georddjax.geometry.places import some_places
 
 _MOST_PLACES = 800  # a side, from which to judge
 _FEW_SHARE, _FEW_PLACES = 0.05, 8  # so few beside a one-sided stretch do no harm
+_MUCH, _CHANCE = 0.25, 1e-6
 
 
 class _Feet(NamedTuple):
@@ -39,6 +41,7 @@ def facing(border: Geometry, coords: np.ndarray, is_treated: np.ndarray) -> Geom
     faced = np.zeros(len(feet.along), bool)
     faced[feet.is_treated] = np.any(gaps <= feet.reach[~feet.is_treated], axis=1)
     faced[~feet.is_treated] = np.any(gaps <= feet.reach[feet.is_treated, None], axis=0)
+    faced &= ~_overhanging(feet, lines)
 
     apart = np.linalg.norm(np.diff(feet.point, axis=0), axis=1) > feet.reach[1:] + feet.reach[:-1]
     breaks = 1 + np.flatnonzero(np.diff(faced) | (np.diff(feet.piece) != 0) | apart)
@@ -62,6 +65,19 @@ def _feet(border: Geometry, coords: np.ndarray, is_treated: np.ndarray) -> _Feet
     reach = 2 * np.concatenate(spacing) + found.distance / 2
     order = np.lexsort([found.along, found.piece])
     return _Feet(*(x[order] for x in (found.point, found.piece, found.along, treated, reach)))
+
+
+def _overhanging(feet: _Feet, lines: Sequence[Geometry]) -> np.ndarray:
+    """The places at an end of the border, where much of one side runs on past all of the other."""
+    found = np.zeros(len(feet.along), bool)
+    for index in np.unique(feet.piece):
+        rows, line = np.flatnonzero(feet.piece == index), lines[index]
+        for order in () if line.is_closed else (rows, rows[::-1]):
+            own = feet.is_treated == feet.is_treated[order[0]]
+            run = order[: np.argmin(own[order])]
+            beside = np.sum((feet.along[run] > 0) & (feet.along[run] < line.length * (1 - 1e-9)))
+            found[run] |= beside > _MUCH * own.sum() and own.mean() ** beside < _CHANCE
+    return found
 
 
 def _ends(

@@ -1,5 +1,7 @@
 """Least squares on a polynomial in distance or location, with segment effects (Dell 2010)."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -23,6 +25,14 @@ def coordinate_terms(coords: Array, degree: int) -> Array:
     a, b = (powers(axis, degree + 1) for axis in coords.T)
     pairs = [(i, j) for i in range(degree + 1) for j in range(degree + 1 - i)][1:]
     return jnp.hstack([coords[:, :0], *((a[:, i] * b[:, j])[:, None] for i, j in pairs)])
+
+
+# By the variable, from the signed distances, the coordinates and the degree.
+TERMS: dict[str, Callable[[Array, Array, int], Array]] = {
+    "distance": lambda x, _, degree: distance_terms(x, degree),
+    "unsigned": lambda x, _, degree: powers(jnp.abs(x), degree + 1)[:, 1:],
+    "coordinates": lambda _, coords, degree: coordinate_terms(coords, degree),
+}
 
 
 def polynomial(

@@ -15,6 +15,11 @@ NAMES = {
     "bias_aware": "Bias-aware",
     "polynomial": "Polynomial",
 }
+_VARIABLES = {
+    "distance": "each side's distance",
+    "unsigned": "the unsigned distance, for both sides",
+    "coordinates": "the coordinates",
+}
 _LEGENDS = {
     "local_linear": "The local linear interval is corrected for bias, so it is not centred on the "
     "estimate.",
@@ -91,7 +96,8 @@ def legend(
     if local := [line for method, line in _LEGENDS.items() if method in methods]:
         lines += ["A local method takes the window as its bandwidth, or else chooses one.", *local]
     if "polynomial" in methods:
-        line = f"The polynomial is of degree {settings['degree']} in the {settings['polynomial']}."
+        variable = _VARIABLES[str(settings["polynomial"])]
+        line = f"The polynomial is of degree {settings['degree']} in {variable}."
         if settings["segments"] is not None:
             line += f" It alone has effects of segments ({settings['segments']})."
         if settings["conley"] is not None:

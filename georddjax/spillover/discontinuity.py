@@ -89,7 +89,7 @@ def prepare_discontinuity(
     else:
         bandwidth = as_scale(bandwidth, "bandwidth", allow_zero=False)
         if np.shape(bandwidth) not in ((), (2,)):
-            raise ValueError('bandwidth must be "ik", a number or a (left, right) pair.')
+            raise ValueError('bandwidth must be "ik", "cct", a number or a (left, right) pair.')
         bandwidth = bandwidth * np.ones(2)
 
     x, outcomes = running - cutoff, known(y)

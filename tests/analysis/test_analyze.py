@@ -74,8 +74,8 @@ def test_summary_and_figure(result):
     assert f"{result.effects.loc['uniform', 'mean']:.3f}" in result.summary()
     assert result.placebo.groupby("side").size().to_dict() == {"treated": 90, "control": 90}
     axes = {ax.get_title(): ax for ax in result.plot().axes}
-    assert axes["Units"].get_xlabel() == "x (m)"
-    drawn = axes["The cliff: treated minus control"].lines[0].get_ydata()
+    assert axes["Units"].get_xlabel() == "x (km)"
+    drawn = axes["The jump along the border (papers' method)"].lines[0].get_ydata()
     assert np.array_equal(drawn, result.cliff["mean"])
 
 
@@ -164,7 +164,7 @@ def test_the_robust_estimate_is_the_pure_one_and_leads_the_summary(result):
     assert_close(list(result.robust), gx.robust_late(*sides, [far[m] for m in masks]), 1e-5)
     assert f"robust estimate of the jump is {result.robust['mean']:.3f} (" in result.summary()[:99]
 
-    (drawn,) = (ax for ax in result.plot().axes if ax.get_title().startswith("Binned"))
+    (drawn,) = (ax for ax in result.plot().axes if ax.get_title().startswith("The jump ("))
     jump = next(line for line in drawn.lines if line.get_label().startswith("Jump"))
     assert_close(-np.diff(jump.get_ydata())[0], result.robust["mean"])
 

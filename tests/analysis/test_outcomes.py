@@ -285,7 +285,12 @@ def spoilt(table, name, value, row=7):
     [
         ("cases", SALES, {"family": "binomial"}, r"neither 0 nor 1 in \d+ rows: row 0 .*trials"),
         ("cases", spoilt(SALES, "cases", -2), POISSON, r"negative in 1 row: row 7 \(-2\)"),
-        ("cases", spoilt(SALES, "cases", 0.5), POISSON, "not a whole number in 1 row: row 7"),
+        (
+            "votes",
+            spoilt(SALES, "votes", 0.5),
+            {"family": "binomial", "trials": "base"},
+            "not a whole number in 1 row: row 7",
+        ),
         (
             "cases",
             spoilt(SALES, "base", 0, 2),
@@ -304,12 +309,17 @@ def spoilt(table, name, value, row=7):
         ("cases", YEARS, PANEL | {"start": 2000}, "No period is before .* 2000 in row 0 to 2004"),
         ("cases", YEARS, PANEL | {"start": 2005}, "No period is at or after the start"),
         ("cases", YEARS, PANEL | {"start": "2003-01-01"}, "must be a number like those in 'year'"),
-        ("cases", YEARS.assign(year="2015-16"), PANEL, "'year' is not a time in 1,000 rows"),
+        ("cases", YEARS.assign(year="long ago"), PANEL, "'year' is not a time in 1,000 rows"),
         ("log_price", YEARS, PANEL | {"fuzzy": "voted"}, "change in voted is the same everywhere"),
         ("cases", YEARS, {"period": "year"}, "period needs start"),
         ("cases", YEARS, {"unit_id": "house"}, "unit_id needs period"),
         ("cases", YEARS, PANEL, "change in cases is the same everywhere"),
-        ("cases", spoilt(YEARS, "year", 2001), PANEL, "more than once .* 2 rows: row 7 .*row 207"),
+        (
+            "log_price",
+            spoilt(YEARS, "year", 2001),
+            PANEL,
+            "more than once .* 2 rows: row 7 .*row 207",
+        ),
         (
             "log_price",
             spoilt(YEARS, "geometry", SALES.geometry[NORTH[7] != NORTH].iloc[0]),

@@ -2,6 +2,8 @@
 
 import contextlib
 import io
+import json
+import resource
 import subprocess
 import sys
 import tempfile
@@ -10,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import one_estimate
 from cases import run_python
-from harness import Peer, compare, report, timed, verdict
+from harness import Peer, compare, peak_gigabytes, report, timed, verdict
 
 import georddjax as gx
 from georddjax.design.city import TRUE_EFFECT
@@ -105,7 +107,66 @@ def side_by_side():
     print(f"  {together / alone:.2f} times as long (limit 1.3: {verdict(together < 1.3 * alone)})")
 
 
+def sweep():
+    rng = np.random.default_rng(0)
+    coords = rng.uniform(-1, 1, (500, 2))
+    units = gx.Units(coords, np.sin(coords / 0.3).sum(axis=1) + rng.normal(0, 0.5, 500))
+    splits = gx.geometry.placebo_splits(coords, np.arange(180), 2)
+
+    def one_by_one():
+        found = []
+        for rows, (start, end) in zip(splits.treated, splits.sentinels, strict=True):
+            across = np.array([[0, -1], [1, 0]]) @ (end - start) / np.linalg.norm(end - start)
+            sides = [gx.Units(coords[x], units.y[x]) for x in (rows, ~rows)]
+            one = gx.robust_late(*sides, [abs((x.coords - start) @ across) for x in sides])
+            found.append([one.mean, one.sd])
+        answers[:] = np.transpose(found)
+
+    answers, title = np.zeros((2, 180)), "A robust sweep of 180 angles, 500 units"
+    peer = Peer("180 calls of robust_late", one_by_one, 5, None, False)
+    compare(title, lambda: gx.robust_placebo(units, splits), [peer], 1)
+    gap = np.max(abs(gx.robust_placebo(units, splits).mean - answers[0]) / answers[1])
+    print(f"  the largest gap is {gap:.2f} sd (limit 0.25: {verdict(gap < 0.25)})")
+
+
+def cliff():
+    import rd2d
+
+    sales, districts = city(10_000)
+    design = gx.Design.from_regions(sales, districts, "district", "north", "south")
+    points = gx.geometry.sentinels(design.border, 20)
+
+    def ours():
+        table = gx.estimate(design, "log_price").cliff(20)
+        assert ((table["band_lower"] < TRUE_EFFECT) & (table["band_upper"] > TRUE_EFFECT)).all()
+
+    def theirs():
+        data = sales["log_price"].to_numpy(), design.coords, design.is_treated
+        table = rd2d.rd2d(*data, points, params_cov="main").summary(cbands="main").tables["main"]
+        assert abs((table["cb.lower"] + table["cb.upper"]).mean() / 2 - TRUE_EFFECT) < 0.1
+
+    title = "An estimate and its cliff at 20 sentinels, 10,000 units"
+    compare(title, ours, [Peer("rd2d with its band", theirs, 1, None, False)], 3)
+
+
+def whole_report():
+    with tempfile.TemporaryDirectory() as folder:
+        for layer, name in zip(city(100_000), ("sales", "districts"), strict=True):
+            layer.to_parquet(f"{folder}/{name}.parquet")
+        words = f"-m georddjax estimate {folder}/sales.parquet {folder}/districts.parquet --json "
+        words += "--outcome log_price --covariates floor_area kind --region-id district "
+        words += f"--treated north --control south --no-cache --out {folder}/out"
+        seconds, done = timed(lambda: run_python(*words.split()))
+    checked([*json.loads(done.stdout)["robust"].values()])
+    peak = peak_gigabytes(resource.RUSAGE_CHILDREN)
+    print(f"The report of estimate on 100,000 units: {seconds:.0f} s; see whole-report for analyze")
+    print(f"  peak {peak:.2f} GB (limit 2: {verdict(peak < 2)})")
+
+
 BENCHMARKS = {
+    "robust-sweep": sweep,
+    "robust-cliff": cliff,
+    "estimate-report": whole_report,
     "estimate-new-process": new_process,
     "estimate": lambda: second_call(1000, 6, 9),
     "estimate-million": lambda: second_call(1_000_000, 1, 1, gigabytes=2),

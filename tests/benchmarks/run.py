@@ -21,9 +21,10 @@ def main():
     import large
     import options
     import sizes
+    import tables
 
     benchmarks = exact.BENCHMARKS | companions.BENCHMARKS | large.BENCHMARKS | options.BENCHMARKS
-    benchmarks |= sizes.BENCHMARKS | headline.BENCHMARKS
+    benchmarks |= sizes.BENCHMARKS | headline.BENCHMARKS | tables.BENCHMARKS
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(benchmarks))
     parser.add_argument("--here", action="store_true", help="run in this process")

@@ -78,7 +78,7 @@ def test_a_border_as_a_line_in_any_crs(city, design):
         assert again.notes == ()
 
 
-@pytest.mark.parametrize(("value", "message"), [(2, "holds '2'"), (None, "missing values in 1")])
+@pytest.mark.parametrize(("value", "message"), [(2, r"row 0 \(2\)"), (None, "missing values in 1")])
 def test_a_treatment_column_that_is_not_binary(city, design, value, message):
     column = [value, *design.is_treated[1:].astype(int)]
     with pytest.raises(ValueError, match=message):

@@ -113,7 +113,7 @@ REFUSED = {
     "missing coordinate": (CLEAN.replace("-73.8,", ","), "'lon' has missing values"),
     "total row": (CLEAN + "Total,,2645500,,\n", "'lat' has missing values.*row 5"),
     "unquoted thousands": (CLEAN.replace("1250000", "1,250,000"), "Row 2 has 7 fields"),
-    "open quote": (CLEAN.replace("café", '"café'), "unbalanced quotes"),
+    "open quote": (CLEAN.replace("café", '"café,'), "unbalanced quotes"),
     "mixed marks": (CLEAN.replace("80.5", '"80,5"'), "mixes decimal points and commas"),
     "ambiguous": (CLEAN.replace(",", ";").replace("1250000", "1.250"), "could be 1.25 or 1250"),
     "case": (CLEAN.replace("house\n-", "House\n-"), "both 'House' and 'house'"),

@@ -211,7 +211,7 @@ def test_bad_data(problem):
         ({"unlagged": (x >= 0)[:, None]}, "collinear with the treatment"),
         ({"cutoff": np.sort(x)[-2]}, "Too few units: 2 are at or above"),
         ({"bandwidth": 1e-3}, "within the bandwidth"),
-        ({"bandwidth": "cct"}, "bandwidth must be"),
+        ({"bandwidth": "best"}, "bandwidth must be"),
         ({"priors": spillover.Priors(coefficient_mean=[1, 2])}, r"shape \(\) or \(9,\)"),
     ]:
         with pytest.raises(ValueError, match=message):

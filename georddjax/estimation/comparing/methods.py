@@ -14,7 +14,7 @@ from scipy.special import ndtr
 from georddjax._support.blas import on_one_thread
 from georddjax._support.compiler import program
 from georddjax._support.inputs import MIN_UNITS, as_scale, check_count, to_host
-from georddjax._support.messages import counted, option
+from georddjax._support.messages import counted, listed, option
 from georddjax.design.columns import column, id_texts
 from georddjax.estimation.headline import headline
 from georddjax.estimation.jumps import FIVE
@@ -25,7 +25,7 @@ from georddjax.gp.padding import padded, padded_size
 from georddjax.local.bandwidths import Bandwidths
 from georddjax.local.corrected import local_linear
 from georddjax.local.honest import bias_aware
-from georddjax.local.polynomial import coordinate_terms, distance_terms, polynomial
+from georddjax.local.polynomial import TERMS, polynomial
 from georddjax.local.running import LocalEffect, Running
 
 
@@ -41,10 +41,9 @@ class Tuning:
 
     def __post_init__(self) -> None:
         check_count(self.degree, option("degree"), least=0, most=4)
-        if self.polynomial not in ("distance", "coordinates"):
+        if self.polynomial not in TERMS:
             raise ValueError(
-                option("polynomial")
-                + f' must be "distance" or "coordinates", but is {self.polynomial!r}.'
+                option("polynomial") + f" is {self.polynomial!r}, but must be in {listed(TERMS)}."
             )
         if self.conley is not None:
             as_scale(self.conley, option("conley"), allow_zero=False)
@@ -118,8 +117,7 @@ def _polynomial_of(
     degree: int,
     variable: str,
 ) -> LocalEffect:
-    in_distance = variable == "distance"
-    terms = distance_terms(data.x, degree) if in_distance else coordinate_terms(coords, degree)
+    terms = TERMS[variable](data.x, coords, degree)
     return polynomial(data, terms, segments, level, None if cutoff is None else (coords, cutoff))
 
 

@@ -70,7 +70,8 @@ def compare(
         segments: For "polynomial": an effect for each value of this column, or for each of this
             many equal stretches of the border.
         degree: For "polynomial": from 0 to 4.
-        polynomial: For "polynomial": "distance", with each side's own, or "coordinates".
+        polynomial: For "polynomial": "distance", with each side's own; or one that both share, in
+            the "unsigned" distance or the "coordinates".
         conley: For "polynomial": Conley's errors, with this cutoff in the map's unit of length.
         curvature: For "bias_aware": the bound on the second derivative. None is a rule of thumb.
     """

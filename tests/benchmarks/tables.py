@@ -1,0 +1,84 @@
+"""`compare` and `estimate_borders`, against the single estimates that they repeat."""
+
+import geopandas as gpd
+import numpy as np
+import shapely
+from cases import ROOT, data_path, run_python
+from harness import Peer, compare, report, timed
+from headline import checked, city
+
+import georddjax as gx
+
+CITY = """
+import numpy as np, georddjax as gx
+sales, districts = gx.simulated_city(n=2000)
+for k in range(5):
+    sales[k] = sales["log_price"] + np.random.default_rng(k).normal(0, 0.1, 2000)
+design = gx.Design.from_regions(sales, districts, "district", "north", "south")
+"""
+TABLE = """
+table = gx.compare(design, [*range(5)], windows=[None, 500, 1000, 1500]).table
+assert len(table) == 80 and (abs(table["mean"] - 0.25) < 0.3).all()
+"""
+NYC = """
+import sys, nyc_data, georddjax as gx
+layers = nyc_data.load(sys.argv[2])
+found = getattr(gx, sys.argv[1])(*layers, "SchoolDist", "log_price", nyc_data.COVARIATES)
+assert (found.effects["reason"] == "").sum() == 57
+"""
+
+
+def seconds(*arguments):
+    return timed(lambda: run_python("-c", *arguments, cwd=ROOT / "examples"))[0]
+
+
+def table():
+    print("Five outcomes by four windows by four methods on 2,000 units, as a new process")
+    pairs = [(seconds(CITY + TABLE), seconds(CITY + "gx.estimate(design, 0)")) for _ in range(2)]
+    report(Peer("one estimate", None, 1 / 6), None, pairs)
+
+
+def conley():
+    design = gx.Design.from_regions(*city(100_000), "district", "north", "south")
+
+    def run(**options):
+        found = gx.compare(design, "log_price", methods=["polynomial"], degree=3, **options)
+        return checked(found.table[["mean", "sd"]].to_numpy()[0] * [1, 3])
+
+    peer = Peer("with plain errors", run, None, None, False)
+    compare("Conley's errors to 300 m on 100,000 units", lambda: run(conley=300), [peer], 1, 2)
+
+
+def nyc_borders():
+    print("estimate_borders on NYC's 57 borders, as a new process")
+    pair = [
+        seconds(NYC, name, data_path("nyc")) for name in ("estimate_borders", "analyze_borders")
+    ]
+    report(Peer("analyze_borders", None), None, [pair])
+
+
+def row_of_regions(borders):
+    """With 150 units each, and an effect of 1 in every other one."""
+    rng, ids = np.random.default_rng(0), np.arange(borders + 1)
+    regions = gpd.GeoDataFrame(
+        {"id": ids, "on": ids % 2}, geometry=shapely.box(1e3 * ids, 0, 1e3 * (ids + 1), 1e3)
+    )
+    x, y = rng.uniform(0, 1e3, (2, 150 * len(ids))) + np.outer([1e3, 0], ids.repeat(150))
+    outcome = ids.repeat(150) % 2 + rng.normal(0, 0.3, len(x))
+    points = gpd.GeoDataFrame({"y": outcome}, geometry=gpd.points_from_xy(x, y))
+    pooled = gx.estimate_borders(points, regions, "id", "y", treatment="on", planar=True).pooled
+    assert abs(pooled["mean"] - 1) < 4 * pooled["sd"]
+
+
+def more_borders():
+    row_of_regions(10)
+    peer = Peer("10 borders", lambda: row_of_regions(10), 1 / 12, None, False)
+    compare("estimate_borders on 100 borders", lambda: row_of_regions(100), [peer], 2)
+
+
+BENCHMARKS = {
+    "compare": table,
+    "conley": conley,
+    "estimate-borders": nyc_borders,
+    "more-borders": more_borders,
+}

@@ -1,0 +1,89 @@
+"""The classical methods against other packages, which are used only as black boxes."""
+
+import warnings
+from functools import cache
+
+import numpy as np
+import pandas as pd
+import pytest
+import shapely
+from cases import assert_close, data_path
+
+import georddjax as gx
+
+pytestmark = pytest.mark.extended
+
+
+@cache
+def table_of(name):
+    """NYC is in miles, since rdhonest's rule of thumb loses its digits in feet."""
+    if name == "lee":
+        table = pd.read_csv(data_path("lee/house.csv"))
+    else:
+        sales = pd.read_csv(data_path("nyc/units_19_27.csv"))
+        line = shapely.LineString(pd.read_csv(data_path("nyc/sentinels_19_27.csv")).to_numpy())
+        far = shapely.distance(line, shapely.points(sales[["x_ft", "y_ft"]])) / 5280
+        signed = np.where(sales["district"] == 19, far, -far)
+        table = pd.DataFrame({"x": signed, "y": sales["log_price_per_sqft"]}).drop_duplicates()
+    rng, n = np.random.default_rng(0), len(table)
+    table = table.assign(w=rng.uniform(0.5, 2, n), z=table["y"] + rng.normal(0, 1, n))
+    return table.assign(g=2 * rng.integers(0, 40, n) + (table["x"] >= 0), s=rng.integers(0, 9, n))
+
+
+def ours(table, method, window, **options):
+    design = gx.Design.from_distance(table, "x")
+    row = gx.compare(design, "y", windows=[window], methods=[method], **options).table.iloc[0]
+    assert row["n_treated"] > 0, row["reason"]
+    return row
+
+
+def peer(name):
+    with warnings.catch_warnings(action="ignore"):
+        return pytest.importorskip(name, reason="needs the extra `peers`")
+
+
+OPTIONS = [({}, {}), ({"weights": "w", "covariates": ["z"]}, {"weights": "w", "covs": "z"})]
+OPTIONS.append(({"cluster": "g"}, {"cluster": "g"}))
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(("options", "theirs"), OPTIONS)
+@pytest.mark.parametrize("name", ["lee", "nyc"])
+def test_local_linear_equals_rdrobust(name, options, theirs):
+    table, rdrobust = table_of(name), peer("rdrobust").rdrobust
+    theirs = {key: table[column] for key, column in theirs.items()}
+    for window in (None, 0.5):
+        row = ours(table, "local_linear", window, **options)
+        chosen = rdrobust(table["y"], table["x"], h=window, **theirs).bws.iloc[:, 0]
+        assert_close([row["bandwidth"], row["bias_bandwidth"]], list(chosen), 0.02)
+        found = rdrobust(
+            table["y"], table["x"], h=row["bandwidth"], b=row["bias_bandwidth"], **theirs
+        )
+        assert_close([row["mean"], row["corrected_mean"]], list(found.coef.iloc[:2, 0]), 0, 1e-6)
+        assert_close(row["upper"] - row["lower"], np.ptp(found.ci.iloc[2]), 0.01)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("name", ["lee", "nyc"])
+def test_bias_aware_equals_rdhonest(name):
+    table, rdhonest = table_of(name), peer("rdhonest")
+    row = ours(table, "bias_aware", None)
+    found = rdhonest.RDHonest(Y=table["y"].to_numpy(), X=table["x"].to_numpy()).coefficients.iloc[0]
+    assert_close([row["bandwidth"], row["curvature"]], list(found[["bandwidth", "M"]]), 0.02)
+    row = ours(table, "bias_aware", found["bandwidth"], curvature=found["M"])
+    assert_close(row["mean"], found["estimate"], 0, 1e-6)
+    assert_close(row["upper"] - row["lower"], found["conf.high"] - found["conf.low"], 0.01)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("cluster", [None, "g"])
+@pytest.mark.parametrize("name", ["lee", "nyc"])
+def test_polynomial_equals_statsmodels(name, cluster):
+    table, formulas = table_of(name), peer("statsmodels.formula.api")
+    options = {"weights": "w", "covariates": ["z"], "segments": "s", "degree": 2}
+    row = ours(table, "polynomial", 0.6, cluster=cluster, **options)
+    near = table[table["x"].abs() <= 0.6].assign(t=lambda x: 1.0 * (x["x"] >= 0))
+    model = formulas.wls("y ~ t * (x + I(x**2)) + z + C(s)", near, weights=near["w"])
+    errors = {"cov_type": "cluster", "cov_kwds": {"groups": near["g"]}}
+    found = model.fit(**errors if cluster else {"cov_type": "HC1"})
+    assert_close([row["mean"], row["sd"]], [found.params["t"], found.bse["t"]], 1e-8)
