@@ -35,7 +35,7 @@ def test_nyc_school_districts(run, tmp_path):
 
 
 def test_nyc_all_borders(run):
-    assert run("nyc_all_borders.py", data_path("nyc"))("log_price at") == [57]
+    assert run("nyc_all_borders.py", data_path("nyc"))("log_price at") == [56]  # of 57 pairs
 
 
 def test_mississippi_power(run):

@@ -60,8 +60,8 @@ def _verdict(table: pd.DataFrame, alpha: float) -> str:
     count, rejected = len(table), np.sum(table["p_value"] < alpha)
     most = usual_rejections((table["mean"] / table["sd"]).to_numpy(), alpha)
     return (
-        f"{rejected} of {count} have p < {alpha:.3g}. Chance gives {alpha * count:.2g} on average, "
-        f"and as neighbouring angles agree, up to {most} in 19 sweeps of 20."
+        f"{rejected} of {count} have p < {alpha:.3g}. Chance gives {alpha * count:.2g} on average. "
+        f"Neighbouring angles agree, so one sweep in 20 has more than {most}."
     )
 
 

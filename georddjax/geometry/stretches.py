@@ -16,7 +16,7 @@ from georddjax.geometry.places import some_places
 
 _MOST_PLACES = 800  # a side, from which to judge
 _FEW_SHARE, _FEW_PLACES = 0.05, 8  # so few beside a one-sided stretch do no harm
-_MUCH, _CHANCE = 0.25, 1e-6
+_MUCH, _CHANCE = 0.2, 1e-6  # of a piece; and of so many places of one side in a row
 
 
 class _Feet(NamedTuple):
@@ -68,15 +68,16 @@ def _feet(border: Geometry, coords: np.ndarray, is_treated: np.ndarray) -> _Feet
 
 
 def _overhanging(feet: _Feet, lines: Sequence[Geometry]) -> np.ndarray:
-    """The places at an end of the border, where much of one side runs on past all of the other."""
+    """The places at an end of the border, where one side runs on far past all of the other."""
     found = np.zeros(len(feet.along), bool)
     for index in np.unique(feet.piece):
         rows, line = np.flatnonzero(feet.piece == index), lines[index]
         for order in () if line.is_closed else (rows, rows[::-1]):
             own = feet.is_treated == feet.is_treated[order[0]]
             run = order[: np.argmin(own[order])]
-            beside = np.sum((feet.along[run] > 0) & (feet.along[run] < line.length * (1 - 1e-9)))
-            found[run] |= beside > _MUCH * own.sum() and own.mean() ** beside < _CHANCE
+            along = np.unique(feet.along[run].round(9))  # far places pile up at the bends
+            if len(along) and own.mean() ** len(along) < _CHANCE:
+                found[run] |= np.ptp(along) > _MUCH * line.length
     return found
 
 

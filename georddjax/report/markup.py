@@ -73,9 +73,8 @@ def sections_as_latex(sections: Iterable[text.Section]) -> str:
     blocks = []
     for title, table, lines in text.shown(sections):
         blocks.append(rf"\noindent\textbf{{{_latex_text(title)}}}\nopagebreak")
-        blocks += (
-            [] if table is None else [r"\smallskip\noindent" + "\n" + to_latex(table) + r"\bigskip"]
-        )
+        if table is not None:
+            blocks.append(r"\smallskip\noindent" + "\n" + to_latex(table) + r"\bigskip")
         blocks += [rf"\noindent{{\small {_latex_text(line)}\par}}" for line in lines]
     return "\n\n".join(blocks) + "\n"
 

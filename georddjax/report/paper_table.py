@@ -36,27 +36,29 @@ def window_name(window: float | None, unit: str) -> str:
 
 
 def panels(table: pd.DataFrame, differences: pd.DataFrame | None, unit: str) -> list[Section]:
-    """For each outcome, its groups and methods down the page, and the windows across it."""
-    sections = []
+    """One for each outcome and group, which fits a page: methods down it, and windows across."""
+    sections, names = [], ["", *(window_name(x, unit) for x in dict.fromkeys(table["window"]))]
+
+    def add(title: str, lines: list[list[str]]) -> None:
+        sections.append(Section(title, pd.DataFrame(lines, columns=names, dtype=object)))
+
     for outcome, rows in table.groupby("outcome", sort=False):
-        names, lines = [window_name(x, unit) for x in dict.fromkeys(rows["window"])], []
-        blanks = [""] * len(names)
         for group, own in rows.groupby("group", sort=False):
-            if differences is not None:
-                lines.append(["All units" if group == ALL else f"Group: {group}", *blanks])
-            for method, cells in own.groupby("method", sort=False):
-                entries = [_entries(cell) for _, cell in cells.iterrows()]
-                labels = dict.fromkeys(label for entry in entries for label in entry)
-                lines += [
-                    [x or NAMES[method], *(entry.get(x, "") for entry in entries)] for x in labels
-                ]
+            add(f"Jump in {outcome}" + ("" if group == ALL else f", in group {group}"), _lines(own))
         if differences is not None:
             tests = differences[differences["outcome"] == outcome].groupby("method", sort=False)
-            lines.append(["Do the groups differ? p", *blanks])
-            lines += [[NAMES[method], *map(_p_value, own["p_value"])] for method, own in tests]
-        panel = pd.DataFrame(lines, columns=["", *names], dtype=object)
-        sections.append(Section(f"Jump in {outcome}", panel))
+            lines = [[NAMES[method], *map(_p_value, own["p_value"])] for method, own in tests]
+            add(f"p-values for the same jump in {outcome} in every group", lines)
     return sections
+
+
+def _lines(rows: pd.DataFrame) -> list[list[str]]:
+    lines = []
+    for method, cells in rows.groupby("method", sort=False):
+        entries = [_entries(cell) for _, cell in cells.iterrows()]
+        labels = dict.fromkeys(label for entry in entries for label in entry)
+        lines += [[x or NAMES[method], *(entry.get(x, "") for entry in entries)] for x in labels]
+    return lines
 
 
 def _entries(cell: pd.Series) -> dict[str, str]:

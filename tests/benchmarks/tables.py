@@ -24,7 +24,7 @@ NYC = """
 import sys, nyc_data, georddjax as gx
 layers = nyc_data.load(sys.argv[2])
 found = getattr(gx, sys.argv[1])(*layers, "SchoolDist", "log_price", nyc_data.COVARIATES)
-assert (found.effects["reason"] == "").sum() == 57
+assert (found.effects["reason"] == "").sum() == 56
 """
 
 
@@ -50,7 +50,7 @@ def conley():
 
 
 def nyc_borders():
-    print("estimate_borders on NYC's 57 borders, as a new process")
+    print("estimate_borders on NYC's 57 pairs of districts, as a new process")
     pair = [
         seconds(NYC, name, data_path("nyc")) for name in ("estimate_borders", "analyze_borders")
     ]

@@ -8,6 +8,7 @@ import spillover_numpy as reference
 from cases import assert_close, data_path
 from scipy import sparse
 
+import georddjax as gx
 from georddjax import spillover
 from georddjax.spillover import determinants, diagnostics
 
@@ -216,3 +217,14 @@ def test_bad_data(problem):
     ]:
         with pytest.raises(ValueError, match=message):
             spillover.sample(KEY, **problem | change)
+
+
+@pytest.mark.extended
+def test_the_rule_of_calonico_cattaneo_and_titiunik_is_that_of_compare(problem):
+    table = pd.DataFrame({"y": problem["y"], "x": problem["running"]})
+    found = gx.compare(gx.Design.from_distance(table, "x"), "y", methods=["local_linear"]).table
+    lines = spillover.local_linear(problem["y"], problem["running"], bandwidth="cct")
+    expected = [found["mean"].item(), np.full(2, found["bandwidth"].item())]
+    assert_close([lines.estimate, lines.bandwidth], expected, 1e-6)
+    draws = spillover.sample(KEY, **problem | {"bandwidth": "cct", "draws": 50})
+    assert abs(np.mean(draws.gamma) - 2) < 0.7

@@ -139,3 +139,21 @@ def test_bad_regressions(basis, data):
     ]:
         with pytest.raises(ValueError, match=message):
             svp.estimate(KEY, basis, *arguments)
+
+
+@pytest.mark.extended
+def test_a_regressor_and_errors_that_are_both_correlated_get_a_warning():
+    rng = np.random.default_rng(0)
+    coords = rng.random((400, 2))
+    root = np.linalg.cholesky(np.exp(-cdist(coords, coords) / 0.07))
+
+    def is_warned(x, errors):
+        points = gpd.GeoDataFrame({"y": x + errors, "x": x}, geometry=gpd.points_from_xy(*coords.T))
+        return any(
+            "both alike" in note for note in svp.analyze(points, "y", "x", planar=True).notes
+        )
+
+    x, errors = rng.normal(size=(2, 400))
+    assert is_warned(root @ x, root @ errors)
+    assert not is_warned(x, root @ errors)
+    assert not is_warned(root @ x, errors)

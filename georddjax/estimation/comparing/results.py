@@ -49,7 +49,7 @@ class Comparison(Summarised):
         return [*self._panels(), Section("Notes", lines=[*legend, *self.notes])]
 
     def to_latex(self) -> str:
-        """A tabular for each outcome, which needs the booktabs package, and then the notes."""
+        """A tabular for each outcome and group, which needs booktabs, and then the notes."""
         return markup.sections_as_latex(self._sections())
 
     def to_html(self) -> str:
