@@ -43,7 +43,12 @@ def title(effects: pd.DataFrame, settings: Mapping) -> str:
     """What was estimated, and at how many borders."""
     what = "Changes in the jump" if "period" in settings else "Jumps"
     count = counted((effects["reason"] == "").sum(), "border")
-    return f"{what} in {settings['outcome']} at {count}: treated minus control"
+    return f"{what} in {_outcome(settings)} at {count}: treated minus control"
+
+
+def _outcome(settings: Mapping) -> str:
+    base = settings.get("exposure", settings.get("trials"))
+    return f"{settings['outcome']}" + ("" if base is None else f" per {base}")
 
 
 def pooled_lines(
@@ -58,7 +63,7 @@ def pooled_lines(
     elif "treatment" in settings:
         done = done[done["treatment_difference"] != 0]
         where, cause = f" where {settings['treatment']} differs", "one unit more of it"
-    changes = f"changes {settings['outcome']} by {in_words(pooled, level)}"
+    changes = f"changes {_outcome(settings)} by {in_words(pooled, level)}"
     return [f"Pooled over the {counted(len(done), 'border')}{where}, {cause} {changes}."]
 
 

@@ -8,7 +8,7 @@ from georddjax._support.numerics import safe_sqrt
 from georddjax._support.pytree import Pytree
 from georddjax.robust import profiles
 from georddjax.robust.clusters import members
-from georddjax.robust.noise import Noise, noise_in
+from georddjax.robust.noise import noise_precisions
 from georddjax.robust.strip import Strip
 
 
@@ -29,9 +29,9 @@ class Cells(Pytree):
         return jnp.hstack([self.members, self.linear, self.curves, self.targets])
 
 
-def noise_of(strip: Strip, outcome: Array) -> Noise:
-    """That of an (n,) standardised outcome."""
-    return noise_in(strip, residuals_of(strip, outcome))
+def noise_scale(strip: Strip, outcome: Array) -> Array:
+    """`Cells.scale`, for an (n,) standardised outcome."""
+    return safe_sqrt(noise_precisions(strip, residuals_of(strip, outcome)))
 
 
 def residuals_of(strip: Strip, outcome: Array) -> Array:
@@ -51,9 +51,9 @@ def _side(strip: Strip) -> Array:
     return strip.treated - strip.counted * strip.treated.sum() / strip.counted.sum()
 
 
-def in_cells(strip: Strip, outcomes: Array, noise: Noise, varying: Array | None = None) -> Cells:
+def in_cells(strip: Strip, outcomes: Array, scale: Array, varying: Array | None = None) -> Cells:
     """For (n, q) standardised outcomes. `varying` are the cells' means of any further terms."""
-    scale, prior = safe_sqrt(noise.precisions(strip)), strip.prior
+    prior = strip.prior
     linear, targets = _linear(strip), jnp.column_stack([_side(strip), outcomes])
     curves = prior.bend * strip.means_of(profiles.curves, strip.running * prior.sharpness)
     curves = curves if varying is None else jnp.hstack([curves, varying])

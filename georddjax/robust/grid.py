@@ -16,7 +16,7 @@ from jax import Array, lax
 from georddjax._support.pytree import Pytree
 from georddjax.gp.likelihood import integrate_out
 from georddjax.robust import profiles, surface
-from georddjax.robust.cells import Cells, in_cells, noise_of
+from georddjax.robust.cells import Cells, in_cells, noise_scale
 from georddjax.robust.spectral import Spectrum, with_random_effects
 from georddjax.robust.strip import Strip
 
@@ -43,7 +43,7 @@ def weigh(strip: Strip, outcomes: Array, varying: Array | None = None) -> Eviden
     `varying` are the cells' means of further terms, which then come first in the Gram matrices.
     """
     outcomes, scales = strip.standardised(outcomes)
-    cells = in_cells(strip, outcomes, noise_of(strip, outcomes[:, 0]), varying)
+    cells = in_cells(strip, outcomes, noise_scale(strip, outcomes[:, 0]), varying)
     return weigh_cells(strip, cells, scales)
 
 

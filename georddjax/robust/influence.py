@@ -10,7 +10,7 @@ from jax import Array, lax
 from georddjax._support.lapack import solve_positive
 from georddjax._support.numerics import ratio
 from georddjax.robust import grid, profiles, surface
-from georddjax.robust.cells import Cells, in_cells, noise_of, residuals_of
+from georddjax.robust.cells import Cells, in_cells, noise_scale, residuals_of
 from georddjax.robust.mixture import jump_in
 from georddjax.robust.strip import Sides, Strip, lay_out
 
@@ -21,7 +21,7 @@ def robust_influence(sides: Sides) -> Array:
     """(n,), treated first: the estimate less that without each unit, the noise's pattern held."""
     strip = lay_out(sides)
     outcomes, scales = strip.standardised(strip.units.y[:, None])
-    cells = in_cells(strip, outcomes, noise_of(strip, outcomes[:, 0]))
+    cells = in_cells(strip, outcomes, noise_scale(strip, outcomes[:, 0]))
     weights = jump_in(grid.weigh_cells(strip, cells, scales), jnp.ones_like(scales)).weights
     drawn = jnp.searchsorted(jnp.cumsum(weights), (jnp.arange(_DRAWS) + 0.5) / _DRAWS)
     jumps, pulls, changes, fits = lax.map(partial(_leave_each_cell_out, strip, cells), drawn)

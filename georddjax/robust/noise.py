@@ -4,12 +4,13 @@ The noise may vary with the distance to the border, with the side, and from plac
 at one location may share part of it, as flats of one building and repeated rows do.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from georddjax._support.numerics import ratio, squared_distances
-from georddjax._support.pytree import Pytree
 from georddjax.robust.strip import Strip
 
 _NEIGHBOURS = 3
@@ -19,26 +20,27 @@ _PATCH = 30  # cells within the bandwidth over the map
 _EVEN_BANDS, _EVEN_PATCHES = 3, 15
 
 
-class Noise(Pytree):
+def noise_precisions(strip: Strip, residuals: Array) -> Array:
+    """(cells,) the means' inverse noise variances: about 1 for a unit, 0 if empty."""
+    even, excess, seen, squares = _scatter(strip, residuals)
+    side, distance = strip.means(jnp.column_stack([strip.treated, abs(strip.running)])).T
+    bands = jnp.exp(-((distance[:, None] - distance[None]) ** 2) / (2 * _BAND**2))
+    bands *= jnp.where(abs(side[:, None] - side[None]) < 0.5, 1, 0.5)
+    by_distance = _smoothed(excess, seen, bands, _EVEN_BANDS)
+    by_place = _smoothed(excess / by_distance, seen, _patches(squares), _EVEN_PATCHES)
+    return even / (by_distance * by_place)
+
+
+class _Scatter(NamedTuple):
     """What the cells show of their noise, before it is smoothed."""
 
     even: Array  # (cells,) each mean's precision, if the noise were the same everywhere
     excess: Array  # (cells,) the scatter that each shows, over the usual
     seen: Array  # (cells,) 1 if it shows any
-    patches: Array  # (cells, cells) weights for smoothing over the map
-
-    def precisions(self, strip: Strip) -> Array:
-        """(cells,) the inverse noise variances of the means: about 1 for a unit, 0 if empty."""
-        side, distance = strip.means(jnp.column_stack([strip.treated, abs(strip.running)])).T
-        bands = jnp.exp(-((distance[:, None] - distance[None]) ** 2) / (2 * _BAND**2))
-        bands *= jnp.where(abs(side[:, None] - side[None]) < 0.5, 1, 0.5)
-        by_distance = _smoothed(self.excess, self.seen, bands, _EVEN_BANDS)
-        by_place = _smoothed(self.excess / by_distance, self.seen, self.patches, _EVEN_PATCHES)
-        return self.even / (by_distance * by_place)
+    squares: Array  # (cells, cells) squared distances to the other cells
 
 
-def noise_in(strip: Strip, residuals: Array) -> Noise:
-    """From (n,) residuals."""
+def _scatter(strip: Strip, residuals: Array) -> _Scatter:
     weights, counted = strip.units.weights, strip.counted
     place = _places(strip)
     at_place = jax.ops.segment_sum(
@@ -73,7 +75,7 @@ def noise_in(strip: Strip, residuals: Array) -> Noise:
 
     excess = scatter / (own + shared * jnp.maximum(crowding, 1)) + 1e-6
     repeats = (own + shared * jnp.maximum(cell_crowd, 1)) / (own + shared)
-    return Noise(total / repeats, excess, seen, _patches(squares))
+    return _Scatter(total / repeats, excess, seen, squares)
 
 
 def _places(strip: Strip) -> Array:

@@ -1,7 +1,7 @@
 """The robust test at many placebo borders through one region.
 
-The surface is the same for every split, so it is decomposed once. A split then only brings new
-columns: its side, and the curves of its distances.
+The surface and the noise are the same for every split, so they are decomposed once. A split then
+only brings new columns: its side, and the curves of its distances.
 """
 
 from functools import partial
@@ -22,7 +22,7 @@ from georddjax.gp.units import Units, dtype_of
 from georddjax.robust import grid, surface
 from georddjax.robust.along import feet
 from georddjax.robust.arguments import checked_level, checked_regions, is_family
-from georddjax.robust.cells import in_cells, noise_of
+from georddjax.robust.cells import in_cells, noise_scale
 from georddjax.robust.clusters import members
 from georddjax.robust.mixture import RobustEffect, jump_in, summarise
 from georddjax.robust.prior import RobustPrior, checked_prior
@@ -90,8 +90,7 @@ def robust_placebo(
 def _robust_placebo(whole: Sides, lines: tuple[Array, Array], level: Array) -> RobustEffect:
     strip = lay_out(whole)
     outcomes, scales = strip.standardised(strip.units.y[:, None])
-    noise = noise_of(strip, outcomes[:, 0])
-    scale = safe_sqrt(noise.precisions(strip))
+    scale = noise_scale(strip, outcomes[:, 0])
     shock, whiten = _shocks(strip, scale, jax.tree.map(lambda x: x[0], lines))
     strip = strip.replace(units=strip.units.replace(clusters=outcomes[:, :0]), clusters=None)
     strengths = _STRENGTHS.astype(level.dtype)
@@ -104,8 +103,7 @@ def _robust_placebo(whole: Sides, lines: tuple[Array, Array], level: Array) -> R
 
     @jax.checkpoint
     def one_split(line: tuple[Array, Array]) -> RobustEffect:
-        cells = in_cells(_split(strip, line), outcomes, noise)
-        # A split weighs the cells a little differently, and the shared surface is scaled with them.
+        cells = in_cells(_split(strip, line), outcomes, scale)
         columns = whiten(cells.columns)
 
         def given(one: tuple[Spectrum, Array]) -> grid.Grams:
