@@ -1,11 +1,12 @@
 """The inhabited land near a border, cut into plots, and the number of units on each."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import shapely
 from scipy.spatial import KDTree
+from shapely import Geometry
 
 from georddjax.geometry.estimands import convex_hull
 from georddjax.geometry.lines import sentinels
@@ -14,6 +15,7 @@ from georddjax.geometry.shifted import distance_to_data
 
 _MOST_UNITS = 10_000
 _BANDS = 8  # on a side, narrowest at the border
+_MOST_MARGIN = 0.3
 _STEPS = 5  # of the raster, across the radius of an empty disc
 
 
@@ -23,12 +25,12 @@ class Plots(NamedTuple):
     centre: np.ndarray  # (m, 2)
     signed: np.ndarray  # (m,) the mean distance to the border, negative on the control side
     units: np.ndarray  # (m,) their number
-    expected: (
-        np.ndarray
-    )  # (m,) that number if each stretch's units were spread evenly over its land
+    expected: np.ndarray  # (m,) that if each stretch's units were spread evenly over its land
 
 
-def plots(border: Any, coords: np.ndarray, is_treated: np.ndarray, shapes: Sequence[Any]) -> Plots:
+def plots(
+    border: Geometry, coords: np.ndarray, is_treated: np.ndarray, shapes: Sequence[Geometry]
+) -> Plots:
     """Count the units. `shapes` are the treated and the control polygon, or none at all."""
     found = nearest(border, coords)
     beside = (found.side != 0) | (found.distance == 0)
@@ -38,7 +40,7 @@ def plots(border: Any, coords: np.ndarray, is_treated: np.ndarray, shapes: Seque
     if min(np.sum(near & is_treated), np.sum(near & ~is_treated)) < 10:
         raise ValueError("Too few units: the density test needs 10 near the border on each side.")
 
-    land = inhabited_land(coords[near], coords)
+    land, is_margin = inhabited_land(coords[near], coords)
     at = nearest(border, land)
     if shapes:
         side = np.subtract(*(shapely.contains_xy(shape, land) for shape in shapes), dtype=int)
@@ -57,8 +59,10 @@ def plots(border: Any, coords: np.ndarray, is_treated: np.ndarray, shapes: Seque
     of_land = plot_of(at.point[kept], at.distance[kept], side[kept] > 0)
     of_units = plot_of(found.point[near], found.distance[near], is_treated[near])
     area, count = np.bincount(of_land, minlength=size), np.bincount(of_units, minlength=size)
-    stretch, used = np.arange(size) // (2 * _BANDS), area > 0
-    density = np.bincount(stretch, count * used) / np.maximum(np.bincount(stretch, area), 1)
+    # A plot that is largely margin, as between a park and the border, could hold no unit.
+    used = np.bincount(of_land, is_margin[kept], size) < _MOST_MARGIN * area
+    stretch = np.arange(size) // (2 * _BANDS)
+    density = np.bincount(stretch, count * used) / np.maximum(np.bincount(stretch, area * used), 1)
     used &= density[stretch] > 0
     x, y, signed = (
         np.bincount(of_land, values[kept], size)[used] / area[used]
@@ -67,10 +71,11 @@ def plots(border: Any, coords: np.ndarray, is_treated: np.ndarray, shapes: Seque
     return Plots(np.column_stack([x, y]), signed, count[used], (area * density[stretch])[used])
 
 
-def inhabited_land(near: np.ndarray, coords: np.ndarray) -> np.ndarray:
+def inhabited_land(near: np.ndarray, coords: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Points spread evenly over the land around the units `near`, less any park or water.
 
-    Those are the discs that hold no unit, where an even scatter would put about nine.
+    Those are the discs that hold no unit, where an even scatter would put about nine. With the
+    points comes whether each lies in the margin of such a disc.
     """
     radius = 0.55 * distance_to_data(near, near[:1])[1]
     if not 0 < radius < np.inf:
@@ -84,6 +89,6 @@ def inhabited_land(near: np.ndarray, coords: np.ndarray) -> np.ndarray:
     points = step * (np.column_stack([squares.real, squares.imag]) + jitter)
     empty = KDTree(coords).query(points)[0] > radius
     # The units at the edge of a gap keep a margin, about as wide as their share of the land.
-    clear = KDTree(points[empty]).query(points[~empty])[0] > 0.75 * radius
-    land = points[~empty][clear]
-    return land[shapely.intersects_xy(convex_hull(coords).buffer(radius / 4), land)]
+    points, to_gap = points[~empty], KDTree(points[empty]).query(points[~empty])[0] / radius
+    kept = (to_gap > 0.75) & shapely.intersects_xy(convex_hull(coords).buffer(radius / 4), points)
+    return points[kept], to_gap[kept] < 1

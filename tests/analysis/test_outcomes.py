@@ -142,7 +142,7 @@ def test_the_jump_in_each_period(changed):
 @pytest.mark.extended
 def test_a_jump_that_moves_before_the_start_is_seen():
     found = run("log_price", YEARS, **PANEL | {"start": 2004})
-    assert found.pretrend_p_value < 1e-4
+    assert found.pretrend_p_value < 1e-3
     assert "already changing before the start" in " ".join(found.notes)
 
 

@@ -141,8 +141,9 @@ def cliff():
         assert ((table["band_lower"] < TRUE_EFFECT) & (table["band_upper"] > TRUE_EFFECT)).all()
 
     def theirs():
-        data = sales["log_price"].to_numpy(), design.coords, design.is_treated
-        table = rd2d.rd2d(*data, points, params_cov="main").summary(cbands="main").tables["main"]
+        coords, at = ((x - points.mean(axis=0)) / 3000 for x in (design.coords, points))
+        found = rd2d.rd2d(sales["log_price"], coords, design.is_treated, at, params_cov="main")
+        table = found.summary(cbands="main").tables["main"]
         assert abs((table["cb.lower"] + table["cb.upper"]).mean() / 2 - TRUE_EFFECT) < 0.1
 
     title = "An estimate and its cliff at 20 sentinels, 10,000 units"
