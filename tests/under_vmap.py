@@ -72,11 +72,16 @@ FUNCTIONS = {
     "clustered": clustered,
     "robust_cliff": lambda m: robust(m, gx.robust_cliff, sentinels=C.sentinels),
     "robust_placebo": lambda m: gx.robust_placebo(C.treated.replace(y=outcome(m)), SPLITS),
-    "mixed_placebo": lambda m: gx.placebo(m, C.treated, SPLITS, precision="mixed"),
+    # Its weights carry float32's rounding, which differs between the two programs.
+    "mixed_placebo": lambda m: gx.placebo(m, C.treated, SPLITS, precision="mixed").sd,
     "corrected": lambda m: local_linear(running(m), Bandwidths(0.0, 0.0), 0.95),
     "bias_aware": lambda m: bias_aware(running(m), 0.0, -1.0, 0.95),
     "polynomial": lambda m: polynomial(
-        running(m), distance_terms(RUNNING, 2), np.arange(200) % 4, 0.95, (C.treated.coords, 0.3)
+        running(m),
+        distance_terms(RUNNING, 2),
+        np.arange(200) % 4,
+        0.95,
+        (jax.numpy.asarray(C.treated.coords), 0.3),
     ),
     "linearize": lambda m: gx.difference_cliff(gx.linearize(m, COUNTS, "poisson"), C.sentinels),
     "robust_log_ratio": lambda m: gx.robust_log_ratio(

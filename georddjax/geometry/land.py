@@ -15,7 +15,6 @@ from georddjax.geometry.shifted import distance_to_data
 
 _MOST_UNITS = 10_000
 _BANDS = 8  # on a side, narrowest at the border
-_MOST_MARGIN = 0.3
 _STEPS = 5  # of the raster, across the radius of an empty disc
 
 
@@ -48,6 +47,8 @@ def plots(
         votes = found.side * np.where(is_treated, 1, -1)
         side = at.side * np.sign(np.bincount(found.piece, votes, at.piece.max() + 1))[at.piece]
     kept = (side != 0) & (at.side != 0) & (at.distance <= reach)
+    # Where a park reaches the border, the margin of the units opposite must not cross it.
+    kept &= ~is_margin | (is_treated[KDTree(coords).query(land)[1]] == (side > 0))
 
     stations = KDTree(sentinels(border, int(np.clip(near.sum() // 60, 4, 30))))
     size = 2 * _BANDS * stations.n
@@ -59,10 +60,8 @@ def plots(
     of_land = plot_of(at.point[kept], at.distance[kept], side[kept] > 0)
     of_units = plot_of(found.point[near], found.distance[near], is_treated[near])
     area, count = np.bincount(of_land, minlength=size), np.bincount(of_units, minlength=size)
-    # A plot that is largely margin, as between a park and the border, could hold no unit.
-    used = np.bincount(of_land, is_margin[kept], size) < _MOST_MARGIN * area
-    stretch = np.arange(size) // (2 * _BANDS)
-    density = np.bincount(stretch, count * used) / np.maximum(np.bincount(stretch, area * used), 1)
+    stretch, used = np.arange(size) // (2 * _BANDS), area > 0
+    density = np.bincount(stretch, count * used) / np.maximum(np.bincount(stretch, area), 1)
     used &= density[stretch] > 0
     x, y, signed = (
         np.bincount(of_land, values[kept], size)[used] / area[used]

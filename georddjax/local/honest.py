@@ -49,9 +49,11 @@ def bias_aware(data: Running, bandwidth: Array, curvature: Array, level: Array) 
 
     worst, z, zero = curvature * bias_per_curvature / sd, jnp.abs(mean) / sd, jnp.zeros_like(sd)
     half = sd * root(lambda critical: 1 - level - tail(critical, worst), zero, worst + 10)
-    turning = root(lambda bias: tail(z, bias) - (1 - level), zero, z + 10) * sd / bias_per_curvature
+    can_turn = tail(z, zero) < 1 - level
+    clear = jnp.where(can_turn, z, 10)  # without a root, the gradient would be NaN
+    turning = root(lambda bias: tail(clear, bias) - (1 - level), zero, clear + 10)
     extras = {"bandwidth": bandwidth, "curvature": curvature}
-    extras["turning_curvature"] = jnp.where(tail(z, zero) < 1 - level, turning, 0)
+    extras["turning_curvature"] = jnp.where(can_turn, turning * sd / bias_per_curvature, 0)
     return LocalEffect(mean, sd, mean - half, mean + half, tail(z, worst), extras)
 
 
@@ -73,7 +75,8 @@ def rule_of_thumb(data: Running) -> Array:
     own = jnp.where(on_side > 0, data.x[None], jnp.nan)
     ends = jnp.nanmin(own, axis=1), jnp.nanmax(own, axis=1)
     at = jnp.stack([*ends, jnp.clip(-c / (4 * d), *ends)])
-    return jnp.abs(2 * b[None] + 6 * c[None] * at + 12 * d[None] * at**2).max()
+    sizes = jnp.abs(2 * b[None] + 6 * c[None] * at + 12 * d[None] * at**2).ravel()
+    return sizes[jnp.argmax(sizes)]  # the gradient of `max` can miss its own maximum by rounding
 
 
 def _best_bandwidth(data: Running, curvature: Array) -> Array:
