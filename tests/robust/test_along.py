@@ -51,7 +51,7 @@ def test_each_placebo_is_close_to_its_own_estimate():
         sides = [gx.Units(units.coords[x], units.y[x]) for x in (rows, ~rows)]
         alone = gx.robust_late(*sides, [abs((x.coords - start) @ across) for x in sides])
         assert abs(swept.mean[index] - alone.mean) < 0.25 * alone.sd
-        assert swept.sd[index] == pytest.approx(alone.sd, rel=0.15)
+        assert swept.sd[index] == pytest.approx(float(alone.sd), rel=0.15)
 
 
 @pytest.mark.parametrize("agreement", [0.0, 0.9])
