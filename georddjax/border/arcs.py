@@ -97,9 +97,7 @@ def _solve_side(units: Block, size: int, vectors: Array, cross: Array, extras: A
     shared = jnp.where(among_movers[:, None] & among_movers[None, :], identity, full)
 
     def reduce(rows: Array) -> Array:
-        # The barriers stop XLA from moving the transposes to where they would copy.
-        flat = lax.optimization_barrier(rows.reshape(-1, len(full)))
-        return lax.optimization_barrier(solve_lower(shared, flat.T).T).reshape(rows.shape)
+        return solve_lower(shared, rows.reshape(-1, len(full)).T).T.reshape(rows.shape)
 
     vectors, cross = reduce(vectors), reduce(cross)
 
