@@ -9,7 +9,7 @@ from jax.sharding import Mesh
 
 from georddjax._support.compiler import program
 from georddjax._support.inputs import to_host
-from georddjax._support.messages import option
+from georddjax._support.messages import counted, option
 from georddjax._support.progress import progress_bar
 from georddjax.analysis.edges import edge_notes
 from georddjax.analysis.models import side_models, starting_model
@@ -42,6 +42,14 @@ def settle_model(sample: RoutedSample, options: Options, notes: list[str]) -> Se
         found = program(log_marginal_likelihood, mesh=mesh)(start, sample.for_likelihood(start))
         return Settled(start, finite(found, "the likelihood"))
     fitted = converged(fit_on_route(sample, start, mesh, options.progress))
+    if sample.tied.any():
+        notes.append(
+            f"The papers' hyperparameters were fitted without {counted(sample.tied.sum(), 'row')} "
+            "that repeat the outcome of their place, which a normal model would take for an "
+            "absence of noise. Every estimate uses them. If it is a rare event, a "
+            + option("family")
+            + " suits it better."
+        )
     notes += edge_notes(sample, start, fitted.model)
     return fitted
 
@@ -57,7 +65,7 @@ def fit_on_route(
 
     Where steps are costly, it starts from a fit to tiles, and stops once the rest is negligible.
     """
-    tiles = sample.route.for_warm_start(sample.split(**changes))
+    tiles = sample.route.for_warm_start(sample.split(**changes) if changes else sample.untied())
     if tiles is not None and isinstance(start, Model):
         rough = search(tiles, start, mesh, progress, _NEGLIGIBLE)
         start = rough.model if rough.converged else start

@@ -14,6 +14,7 @@ from georddjax.analysis.routes.choice import choose_route
 from georddjax.analysis.routes.exact import Route
 from georddjax.analysis.tables import Unfittable
 from georddjax.border.levels import Working
+from georddjax.design.ties import copies
 from georddjax.estimation.sample import BorderSample, Sample
 from georddjax.geometry.lines import sentinels
 from georddjax.geometry.stretches import averaged_over
@@ -62,13 +63,26 @@ class RoutedSample(Sample):
 
     def for_likelihood(self, model: BorderModel, **changes: np.ndarray | None) -> Sequence[Units]:
         """Likewise, as this model's likelihood takes them."""
-        if changes or model.is_joint:
+        if changes:
             return self.route.for_likelihood(self.split(**changes), model.is_joint)
+        if model.is_joint:
+            return self.route.for_likelihood(self.untied(), True)
         return self._for_likelihood
 
     @cached_property
+    def tied(self) -> np.ndarray:
+        """Real rows that equal others at their place, and would tell a fit that noise is 0."""
+        if self.variables.is_latent:
+            return np.zeros(len(self.coords), bool)
+        return copies(self.coords, [self.variables.y, self.region], rare=True)
+
+    def untied(self) -> list[Units]:
+        """The units of each region, less the `tied` ones."""
+        return [subset(self.units, rows & ~self.tied) for rows in self.masks]
+
+    @cached_property
     def _for_likelihood(self) -> Sequence[Units]:
-        return self.route.for_likelihood(self.split())
+        return self.route.for_likelihood(self.untied())
 
     def settings(self) -> dict[str, object]:
         return super().settings() | {"method": self.route.name, "n_sentinels": self.n_sentinels}

@@ -20,12 +20,12 @@ _CHANCE = np.log(1e-6)
 _FEWEST_PLACES = 3  # with fewer ties than this, a fit does not collapse
 
 
-def copies(coords: np.ndarray, columns: Sequence[np.ndarray]) -> np.ndarray:
+def copies(coords: np.ndarray, columns: Sequence[np.ndarray], rare: bool = False) -> np.ndarray:
     """The rows that copy an earlier one in place and `columns`, unless such ties could be chance.
 
     The first column is the outcome. Voters at one address often agree, and more often than their
     neighbours. Ties are copies only if rows at one place hardly ever differ, compared with rows at
-    neighbouring places.
+    neighbouring places. `rare` also takes the ties that a rare event makes by its absence.
     """
     none = np.zeros(len(coords), bool)
     place = place_numbers(coords)
@@ -45,7 +45,8 @@ def copies(coords: np.ndarray, columns: Sequence[np.ndarray]) -> np.ndarray:
         return none
     # A rare event is absent from most places, and so ties there with no copying at all.
     tied = rows.duplicated().to_numpy() & (alike == crowd[place])
-    if between <= 0.95 and np.log(np.bincount(value) / len(value))[value[tied]].sum() > _CHANCE:
+    log_chance = np.log(np.bincount(value) / len(value))[value[tied]].sum()
+    if not rare and between <= 0.95 and log_chance > _CHANCE:
         return none
     # Of a few possible values, some tie by chance. So a place that holds several keeps them all.
     repeated = pd.DataFrame(np.column_stack([place, *columns])).duplicated().to_numpy()

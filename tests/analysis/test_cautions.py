@@ -106,6 +106,16 @@ def test_a_code_in_the_uptake_or_a_covariate_is_named(role):
     assert any(f"row {row} (-999)" in note for note in warnings_of(run(points, **{role: "z"})))
 
 
+def test_the_absence_of_a_rare_event_counts_in_the_estimates_and_not_in_the_fit():
+    houses = town(n=180)
+    houses["y"] = np.where(np.random.default_rng(0).random(180) < 0.2, houses["y"], 0)
+    flats = houses[houses["y"] == 0].iloc[np.repeat(range(5), 4)]
+    found, once = run(pd.concat([houses, flats], ignore_index=True)), run(houses)
+    assert sum(found.to_dict()["units"].values()) == 200
+    assert found.model.sigma_noise == pytest.approx(once.model.sigma_noise, rel=0.01)
+    assert any("fitted without 20 rows" in note for note in found.notes)
+
+
 @pytest.mark.slow
 def test_equal_deaths_at_one_place_do_not_collapse_the_fit_in_soho():
     houses = pd.read_csv(data_path("soho/houses.csv")).dropna(subset="deaths")
