@@ -68,7 +68,8 @@ def draw_durbin(
 
 def _invert(grid: Array, log_density: Array, uniform: Array) -> Array:
     """Griddy Gibbs: the quantile of a density that is flat within each cell of an even grid."""
-    masses = jnp.exp(log_density - jnp.max(log_density)).reshape(-1, 25)
+    # The derivative of `max` would be 0/0 if XLA rounds the density in two ways.
+    masses = jnp.exp(log_density - jax.lax.stop_gradient(log_density).max()).reshape(-1, 25)
     # Find the run of cells first, then the cell: two short cumulative sums in place of a long one.
     run, within = _locate(masses.sum(axis=1), uniform)
     cell, within = _locate(masses[run], within)
