@@ -53,6 +53,7 @@ def _shifted_grams(spectrum: Spectrum, columns: Array, shifts: np.ndarray) -> tu
 
 def with_random_effects(gram: Array, count: int, variances: np.ndarray) -> tuple[Array, Array]:
     """`integrate_out` of the first `count` columns, for each fixed variance of their effects."""
-    effects = Spectrum.of(gram[:count, :count])
-    explained, log_dets = effects.shifted_grams(gram[:count, count:], variances)
-    return gram[None, count:, count:] - variances[:, None, None] * explained, log_dets
+    # Not by slices: their gradient pads a product, which can crash jaxlib 0.12.1 under `vmap`.
+    (own, mixed), (_, rest) = (jnp.split(rows, [count], 1) for rows in jnp.split(gram, [count]))
+    explained, log_dets = Spectrum.of(own).shifted_grams(mixed, variances)
+    return rest[None] - variances[:, None, None] * explained, log_dets
