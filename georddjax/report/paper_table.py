@@ -77,8 +77,8 @@ def _entries(cell: pd.Series) -> dict[str, str]:
     if cell["window"] is None and not pd.isna(cell.get("bandwidth")):
         entries["  bandwidth"] = Figures(number(cell["bandwidth"]))
     if not pd.isna(cell.get("curvature")):
-        bounds = (f"{cell[name]:.2g}" for name in ("curvature", "turning_curvature"))
-        entries["  curvature / to turn"] = Figures(" / ".join(bounds))
+        entries["  curvature"] = Figures(f"{cell['curvature']:.2g}")
+        entries["  the one to turn"] = Figures(f"{cell['turning_curvature']:.2g}")
     return entries
 
 
