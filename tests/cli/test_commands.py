@@ -126,7 +126,7 @@ def test_a_notebook_shows_the_table(expected):
 
 @pytest.mark.examples
 def test_the_demo_finds_the_truth(tmp_path):
-    env = {"XDG_CACHE_HOME": str(tmp_path)}
+    env = {"XDG_CACHE_HOME": str(tmp_path), "JAX_COMPILATION_CACHE_DIR": ""}
     done = run_python("-m", "georddjax", "demo", "--data", "city", cwd=tmp_path, env=env)
     estimate = float(done.stdout.partition("; estimate ")[2].split()[0])
     assert estimate == pytest.approx(TRUE_EFFECT, abs=0.1)
