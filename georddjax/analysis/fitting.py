@@ -65,7 +65,7 @@ def fit_on_route(
 
     Where steps are costly, it starts from a fit to tiles, and stops once the rest is negligible.
     """
-    tiles = sample.route.for_warm_start(sample.split(**changes) if changes else sample.untied())
+    tiles = sample.route.for_warm_start(sample.for_fit(**changes))
     if tiles is not None and isinstance(start, Model):
         rough = search(tiles, start, mesh, progress, _NEGLIGIBLE)
         start = rough.model if rough.converged else start

@@ -61,13 +61,21 @@ class RoutedSample(Sample):
         units = self.units.replace(**changes)
         return [subset(units, rows) for rows in self.masks]
 
-    def for_likelihood(self, model: BorderModel, **changes: np.ndarray | None) -> Sequence[Units]:
-        """Likewise, as this model's likelihood takes them."""
+    def for_fit(self, **changes: np.ndarray | None) -> list[Units]:
+        """Likewise, less the `tied` rows unless the data are changed."""
         if changes:
-            return self.route.for_likelihood(self.split(**changes), model.is_joint)
-        if model.is_joint:
-            return self.route.for_likelihood(self.untied(), True)
+            return self.split(**changes)
+        return [subset(self.units, rows & ~self.tied) for rows in self.masks]
+
+    def for_likelihood(self, model: BorderModel, **changes: np.ndarray | None) -> Sequence[Units]:
+        """Those, as this model's likelihood takes them."""
+        if changes or model.is_joint:
+            return self.route.for_likelihood(self.for_fit(**changes), model.is_joint)
         return self._for_likelihood
+
+    @cached_property
+    def _for_likelihood(self) -> Sequence[Units]:
+        return self.route.for_likelihood(self.for_fit())
 
     @cached_property
     def tied(self) -> np.ndarray:
@@ -75,14 +83,6 @@ class RoutedSample(Sample):
         if self.variables.is_latent:
             return np.zeros(len(self.coords), bool)
         return copies(self.coords, [self.variables.y, self.region], rare=True)
-
-    def untied(self) -> list[Units]:
-        """The units of each region, less the `tied` ones."""
-        return [subset(self.units, rows & ~self.tied) for rows in self.masks]
-
-    @cached_property
-    def _for_likelihood(self) -> Sequence[Units]:
-        return self.route.for_likelihood(self.untied())
 
     def settings(self) -> dict[str, object]:
         return super().settings() | {"method": self.route.name, "n_sentinels": self.n_sentinels}
