@@ -24,7 +24,7 @@ def fit(coords, y, treated, shared):
             for s in (treated, ~treated)
         ]
         cov = linalg.block_diag(*(k + wide**2 for k, _ in sides)) + np.exp(theta[3]) * shared
-        return linalg.cho_factor(cov, lower=True, check_finite=False), [slope for _, slope in sides]
+        return (peers.cholesky(cov), True), [slope for _, slope in sides]
 
     def loss(theta):
         factored, slopes = factor(theta)

@@ -42,6 +42,13 @@ def sklearn_regressor(model, **options):
     return GaussianProcessRegressor(kernel, alpha=0, **options)
 
 
+def cholesky(cov):
+    """In Fortran order. SciPy 1.18's own is in C order, which every solve would copy."""
+    lower, failed = linalg.lapack.dpotrf(cov.T, lower=True)
+    assert not failed
+    return lower
+
+
 def lapack_inverse(cov):
     lower, _ = linalg.lapack.dpotrf(cov, lower=True, clean=False)
     return linalg.lapack.dpotri(lower, lower=True, overwrite_c=True)[0]
@@ -66,8 +73,7 @@ def cliff(model, coords, y, treated, sentinels, shortcut=False):
         own = surface(model, coords[rows], coords[rows])
         own[np.diag_indices_from(own)] += model.sigma_noise**2
         cross = surface(model, coords[rows], sentinels)
-        factor = linalg.cho_factor(own, lower=True, check_finite=False)
-        maps.append(linalg.cho_solve(factor, cross, check_finite=False).T)
+        maps.append(linalg.cho_solve((cholesky(own), True), cross, check_finite=False).T)
         explained = maps[-1] @ cross
         cov, mean = cov - explained, mean + sign * maps[-1] @ y[rows]
         null_cov += explained if shortcut else maps[-1] @ own @ maps[-1].T
@@ -109,8 +115,8 @@ def bootstrap_loop(model, treated, control, sentinels):
     coords = np.vstack([treated.coords, control.coords])
     n = len(treated.y)
     null = covariance(model, treated.replace(coords=coords, y=np.zeros(len(coords))))
-    one = linalg.cholesky(null, lower=True)
-    two = [linalg.cholesky(block, lower=True) for block in (null[:n, :n], null[n:, n:])]
+    one = cholesky(null)
+    two = [cholesky(block) for block in (null[:n, :n], null[n:, n:])]
     crosses = [surface(model, side.coords, sentinels) for side in (treated, control)]
     maps = [
         linalg.cho_solve((lower, True), cross).T for lower, cross in zip(two, crosses, strict=True)
