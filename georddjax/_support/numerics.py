@@ -1,13 +1,15 @@
 """Small primitives that keep gradients finite and memory bounded."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from georddjax._support.devices import map_over
+
+Result = TypeVar("Result")
 
 
 def with_jvp(
@@ -44,6 +46,18 @@ def squared_distances(a: Array, b: Array) -> Array:
     # Subtract first: |a|² + |b|² − 2a'b loses the distance between close points far from 0.
     squares = [(a[:, None, axis] - b[None, :, axis]) ** 2 for axis in range(a.shape[1])]
     return sum(squares[1:], squares[0])
+
+
+def unless_idle(needed: Array | None, function: Callable[..., Result], *arguments: Any) -> Result:
+    """`function(*arguments)`, or zeros at no cost if it is not `needed`. None is always."""
+    if needed is None:
+        return function(*arguments)
+    once = jax.jit(function)  # so that it is traced once
+
+    def zeros(*given: Any) -> Result:
+        return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(once, *given))
+
+    return lax.cond(needed, once, zeros, *arguments)
 
 
 def map_in_chunks(function: Callable[[Any], Any], rows: Any, chunk: int, mesh: Any = None) -> Any:

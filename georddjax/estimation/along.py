@@ -10,8 +10,6 @@ from scipy.spatial import KDTree
 from scipy.special import ndtr, ndtri
 from shapely import Geometry
 
-from georddjax._support.blas import on_one_thread
-from georddjax._support.compiler import program
 from georddjax._support.inputs import check_count, checked, is_finite, to_host
 from georddjax._support.messages import option
 from georddjax.estimation.jumps import sides_of
@@ -41,7 +39,7 @@ def homogeneity(sample: BorderSample) -> pd.Series:
     """The p-value for a jump that is level along the border."""
     sides = sides_of(sample.at_border)
     points = sentinels(sample.border, 100) - sample.origin
-    p_value = float(on_one_thread(program(homogeneity_p_value), sides, points))
+    p_value = float(homogeneity_p_value(sides, points))
     if np.isnan(p_value):
         raise ValueError("Too few units lie near the border to follow the jump along it.")
     return pd.Series({"p_value": p_value}, name="homogeneity")

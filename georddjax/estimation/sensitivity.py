@@ -11,8 +11,6 @@ import pandas as pd
 from scipy.optimize import brentq
 from scipy.special import log_ndtr, ndtr
 
-from georddjax._support.blas import on_one_thread
-from georddjax._support.compiler import program
 from georddjax._support.inputs import checked, to_host
 from georddjax._support.messages import counted, length, rounded
 from georddjax._support.progress import progress_bar
@@ -146,7 +144,7 @@ def _windows(at: AtBorder, level: float) -> pd.DataFrame:
 
 
 def _influence(at: AtBorder) -> np.ndarray:
-    found = to_host(on_one_thread(program(robust_influence), sides_of(at)))
+    found = to_host(robust_influence(sides_of(at)))
     rows, influence = (
         np.concatenate(by_side(at, 1 + np.arange(len(at.distance)))),
         np.zeros(len(at.distance)),

@@ -19,6 +19,7 @@ from georddjax.families import family_named
 from georddjax.gp.units import Units, check_regions, covariate_count, dtype_of
 from georddjax.robust.clusters import numbered
 from georddjax.robust.prior import RobustPrior, checked_prior
+from georddjax.robust.routes import counted_rows, known_route
 from georddjax.robust.strip import Clusters, Sides
 
 
@@ -36,7 +37,7 @@ def checked_sides(
     if rows[0] is not None and rows[1] is not None:
         _check_covariates(units, [rows[0], rows[1]])
     dtype = dtype_of(units)
-    model = checked_prior(prior, dtype), clusters, is_family(family)
+    model = checked_prior(prior, dtype), clusters, is_family(family), known_route(units, clusters)
     return Sides(cast(units, dtype), cast(far, dtype), *model)
 
 
@@ -64,7 +65,7 @@ def checked_level(level: ArrayLike, sides: Sides) -> Array:
 def checked_uptake(uptake: Sequence[ArrayLike], sides: Sides) -> list[Array]:
     """Each side's uptake, which must vary."""
     pair = _pair(uptake, "uptake", sides.units)
-    rows = [_counted(units) for units in sides.units]
+    rows = [counted_rows(units) for units in sides.units]
     if not any(x is None for x in (*rows, *map(known, pair))):
         values, counted = np.concatenate(pair), np.concatenate([np.asarray(x) for x in rows])
         check_finite(values, "uptake", counted)
@@ -86,16 +87,10 @@ def _pair(given: Sequence[ArrayLike], name: str, sides: Sequence[Units]) -> list
     return arrays
 
 
-def _counted(units: Units) -> np.ndarray | None:
-    """The rows whose weight is not 0, if that is known."""
-    weights = np.ones(len(units.y)) if units.weights is None else known(units.weights)
-    return None if weights is None else weights > 0
-
-
 def _checked_rows(name: str, units: Units, distances: Array) -> np.ndarray | None:
     """Check one side. Returns the rows that count, if they are known."""
     label = f"distances of the {name} units"
-    rows = _counted(units)
+    rows = counted_rows(units)
     count = len(units.y) if rows is None else rows.sum()
     if count < MIN_UNITS:
         raise ValueError(

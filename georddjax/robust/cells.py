@@ -1,6 +1,7 @@
 """The terms of the robust model as columns over the cells, scaled so that the noise is white."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from georddjax._support.lapack import solve_positive
@@ -18,9 +19,10 @@ class Cells(Pytree):
     scale: Array  # (cells,) one over the sd of a mean's noise, or 0 for an empty cell
     members: Array  # (cells, c) of the clusters
     linear: Array  # (cells, p) the constant and the covariates
-    curves: Array  # (cells, k) of the profile, then of any jump that varies along the border
+    curves: Array  # (cells, k) the profile's basis, then any terms that vary along the border
     targets: Array  # (cells, 1 + q) the side and the outcomes
     within: Array  # the Gram matrix of the last three, from the differences within cells
+    contrasts: Array  # the number of those differences that it holds
     freedom: Array  # the residual degrees of freedom
 
     @property
@@ -28,10 +30,17 @@ class Cells(Pytree):
         """All terms side by side, in the order in which they are integrated out."""
         return jnp.hstack([self.members, self.linear, self.curves, self.targets])
 
+    def beside(self, varying: Array) -> "Cells":
+        """With the cells' means of further terms."""
+        at = [self.linear.shape[1] + self.curves.shape[1]] * varying.shape[1]
+        within = jnp.insert(jnp.insert(self.within, np.array(at), 0, 0), np.array(at), 0, 1)
+        curves = jnp.hstack([self.curves, self.scale[:, None] * varying])
+        return self.replace(curves=curves, within=within)
 
-def noise_scale(strip: Strip, outcome: Array) -> Array:
-    """`Cells.scale`, for an (n,) standardised outcome."""
-    return safe_sqrt(noise_precisions(strip, residuals_of(strip, outcome)))
+
+def noise_scale(strip: Strip, outcome: Array, neighbours: Array | None) -> Array:
+    """`Cells.scale`, for an (n,) standardised outcome. The neighbours are those of the route."""
+    return safe_sqrt(noise_precisions(strip, residuals_of(strip, outcome), neighbours))
 
 
 def residuals_of(strip: Strip, outcome: Array) -> Array:
@@ -51,18 +60,20 @@ def _side(strip: Strip) -> Array:
     return strip.treated - strip.counted * strip.treated.sum() / strip.counted.sum()
 
 
-def in_cells(strip: Strip, outcomes: Array, scale: Array, varying: Array | None = None) -> Cells:
-    """For (n, q) standardised outcomes. `varying` are the cells' means of any further terms."""
+def in_cells(strip: Strip, outcomes: Array, scale: Array) -> Cells:
+    """For (n, q) standardised outcomes."""
     prior = strip.prior
     linear, targets = _linear(strip), jnp.column_stack([_side(strip), outcomes])
-    curves = prior.bend * strip.means_of(profiles.curves, strip.running * prior.sharpness)
-    curves = curves if varying is None else jnp.hstack([curves, varying])
+    curves = strip.means_of(profiles.curves, strip.running * prior.sharpness)
+    curves = prior.bend * (curves @ profiles.basis().astype(curves.dtype))
     terms = [scale[:, None] * term for term in (strip.means(linear), curves, strip.means(targets))]
     within, within_rank = _within_cells(strip, linear, curves.shape[1], targets)
     p = linear.shape[1]
     rank = _rank(within[:p, :p] + terms[0].T @ terms[0])
     freedom = jnp.round(jnp.sum(scale > 0, dtype=scale.dtype) + within_rank - rank - 1)
-    return Cells(scale, members(strip, scale), terms[0], terms[1], terms[2], within, freedom)
+    return Cells(
+        scale, members(strip, scale), terms[0], terms[1], terms[2], within, within_rank, freedom
+    )
 
 
 def _within_cells(strip: Strip, linear: Array, gap: int, targets: Array) -> tuple[Array, Array]:

@@ -16,8 +16,6 @@ from jax import Array, lax
 from jax.scipy.special import ndtr, ndtri
 from jax.typing import ArrayLike
 
-from georddjax._support.blas import on_one_thread
-from georddjax._support.compiler import program
 from georddjax._support.inputs import cast, checked
 from georddjax._support.lapack import cholesky, log_determinant, solve_lower, solve_positive
 from georddjax._support.numerics import root, safe_sqrt
@@ -25,10 +23,11 @@ from georddjax._support.pytree import Pytree
 from georddjax.gp.units import Units
 from georddjax.robust.along import feet, knot_covariance, matern, spread_knots
 from georddjax.robust.arguments import checked_level, checked_sides
-from georddjax.robust.grid import Evidence, weigh
+from georddjax.robust.grid import Evidence
 from georddjax.robust.mixture import likeliest
 from georddjax.robust.prior import RobustPrior
-from georddjax.robust.strip import Sides, lay_out
+from georddjax.robust.routes import run, weigh
+from georddjax.robust.strip import Sides, Strip
 
 _KNOTS, _KEPT = 24, 192  # the second: grid points of the other terms, which hold all the weight
 # The candidates for h: Matérn 3/2 with a lengthscale, as a share of the border, and a variance.
@@ -96,11 +95,11 @@ def cliff_of(sides: Sides, sentinels: ArrayLike, level: ArrayLike) -> RobustClif
     points = cast(checked(sentinels, "sentinels", "R", coords.shape[1]), coords.dtype)
     if len(points) == 0:
         raise ValueError("sentinels is empty. Give points along the border.")
-    return on_one_thread(program(_robust_cliff), sides, points, checked_level(level, sides))
+    return run(_robust_cliff, sides, points, checked_level(level, sides))
 
 
-def _robust_cliff(sides: Sides, sentinels: Array, level: Array) -> RobustCliff:
-    evidence, roots, at_sentinels = _with_varying_jump(sides, sentinels)
+def _robust_cliff(strip: Strip, sentinels: Array, level: Array) -> RobustCliff:
+    evidence, roots, at_sentinels = _with_varying_jump(strip, sentinels)
     logs, means, covs = _components(evidence, roots)
     weights = jax.nn.softmax((logs + np.log(_WEIGHTS).astype(logs.dtype)[None]).ravel())
     means = means.reshape(len(weights), -1)
@@ -116,9 +115,8 @@ def _robust_cliff(sides: Sides, sentinels: Array, level: Array) -> RobustCliff:
     return RobustCliff(mean, sd, cov, *ends)
 
 
-def _with_varying_jump(sides: Sides, sentinels: Array) -> tuple[Evidence, Array, Array]:
+def _with_varying_jump(strip: Strip, sentinels: Array) -> tuple[Evidence, Array, Array]:
     """The evidence with h's knots; each candidate's root; and (R, knots + 1): (h, τ) to jumps."""
-    strip = lay_out(sides)
     sentinels = strip.located(sentinels)
     knots, length = spread_knots(strip, sentinels, _KNOTS)
     lengthscales = length * _LENGTHSCALES.astype(length.dtype)

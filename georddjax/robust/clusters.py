@@ -1,4 +1,4 @@
-"""Clusters as columns over the cells. However many there are, no more columns are needed."""
+"""Clusters as columns over the cells. However many there are, they need no more than the cells."""
 
 from collections.abc import Sequence
 
@@ -11,8 +11,9 @@ from georddjax._support.inputs import check_finite, check_shape, known
 from georddjax._support.lapack import cholesky
 from georddjax._support.numerics import ratio
 from georddjax.gp.units import Units
-from georddjax.robust.strip import Clusters, Strip
+from georddjax.robust.strip import Clusters, Route, Strip
 
+MOST_COLUMNS = 256  # above 512 cells, more clusters than this are left to `kin.py`
 _BLOCK = 16_384  # clusters at a time, which bounds the memory
 
 
@@ -34,21 +35,31 @@ def numbered(sides: Sequence[Units]) -> Clusters | None:
     return Clusters(numbers.astype(np.int32), step * -(-len(names) // step))
 
 
+def present(clusters: Clusters, counted: Array) -> Array:
+    """(count,) whether each cluster has a unit that counts."""
+    return jax.ops.segment_sum(counted, clusters.numbers, clusters.count) > 0
+
+
 def members(strip: Strip, scale: Array) -> Array:
     """(cells, c) columns with the covariance of the cells' shocks, each row times `scale`."""
     if strip.clusters is None:
         columns = scale[:, None] * strip.means(strip.units.clusters)
         return columns if columns.shape[1] <= len(scale) else _root(columns @ columns.T)
-    weights, ids = strip.units.weights, strip.clusters.numbers
+    if strip.route == Route.NEIGHBOURS_AND_CLUSTER:
+        return scale[:, None][:, :0]
+    weights, ids, count = strip.units.weights, strip.clusters.numbers, strip.clusters.count
+    if strip.route == Route.NEIGHBOURS and count > MOST_COLUMNS:  # the others have weight 0
+        ids = (jnp.cumsum(present(strip.clusters, strip.counted), dtype=ids.dtype) - 1)[ids]
+        count = MOST_COLUMNS
     shares = weights * ratio(scale, strip.sums(weights))[strip.cell]
-    width = min(strip.clusters.count, _BLOCK)
+    width = min(count, _BLOCK)
 
     def block(first: Array | int) -> Array:
         column = jnp.where(ids >= first, ids - first, width)
         empty = jnp.zeros((len(scale), width), scale.dtype)
         return empty.at[strip.cell, column].add(shares, mode="drop")
 
-    if width == strip.clusters.count <= len(scale):
+    if width == count <= len(scale):
         return block(0)
 
     @jax.checkpoint
@@ -56,7 +67,7 @@ def members(strip: Strip, scale: Array) -> Array:
         columns = block(first)
         return cov + columns @ columns.T, None
 
-    firsts = jnp.arange(0, strip.clusters.count, width, dtype=ids.dtype)
+    firsts = jnp.arange(0, count, width, dtype=ids.dtype)
     return _root(lax.scan(add_block, jnp.zeros(2 * scale.shape, scale.dtype), firsts)[0])
 
 

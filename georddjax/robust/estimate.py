@@ -6,15 +6,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from georddjax._support.blas import on_one_thread
-from georddjax._support.compiler import program
 from georddjax.gp.units import Units, check_outcomes
 from georddjax.robust.arguments import checked_level, checked_sides, checked_uptake
 from georddjax.robust.fuzzy import effect_of_uptake
-from georddjax.robust.grid import weigh
 from georddjax.robust.mixture import RobustEffect, jump_in, summarise
 from georddjax.robust.prior import RobustPrior
-from georddjax.robust.strip import Sides, lay_out
+from georddjax.robust.routes import run, weigh
+from georddjax.robust.strip import Sides, Strip
 
 
 def robust_late(
@@ -64,13 +62,13 @@ def robust_late(
 def late_of(sides: Sides, level: ArrayLike, uptake: Sequence[ArrayLike] | None) -> RobustEffect:
     """`robust_late`, for sides that are already checked."""
     taken = None if uptake is None else checked_uptake(uptake, sides)
-    return on_one_thread(program(_robust_late), sides, checked_level(level, sides), taken)
+    return run(_robust_late, sides, checked_level(level, sides), taken)
 
 
-def _robust_late(sides: Sides, level: Array, uptake: Sequence[Array] | None) -> RobustEffect:
-    strip = lay_out(sides)
+def _robust_late(strip: Strip, level: Array, uptake: Sequence[Array] | None) -> RobustEffect:
     if uptake is None:
         evidence = weigh(strip, strip.units.y[:, None])
         return summarise(jump_in(evidence, jnp.ones_like(evidence.scales)), level)
     taken = jnp.where(strip.counted > 0, jnp.concatenate(uptake), 0)
-    return effect_of_uptake(weigh(strip, jnp.column_stack([strip.units.y, taken])), level)
+    both = jnp.column_stack([strip.units.y, taken])
+    return effect_of_uptake(weigh(strip, both, every_strength=True), level)

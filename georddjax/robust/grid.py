@@ -7,25 +7,69 @@ and hands what is left to the next. The last Gram matrix is that of the side T a
 from which `mixture` reads the jump τ. All variances are multiples of the noise's, s².
 """
 
+from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple, Protocol, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from georddjax._support.lapack import cholesky, log_determinant, solve_lower
+from georddjax._support.numerics import unless_idle
 from georddjax._support.pytree import Pytree
 from georddjax.gp.likelihood import integrate_out
 from georddjax.robust import profiles, surface
-from georddjax.robust.cells import Cells, in_cells, noise_scale
-from georddjax.robust.spectral import Spectrum, with_random_effects
+from georddjax.robust.cells import Cells
+from georddjax.robust.spectral import with_random_effects
 from georddjax.robust.strip import Strip
 
-LENGTHSCALES = np.array([0.05, 1.5])  # ℓ, over twice the units' root mean square radius
-STRENGTHS = np.geomspace(1e-3, 1e3, 28)  # λ
 SHOCKS = np.geomspace(2e-3, 200, 22)  # κ
 
 # Z'Σ⁻¹Z for the columns Z that are left, and log |Σ|. Each grid adds a leading axis to both.
 Grams = tuple[Array, Array]
+Given, Found = TypeVar("Given"), TypeVar("Found")
+
+
+class Points(NamedTuple):
+    """Grid points of the surface. Each field has a row for each ℓ."""
+
+    strength: Array  # λ
+    shock: Array  # κ, if the shocks are inverted with the surface, and otherwise 0
+    scatter: Array  # the variance of the differences within a cell
+    used: Array | None  # None if all are
+
+    @classmethod
+    def at(
+        cls, strip: Strip, sites: surface.Sites, strength: Array, shock: Array, used: Array | None
+    ) -> "Points":
+        """With the scatter that these imply."""
+        lengthscales = surface.LENGTHSCALES.astype(strength.dtype)
+        inside = jax.vmap(partial(surface.scatter, strip, sites))(lengthscales)
+        return cls(strength, shock, 1 + shock + strength * inside[:, None], used)
+
+    def map(self, function: Callable[[Given], Found], values: Given) -> Found:
+        """`function` of the values at each point that is used, and zeros at the others."""
+        rows = jax.tree.map(
+            lambda x: x.reshape(self.strength.size, *x.shape[2:]), (self.used, values)
+        )
+        found = lax.map(lambda row: unless_idle(row[0], function, row[1]), rows)
+        return jax.tree.map(lambda x: x.reshape(*self.strength.shape, *x.shape[1:]), found)
+
+
+class Surfaces(Protocol):
+    """f(s) has the covariance λ exp(−√(distance/ℓ)), and Σ is that plus the noise's."""
+
+    @property
+    def points(self) -> Points:
+        """Those at which Σ is inverted."""
+
+    def grams(self, columns: Array) -> Grams:
+        """For (cells, k) columns Z, at each point."""
+
+    def solve(self, point: tuple[Array, Array], columns: Array) -> tuple[Array, Array]:
+        """Σ⁻¹Z and the diagonal of Σ⁻¹, at one position in the `points`."""
 
 
 class Evidence(Pytree):
@@ -37,50 +81,24 @@ class Evidence(Pytree):
     scales: Array  # (q,) the outcomes' standard deviations
 
 
-def weigh(strip: Strip, outcomes: Array, varying: Array | None = None) -> Evidence:
-    """The evidence on (n, q) outcomes. The first of them sets the pattern of the noise.
-
-    `varying` are the cells' means of further terms, which then come first in the Gram matrices.
-    """
-    outcomes, scales = strip.standardised(outcomes)
-    cells = in_cells(strip, outcomes, noise_scale(strip, outcomes[:, 0]), varying)
-    return weigh_cells(strip, cells, scales)
-
-
-def weigh_cells(strip: Strip, cells: Cells, scales: Array) -> Evidence:
-    """The same, for outcomes that are already in cells."""
-    lengthscales = LENGTHSCALES.astype(scales.dtype)
-    grams = lax.map(partial(_over_surfaces, strip, cells), lengthscales)
-    return as_evidence(grams, STRENGTHS, strip, cells, scales)
-
-
-def as_evidence(
-    grams: Grams, strengths: np.ndarray, strip: Strip, cells: Cells, scales: Array
-) -> Evidence:
-    """Grams by ℓ, λ, κ and profile as one list, with the prior's weights."""
-    gram, log_det = grams
+def evidence_under(surfaces: Surfaces, strip: Strip, cells: Cells, scales: Array) -> Evidence:
+    """One list over ℓ, λ, κ and the profile's candidates, with the prior's weights."""
+    points = surfaces.points
+    given = *surfaces.grams(cells.columns), points.scatter
+    gram, log_det = points.map(partial(_over_shocks, cells), given)
     # Flat in the surface's sd while it is weak, and so easily overlooked.
-    prior = np.sqrt(strengths / (1 + strengths))[:, None] * profiles.weights(strengths)
-    allowed = jnp.where(strip.has_family & profiles.IS_FLAT[None], 0, prior.astype(gram.dtype))
-    log_weight = jnp.log(allowed)[None, :, None] - log_det / 2
+    strength = lax.stop_gradient(points.strength)[..., None]
+    prior = jnp.sqrt(strength / (1 + strength)) * profiles.weights(strength, strip.has_family)
+    if points.used is not None:
+        prior = jnp.where(points.used[..., None], prior, 0)
+        harmless = jnp.eye(gram.shape[-1], dtype=gram.dtype)[None, None, None, None]
+        gram = jnp.where(points.used[..., None, None, None, None], gram, harmless)
+    log_weight = jnp.log(prior)[:, :, None] - log_det / 2
     return Evidence(gram.reshape(-1, *gram.shape[-2:]), log_weight.ravel(), cells.freedom, scales)
 
 
-def _over_surfaces(strip: Strip, cells: Cells, lengthscale: Array) -> Grams:
-    """f(s) has the covariance λ exp(−√(distance/ℓ)): each λ, for one ℓ."""
-    strengths = STRENGTHS.astype(lengthscale.dtype)
-    between, inside = surface.covariance(strip, cells.scale, lengthscale)
-    grams, log_dets = Spectrum.of(between).shifted_grams(cells.columns, strengths)
-    return given_surfaces(cells, grams, log_dets, 1 + strengths * inside)
-
-
-def given_surfaces(cells: Cells, grams: Array, log_dets: Array, scatter: Array) -> Grams:
-    """The other terms, for each λ. `scatter` is the variance of the differences within a cell."""
-    return lax.map(partial(_over_shocks, cells), (grams, log_dets, scatter))
-
-
 def _over_shocks(cells: Cells, given: tuple[Array, Array, Array]) -> Grams:
-    """A cluster's shock has the variance κ: each κ, or only 0 if there are no clusters."""
+    """A cluster's shock has the variance κ: each κ, or only 0 if no clusters are columns."""
     gram, log_det, scatter = given
     if clusters := cells.members.shape[1]:
         shocks = SHOCKS.astype(gram.dtype)
@@ -89,6 +107,7 @@ def _over_shocks(cells: Cells, given: tuple[Array, Array, Array]) -> Grams:
         grams, shocks = gram[None], np.zeros(1, gram.dtype)
         more = jnp.zeros_like(shocks)
     grams += cells.within[None] / (scatter + shocks)[:, None, None]
+    more += cells.contrasts * jnp.log(scatter + shocks)
     return lax.map(partial(_without_linear_terms, cells), (grams, log_det + more))
 
 
@@ -99,17 +118,16 @@ def _without_linear_terms(cells: Cells, given: Grams) -> Grams:
 
 
 def _over_profiles(gram: Array, log_det: Array) -> Grams:
-    """g(r) is a sum of curves: each candidate for the variances of their coefficients."""
-    variances = np.array([candidate.variances() for candidate in profiles.CANDIDATES])
-    # A candidate uses under half of the curves, and the others would only cost time.
-    used = np.argsort(variances == 0, kind="stable")[:, : np.count_nonzero(variances, 1).max()]
-    targets = np.tile(np.arange(variances.shape[1], len(gram)), (len(used), 1))
-    sds = np.hstack([np.take_along_axis(variances, used, 1) ** 0.5, np.ones(targets.shape)])
+    """g(r) is a sum of curves: each candidate for their covariance."""
+    roots = profiles.roots().astype(gram.dtype)
+    count, size, rank = roots.shape
+    (own, mixed), (_, rest) = (jnp.split(rows, [size], 1) for rows in jnp.split(gram, [size]))
+    rows = jnp.swapaxes(roots, 1, 2).reshape(-1, size) @ jnp.hstack([own, mixed])
+    own, mixed = jnp.split(rows.reshape(count, rank, -1), [size], 2)
 
-    def given_candidate(candidate: tuple[Array, Array]) -> Grams:
-        columns, sd = candidate
-        scaled = gram[columns][:, columns] * jnp.outer(sd, sd)
-        rest = integrate_out(scaled, log_det, used.shape[1])
-        return rest.gram, rest.log_det
+    def given_candidate(blocks: tuple[Array, Array]) -> Grams:
+        lower = cholesky(blocks[0] + jnp.eye(rank, dtype=gram.dtype))
+        explained = solve_lower(lower, blocks[1])
+        return rest - explained.T @ explained, log_det + log_determinant(lower)
 
-    return lax.map(given_candidate, (np.hstack([used, targets]), sds.astype(gram.dtype)))
+    return lax.map(given_candidate, (own @ roots, mixed))

@@ -20,9 +20,10 @@ from jax.scipy.special import ndtr
 from georddjax._support.lapack import cholesky, solve_lower, solve_positive
 from georddjax.gp.likelihood import integrate_out
 from georddjax.robust.along import feet, knot_covariance, matern, spread_knots
-from georddjax.robust.grid import Evidence, weigh
+from georddjax.robust.grid import Evidence
 from georddjax.robust.mixture import jump_in, likeliest
-from georddjax.robust.strip import Sides, Strip, lay_out
+from georddjax.robust.routes import run, weigh
+from georddjax.robust.strip import Sides, Strip
 
 _KNOTS, _KEPT = 12, 96
 _LENGTHSCALE = 0.25  # as a share of the border
@@ -32,7 +33,10 @@ _SHIFT = 0.5  # of the copies, in typical distances
 
 def homogeneity_p_value(sides: Sides, sentinels: Array) -> Array:
     """For checked arguments of `robust_cliff`."""
-    strip = lay_out(sides)
+    return run(_homogeneity, sides, sentinels)
+
+
+def _homogeneity(strip: Strip, sentinels: Array) -> Array:
     evidence = weigh(strip, strip.units.y[:, None], _terms(strip, strip.located(sentinels)))
 
     def under_the_null(gram: Array) -> tuple[Array, Array]:

@@ -70,6 +70,16 @@ def summarise(posterior: Mixture, level: Array) -> RobustEffect:
 
 def jump_in(evidence: Evidence, mix: Array) -> Mixture:
     """The posterior of the jump in a weighted sum of the outcomes, in their own units."""
+    centres, scales, logs = _components(evidence, mix)
+    return Mixture(jax.nn.softmax(logs), centres, scales, evidence.freedom)
+
+
+def log_posterior(evidence: Evidence, mix: Array) -> Array:
+    """(G,) the logarithms of that posterior's weights, up to a constant."""
+    return _components(evidence, mix)[2]
+
+
+def _components(evidence: Evidence, mix: Array) -> tuple[Array, Array, Array]:
     mix = mix * evidence.scales
     side, cross = evidence.gram[:, 0, 0], evidence.gram[:, 0, 1:] @ mix
     total = evidence.gram[:, 1:, 1:] @ mix @ mix
@@ -77,8 +87,7 @@ def jump_in(evidence: Evidence, mix: Array) -> Mixture:
     floor = 1e4 * jnp.finfo(mix.dtype).eps * (mix @ mix) * evidence.freedom
     unexplained = jnp.maximum(total - cross**2 / side, floor)
     logs = evidence.log_weight - (jnp.log(side) + evidence.freedom * jnp.log(unexplained)) / 2
-    scales = jnp.sqrt(unexplained / (evidence.freedom * side))
-    return Mixture(jax.nn.softmax(logs), cross / side, scales, evidence.freedom)
+    return cross / side, jnp.sqrt(unexplained / (evidence.freedom * side)), logs
 
 
 def likeliest(logs: Array, count: int) -> Array:

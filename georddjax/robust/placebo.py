@@ -1,10 +1,9 @@
 """The robust test at many placebo borders through one region.
 
-The surface and the noise are the same for every split, so they are decomposed once. A split then
+The surface and the noise are the same for every split, so they are inverted once. A split then
 only brings new columns: its side, and the curves of its distances.
 """
 
-from functools import partial
 from typing import Protocol
 
 import jax
@@ -13,23 +12,25 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from georddjax._support.blas import on_one_thread
-from georddjax._support.compiler import program
 from georddjax._support.inputs import MIN_UNITS, cast, check_shape, known
-from georddjax._support.lapack import cholesky, solve_lower
+from georddjax._support.lapack import cholesky
 from georddjax._support.numerics import safe_sqrt
 from georddjax.gp.units import Units, dtype_of
-from georddjax.robust import grid, surface
+from georddjax.robust import profiles
 from georddjax.robust.along import feet
 from georddjax.robust.arguments import checked_level, checked_regions, is_family
 from georddjax.robust.cells import in_cells, noise_scale
 from georddjax.robust.clusters import members
+from georddjax.robust.exact import Spectra
+from georddjax.robust.grid import SHOCKS, Surfaces, evidence_under
 from georddjax.robust.mixture import RobustEffect, jump_in, summarise
+from georddjax.robust.neighbours import nearest_earlier
 from georddjax.robust.prior import RobustPrior, checked_prior
-from georddjax.robust.spectral import Spectrum
-from georddjax.robust.strip import Sides, Strip, lay_out
+from georddjax.robust.routes import conditionals, known_route, run, weigh
+from georddjax.robust.strip import Route, Sides, Strip
+from georddjax.robust.surface import STRENGTHS
 
-_STRENGTHS = np.sqrt(grid.STRENGTHS[::2] * grid.STRENGTHS[1::2])  # half as many do as well
+_STRENGTHS = np.sqrt(STRENGTHS[::2] * STRENGTHS[1::2])  # half as many do as well
 
 
 class Splits(Protocol):
@@ -54,8 +55,8 @@ def robust_placebo(
 ) -> RobustEffect:
     """The fields of `robust_late`, each of shape (A,), for each split of one region.
 
-    They are close to those of a call for each split, and many times quicker. Above 512 units the
-    cells are not drawn afresh along each line, so the intervals are longer than those calls'.
+    They are close to those of a call for each split, and many times quicker. Above 16,384 places
+    the cells are not drawn afresh along each line, so the intervals are somewhat longer.
 
     Args:
         units: The units of one region, in which there is no real border.
@@ -81,35 +82,36 @@ def robust_placebo(
                 f"Too few units: a split has {fewest} on a side, and needs {MIN_UNITS}."
             )
     region = cast(named["units"], dtype)
-    model = checked_prior(prior, dtype), clusters, is_family(family)
+    model = (
+        checked_prior(prior, dtype),
+        clusters,
+        is_family(family),
+        known_route([*named.values()], clusters),
+    )
     whole = Sides([region], [jnp.ones(n, dtype)], *model)
     lines = splits.treated, cast(splits.sentinels, dtype)
-    return on_one_thread(program(_robust_placebo), whole, lines, checked_level(level, whole))
+    return run(_robust_placebo, whole, lines, checked_level(level, whole))
 
 
-def _robust_placebo(whole: Sides, lines: tuple[Array, Array], level: Array) -> RobustEffect:
-    strip = lay_out(whole)
+def _robust_placebo(strip: Strip, lines: tuple[Array, Array], level: Array) -> RobustEffect:
     outcomes, scales = strip.standardised(strip.units.y[:, None])
-    scale = noise_scale(strip, outcomes[:, 0])
-    shock, whiten = _shocks(strip, scale, jax.tree.map(lambda x: x[0], lines))
-    strip = strip.replace(units=strip.units.replace(clusters=outcomes[:, :0]), clusters=None)
-    strengths = _STRENGTHS.astype(level.dtype)
-
-    def decomposed(lengthscale: Array) -> tuple[Spectrum, Array]:
-        between, inside = surface.covariance(strip, scale, lengthscale)
-        return Spectrum.of(whiten(whiten(between).T)), 1 + shock + strengths * inside
-
-    surfaces = lax.map(decomposed, grid.LENGTHSCALES.astype(level.dtype))
+    neighbours = None if strip.route == Route.EXACT else nearest_earlier(strip)
+    scale = noise_scale(strip, outcomes[:, 0], neighbours)
+    # One split shows how strong the surface and the shocks are, which then hold for all.
+    first = _split(strip, (lines[0][0], lines[1][0]))
+    surfaces: Surfaces
+    if neighbours is None:
+        surfaces = _spectra(first, scale)
+        strip = strip.replace(units=strip.units.replace(clusters=outcomes[:, :0]), clusters=None)
+    else:
+        if strip.clusters is not None:
+            strip, first = (x.replace(route=Route.NEIGHBOURS_AND_CLUSTER) for x in (strip, first))
+        surfaces = conditionals(first, in_cells(first, outcomes, scale), neighbours)
 
     @jax.checkpoint
     def one_split(line: tuple[Array, Array]) -> RobustEffect:
         cells = in_cells(_split(strip, line), outcomes, scale)
-        columns = whiten(cells.columns)
-
-        def given(one: tuple[Spectrum, Array]) -> grid.Grams:
-            return grid.given_surfaces(cells, *one[0].shifted_grams(columns, strengths), one[1])
-
-        evidence = grid.as_evidence(lax.map(given, surfaces), _STRENGTHS, strip, cells, scales)
+        evidence = evidence_under(surfaces, strip, cells, scales)
         return summarise(jump_in(evidence, jnp.ones_like(scales)), level)
 
     return lax.map(one_split, lines)
@@ -121,14 +123,15 @@ def _split(strip: Strip, line: tuple[Array, Array]) -> Strip:
     return strip.split(line[0].astype(coords.dtype), distance)
 
 
-def _shocks(strip: Strip, scale: Array, line: tuple[Array, Array]) -> tuple:
-    """The clusters' variance κ, as one split shows it; and what makes noise and shocks white."""
+def _spectra(strip: Strip, scale: Array) -> Spectra:
+    """With any shocks as part of the noise, at the posterior mean of their variance κ."""
     columns = members(strip, scale)
     if columns.shape[1] == 0:
-        return 0, lambda columns: columns
-    evidence = grid.weigh(_split(strip, line), strip.units.y[:, None])
+        return Spectra.of(strip, scale, _STRENGTHS)
+    evidence = weigh(strip, strip.units.y[:, None])
     weights = jump_in(evidence, jnp.ones_like(evidence.scales)).weights
-    by_shock = weights.reshape(-1, len(grid.SHOCKS), len(grid.profiles.CANDIDATES)).sum(axis=(0, 2))
-    shock = by_shock @ grid.SHOCKS.astype(weights.dtype)
-    lower = cholesky(jnp.eye(len(scale), dtype=scale.dtype) + shock * columns @ columns.T)
-    return shock, partial(solve_lower, lower)
+    by_shock = weights.reshape(-1, len(SHOCKS), len(profiles.roots())).sum(axis=(0, 2))
+    shock = by_shock @ SHOCKS.astype(weights.dtype)
+    root = cholesky(jnp.eye(len(scale), dtype=scale.dtype) + shock * columns @ columns.T)
+    found = Spectra.of(strip, scale, _STRENGTHS, root)
+    return found.replace(points=found.points._replace(scatter=found.points.scatter + shock))

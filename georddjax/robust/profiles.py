@@ -4,9 +4,12 @@
 
 Each part is a sum of fixed curves with independent normal coefficients. The first three run through
 the border. A bend belongs to one side and is 0 at the border, so the effect may change inland.
-A candidate gives every coefficient a variance, as a multiple of the noise's.
+A candidate gives every coefficient a variance, as a multiple of the noise's. Each candidate is
+tried at several scales, since many units can show a climb that is far narrower than the data.
 """
 
+from functools import cache
+from types import ModuleType
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -14,34 +17,36 @@ import numpy as np
 from jax import Array
 
 # Bumps exp(−(r − c)²/ℓ²), ¾ℓ apart, add up to the squared exponential kernel of lengthscale ℓ.
+BUMP_SPACING = 0.75
+BUMP_VARIANCE = BUMP_SPACING / (np.pi / 2) ** 0.5  # at which that kernel's variance is 1
 _WAVE_LENGTH, _WAVE_CENTRES = 0.8, 0.6 * np.arange(-7, 8)
 _SWELL_LENGTH, _SWELL_CENTRES = 1.5, 1.125 * np.arange(-5, 6)
-_BUMP_VARIANCE = 0.75 / (np.pi / 2) ** 0.5  # at which that kernel's variance is 1
 _RAMP_WIDTHS = np.array([0.25, 0.35, 0.5, 0.7, 1.0])
 _FADE_WIDTHS = np.array([0.1, 0.2, 0.5, 1.2])
 _FARTHEST_POWER = 6  # squares and cubes level off here, or a few far units would fix them
+SCALES = {1: 1, 4: 0.03, 16: 0.003}  # factors on r, with their prior weights
+_PRECISION = 1e-3  # of the basis, in sds of the noise
 
 
-def curves(running: Array) -> Array:
-    """(n, k): the curves at the signed distances (n,), in the order of the equation."""
-    r, dtype = running[:, None], running.dtype
-    bends = _bends(jnp.abs(r))
-    return jnp.hstack(
-        [
-            jnp.exp(-(((r - _WAVE_CENTRES[None].astype(dtype)) / _WAVE_LENGTH) ** 2)),
-            jnp.exp(-(((r - _SWELL_CENTRES[None].astype(dtype)) / _SWELL_LENGTH) ** 2)),
-            jnp.tanh(r / _RAMP_WIDTHS[None].astype(dtype)),
-            jnp.where(r > 0, bends, 0),
-            jnp.where(r < 0, bends, 0),
-        ]
-    )
+def curves(running: Array, xp: ModuleType = jnp) -> Array:
+    """(n, k): the curves at the signed distances (n,), by scale and then as in the equation."""
+    dtype = running.dtype
+    r = running[:, None, None] * np.array([*SCALES], dtype)[None, :, None]
 
+    def row(values: np.ndarray) -> np.ndarray:
+        return values[None, None].astype(dtype)
 
-def _bends(distance: Array) -> Array:
-    """d, d²/2, d³/6, and the fades 1 − exp(−d/width)."""
-    near = _FARTHEST_POWER * jnp.tanh(distance / _FARTHEST_POWER)
-    fades = 1 - jnp.exp(-distance / _FADE_WIDTHS[None].astype(distance.dtype))
-    return jnp.hstack([distance, near**2 / 2, near**3 / 6, fades])
+    near = _FARTHEST_POWER * xp.tanh(abs(r) / _FARTHEST_POWER)
+    fades = 1 - xp.exp(-abs(r) / row(_FADE_WIDTHS))
+    bends = xp.concatenate([abs(r), near**2 / 2, near**3 / 6, fades], 2)
+    parts = [
+        xp.exp(-(((r - row(_WAVE_CENTRES)) / _WAVE_LENGTH) ** 2)),
+        xp.exp(-(((r - row(_SWELL_CENTRES)) / _SWELL_LENGTH) ** 2)),
+        xp.tanh(r / row(_RAMP_WIDTHS)),
+        xp.where(r > 0, bends, 0),
+        xp.where(r < 0, bends, 0),
+    ]
+    return xp.concatenate(parts, 2).reshape(len(r), -1)
 
 
 class Candidate(NamedTuple):
@@ -61,8 +66,8 @@ class Candidate(NamedTuple):
         bends = np.ones(3 + len(_FADE_WIDTHS))
         return np.concatenate(
             [
-                np.full(len(_WAVE_CENTRES), self.waves * _BUMP_VARIANCE),
-                np.full(len(_SWELL_CENTRES), self.swells * _BUMP_VARIANCE),
+                np.full(len(_WAVE_CENTRES), self.waves * BUMP_VARIANCE),
+                np.full(len(_SWELL_CENTRES), self.swells * BUMP_VARIANCE),
                 np.ones(len(_RAMP_WIDTHS)) * self.ramps,
                 bends * self.treated,
                 bends * self.control,
@@ -100,12 +105,46 @@ CANDIDATES = (
     Candidate("treated side fades fast", 30, 0.2, swells=0.03, treated=_fade(0.2)),
     Candidate("control side fades fast", 30, 0.2, swells=0.03, control=_fade(0.2)),
 )
-# A yes or no, or a small count, hides a climb even beside a rough surface, and so is never flat.
-IS_FLAT = np.array([not candidate.variances().any() for candidate in CANDIDATES])
 ROUGH = 0.05  # the surface's strength λ from which `weight_if_rough` applies
 
 
-def weights(strengths: np.ndarray) -> np.ndarray:
-    """(strengths, candidates): each candidate's prior weight, beside a surface of each strength."""
-    smooth, rough = np.array([(c.weight_if_smooth, c.weight_if_rough) for c in CANDIDATES]).T
-    return np.where(strengths[:, None] < ROUGH, smooth[None], rough[None])
+@cache
+def _scaled() -> tuple[list[Candidate], np.ndarray, np.ndarray]:
+    """Each candidate at each scale, its factor on the weights, and its sds over all the `curves`."""
+    rows = [
+        (candidate, factor, np.kron(np.eye(len(SCALES))[index], candidate.variances()) ** 0.5)
+        for index, factor in enumerate(SCALES.values())
+        for candidate in CANDIDATES
+        if index == 0 or candidate.variances().any()
+    ]
+    candidates, factors, sds = zip(*rows, strict=True)
+    return [*candidates], np.array(factors), np.array(sds)
+
+
+def weights(strength: Array, has_family: Array | np.bool) -> Array:
+    """(..., candidates) the prior weights, beside surfaces of (..., 1) strengths."""
+    candidates, factors, sds = _scaled()
+    both = factors * np.transpose([(c.weight_if_smooth, c.weight_if_rough) for c in candidates])
+    smooth, rough = jnp.expand_dims(both.astype(strength.dtype), range(1, strength.ndim))
+    # A yes or no, or a small count, hides a climb even beside a rough surface, so is never flat.
+    rough = jnp.where(has_family & ~sds.any(axis=1).reshape(rough.shape), 0, rough)
+    return jnp.where(strength < ROUGH, smooth, rough)
+
+
+@cache
+def basis() -> np.ndarray:
+    """(curves, k): fewer sums of the curves that span them, since many are nearly alike."""
+    outward = np.geomspace(1e-4, 1e3, 400)
+    largest = _scaled()[2].max(axis=0)
+    values = curves(np.r_[-outward, outward], np) * largest
+    _, sizes, directions = np.linalg.svd(values, full_matrices=False)
+    return largest[:, None] * directions[sizes > _PRECISION * len(values) ** 0.5].T
+
+
+@cache
+def roots() -> np.ndarray:
+    """(candidates, k, rank): roots of the covariance that each candidate gives to the `basis`."""
+    sds = _scaled()[2]
+    directions = basis() / sds.max(axis=0)[:, None] ** 2
+    used = np.argsort(sds == 0, kind="stable")[:, : np.count_nonzero(sds, axis=1).max()]
+    return np.swapaxes(np.take_along_axis(sds, used, 1)[..., None] * directions[used], 1, 2)

@@ -7,14 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from georddjax._support.blas import on_one_thread
-from georddjax._support.compiler import program
 from georddjax.families import family_named
 from georddjax.gp.units import Units, check_outcomes
 from georddjax.robust.arguments import checked_level, checked_sides
-from georddjax.robust.grid import weigh
 from georddjax.robust.mixture import RobustEffect, jump_in, summarise
-from georddjax.robust.strip import Sides, lay_out
+from georddjax.robust.routes import run, weigh
+from georddjax.robust.strip import Sides, Strip
 
 
 def robust_log_ratio(
@@ -40,13 +38,13 @@ def jump_and_log_ratio(
     sides: Sides, levels: Sequence[ArrayLike], family: str, level: ArrayLike
 ) -> tuple[RobustEffect, RobustEffect]:
     """Both results. `levels` are the units' shares or rates, in case their outcomes are changes."""
-    return on_one_thread(program(_both, family=family), sides, levels, checked_level(level, sides))
+    return run(_both, sides, levels, checked_level(level, sides), family=family)
 
 
 def _both(
-    sides: Sides, levels: Sequence[Array], level: Array, family: str
+    strip: Strip, levels: Sequence[Array], level: Array, family: str
 ) -> tuple[RobustEffect, RobustEffect]:
-    strip, law = lay_out(sides), family_named(family)
+    law = family_named(family)
     # The jump in an outcome that is 0 for controls is the treated level, by the same unit weights.
     on_treated = jnp.where(strip.treated > 0, jnp.concatenate(levels), 0)
     evidence = weigh(strip, jnp.column_stack([strip.units.y, on_treated]))

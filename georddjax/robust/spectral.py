@@ -23,7 +23,7 @@ class Spectrum(Pytree):
         values, vectors = eigh(matrix)
         return cls(matrix, jnp.maximum(values, 0), vectors)
 
-    def shifted_grams(self, columns: Array, shifts: np.ndarray) -> tuple[Array, Array]:
+    def shifted_grams(self, columns: Array, shifts: Array | np.ndarray) -> tuple[Array, Array]:
         """Z'(I + λK)⁻¹Z and log |I + λK| for each fixed λ."""
         return _shifted_grams(self, columns, shifts)
 
@@ -45,7 +45,9 @@ def _shifted_grams_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
 
 
 @with_jvp(_shifted_grams_jvp)
-def _shifted_grams(spectrum: Spectrum, columns: Array, shifts: np.ndarray) -> tuple[Array, Array]:
+def _shifted_grams(
+    spectrum: Spectrum, columns: Array, shifts: Array | np.ndarray
+) -> tuple[Array, Array]:
     rotated, damping = spectrum.vectors.T @ columns, 1 / (1 + jnp.outer(shifts, spectrum.values))
     grams = jax.vmap(lambda one: rotated.T @ (one[:, None] * rotated))(damping)
     return grams, -jnp.log(damping).sum(axis=1)

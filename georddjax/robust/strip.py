@@ -1,24 +1,33 @@
-"""The units of both sides as a fixed number of cells, which are finest along the border.
-
-The robust estimate is cubic in the cells, and so linear in the units. Unlike `geometry.plan_cells`,
-this runs inside the program, since weights and distances may be traced.
-"""
+"""The units of both sides, freed of their units of measurement, and the cell of each."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import field
+from enum import IntEnum
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from georddjax._support.numerics import ratio
+from georddjax._support.inputs import MIN_UNITS
+from georddjax._support.numerics import ratio, safe_sqrt, squared_distances
 from georddjax._support.pytree import Pytree
 from georddjax.gp.units import Units, pooled
+from georddjax.robust.partition import Located, cell_numbers, place_numbers
 from georddjax.robust.prior import RobustPrior
 
-CELLS = 512
-_CHUNK = 16_384
+CELLS, EXACT_CELLS = 16_384, 512
+NEGLIGIBLE = 1e-5  # a weight below this share of its side's fifth largest is taken as 0
+_DEPTHS = 4  # typical distances: along a longer border, the surface is no smoother
+_CHUNK = 4096
+
+
+class Route(IntEnum):
+    """How the covariance of the cells is inverted. The data decide it; see `routes.py`."""
+
+    EXACT = 0
+    NEIGHBOURS = 1
+    NEIGHBOURS_AND_CLUSTER = 2
 
 
 class Clusters(Pytree):
@@ -36,6 +45,7 @@ class Sides(Pytree):
     prior: RobustPrior
     clusters: Clusters | None  # if they came as ids, and so are not among the `units`
     has_family: Array | np.bool  # whether the outcomes are shares or rates
+    route: Route | None = field(metadata={"static": True})  # None if traced values decide it
 
 
 class Strip(Pytree):
@@ -44,35 +54,43 @@ class Strip(Pytree):
     units: Units
     treated: Array  # (n,) 1 or 0
     running: Array  # (n,) the signed distance to the border, over its typical size
+    place: Array  # (n,) a number that units share if they have the same side and location
     cell: Array  # (n,)
     origin: Array  # (d,) and
-    width: Array  # turn the user's coordinates into those of `units`
+    extent: Array  # turn the user's coordinates into those of `units`
     clusters: Clusters | None
     prior: RobustPrior
     has_family: Array | np.bool
+    route: Route = field(metadata={"static": True})
 
     @property
     def counted(self) -> Array:
         """(n,) 1 for a unit whose weight is not 0."""
         return (self.units.weights != 0).astype(self.treated.dtype)
 
+    @property
+    def capacity(self) -> int:
+        """The number of cells, with the empty ones."""
+        return min(len(self.cell), EXACT_CELLS if self.route == Route.EXACT else CELLS)
+
+    @property
+    def filled(self) -> Array:
+        """The number of cells that hold units. They come first."""
+        return self.cell.max() + 1
+
     def located(self, points: Array) -> Array:
         """Points of the user's plane, in the coordinates of `units`."""
-        return (points - self.origin[None]) / self.width
+        return (points - self.origin[None]) / self.extent
 
     def split(self, treated: Array, distance: Array) -> "Strip":
         """The same cells, with the units on these sides of a border, and this far from it."""
-        distance, share = self.counted * distance, self.counted / self.counted.sum()
-        # A few far units must not set the scale, or a climb at the border would look like a step.
-        typical = jnp.nanmedian(jnp.where(distance > 0, distance, jnp.nan))
-        scale = jnp.sqrt(share @ jnp.minimum(distance, 4 * typical) ** 2)
-        return self.replace(
-            treated=self.counted * treated, running=(2 * treated - 1) * distance / scale
-        )
+        treated, distance = self.counted * treated, self.counted * distance
+        running = (2 * treated - 1) * distance / _typical(distance, self.counted)
+        return self.replace(treated=treated, running=running)
 
     def sums(self, values: Array) -> Array:
         """Each cell's sum of (n, ...) values."""
-        return jax.ops.segment_sum(values, self.cell, min(len(self.cell), CELLS))
+        return jax.ops.segment_sum(values, self.cell, self.capacity)
 
     def means(self, columns: Array) -> Array:
         """Each cell's weighted mean of (n, k) columns, or 0 if it is empty."""
@@ -84,9 +102,9 @@ class Strip(Pytree):
         count = -(-len(self.cell) // _CHUNK)
         size, total = -(-len(self.cell) // count), self.sums(self.units.weights)
 
-        def summed(rows: list[Array]) -> Array:
+        def add(sums: Array, rows: list[Array]) -> tuple[Array, None]:
             weights, cell, *given = rows
-            return jax.ops.segment_sum(weights[:, None] * columns(*given), cell, len(total))
+            return sums.at[cell].add(weights[:, None] * columns(*given)), None
 
         chunks = [
             jnp.zeros((count * size, *x.shape[1:]), x.dtype)
@@ -95,7 +113,8 @@ class Strip(Pytree):
             .reshape(count, size, *x.shape[1:])
             for x in (self.units.weights, self.cell, *values)
         ]
-        return ratio(lax.map(summed, chunks).sum(axis=0), total[:, None])
+        empty = jnp.zeros((len(total), jax.eval_shape(columns, *values).shape[1]), total.dtype)
+        return ratio(lax.scan(add, empty, chunks)[0], total[:, None])
 
     def standardised(self, columns: Array) -> tuple[Array, Array]:
         """(n, k) columns with mean 0 and sd 1 over the units that count, and their sds."""
@@ -107,53 +126,67 @@ class Strip(Pytree):
         return centred / sd[None], sd
 
 
+def pooled_sides(sides: Sides) -> tuple[Units, Array, Array]:
+    """The units as one, without negligible weights; (n,) 1 if treated; and (n,) 1 if counted."""
+    units = pooled([_without_negligible(units) for units in sides.units])
+    counted = (units.weights != 0).astype(units.y.dtype)
+    return units, jnp.where(jnp.arange(len(counted)) < len(sides.units[0].y), counted, 0), counted
+
+
+def _without_negligible(units: Units) -> Units:
+    """Such units say nothing of the jump, and must not set a scale or count as evidence."""
+    if units.weights is None:
+        return units
+    shares = lax.stop_gradient(units.weights / units.weights.max()).astype(jnp.float32)
+    large = lax.top_k(shares, min(MIN_UNITS, len(shares)))[0][-1]
+    tiny = (units.weights > 0) & (shares < NEGLIGIBLE * large)
+    return units.replace(weights=jnp.where(tiny, 0, units.weights))
+
+
 def lay_out(sides: Sides) -> Strip:
     """Pool the sides and find their cells. Weights and coordinates lose their scale."""
-    units = pooled(sides.units)
-    active = units.weights != 0
-    treated = (active & (jnp.arange(len(active)) < len(sides.units[0].y))).astype(units.y.dtype)
-    share = active.astype(treated.dtype) / active.sum(dtype=treated.dtype)
+    assert sides.route is not None
+    units, treated, counted = pooled_sides(sides)
+    place, places = place_numbers(units.coords, treated, counted)
+    share = counted / counted.sum()
 
     def spoilt_if_negative(values: Array) -> Array:
-        return jnp.where(active, jnp.where(values < 0, jnp.nan, values), 0)
+        return jnp.where(counted > 0, jnp.where(values < 0, jnp.nan, values), 0)
 
-    distance = spoilt_if_negative(jnp.concatenate(sides.distances))
+    distance, weights = map(spoilt_if_negative, (jnp.concatenate(sides.distances), units.weights))
     origin = share @ units.coords
-    offsets = jnp.where(active[:, None], units.coords - origin[None], 0)
-    width = 2 * jnp.sqrt(share @ jnp.sum(offsets**2, axis=1))
-    weights = spoilt_if_negative(units.weights)
-    units = units.replace(coords=offsets / width, weights=weights * (share @ ratio(1, weights)))
-    side = treated.astype(jnp.int32) * (len(sides.units) > 1)
-    given = sides.clusters, sides.prior, sides.has_family
-    strip = Strip(units, treated, distance, side, origin, width, *given).split(treated, distance)
-    return strip.replace(cell=_refine(*lax.stop_gradient((strip, distance / width))))
+    offsets = counted[:, None] * (units.coords - origin[None])
+    width, typical = 2 * jnp.sqrt(share @ jnp.sum(offsets**2, axis=1)), _typical(distance, counted)
+    running = (2 * treated - 1) * distance / typical
+    depth = width if len(sides.units) == 1 else _on_the_map(typical, offsets, running)
+    extent = jnp.minimum(width, _DEPTHS * depth)
+    usual_weight = jnp.exp(share @ jnp.log(jnp.where(counted > 0, weights, 1)))
+    units = units.replace(coords=offsets / extent, weights=weights / usual_weight)
+    given = sides.clusters, sides.prior, sides.has_family, sides.route
+    strip = Strip(units, treated, running, place, place, origin, extent, *given)
+    located = lax.stop_gradient(Located(offsets, jnp.abs(running) * depth, treated, counted))
+    return strip.replace(cell=cell_numbers(located, place, places, strip.capacity))
 
 
-def _refine(strip: Strip, distance: Array) -> Array:
-    """Halve the cells that are wide for their distance, until no more fit or none can be halved."""
-    counted, coords = strip.counted[:, None], strip.units.coords
-    capacity = min(len(coords), CELLS)
-    summed = counted * jnp.column_stack([jnp.ones_like(distance), distance, coords])
+def _typical(distance: Array, counted: Array) -> Array:
+    """The root mean square. A few far units must not set it, or a climb would look like a step."""
+    median = jnp.nanmedian(jnp.where(distance > 0, distance, jnp.nan))
+    return jnp.sqrt(counted @ jnp.minimum(distance, 4 * median) ** 2 / counted.sum())
 
-    def halve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        cell, used, _ = state
-        sums = strip.replace(cell=cell).sums
-        totals = sums(summed)
-        count, means = totals[:, 0], ratio(totals[:, 1:], totals[:, :1])
-        offsets = counted * (coords - means[cell, 1:])
-        spreads = sums(offsets**2)
-        widest = jnp.argmax(spreads, axis=1)[cell]
-        above = jnp.take_along_axis(offsets, widest[:, None], axis=1)[:, 0] > 0
-        upper = sums(above.astype(count.dtype))
-        radius = jnp.sqrt(ratio(spreads.sum(axis=1), count))
-        # Without the power of the count, cells on the border would be as urgent at every size.
-        urgency = count**0.15 * ratio(radius, means[:, 0] + radius)
-        urgency = jnp.where((upper > 0) & (upper < count), urgency, 0)
-        chosen = (urgency > 0) & (urgency >= 0.7 * urgency.max())
-        label = used + jnp.cumsum(chosen, dtype=cell.dtype) - 1
-        chosen &= label < capacity
-        added = chosen.sum(dtype=cell.dtype)
-        return jnp.where(above & chosen[cell], label[cell], cell), used + added, added > 0
 
-    start = (strip.cell, strip.cell.max() + 1, jnp.bool(True))
-    return lax.while_loop(lambda state: state[2] & (state[1] < capacity), halve, start)[0]
+def _on_the_map(typical: Array, coords: Array, running: Array) -> Array:
+    """The typical distance in the unit of the coordinates, which may not be its own.
+
+    A few units at about that distance show it by their nearest unit across the border. Where that
+    is from 0.7 to 4 times as far as they are said to be from the border, the units are the same.
+    """
+    misfit = jnp.where(running == 0, jnp.inf, jnp.abs(jnp.abs(lax.stop_gradient(running)) - 1))
+    probes = lax.top_k(-misfit.astype(jnp.float32), min(2 * MIN_UNITS - 1, len(misfit)))[1]
+
+    def across(probe: Array) -> Array:
+        squares = squared_distances(coords, coords[probe][None])[:, 0]
+        nearest = jnp.min(jnp.where(running * running[probe] < 0, squares, jnp.inf))
+        return ratio(safe_sqrt(nearest), jnp.abs(running[probe]))
+
+    seen = jnp.median(lax.map(across, probes))
+    return jnp.where((seen == 0) | ((seen > 0.7 * typical) & (seen < 4 * typical)), typical, seen)

@@ -1,30 +1,64 @@
 """The rough surface f(s), which spans both sides: its correlation is exp(−√(distance/ℓ))."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from georddjax._support.numerics import ratio, safe_sqrt, squared_distances
+from georddjax._support.numerics import ratio, safe_sqrt
 from georddjax.robust.strip import Strip
 
+LENGTHSCALES = np.array([0.05, 1.5])  # ℓ, over `Strip.extent`
+STRENGTHS = np.geomspace(1e-3, 1e3, 28)  # λ
 
-def covariance(strip: Strip, scale: Array, lengthscale: Array) -> tuple[Array, Array]:
-    """At λ = 1: that of the cells' means, each times `scale`, and the variance within a cell.
 
-    The kernel is taken at the root mean square distance between two cells' units. That is exact
+class Sites(NamedTuple):
+    """Groups of units, such as cells, as the surface sees them. Each field ends in their axes."""
+
+    centre: Array  # (d, k, ...)
+    spread: Array  # (k, ...) the units' mean squared distance from it
+    distinct: Array  # (k, ...) the chance that two draws from a group are different units
+    scale: Array  # (k, ...) the factor on its mean
+
+    @classmethod
+    def of(cls, strip: Strip, scale: Array) -> "Sites":
+        """The cells, with the prior's `reach` and `roughness` taken in."""
+        coords, weights = strip.units.coords / strip.prior.reach, strip.units.weights
+        centres = strip.means(coords)
+        spread = strip.means((coords - centres[strip.cell]) ** 2).sum(axis=1)
+        # The kernel is so steep at 0 that the rounding of a centre would show.
+        rounding = (10 * jnp.finfo(spread.dtype).eps) ** 2 * (1 + jnp.sum(centres**2, axis=1))
+        distinct = 1 - ratio(strip.sums(weights**2), strip.sums(weights) ** 2)
+        spread = jnp.where(spread > rounding, spread, 0)
+        return cls(centres.T, spread, distinct, strip.prior.roughness * scale)
+
+
+def covariance(sites: Sites, lengthscale: Array) -> Array:
+    """(k, k, ...) of the groups' scaled means, at λ = 1.
+
+    The kernel is taken at the root mean square distance between two groups' units. That is exact
     for single places, and positive definite, since the kernel is a mixture of Gaussians.
     """
+    squares = sites.spread[:, None] + sites.spread[None]
+    for axis in sites.centre:
+        squares += (axis[:, None] - axis[None]) ** 2
+    same = np.eye(len(squares), dtype=bool).reshape(squares.shape[:2] + (1,) * (squares.ndim - 2))
+    own = 1 - _variance_within(sites, lengthscale)
+    surface = jnp.where(same, own[None], _kernel(squares, lengthscale))
+    return sites.scale[:, None] * sites.scale[None] * surface
 
-    def kernel(squares: Array) -> Array:
-        return jnp.exp(-safe_sqrt(safe_sqrt(squares) / (strip.prior.reach * lengthscale)))
 
-    coords, weights = strip.units.coords, strip.units.weights
-    centres, total = strip.means(coords), strip.sums(weights)
-    spread = strip.means((coords - centres[strip.cell]) ** 2).sum(axis=1)
-    # The kernel is so steep at 0 that the rounding of a centre would show.
-    spread = jnp.where(spread > (10 * jnp.finfo(spread.dtype).eps) ** 2, spread, 0)
-    between = kernel(squared_distances(centres, centres) + spread[:, None] + spread[None])
-    distinct = 1 - ratio(strip.sums(weights**2), total**2)  # the chance that two draws differ
-    inner = distinct * (1 - kernel(ratio(2 * spread, distinct)))
-    surface = jnp.where(jnp.eye(len(total), dtype=bool), 1 - inner[:, None], between)
-    size = strip.prior.roughness**2
-    return size * jnp.outer(scale, scale) * surface, size * ratio(total @ inner, total @ distinct)
+def scatter(strip: Strip, sites: Sites, lengthscale: Array) -> Array:
+    """The surface's variance among the units of a cell, at λ = 1, over all cells."""
+    total = strip.sums(strip.units.weights)
+    usual = ratio(total @ _variance_within(sites, lengthscale), total @ sites.distinct)
+    return strip.prior.roughness**2 * usual
+
+
+def _kernel(squares: Array, lengthscale: Array) -> Array:
+    return jnp.exp(-safe_sqrt(safe_sqrt(squares) * (1 / lengthscale)))
+
+
+def _variance_within(sites: Sites, lengthscale: Array) -> Array:
+    return sites.distinct * (1 - _kernel(ratio(2 * sites.spread, sites.distinct), lengthscale))

@@ -1,0 +1,85 @@
+"""Many clusters, as one more neighbour of each cell: the mean of its cluster's earlier cells.
+
+Neighbours alone would see a shock only nearby. With that mean, a shock is shared by a whole cluster
+of any size or shape. A cell of several clusters is counted with the one that weighs most in it.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from georddjax._support.numerics import ratio, safe_sqrt
+from georddjax._support.pytree import Pytree
+from georddjax.robust.strip import Strip
+from georddjax.robust.surface import Sites
+
+
+class Kin(Pytree):
+    """A cell's kin are the earlier cells of its cluster that are not among its neighbours."""
+
+    cluster: Array  # (cells,)
+    loading: Array  # (cells,) of each scaled mean on the shock
+    norm: Array  # (cells,) one over the loading of its kin's mean, or 0 if it has none
+    order: Array  # (cells,) by cluster
+    first: Array  # (cells,) where in that order its cluster begins, and
+    last: Array  # where it stands itself
+    near: Array  # (m, cells) its neighbours of the same cluster, or −1
+
+    @classmethod
+    def of(cls, strip: Strip, scale: Array, neighbours: Array) -> "Kin":
+        """For cells whose means are multiplied by `scale`."""
+        cluster, purity = _main_clusters(strip)
+        order = jnp.argsort(cluster, stable=True)
+        first, last = jnp.searchsorted(cluster[order], cluster), jnp.argsort(order)
+        near = jnp.where(cluster[neighbours] == cluster[None], neighbours, -1)
+        kin = cls(cluster, scale * safe_sqrt(purity), scale, order, first, last, near)
+        has_kin = (last - first > jnp.sum(near >= 0, axis=0)) & (scale > 0)
+        squares = jnp.where(has_kin, kin.sums(kin.loading[:, None] ** 2)[:, 0], 0)
+        return kin.replace(norm=ratio(1, safe_sqrt(squares)))
+
+    def sums(self, columns: Array) -> Array:
+        """Of (cells, k) columns, over each cell's kin."""
+        none = jnp.zeros_like(columns[:1])
+        running = jnp.vstack([none, jnp.cumsum(columns[self.order], axis=0)])
+        earlier, table = running[self.last] - running[self.first], jnp.vstack([columns, none])
+        return lax.scan(lambda rest, near: (rest - table[near], None), earlier, self.near)[0]
+
+    def means(self, columns: Array) -> Array:
+        """The kin's most precise view of the shock, scaled like a cell to a noise variance of 1."""
+        return self.norm[:, None] * self.sums(self.loading[:, None] * columns)
+
+    def squared(self) -> "Kin":
+        """Kin whose `means` have the squares of these weights."""
+        return self.replace(loading=self.loading**2, norm=self.norm**2)
+
+    def sites(self, cells: Sites) -> Sites:
+        """Each cell's kin as one group."""
+        weights, squares = self.loading * cells.scale, jnp.sum(cells.centre**2, axis=0)
+        alike = weights * (1 - cells.distinct)
+        columns = [jnp.ones_like(weights), alike, squares + cells.spread, cells.centre.T]
+        sums = self.sums(weights[:, None] * jnp.column_stack(columns))
+        total = jnp.where(self.norm > 0, sums[:, 0], 0)
+        means = ratio(sums, total[:, None])
+        spread = jnp.maximum(means[:, 2] - jnp.sum(means[:, 3:] ** 2, axis=1), 0)
+        distinct = jnp.clip(1 - ratio(means[:, 1], total), 0, 1)
+        return Sites(means[:, 3:].T, spread, distinct, self.norm * total)
+
+    def covariance(self, members: Array) -> Array:
+        """(m, m, ...) that of the shocks at κ = 1, for rows of `Blocks.table`."""
+        cluster = jnp.concatenate([self.cluster, self.cluster, self.cluster[:1]])[members]
+        loading = jnp.concatenate([self.loading, ratio(1, self.norm), 0 * self.norm[:1]])[members]
+        return jnp.where(cluster[:, None] == cluster[None], loading[:, None] * loading[None], 0)
+
+
+def _main_clusters(strip: Strip) -> tuple[Array, Array]:
+    """(cells,) the cluster that weighs most in each, and the variance of its mean shock."""
+    assert strip.clusters is not None
+    ids, weights = jnp.asarray(strip.clusters.numbers), strip.units.weights
+    order = jnp.lexsort([ids, strip.cell])
+    ids, cell = ids[order], strip.cell[order]
+    pair = jnp.cumsum((ids != jnp.roll(ids, 1)) | (cell != jnp.roll(cell, 1)), dtype=cell.dtype)
+    own = ratio(weights, strip.sums(weights)[strip.cell])[order]
+    share = jax.ops.segment_sum(own, pair, len(pair) + 1)[pair]
+    largest = jax.ops.segment_max(lax.stop_gradient(share), cell, strip.capacity)
+    main = jax.ops.segment_max(jnp.where(share == largest[cell], ids, -1), cell, strip.capacity)
+    return main, jax.ops.segment_sum(own * share, cell, strip.capacity)

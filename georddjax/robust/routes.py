@@ -1,0 +1,142 @@
+"""From checked sides to their evidence, by the route that their size calls for.
+
+Up to 512 places the covariance is inverted exactly, and above that by nearest neighbours. The route
+depends on the units that count and never on an array's shape, so padding changes no result.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple, TypeVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from georddjax._support.blas import on_one_thread
+from georddjax._support.compiler import program
+from georddjax._support.inputs import MIN_UNITS, known
+from georddjax.gp.units import Units
+from georddjax.robust.cells import Cells, in_cells, noise_scale
+from georddjax.robust.clusters import MOST_COLUMNS, present
+from georddjax.robust.exact import Spectra
+from georddjax.robust.grid import Evidence, Points, Surfaces, evidence_under
+from georddjax.robust.neighbours import nearest_earlier
+from georddjax.robust.partition import place_numbers
+from georddjax.robust.screening import likely_points
+from georddjax.robust.strip import (
+    EXACT_CELLS,
+    NEGLIGIBLE,
+    Clusters,
+    Route,
+    Sides,
+    Strip,
+    lay_out,
+    pooled_sides,
+)
+from georddjax.robust.surface import STRENGTHS
+from georddjax.robust.vecchia import Blocks, Conditionals, Rows
+
+Found = TypeVar("Found")
+
+
+def counted_rows(units: Units) -> np.ndarray | None:
+    """The rows whose weight is not 0 or negligible, if that is known."""
+    weights = np.ones(len(units.y)) if units.weights is None else known(units.weights)
+    if weights is None:
+        return None
+    return (weights > 0) & (weights >= NEGLIGIBLE * np.sort(weights)[-MIN_UNITS:][0])
+
+
+def known_route(regions: Sequence[Units], clusters: Clusters | None) -> Route | None:
+    """The route, unless traced values decide it."""
+    if sum(len(units.y) for units in regions) <= EXACT_CELLS:
+        return Route.EXACT
+    places, counted = 0, []
+    for units in regions:
+        if (rows := counted_rows(units)) is None or (coords := known(units.coords)) is None:
+            return None
+        places, counted = places + _enough_places(coords[rows]), [*counted, rows]
+    if places <= EXACT_CELLS:
+        return Route.EXACT
+    if clusters is None or clusters.count <= MOST_COLUMNS:
+        return Route.NEIGHBOURS
+    if (numbers := known(clusters.numbers)) is None:
+        return None
+    many = np.count_nonzero(np.bincount(numbers[np.concatenate(counted)])) > MOST_COLUMNS
+    return Route.NEIGHBOURS_AND_CLUSTER if many else Route.NEIGHBOURS
+
+
+def _enough_places(coords: np.ndarray) -> int:
+    """The number of places, or any part of it that is too many for the exact route."""
+    some = len(np.unique(coords[:: 1 + len(coords) // (4 * EXACT_CELLS)], axis=0))
+    return some if some > EXACT_CELLS else len(np.unique(coords, axis=0))
+
+
+def run(step: Callable[..., Found], sides: Sides, *arguments: object, **static: str) -> Found:
+    """`step(strip, *arguments, **static)` as one program."""
+    return on_one_thread(program(_on_its_route, step=step, **static), sides, arguments)
+
+
+def _on_its_route(
+    sides: Sides, arguments: tuple, *, step: Callable[..., Found], **static: str
+) -> Found:
+    def by(route: Route) -> Found:
+        return step(lay_out(sides.replace(route=route)), *arguments, **static)
+
+    if sides.route is not None:
+        return by(sides.route)
+    units, treated, counted = pooled_sides(sides)
+    is_large = place_numbers(units.coords, treated, counted)[1] > EXACT_CELLS
+    routes, number = [Route.EXACT, Route.NEIGHBOURS], is_large.astype(jnp.int32)
+    if sides.clusters is not None and sides.clusters.count > MOST_COLUMNS:
+        routes.append(Route.NEIGHBOURS_AND_CLUSTER)
+        number *= jnp.where(present(sides.clusters, counted).sum() > MOST_COLUMNS, 2, 1)
+    return lax.switch(number, [partial(by, route) for route in routes])
+
+
+class Model(NamedTuple):
+    """The terms of the model over the cells, and the inverse of their covariance."""
+
+    cells: Cells
+    surfaces: Surfaces
+    scales: Array  # (q,) the outcomes' standard deviations
+
+
+def model_of(strip: Strip, outcomes: Array, every_strength: bool = False) -> Model:
+    """For (n, q) outcomes. The first sets the pattern of the noise, and finds the likely λ.
+
+    With `every_strength` no λ is left out, so that any mix of the outcomes can be judged.
+    """
+    outcomes, scales = strip.standardised(outcomes)
+    neighbours = None if strip.route == Route.EXACT else nearest_earlier(strip)
+    cells = in_cells(strip, outcomes, noise_scale(strip, outcomes[:, 0], neighbours))
+    if neighbours is None:
+        return Model(cells, Spectra.of(strip, cells.scale, STRENGTHS), scales)
+    return Model(cells, conditionals(strip, cells, neighbours, every_strength), scales)
+
+
+def conditionals(
+    strip: Strip, cells: Cells, neighbours: Array, every_strength: bool = False
+) -> Conditionals:
+    """Those of all cells, at the grid points that matter."""
+    blocks, dtype = Blocks.of(strip, cells.scale, neighbours), cells.scale.dtype
+    points = likely_points(strip, blocks, cells)
+    if every_strength:
+        strength, shock = jnp.broadcast_arrays(STRENGTHS[None].astype(dtype), points.shock[:, :1])
+        points = Points.at(strip, blocks.cells, strength, shock, strength > 0)
+    every = jnp.arange(strip.capacity)
+    rows = Rows.of(blocks, every, (every < strip.filled).astype(dtype))
+    return Conditionals.of(blocks, rows, points, float(jnp.finfo(dtype).eps) ** 0.4)
+
+
+def weigh(
+    strip: Strip, outcomes: Array, varying: Array | None = None, every_strength: bool = False
+) -> Evidence:
+    """The evidence under `model_of`.
+
+    `varying` are the cells' means of further terms, which then come first in the Gram matrices.
+    """
+    cells, surfaces, scales = model_of(strip, outcomes, every_strength)
+    return evidence_under(
+        surfaces, strip, cells if varying is None else cells.beside(varying), scales
+    )
