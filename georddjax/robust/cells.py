@@ -1,7 +1,6 @@
 """The terms of the robust model as columns over the cells, scaled so that the noise is white."""
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from georddjax._support.lapack import solve_positive
@@ -30,17 +29,10 @@ class Cells(Pytree):
         """All terms side by side, in the order in which they are integrated out."""
         return jnp.hstack([self.members, self.linear, self.curves, self.targets])
 
-    def beside(self, varying: Array) -> "Cells":
-        """With the cells' means of further terms."""
-        at = [self.linear.shape[1] + self.curves.shape[1]] * varying.shape[1]
-        within = jnp.insert(jnp.insert(self.within, np.array(at), 0, 0), np.array(at), 0, 1)
-        curves = jnp.hstack([self.curves, self.scale[:, None] * varying])
-        return self.replace(curves=curves, within=within)
 
-
-def noise_scale(strip: Strip, outcome: Array, neighbours: Array | None) -> Array:
-    """`Cells.scale`, for an (n,) standardised outcome. The neighbours are those of the route."""
-    return safe_sqrt(noise_precisions(strip, residuals_of(strip, outcome), neighbours))
+def noise_scale(strip: Strip, outcome: Array, tiles: Array | None) -> Array:
+    """`Cells.scale`, for an (n,) standardised outcome. `tiles` are `Strip.tiles`."""
+    return safe_sqrt(noise_precisions(strip, residuals_of(strip, outcome), tiles))
 
 
 def residuals_of(strip: Strip, outcome: Array) -> Array:
@@ -60,12 +52,12 @@ def _side(strip: Strip) -> Array:
     return strip.treated - strip.counted * strip.treated.sum() / strip.counted.sum()
 
 
-def in_cells(strip: Strip, outcomes: Array, scale: Array) -> Cells:
-    """For (n, q) standardised outcomes."""
+def in_cells(strip: Strip, outcomes: Array, scale: Array, varying: Array | None = None) -> Cells:
+    """For (n, q) standardised outcomes. `varying` are the cells' means of any further terms."""
     prior = strip.prior
     linear, targets = _linear(strip), jnp.column_stack([_side(strip), outcomes])
-    curves = strip.means_of(profiles.curves, strip.running * prior.sharpness)
-    curves = prior.bend * (curves @ profiles.basis().astype(curves.dtype))
+    curves = prior.bend * strip.means_of(profiles.basis, strip.running * prior.sharpness)
+    curves = curves if varying is None else jnp.hstack([curves, varying])
     terms = [scale[:, None] * term for term in (strip.means(linear), curves, strip.means(targets))]
     within, within_rank = _within_cells(strip, linear, curves.shape[1], targets)
     p = linear.shape[1]

@@ -11,7 +11,7 @@ from georddjax.robust.arguments import checked_level, checked_sides, checked_upt
 from georddjax.robust.fuzzy import effect_of_uptake
 from georddjax.robust.mixture import RobustEffect, jump_in, summarise
 from georddjax.robust.prior import RobustPrior
-from georddjax.robust.routes import run, weigh
+from georddjax.robust.routes import run, weigh, weigh_for_any_mix
 from georddjax.robust.strip import Sides, Strip
 
 
@@ -71,4 +71,4 @@ def _robust_late(strip: Strip, level: Array, uptake: Sequence[Array] | None) -> 
         return summarise(jump_in(evidence, jnp.ones_like(evidence.scales)), level)
     taken = jnp.where(strip.counted > 0, jnp.concatenate(uptake), 0)
     both = jnp.column_stack([strip.units.y, taken])
-    return effect_of_uptake(weigh(strip, both, every_strength=True), level)
+    return effect_of_uptake(weigh_for_any_mix(strip, both), level)

@@ -11,7 +11,7 @@ from georddjax._support.lapack import solve_positive
 from georddjax._support.numerics import ratio
 from georddjax.robust import profiles
 from georddjax.robust.cells import residuals_of
-from georddjax.robust.grid import SHOCKS, evidence_under
+from georddjax.robust.grid import SHOCKS
 from georddjax.robust.mixture import jump_in
 from georddjax.robust.routes import Model, model_of, run
 from georddjax.robust.strip import Sides, Strip
@@ -25,8 +25,8 @@ def robust_influence(sides: Sides) -> Array:
 
 
 def _influence(strip: Strip) -> Array:
-    cells, surfaces, scales = model = model_of(strip, strip.units.y[:, None])
-    weights = jump_in(evidence_under(surfaces, strip, cells, scales), jnp.ones_like(scales)).weights
+    cells, _, evidence = model = model_of(strip, strip.units.y[:, None])
+    weights = jump_in(evidence, jnp.ones_like(evidence.scales)).weights
     drawn = jnp.searchsorted(jnp.cumsum(weights), (jnp.arange(_DRAWS) + 0.5) / _DRAWS)
     jumps, pulls, changes, fits = lax.map(partial(_leave_each_cell_out, model), drawn)
     # Without a cell, the grid points that predicted it badly gain weight.
@@ -37,7 +37,7 @@ def _influence(strip: Strip) -> Array:
     residuals = residuals_of(strip, strip.standardised(strip.units.y[:, None])[0][:, 0])
     shift = ratio(residuals - strip.means(residuals[:, None])[strip.cell, 0], 1 - share)
     pull = (pulls.mean(axis=0) * cells.scale)[strip.cell]
-    return scales[0] * share * ((jumps.mean() - without)[strip.cell] + pull * shift)
+    return evidence.scales[0] * share * ((jumps.mean() - without)[strip.cell] + pull * shift)
 
 
 def _leave_each_cell_out(model: Model, point: Array) -> tuple[Array, ...]:

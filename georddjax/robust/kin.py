@@ -1,4 +1,4 @@
-"""Many clusters, as one more neighbour of each cell: the mean of its cluster's earlier cells.
+"""Many clusters, as more neighbours of a tile: the means of its clusters' earlier cells.
 
 Neighbours alone would see a shock only nearby. With that mean, a shock is shared by a whole cluster
 of any size or shape. A cell of several clusters is counted with the one that weighs most in it.
@@ -12,10 +12,14 @@ from georddjax._support.numerics import ratio, safe_sqrt
 from georddjax._support.pytree import Pytree
 from georddjax.robust.strip import Strip
 from georddjax.robust.surface import Sites
+from georddjax.robust.tiles import TILE
 
 
 class Kin(Pytree):
-    """A cell's kin are the earlier cells of its cluster that are not among its neighbours."""
+    """A cell's kin are the earlier cells of its cluster that are not among its tile's neighbours.
+
+    Of a tile's cells in one cluster, only the first has any.
+    """
 
     cluster: Array  # (cells,)
     loading: Array  # (cells,) of each scaled mean on the shock
@@ -23,26 +27,29 @@ class Kin(Pytree):
     order: Array  # (cells,) by cluster
     first: Array  # (cells,) where in that order its cluster begins, and
     last: Array  # where it stands itself
-    near: Array  # (m, cells) its neighbours of the same cluster, or −1
+    neighbours: Array  # (tiles, m)
+    is_near: Array  # (tiles, TILE, m) 1 where a cell and a neighbour are of one cluster
 
     @classmethod
-    def of(cls, strip: Strip, scale: Array, neighbours: Array) -> "Kin":
+    def of(cls, strip: Strip, scale: Array, tiles: Array) -> "Kin":
         """For cells whose means are multiplied by `scale`."""
         cluster, purity = _main_clusters(strip)
         order = jnp.argsort(cluster, stable=True)
         first, last = jnp.searchsorted(cluster[order], cluster), jnp.argsort(order)
-        near = jnp.where(cluster[neighbours] == cluster[None], neighbours, -1)
-        kin = cls(cluster, scale * safe_sqrt(purity), scale, order, first, last, near)
-        has_kin = (last - first > jnp.sum(near >= 0, axis=0)) & (scale > 0)
+        neighbours, own = tiles[:, :-TILE], cluster.reshape(-1, TILE, 1)
+        is_near = (own == cluster[neighbours][:, None]) & (neighbours >= 0)[:, None]
+        is_repeat = jnp.tril(own == jnp.swapaxes(own, 1, 2), -1).any(axis=2).ravel()
+        has_kin = (last - first > is_near.sum(axis=2).ravel()) & ~is_repeat & (scale > 0)
+        near = neighbours, is_near.astype(scale.dtype)
+        kin = cls(cluster, scale * safe_sqrt(purity), scale, order, first, last, *near)
         squares = jnp.where(has_kin, kin.sums(kin.loading[:, None] ** 2)[:, 0], 0)
         return kin.replace(norm=ratio(1, safe_sqrt(squares)))
 
     def sums(self, columns: Array) -> Array:
         """Of (cells, k) columns, over each cell's kin."""
-        none = jnp.zeros_like(columns[:1])
-        running = jnp.vstack([none, jnp.cumsum(columns[self.order], axis=0)])
-        earlier, table = running[self.last] - running[self.first], jnp.vstack([columns, none])
-        return lax.scan(lambda rest, near: (rest - table[near], None), earlier, self.near)[0]
+        running = jnp.cumsum(jnp.pad(columns[self.order], ((1, 0), (0, 0))), axis=0)
+        near = lax.map(lambda x: x[0] @ columns[x[1]], (self.is_near, self.neighbours))
+        return running[self.last] - running[self.first] - near.reshape(columns.shape)
 
     def means(self, columns: Array) -> Array:
         """The kin's most precise view of the shock, scaled like a cell to a noise variance of 1."""
@@ -54,18 +61,18 @@ class Kin(Pytree):
 
     def sites(self, cells: Sites) -> Sites:
         """Each cell's kin as one group."""
-        weights, squares = self.loading * cells.scale, jnp.sum(cells.centre**2, axis=0)
+        weights, squares = self.loading * cells.scale, jnp.sum(cells.centre**2, axis=1)
         alike = weights * (1 - cells.distinct)
-        columns = [jnp.ones_like(weights), alike, squares + cells.spread, cells.centre.T]
+        columns = [jnp.ones_like(weights), alike, squares + cells.spread, cells.centre]
         sums = self.sums(weights[:, None] * jnp.column_stack(columns))
         total = jnp.where(self.norm > 0, sums[:, 0], 0)
         means = ratio(sums, total[:, None])
         spread = jnp.maximum(means[:, 2] - jnp.sum(means[:, 3:] ** 2, axis=1), 0)
         distinct = jnp.clip(1 - ratio(means[:, 1], total), 0, 1)
-        return Sites(means[:, 3:].T, spread, distinct, self.norm * total)
+        return Sites(means[:, 3:], spread, distinct, self.norm * total)
 
     def covariance(self, members: Array) -> Array:
-        """(m, m, ...) that of the shocks at κ = 1, for rows of `Blocks.table`."""
+        """(m, m) that of the shocks at κ = 1, for rows of `Blocks.table`."""
         cluster = jnp.concatenate([self.cluster, self.cluster, self.cluster[:1]])[members]
         loading = jnp.concatenate([self.loading, ratio(1, self.norm), 0 * self.norm[:1]])[members]
         return jnp.where(cluster[:, None] == cluster[None], loading[:, None] * loading[None], 0)

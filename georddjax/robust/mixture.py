@@ -74,9 +74,11 @@ def jump_in(evidence: Evidence, mix: Array) -> Mixture:
     return Mixture(jax.nn.softmax(logs), centres, scales, evidence.freedom)
 
 
-def log_posterior(evidence: Evidence, mix: Array) -> Array:
-    """(G,) the logarithms of that posterior's weights, up to a constant."""
-    return _components(evidence, mix)[2]
+def log_posterior(evidence: Evidence) -> Array:
+    """(G,) the logarithms of the weights for the first outcome alone, up to a constant."""
+    count = len(evidence.scales)
+    alone = evidence.replace(gram=evidence.gram[:, -1 - count :, -1 - count :])
+    return _components(alone, jnp.eye(count, dtype=evidence.scales.dtype)[0])[2]
 
 
 def _components(evidence: Evidence, mix: Array) -> tuple[Array, Array, Array]:

@@ -15,6 +15,7 @@ from jax import Array, lax
 from georddjax._support.numerics import ratio, squared_distances
 from georddjax.robust.profiles import BUMP_SPACING, BUMP_VARIANCE
 from georddjax.robust.strip import EXACT_CELLS, Strip
+from georddjax.robust.tiles import TILE
 
 _NEIGHBOURS = 3
 _BAND, _FARTHEST = 0.25, 6  # the bandwidth over distances, and their cap, in typical distances
@@ -23,29 +24,34 @@ _PATCH = 30  # patches within the bandwidth over the map
 _EVEN_BANDS, _EVEN_PATCHES = 3, 15
 
 
-def noise_precisions(strip: Strip, residuals: Array, neighbours: Array | None) -> Array:
+def noise_precisions(strip: Strip, residuals: Array, tiles: Array | None) -> Array:
     """(cells,) the means' inverse noise variances: about 1 for a unit, 0 if empty.
 
-    A cell is compared with the nearest of its (m, cells) `neighbours`, or if None of all cells.
+    A cell is compared with the nearest of its tile and that one's neighbours, or if None of all.
     """
     centres = strip.means(strip.units.coords)
     side, distance = strip.means(jnp.column_stack([strip.treated, abs(strip.running)])).T
-    even, excess, seen = _scatter(strip, residuals, _nearest(strip, centres, side, neighbours))
+    even, excess, seen = _scatter(strip, residuals, _nearest(strip, centres, side, tiles))
     by_distance = _smoothed(excess, seen, partial(_over_bands, side, distance), _EVEN_BANDS)
     over_patches = partial(_over_patches, strip, centres)
     by_place = _smoothed(excess / by_distance, seen, over_patches, _EVEN_PATCHES)
     return even / (by_distance * by_place)
 
 
-def _nearest(strip: Strip, centres: Array, side: Array, neighbours: Array | None) -> Array:
+def _nearest(strip: Strip, centres: Array, side: Array, tiles: Array | None) -> Array:
     """(cells, 3) on the cell's own side, or −1."""
-    own = jnp.arange(len(side), dtype=strip.cell.dtype)[:, None]
-    others = jnp.tile(own.T, (len(own), 1)) if neighbours is None else neighbours.T
-    squares = sum(((x[others] - x[:, None]) ** 2 for x in centres.T), jnp.zeros((), side.dtype))
-    allowed = (others >= 0) & (others < strip.filled) & (others != own)
-    allowed &= abs(side[others] - side[:, None]) < 0.5
-    gaps, columns = _smallest(jnp.where(allowed, squares, jnp.inf), _NEIGHBOURS)
-    return jnp.where(jnp.isfinite(gaps), jnp.take_along_axis(others, columns, axis=1), -1)
+
+    def among(own: Array, others: Array) -> Array:
+        allowed = (others >= 0) & (others < strip.filled)
+        allowed = allowed[None] & (abs(side[own][:, None] - side[others][None]) < 0.5)
+        squares = squared_distances(centres[own], centres[others])
+        squares = jnp.where(allowed & (own[:, None] != others[None]), squares, jnp.inf)
+        gaps, columns = _smallest(squares, _NEIGHBOURS)
+        return jnp.where(jnp.isfinite(gaps), others[columns], -1)
+
+    if tiles is None:
+        return among(*2 * [jnp.arange(len(side), dtype=strip.cell.dtype)])
+    return jax.vmap(among)(tiles[:, -TILE:], tiles).reshape(len(side), -1)
 
 
 def _scatter(strip: Strip, residuals: Array, near: Array) -> tuple[Array, Array, Array]:
@@ -98,11 +104,12 @@ def _over_bands(side: Array, distance: Array, values: Array) -> Array:
 def _over_patches(strip: Strip, centres: Array, values: Array) -> Array:
     """Sums by a Gaussian kernel over the other patches, whose bandwidth follows their density.
 
-    Each of the first 512 cells heads a patch, and any later cell joins the nearest.
+    Each of the first 512 cells heads a patch, and any later tile joins the nearest.
     """
     heads, later = jnp.split(centres, [min(EXACT_CELLS, len(centres))])
     own = jnp.arange(len(heads), dtype=strip.cell.dtype)
-    patch = jnp.concatenate([own, lax.argmin(squared_distances(later, heads), 1, own.dtype)])
+    nearest_head = lax.argmin(squared_distances(later[::TILE], heads), 1, own.dtype)
+    patch = jnp.concatenate([own, jnp.repeat(nearest_head, TILE)])
     known = (own[None] < strip.filled) & (own[None] != own[:, None])
     squares = squared_distances(heads, heads)
     nearest, _ = _smallest(jnp.where(known, squares, jnp.inf), min(_PATCH, len(heads)))

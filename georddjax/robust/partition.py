@@ -1,4 +1,4 @@
-"""Units into cells, and the cells into an order. Neither depends on the map's axes or the rows'.
+"""Units into cells, whatever the map's axes and the order of the rows.
 
 Unlike `geometry.plan_cells`, this runs inside the program, since weights and distances may be
 traced.
@@ -8,13 +8,14 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from georddjax._support.numerics import ratio
 
 _CROWDING = 0.15  # without this power of the count, cells on the border are as urgent at every size
 _ROUND = 0.6  # a round halves each cell that has this share of the greatest urgency
+_SQUARINGS = 6
+_NUDGE = 1e-10  # gives a direction to a group that lies evenly around 0
 
 
 class Located(NamedTuple):
@@ -40,31 +41,22 @@ def place_numbers(coords: Array, treated: Array, counted: Array) -> tuple[Array,
 
 
 def cell_numbers(units: Located, place: Array, places: Array, capacity: int) -> Array:
-    """(n,) each unit's cell. If they fit, each place is a cell, and empty cells come last."""
+    """(n,) each unit's cell. If they fit, each place is a cell."""
     side = (units.treated < units.treated.max()).astype(place.dtype)
     start = jnp.where(units.counted > 0, jnp.where(places <= capacity, place, side), 0)
-    cell = lax.while_loop(
+    return lax.while_loop(
         lambda state: state[2] & (state[1] < capacity),
         lambda state: _halved(units, state[0], state[1], capacity),
         (start, start.max() + 1, places > capacity),
     )[0]
-    return _shuffled(units, cell, capacity)[cell]
 
 
 def _halved(units: Located, cell: Array, used: Array, capacity: int) -> tuple[Array, Array, Array]:
     """Cut the cells that are widest for their distance to the border, each across its long axis."""
-
-    def sums(values: Array) -> Array:
-        return jax.ops.segment_sum(values, cell, capacity)
-
-    counted, (n, d) = units.counted[:, None], units.coords.shape
-    totals = sums(counted * jnp.column_stack([counted, units.distance, units.coords]))
-    count, means = totals[:, 0], ratio(totals[:, 1:], totals[:, :1])
-    offsets = counted * (units.coords - means[cell, 1:])
-    scatter = sums((offsets[:, :, None] * offsets[:, None]).reshape(n, -1)).T.reshape(d, d, -1)
-    above = jnp.sum(offsets * _long_axes(scatter).T[cell], axis=1) > 0
-    upper, radius = sums(above.astype(count.dtype)), jnp.sqrt(ratio(jnp.trace(scatter), count))
-    urgency = count**_CROWDING * ratio(radius, means[:, 0] + radius)
+    along, radius = long_axes(units.coords, units.counted, cell, capacity)
+    summed = units.counted[:, None] * jnp.column_stack([units.counted, along > 0, units.distance])
+    count, upper, distance = jax.ops.segment_sum(summed, cell, capacity).T
+    urgency = count**_CROWDING * ratio(radius, ratio(distance, count) + radius)
     urgency = jnp.where((upper > 0) & (upper < count), urgency, 0)
     room, least = capacity - used, _ROUND * urgency.max()
     least = lax.cond(
@@ -72,34 +64,28 @@ def _halved(units: Located, cell: Array, used: Array, capacity: int) -> tuple[Ar
     )
     chosen = urgency > least
     label, added = used + jnp.cumsum(chosen, dtype=cell.dtype) - 1, chosen.sum(dtype=cell.dtype)
-    return jnp.where(above & chosen[cell], label[cell], cell), used + added, added > 0
+    return jnp.where((along > 0) & chosen[cell], label[cell], cell), used + added, added > 0
 
 
-def _long_axes(scatter: Array) -> Array:
-    """(d, cells) the leading eigenvectors of (d, d, cells) matrices, by squaring them."""
+def long_axes(coords: Array, counted: Array, group: Array, groups: int) -> tuple[Array, Array]:
+    """(n,) how far out each point lies along its group's long axis, and the groups' radii."""
+    counted, (n, d) = counted[:, None], coords.shape
+    totals = jax.ops.segment_sum(counted * jnp.hstack([counted, coords]), group, groups)
+    means = ratio(totals[:, 1:], totals[:, :1])
+    offsets = counted * (coords - means[group])
+    products = (offsets[:, :, None] * offsets[:, None]).reshape(n, -1)
+    scatter = jax.ops.segment_sum(products, group, groups).T.reshape(d, d, -1)
 
     def squared(_: int, matrix: Array) -> Array:
-        matrix = ratio(matrix, jnp.trace(matrix)[None, None])
-        return sum((row[:, None] * row[None] for row in matrix), jnp.zeros_like(matrix))
+        matrix = ratio(matrix, sum(matrix[i, i] for i in range(d))[None, None])
+        return sum(row[:, None] * row[None] for row in matrix)
 
-    power = lax.fori_loop(0, 10, squared, scatter)
-    longest = jnp.argmax(jnp.diagonal(power), axis=1)
-    return jnp.take_along_axis(power, longest[None, None], axis=0)[0]
-
-
-def _shuffled(units: Located, cell: Array, capacity: int) -> Array:
-    """(cells,) positions in an order that looks random, from their distances to the centre."""
-    columns = jnp.column_stack([units.counted, jnp.sum(units.coords**2, axis=1)])
-    count, squares = jax.ops.segment_sum(units.counted[:, None] * columns, cell, capacity).T
-    outward = jnp.argsort(jnp.where(count > 0, ratio(squares, count), jnp.inf))
-    order = outward[jnp.argsort(jnp.where(count[outward] > 0, _hashes(capacity), 2**30))]
-    return jnp.zeros(capacity, cell.dtype).at[order].set(jnp.arange(capacity, dtype=cell.dtype))
-
-
-def _hashes(count: int) -> np.ndarray:
-    """A fixed, irregular number below 2³⁰ for each rank."""
-    bits = np.arange(1, count + 1, dtype=np.uint32)
-    for _ in range(3):
-        bits *= np.uint32(2_654_435_761)  # 2³² over the golden ratio
-        bits ^= bits >> 15
-    return (bits >> 2).astype(np.int32)
+    # A high power of the scatter projects onto its leading eigenvector.
+    power = lax.fori_loop(0, _SQUARINGS, squared, scatter)
+    axes = sum(
+        row * (mean + _NUDGE * 0.7**i)[None]
+        for i, (row, mean) in enumerate(zip(power, means.T, strict=True))
+    )
+    axes = ratio(axes, jnp.sqrt(sum(axes**2))[None])
+    along = sum(offset * axis[group] for offset, axis in zip(offsets.T, axes, strict=True))
+    return along, jnp.sqrt(ratio(sum(scatter[i, i] for i in range(d)), totals[:, 0]))

@@ -24,11 +24,12 @@ from georddjax.robust.clusters import members
 from georddjax.robust.exact import Spectra
 from georddjax.robust.grid import SHOCKS, Surfaces, evidence_under
 from georddjax.robust.mixture import RobustEffect, jump_in, summarise
-from georddjax.robust.neighbours import nearest_earlier
 from georddjax.robust.prior import RobustPrior, checked_prior
-from georddjax.robust.routes import conditionals, known_route, run, weigh
+from georddjax.robust.routes import known_route, run, weigh
+from georddjax.robust.screening import screened
 from georddjax.robust.strip import Route, Sides, Strip
 from georddjax.robust.surface import STRENGTHS
+from georddjax.robust.vecchia import Blocks, Conditionals
 
 _STRENGTHS = np.sqrt(STRENGTHS[::2] * STRENGTHS[1::2])  # half as many do as well
 
@@ -95,18 +96,20 @@ def robust_placebo(
 
 def _robust_placebo(strip: Strip, lines: tuple[Array, Array], level: Array) -> RobustEffect:
     outcomes, scales = strip.standardised(strip.units.y[:, None])
-    neighbours = None if strip.route == Route.EXACT else nearest_earlier(strip)
-    scale = noise_scale(strip, outcomes[:, 0], neighbours)
+    tiles = strip.tiles()
+    scale = noise_scale(strip, outcomes[:, 0], tiles)
     # One split shows how strong the surface and the shocks are, which then hold for all.
     first = _split(strip, (lines[0][0], lines[1][0]))
     surfaces: Surfaces
-    if neighbours is None:
+    if tiles is None:
         surfaces = _spectra(first, scale)
         strip = strip.replace(units=strip.units.replace(clusters=outcomes[:, :0]), clusters=None)
     else:
         if strip.clusters is not None:
             strip, first = (x.replace(route=Route.NEIGHBOURS_AND_CLUSTER) for x in (strip, first))
-        surfaces = conditionals(first, in_cells(first, outcomes, scale), neighbours)
+        blocks = Blocks.of(first, scale, tiles)
+        points, _ = screened(first, blocks, in_cells(first, outcomes, scale), scales)
+        surfaces = Conditionals(points, blocks).kept()
 
     @jax.checkpoint
     def one_split(line: tuple[Array, Array]) -> RobustEffect:

@@ -29,24 +29,24 @@ _PRECISION = 1e-3  # of the basis, in sds of the noise
 
 
 def curves(running: Array, xp: ModuleType = jnp) -> Array:
-    """(n, k): the curves at the signed distances (n,), by scale and then as in the equation."""
-    dtype = running.dtype
-    r = running[:, None, None] * np.array([*SCALES], dtype)[None, :, None]
+    """(curves, scales, n) at the signed distances (n,), in the order of the equation."""
+    r = (np.array([*SCALES], running.dtype)[:, None] * running[None])[None]
 
-    def row(values: np.ndarray) -> np.ndarray:
-        return values[None, None].astype(dtype)
+    def each(values: np.ndarray) -> np.ndarray:
+        return values[:, None, None].astype(running.dtype)
 
     near = _FARTHEST_POWER * xp.tanh(abs(r) / _FARTHEST_POWER)
-    fades = 1 - xp.exp(-abs(r) / row(_FADE_WIDTHS))
-    bends = xp.concatenate([abs(r), near**2 / 2, near**3 / 6, fades], 2)
-    parts = [
-        xp.exp(-(((r - row(_WAVE_CENTRES)) / _WAVE_LENGTH) ** 2)),
-        xp.exp(-(((r - row(_SWELL_CENTRES)) / _SWELL_LENGTH) ** 2)),
-        xp.tanh(r / row(_RAMP_WIDTHS)),
-        xp.where(r > 0, bends, 0),
-        xp.where(r < 0, bends, 0),
-    ]
-    return xp.concatenate(parts, 2).reshape(len(r), -1)
+    fades = 1 - xp.exp(-abs(r) / each(_FADE_WIDTHS))
+    bends = xp.concatenate([abs(r), near**2 / 2, near**3 / 6, fades])
+    return xp.concatenate(
+        [
+            xp.exp(-(((r - each(_WAVE_CENTRES)) / _WAVE_LENGTH) ** 2)),
+            xp.exp(-(((r - each(_SWELL_CENTRES)) / _SWELL_LENGTH) ** 2)),
+            xp.tanh(r / each(_RAMP_WIDTHS)),
+            xp.where(r > 0, bends, 0),
+            xp.where(r < 0, bends, 0),
+        ]
+    )
 
 
 class Candidate(NamedTuple):
@@ -112,7 +112,7 @@ ROUGH = 0.05  # the surface's strength λ from which `weight_if_rough` applies
 def _scaled() -> tuple[list[Candidate], np.ndarray, np.ndarray]:
     """Each candidate at each scale, its factor on the weights, and its sds over all the `curves`."""
     rows = [
-        (candidate, factor, np.kron(np.eye(len(SCALES))[index], candidate.variances()) ** 0.5)
+        (candidate, factor, np.kron(candidate.variances(), np.eye(len(SCALES))[index]) ** 0.5)
         for index, factor in enumerate(SCALES.values())
         for candidate in CANDIDATES
         if index == 0 or candidate.variances().any()
@@ -131,12 +131,16 @@ def weights(strength: Array, has_family: Array | np.bool) -> Array:
     return jnp.where(strength < ROUGH, smooth, rough)
 
 
+def basis(running: Array) -> Array:
+    """(n, k): sums of the `curves` that span them all. Half as many do, as many are nearly alike."""
+    return curves(running).reshape(-1, len(running)).T @ _loadings().astype(running.dtype)
+
+
 @cache
-def basis() -> np.ndarray:
-    """(curves, k): fewer sums of the curves that span them, since many are nearly alike."""
+def _loadings() -> np.ndarray:
     outward = np.geomspace(1e-4, 1e3, 400)
     largest = _scaled()[2].max(axis=0)
-    values = curves(np.r_[-outward, outward], np) * largest
+    values = curves(np.r_[-outward, outward], np).reshape(len(largest), -1).T * largest
     _, sizes, directions = np.linalg.svd(values, full_matrices=False)
     return largest[:, None] * directions[sizes > _PRECISION * len(values) ** 0.5].T
 
@@ -145,6 +149,6 @@ def basis() -> np.ndarray:
 def roots() -> np.ndarray:
     """(candidates, k, rank): roots of the covariance that each candidate gives to the `basis`."""
     sds = _scaled()[2]
-    directions = basis() / sds.max(axis=0)[:, None] ** 2
+    directions = _loadings() / sds.max(axis=0)[:, None] ** 2
     used = np.argsort(sds == 0, kind="stable")[:, : np.count_nonzero(sds, axis=1).max()]
     return np.swapaxes(np.take_along_axis(sds, used, 1)[..., None] * directions[used], 1, 2)

@@ -20,9 +20,8 @@ from georddjax.robust.cells import Cells, in_cells, noise_scale
 from georddjax.robust.clusters import MOST_COLUMNS, present
 from georddjax.robust.exact import Spectra
 from georddjax.robust.grid import Evidence, Points, Surfaces, evidence_under
-from georddjax.robust.neighbours import nearest_earlier
 from georddjax.robust.partition import place_numbers
-from georddjax.robust.screening import likely_points
+from georddjax.robust.screening import screened
 from georddjax.robust.strip import (
     EXACT_CELLS,
     NEGLIGIBLE,
@@ -34,7 +33,7 @@ from georddjax.robust.strip import (
     pooled_sides,
 )
 from georddjax.robust.surface import STRENGTHS
-from georddjax.robust.vecchia import Blocks, Conditionals, Rows
+from georddjax.robust.vecchia import Blocks, Conditionals
 
 Found = TypeVar("Found")
 
@@ -95,48 +94,39 @@ def _on_its_route(
 
 
 class Model(NamedTuple):
-    """The terms of the model over the cells, and the inverse of their covariance."""
+    """The terms of the model over the cells, the inverse of their covariance, and what they show."""
 
     cells: Cells
     surfaces: Surfaces
-    scales: Array  # (q,) the outcomes' standard deviations
+    evidence: Evidence
 
 
-def model_of(strip: Strip, outcomes: Array, every_strength: bool = False) -> Model:
-    """For (n, q) outcomes. The first sets the pattern of the noise, and finds the likely λ.
-
-    With `every_strength` no λ is left out, so that any mix of the outcomes can be judged.
-    """
-    outcomes, scales = strip.standardised(outcomes)
-    neighbours = None if strip.route == Route.EXACT else nearest_earlier(strip)
-    cells = in_cells(strip, outcomes, noise_scale(strip, outcomes[:, 0], neighbours))
-    if neighbours is None:
-        return Model(cells, Spectra.of(strip, cells.scale, STRENGTHS), scales)
-    return Model(cells, conditionals(strip, cells, neighbours, every_strength), scales)
-
-
-def conditionals(
-    strip: Strip, cells: Cells, neighbours: Array, every_strength: bool = False
-) -> Conditionals:
-    """Those of all cells, at the grid points that matter."""
-    blocks, dtype = Blocks.of(strip, cells.scale, neighbours), cells.scale.dtype
-    points = likely_points(strip, blocks, cells)
-    if every_strength:
-        strength, shock = jnp.broadcast_arrays(STRENGTHS[None].astype(dtype), points.shock[:, :1])
-        points = Points.at(strip, blocks.cells, strength, shock, strength > 0)
-    every = jnp.arange(strip.capacity)
-    rows = Rows.of(blocks, every, (every < strip.filled).astype(dtype))
-    return Conditionals.of(blocks, rows, points, float(jnp.finfo(dtype).eps) ** 0.4)
-
-
-def weigh(
-    strip: Strip, outcomes: Array, varying: Array | None = None, every_strength: bool = False
-) -> Evidence:
-    """The evidence under `model_of`.
+def model_of(strip: Strip, outcomes: Array, varying: Array | None = None) -> Model:
+    """For (n, q) outcomes. The first sets the pattern of the noise, and decides which λ are likely.
 
     `varying` are the cells' means of further terms, which then come first in the Gram matrices.
     """
-    cells, surfaces, scales = model_of(strip, outcomes, every_strength)
-    return evidence_under(
-        surfaces, strip, cells if varying is None else cells.beside(varying), scales
-    )
+    (outcomes, scales), tiles = strip.standardised(outcomes), strip.tiles()
+    cells = in_cells(strip, outcomes, noise_scale(strip, outcomes[:, 0], tiles), varying)
+    if tiles is None:
+        spectra = Spectra.of(strip, cells.scale, STRENGTHS)
+        return Model(cells, spectra, evidence_under(spectra, strip, cells, scales))
+    blocks = Blocks.of(strip, cells.scale, tiles)
+    points, evidence = screened(strip, blocks, cells, scales)
+    return Model(cells, Conditionals(points, blocks), evidence)
+
+
+def weigh(strip: Strip, outcomes: Array, varying: Array | None = None) -> Evidence:
+    """The evidence of `model_of`."""
+    return model_of(strip, outcomes, varying).evidence
+
+
+def weigh_for_any_mix(strip: Strip, outcomes: Array) -> Evidence:
+    """The same with no λ left out, since each mix of the outcomes has its own likely ones."""
+    cells, surfaces, evidence = model_of(strip, outcomes)
+    if not isinstance(surfaces, Conditionals):
+        return evidence
+    shock = surfaces.points.shock[:, :1]
+    strength, shock = jnp.broadcast_arrays(STRENGTHS[None].astype(shock.dtype), shock)
+    points = Points.at(strip, surfaces.blocks.cells, strength, shock, None)
+    return evidence_under(surfaces.replace(points=points), strip, cells, evidence.scales)

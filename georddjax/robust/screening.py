@@ -1,4 +1,4 @@
-"""Which grid points matter. With many cells only a few do, and a sample of the cells finds them."""
+"""Which grid points matter. With many cells only a few do, and a sample of the tiles finds them."""
 
 import jax
 import jax.numpy as jnp
@@ -6,58 +6,54 @@ import numpy as np
 from jax import Array, lax
 
 from georddjax.robust.cells import Cells
-from georddjax.robust.grid import SHOCKS, Points, evidence_under
+from georddjax.robust.grid import SHOCKS, Evidence, Points, evidence_under
 from georddjax.robust.mixture import log_posterior
 from georddjax.robust.strip import Strip
 from georddjax.robust.surface import LENGTHSCALES, STRENGTHS
-from georddjax.robust.vecchia import Blocks, Conditionals, Rows
+from georddjax.robust.vecchia import Blocks, Conditionals
 
-_FIRST, _SAMPLED = 512, 1024  # the first cells alone show the widest scales, so all are taken
 _WINDOW = 7  # grid points for each ℓ, in a pass
 # Each pass looks around the best point so far, in these steps of λ and of κ.
-_PASSES = np.array([[4, 0], [1, 0]])
-_PASSES_WITH_SHOCKS = np.array([[4, 0], [0, 3], [2, 0], [0, 1], [1, 0]])
-_WORK, _FEWEST = 32_768, 4  # cells times the grid points that are kept; and the least that are
-_TOLERANCE = 1e-3
+_PASSES = [(4, 0), (1, 0)]
+_PASSES_WITH_SHOCKS = [(4, 0), (0, 3), (2, 0), (0, 1), (1, 0)]
+_FIRST = 8  # tiles, which alone show the widest scales, and so are all in the sample
+_SAMPLED, _STRIDE = 96, 3  # of the others: the most that are in it, and its least spacing
+_WORK, _FEWEST = 16_384, 4  # cells times the grid points that are kept; and the least that are
 
 
-def likely_points(strip: Strip, blocks: Blocks, cells: Cells) -> Points:
-    """For the first outcome: the best λ for each ℓ, the three on each side of it, and the best κ."""
-    given = strip, blocks, cells
-    strip, blocks, cells = lax.stop_gradient(given)
-    rows, dtype = _sample(strip, blocks), cells.scale.dtype
+def screened(strip: Strip, blocks: Blocks, cells: Cells, scales: Array) -> tuple[Points, Evidence]:
+    """The likeliest points for the first outcome, and the evidence of all the tiles at them."""
+    dtype, shape = scales.dtype, (len(LENGTHSCALES), _WINDOW)
+    sizes, sample = np.array([len(STRENGTHS), len(SHOCKS)]), _sample(blocks.weights)
     wanted = jnp.maximum(_WORK // strip.filled, _FEWEST)
     passes = _PASSES if blocks.kin is None else _PASSES_WITH_SHOCKS
-    sizes, shape = np.array([len(STRENGTHS), len(SHOCKS)]), (len(LENGTHSCALES), _WINDOW)
 
-    def points_at(strip: Strip, blocks: Blocks, index: Array, used: Array) -> Points:
-        strength = jnp.asarray(STRENGTHS, dtype)[index[..., 0]]
-        shock = jnp.asarray(SHOCKS * (blocks.kin is not None), dtype)[index[..., 1]]
-        return Points.at(strip, blocks.cells, strength, shock, used)
-
-    def look(best: Array, step: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
-        stride, is_last = step
+    # The whole is one more pass, over the window of the one before, so that it is compiled once.
+    def look(state: tuple[Array, Array], step: tuple[Array, Array]) -> tuple:
+        (index, logs), (stride, left) = state, step
+        best = index[np.arange(shape[0]), jnp.argmax(logs, axis=1)]
         reach = (_WINDOW // 2 * stride)[None]
         start = jnp.clip(best, reach, sizes[None] - 1 - reach) - reach
-        index = start[:, None] + (jnp.arange(_WINDOW)[:, None] * stride[None])[None]
-        # If the whole of the last window will be kept, it need not be ranked.
-        used = jnp.broadcast_to(~is_last | (wanted < np.prod(shape)), shape)
-        surfaces = Conditionals.of(blocks, rows, points_at(strip, blocks, index, used), _TOLERANCE)
-        evidence = evidence_under(surfaces, strip, cells, jnp.ones_like(cells.targets[0, 1:]))
-        logs = log_posterior(evidence, jnp.zeros_like(evidence.scales).at[0].set(1))
-        logs = jax.nn.logsumexp(logs.reshape(*shape, -1), axis=-1)
-        return index[np.arange(shape[0]), jnp.argmax(logs, axis=1)], (index, logs)
+        window = start[:, None] + (np.arange(_WINDOW)[:, None] * stride[None])[None]
+        index = jnp.where(left == 0, index, window)
+        is_likely = jnp.sum(logs.ravel()[None, None] > logs[..., None], axis=2) < wanted
+        # If all of the last window will be kept, it need not be ranked.
+        used = jnp.where(left == 0, is_likely, (left > 1) | (wanted < logs.size))
+        strength = jnp.asarray(STRENGTHS, dtype)[index[..., 0]]
+        shock = jnp.asarray(SHOCKS * (blocks.kin is not None), dtype)[index[..., 1]]
+        points = Points.at(strip, blocks.cells, strength, shock, used)
+        tiles = blocks.replace(weights=jnp.where(left == 0, blocks.weights, sample))
+        evidence = evidence_under(Conditionals(points, tiles), strip, cells, scales)
+        logs = log_posterior(lax.stop_gradient(evidence)).reshape(*shape, -1)
+        return (index, jax.nn.logsumexp(logs, axis=2)), (points, evidence)
 
-    middle = jnp.tile(sizes // 2, (shape[0], 1))
-    index, logs = lax.scan(look, middle, (passes, np.arange(len(passes)) == len(passes) - 1))[1]
-    rank = jnp.argsort(jnp.argsort(-logs[-1].ravel())).reshape(shape)
-    return points_at(*given[:2], index[-1], rank < wanted)
+    middle = jnp.tile(sizes // 2, (*shape, 1)), jnp.zeros(shape, dtype)
+    steps = np.array([*passes, (0, 0)]), np.arange(len(passes), -1, -1)
+    return jax.tree.map(lambda x: x[-1], lax.scan(look, middle, steps)[1])
 
 
-def _sample(strip: Strip, blocks: Blocks) -> Rows:
-    count, dtype = min(strip.capacity, _FIRST + _SAMPLED), strip.running.dtype
-    stride = jnp.maximum((strip.filled - _FIRST).astype(dtype) / _SAMPLED, 1)
-    position = jnp.arange(count, dtype=dtype)
-    cells = jnp.where(position < _FIRST, position, _FIRST + (position - _FIRST) * stride)
-    cells, weights = cells.astype(strip.cell.dtype), jnp.where(position < _FIRST, 1, stride)
-    return Rows.of(blocks, cells, jnp.where(cells < strip.filled, weights, 0))
+def _sample(is_filled: Array) -> Array:
+    """(tiles,) weights, of which most are 0."""
+    later = jnp.arange(-_FIRST, len(is_filled) - _FIRST, dtype=is_filled.dtype)
+    stride = jnp.maximum(jnp.ceil((is_filled.sum() - _FIRST) / _SAMPLED), _STRIDE)
+    return is_filled * jnp.where(later < 0, 1, jnp.where(later % stride == 0, stride, 0))

@@ -15,6 +15,7 @@ from georddjax._support.pytree import Pytree
 from georddjax.gp.units import Units, pooled
 from georddjax.robust.partition import Located, cell_numbers, place_numbers
 from georddjax.robust.prior import RobustPrior
+from georddjax.robust.tiles import TILE, positions, tiles_of
 
 CELLS, EXACT_CELLS = 16_384, 512
 NEGLIGIBLE = 1e-5  # a weight below this share of its side's fifth largest is taken as 0
@@ -71,12 +72,20 @@ class Strip(Pytree):
     @property
     def capacity(self) -> int:
         """The number of cells, with the empty ones."""
-        return min(len(self.cell), EXACT_CELLS if self.route == Route.EXACT else CELLS)
+        if self.route == Route.EXACT:
+            return min(len(self.cell), EXACT_CELLS)
+        return min(TILE * -(-len(self.cell) // TILE), CELLS)
 
     @property
     def filled(self) -> Array:
         """The number of cells that hold units. They come first."""
         return self.cell.max() + 1
+
+    def tiles(self) -> Array | None:
+        """`tiles_of` the cells, unless the route is exact."""
+        if self.route == Route.EXACT:
+            return None
+        return tiles_of(self.means(self.units.coords), self.filled)
 
     def located(self, points: Array) -> Array:
         """Points of the user's plane, in the coordinates of `units`."""
@@ -164,8 +173,12 @@ def lay_out(sides: Sides) -> Strip:
     units = units.replace(coords=offsets / extent, weights=weights / usual_weight)
     given = sides.clusters, sides.prior, sides.has_family, sides.route
     strip = Strip(units, treated, running, place, place, origin, extent, *given)
+    if sides.route == Route.EXACT:
+        return strip.replace(cell=jnp.where(counted > 0, place, 0))
     located = lax.stop_gradient(Located(offsets, jnp.abs(running) * depth, treated, counted))
-    return strip.replace(cell=cell_numbers(located, place, places, strip.capacity))
+    strip = strip.replace(cell=cell_numbers(located, place, places, strip.capacity))
+    centres = lax.stop_gradient(strip.means(offsets))
+    return strip.replace(cell=positions(centres, strip.sums(counted) > 0)[strip.cell])
 
 
 def _typical(distance: Array, counted: Array) -> Array:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from georddjax._support.numerics import ratio, safe_sqrt
+from georddjax._support.numerics import ratio, safe_sqrt, squared_distances
 from georddjax.robust.strip import Strip
 
 LENGTHSCALES = np.array([0.05, 1.5])  # ℓ, over `Strip.extent`
@@ -14,12 +14,12 @@ STRENGTHS = np.geomspace(1e-3, 1e3, 28)  # λ
 
 
 class Sites(NamedTuple):
-    """Groups of units, such as cells, as the surface sees them. Each field ends in their axes."""
+    """Groups of units, such as cells, as the surface sees them."""
 
-    centre: Array  # (d, k, ...)
-    spread: Array  # (k, ...) the units' mean squared distance from it
-    distinct: Array  # (k, ...) the chance that two draws from a group are different units
-    scale: Array  # (k, ...) the factor on its mean
+    centre: Array  # (k, d)
+    spread: Array  # (k,) the units' mean squared distance from it
+    distinct: Array  # (k,) the chance that two draws from a group are different units
+    scale: Array  # (k,) the factor on its mean
 
     @classmethod
     def of(cls, strip: Strip, scale: Array) -> "Sites":
@@ -31,21 +31,19 @@ class Sites(NamedTuple):
         rounding = (10 * jnp.finfo(spread.dtype).eps) ** 2 * (1 + jnp.sum(centres**2, axis=1))
         distinct = 1 - ratio(strip.sums(weights**2), strip.sums(weights) ** 2)
         spread = jnp.where(spread > rounding, spread, 0)
-        return cls(centres.T, spread, distinct, strip.prior.roughness * scale)
+        return cls(centres, spread, distinct, strip.prior.roughness * scale)
 
 
 def covariance(sites: Sites, lengthscale: Array) -> Array:
-    """(k, k, ...) of the groups' scaled means, at λ = 1.
+    """(k, k) of the groups' scaled means, at λ = 1.
 
     The kernel is taken at the root mean square distance between two groups' units. That is exact
     for single places, and positive definite, since the kernel is a mixture of Gaussians.
     """
-    squares = sites.spread[:, None] + sites.spread[None]
-    for axis in sites.centre:
-        squares += (axis[:, None] - axis[None]) ** 2
-    same = np.eye(len(squares), dtype=bool).reshape(squares.shape[:2] + (1,) * (squares.ndim - 2))
+    squares = squared_distances(sites.centre, sites.centre)
+    squares += sites.spread[:, None] + sites.spread[None]
     own = 1 - _variance_within(sites, lengthscale)
-    surface = jnp.where(same, own[None], _kernel(squares, lengthscale))
+    surface = jnp.where(jnp.eye(len(own), dtype=bool), own[None], _kernel(squares, lengthscale))
     return sites.scale[:, None] * sites.scale[None] * surface
 
 
