@@ -21,7 +21,7 @@ class Case(NamedTuple):
     coords: np.ndarray  # (n, 2)
     y: np.ndarray
     signed: np.ndarray  # distance to the border, positive if treated
-    line: np.ndarray  # (R, 2) points along the border
+    line: np.ndarray | None  # (R, 2) points along the border
     truth: float = 0.0
     rows: np.ndarray | None = None  # which rows of a real data set these are
     scale: float = 1.0  # the sd that a simulated outcome had
@@ -30,7 +30,7 @@ class Case(NamedTuple):
 def padded(case, values):
     """Values for each side, with zeros added so that the runs of a case share a program."""
     n, masks = len(case.y), (case.signed > 0, case.signed <= 0)
-    step = int(0.6 * n / 2)
+    step = int(0.3 * n) if n <= 1000 else 2 ** (n.bit_length() - 2)
     sizes = [step * max(2, -(-rows.sum() // step)) for rows in masks]
     return [
         np.concatenate([values[rows], np.zeros((size - rows.sum(), *values.shape[1:]))])

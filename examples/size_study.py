@@ -2,8 +2,8 @@
 
 python examples/size_study.py [DATA_DIR] [--runs 300] [--seed 3] [--methods ...] [--cases ...]
 
-The cases are those of `no_jump.py`: smooth surfaces, and with DATA_DIR fake borders through real
-data. rdrobust and rd2d take part if they are installed (the extra `benchmark`). Size is the share
+The cases are those of `no_jump.py` and `maps.py`: known surfaces, and with DATA_DIR fake borders in
+real data. rdrobust and rd2d take part if they are installed (the extra `benchmark`). Size is the share
 of intervals that miss the truth, and power the share that miss the truth ± 0.5 sd of the outcome.
 """
 
@@ -13,6 +13,7 @@ from functools import partial
 from importlib.util import find_spec
 
 import jax
+import maps
 import no_jump
 import numpy as np
 import pandas as pd
@@ -83,7 +84,7 @@ def summarise(runs):
 methods = {m.__name__: m for m in (robust, papers)}
 methods |= {m.__name__: m for m in (rdrobust, rd2d) if find_spec(m.__name__)}
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("data_dir", nargs="?", help="the folder of nyc/, lucas/ and counties/")
+parser.add_argument("data_dir", nargs="?", help="the folder of nyc/, lucas/, counties/, portland/")
 parser.add_argument("--runs", type=int, default=300)
 parser.add_argument("--seed", type=int, default=3)
 parser.add_argument("--methods", nargs="+", choices=methods, default=list(methods))
@@ -91,6 +92,7 @@ parser.add_argument("--cases", nargs="+", help="names of cases, or of groups of 
 options = parser.parse_args()
 
 real = no_jump.real_sets(options.data_dir) if options.data_dir else {}
+patchworks, real_maps = maps.real_maps(real, options.data_dir) if real else ({}, {})
 groups = {
     "real": {name: partial(no_jump.fake_border, table) for name, table in real.items()},
     "distance": no_jump.BY_DISTANCE,
@@ -99,6 +101,9 @@ groups = {
     "steep": no_jump.STEEP,
     "coverage": no_jump.COVERAGE,
     "fresh": no_jump.FRESH,
+    "maps": maps.LONG | patchworks,
+    "narrow": maps.NARROW,
+    "fresh maps": real_maps | maps.FRESH,
 }
 
 
@@ -117,6 +122,8 @@ for group, cases in groups.items():
             for case in (draw(rng) for _ in range(options.runs)):
                 if method == "papers" and len(case.y) > 2000:
                     break  # the exact fit would take minutes
+                if method in ("papers", "rd2d") and case.line is None:
+                    break
                 lower, upper, p = run(methods[method], case)
                 rows.append({"lower": lower - case.truth, "upper": upper - case.truth, "p": p})
             if rows:

@@ -1,5 +1,6 @@
 """The one compile policy. In a typical analysis, compiling takes longer than computing."""
 
+import os
 from collections.abc import Callable
 from functools import cache, lru_cache, partial
 from typing import Any
@@ -19,15 +20,23 @@ def _quick_options() -> dict[str, Any]:
     return options
 
 
+# For programs of hundreds of small loops, which gain more from wide vectors than from optimising.
+_LOOPS = {"xla_backend_optimization_level": 1, "xla_cpu_prefer_vector_width": 512}
+
+
 @lru_cache(512)
-def program(function: Callable[..., Any], small: bool = False, **static: Any) -> Callable[..., Any]:
+def program(
+    function: Callable[..., Any], small: bool = False, loops: bool = False, **static: Any
+) -> Callable[..., Any]:
     """`jax.jit` of `function` with the `static` arguments, compiled as quickly as JAX allows.
 
     `small` skips optimisation, for work that takes less time than optimising it. Only an outermost
-    `jit` may have options, so within a transformation this is a plain one.
+    `jit` may have options, so within a transformation this is a plain one. XLA_FLAGS come first.
     """
     bound = partial(function, **static)
-    nested, level = jax.jit(bound), {"xla_backend_optimization_level": 0} if small else {}
+    level = {"xla_backend_optimization_level": 0} if small else _LOOPS if loops else {}
+    level = {name: x for name, x in level.items() if name not in os.environ.get("XLA_FLAGS", "")}
+    nested = jax.jit(bound)
     outermost = cache(lambda: jax.jit(bound, compiler_options=_quick_options() | level))
 
     def call(*arguments: Any) -> Any:

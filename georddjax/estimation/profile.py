@@ -64,7 +64,11 @@ def _profile(sample: BorderSample, values: np.ndarray, jump: pd.Series) -> Profi
             centre, mean = (np.average(v[group], weights=w[group]) for v in (x, y))
             error = np.linalg.norm(w[group] * (y[group] - mean)) / w[group].sum()
             bins.append({"side": side, "distance": centre, "mean": mean, "error": error})
-        at = np.linspace(0, x[order][-1 if side == 0 else 0], 60)
+        # A polynomial says nothing beyond the bins, nor across a gap at the border.
+        centres = sorted((one["distance"] for one in bins if one["side"] == side), key=abs)
+        nearest = x[order][0 if side == 0 else -1]
+        has_gap = abs(nearest) > abs(centres[-1] - centres[0]) / len(centres)
+        at = np.linspace(nearest if has_gap else 0, centres[-1], 60)
         height = smooth(at) @ shape + jump["mean"] * (side == 0)
         curves.append(pd.DataFrame({"side": side, "distance": at, "height": height}))
-    return Profile(pd.DataFrame(bins), pd.concat(curves), jump)
+    return Profile(pd.DataFrame(bins), pd.concat(curves), jump, float(shape[0]))

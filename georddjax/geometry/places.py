@@ -18,9 +18,9 @@ def neighbouring_pairs(coords: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def some_places(coords: np.ndarray, most: int) -> np.ndarray:
-    """Up to `most` of the distinct places, scattered alike whatever the order of the rows."""
+    """Up to `most` of the distinct places, the same ones however the map is turned or sorted."""
     places = pd.unique(coords @ [1, 1j])
     if len(places) > most:
-        keys = pd.util.hash_array(places.real + np.pi * places.imag)
-        places = places[np.argpartition(keys, most)[:most]]
+        outward = np.argsort(np.abs(places - places.mean()))
+        places = places[outward[((np.arange(most) + 0.5) * len(places) / most).astype(int)]]
     return np.column_stack([places.real, places.imag])

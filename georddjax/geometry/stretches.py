@@ -14,7 +14,8 @@ from georddjax.geometry.lines import joined, pieces
 from georddjax.geometry.offsets import nearest
 from georddjax.geometry.places import some_places
 
-_MOST_PLACES = 800  # a side, from which to judge
+_MOST_PLACES = 3200  # a side, from which to judge
+_NEAR, _NEAR_SHARE = 6, 0.0075  # the places of its side that are near one, if that share is fewer
 _FEW_SHARE, _FEW_PLACES = 0.05, 8  # so few beside a one-sided stretch do no harm
 _MUCH, _CHANCE = 0.2, 1e-6  # of a piece; and of so many places of one side in a row
 
@@ -26,6 +27,7 @@ class _Feet(NamedTuple):
     piece: np.ndarray
     along: np.ndarray  # from the start of the piece
     is_treated: np.ndarray
+    spacing: np.ndarray  # the radius that holds the places near it
     reach: np.ndarray  # how far along the border the place speaks for its side
 
 
@@ -45,9 +47,12 @@ def facing(border: Geometry, coords: np.ndarray, is_treated: np.ndarray) -> Geom
 
     apart = np.linalg.norm(np.diff(feet.point, axis=0), axis=1) > feet.reach[1:] + feet.reach[:-1]
     breaks = 1 + np.flatnonzero(np.diff(faced) | (np.diff(feet.piece) != 0) | apart)
-    kept, served = [], 0
+    whole = _short_and_faced(feet, faced, lines)
+    kept, served = [lines[index] for index in np.flatnonzero(whole)], int(whole[feet.piece].sum())
     for run in np.split(np.arange(len(faced)), breaks):
         line = lines[feet.piece[run[0]]]
+        if whole[feet.piece[run[0]]]:
+            continue
         if (ends := _ends(feet, faced, run, line.is_closed)) is not None:
             kept.append(substring(line, *ends))
             served += int(np.sum((feet.along[run] >= ends[0]) & (feet.along[run] <= ends[1])))
@@ -59,12 +64,26 @@ def facing(border: Geometry, coords: np.ndarray, is_treated: np.ndarray) -> Geom
 
 def _feet(border: Geometry, coords: np.ndarray, is_treated: np.ndarray) -> _Feet:
     sides = [some_places(coords[rows], _MOST_PLACES) for rows in (is_treated, ~is_treated)]
-    spacing = [KDTree(x).query(x, [min(6, len(x))])[0][:, 0] for x in sides]
+    spacing = np.concatenate([*map(_spacing, sides)])
     found, treated = nearest(border, np.vstack(sides)), np.repeat([True, False], [*map(len, sides)])
     # The second term keeps villages, whose homes lie close together, from seeming isolated.
-    reach = 2 * np.concatenate(spacing) + found.distance / 2
+    reach = 2 * spacing + found.distance / 2
     order = np.lexsort([found.along, found.piece])
-    return _Feet(*(x[order] for x in (found.point, found.piece, found.along, treated, reach)))
+    return _Feet(
+        *(x[order] for x in (found.point, found.piece, found.along, treated, spacing, reach))
+    )
+
+
+def _spacing(places: np.ndarray) -> np.ndarray:
+    count = min(max(_NEAR, round(_NEAR_SHARE * len(places))), len(places))
+    return KDTree(places).query(places, [count])[0][:, 0]
+
+
+def _short_and_faced(feet: _Feet, faced: np.ndarray, lines: Sequence[Geometry]) -> np.ndarray:
+    """The pieces too short for their own places to judge, which lie among faced places alone."""
+    gaps, near = KDTree(feet.point).query(shapely.get_coordinates(shapely.centroid(lines)))
+    is_short = np.maximum(shapely.length(lines), gaps) < 2 * feet.spacing[near]
+    return is_short & faced[near] & (np.bincount(feet.piece, ~faced, len(lines)) == 0)
 
 
 def _overhanging(feet: _Feet, lines: Sequence[Geometry]) -> np.ndarray:

@@ -45,19 +45,18 @@ def overview_figure(shown: Overview) -> Figure:
 
 
 def _draw_profile(ax: Axes, profile: Profile, name: Hashable, method: str, unit: str) -> None:
-    ends = []
     for side, (label, colour, marker) in enumerate(_SIDES):
         bins, curve = (table[table["side"] == side] for table in profile[:2])
         means = bins["distance"], bins["mean"], bins["error"]
         label = f"{label}: mean ± 1 s.e."
         ax.errorbar(*means, fmt=marker, label=label, color=colour, markersize=5, elinewidth=0.8)
         ax.plot(curve["distance"], curve["height"], color=colour)
-        ends.append(curve["height"].iloc[0])
     ax.axvline(0, color=GREY, linestyle="--", linewidth=0.8)
     jump = rounded(profile.jump["mean"], profile.jump["sd"])
+    ends = profile.base, profile.base + profile.jump["mean"]
     ax.plot([0, 0], ends, color="black", linewidth=3, label=f"Jump: {jump}")
     ax.set(title=f"The jump ({method})", ylabel=plain(name))
-    reach = profile.curves["distance"].abs().max()
+    reach = profile.bins["distance"].abs().max()
     drawing.length_axis(ax.xaxis, "Distance into the treated side", reach, unit)
     drawing.legend_below(ax, columns=3)
 

@@ -28,8 +28,9 @@ class Profile(NamedTuple):
     """A variable against the signed distance to the border. `side` 0 is the treated one."""
 
     bins: pd.DataFrame  # side, distance, mean, error
-    curves: pd.DataFrame  # side, distance, height: each side starts at the border
+    curves: pd.DataFrame  # side, distance, height
     jump: pd.Series
+    base: float  # the controls' height at the border
 
 
 class Along(NamedTuple):

@@ -30,10 +30,9 @@ class Spectra(Pytree):
             cov = surface.covariance(sites, lengthscale)
             return Spectrum.of(_whitened(noise_root, _whitened(noise_root, cov).T))
 
-        lengthscales = surface.LENGTHSCALES.astype(scale.dtype)
-        every = jnp.tile(strengths.astype(scale.dtype), (len(lengthscales), 1))
-        points = Points.at(strip, sites, every, 0 * every, None)
-        return cls(points, lax.map(decomposed, lengthscales), noise_root)
+        every = jnp.tile(strengths.astype(scale.dtype), (len(surface.LENGTHSCALES), 1))
+        points = Points.at(every, 0 * every, surface.scatter(strip, sites), None)
+        return cls(points, lax.map(decomposed, points.lengthscales), noise_root)
 
     def grams(self, columns: Array) -> Grams:
         """Z'Σ⁻¹Z and log |Σ|."""

@@ -41,13 +41,14 @@ class Points(NamedTuple):
     used: Array | None  # None if all are
 
     @classmethod
-    def at(
-        cls, strip: Strip, sites: surface.Sites, strength: Array, shock: Array, used: Array | None
-    ) -> "Points":
-        """With the scatter that these imply."""
-        lengthscales = surface.LENGTHSCALES.astype(strength.dtype)
-        inside = jax.vmap(partial(surface.scatter, strip, sites))(lengthscales)
+    def at(cls, strength: Array, shock: Array, inside: Array, used: Array | None) -> "Points":
+        """`inside` is the `surface.scatter`."""
         return cls(strength, shock, 1 + shock + strength * inside[:, None], used)
+
+    @property
+    def lengthscales(self) -> Array:
+        """One for each row."""
+        return jnp.asarray(surface.LENGTHSCALES, self.strength.dtype)
 
     def map(self, function: Callable[[Given], Found], values: Given) -> Found:
         """`function` of the values at each point that is used, and zeros at the others."""

@@ -24,7 +24,7 @@ _SWELL_LENGTH, _SWELL_CENTRES = 1.5, 1.125 * np.arange(-5, 6)
 _RAMP_WIDTHS = np.array([0.25, 0.35, 0.5, 0.7, 1.0])
 _FADE_WIDTHS = np.array([0.1, 0.2, 0.5, 1.2])
 _FARTHEST_POWER = 6  # squares and cubes level off here, or a few far units would fix them
-SCALES = {1: 1, 4: 0.03, 16: 0.003}  # factors on r, with their prior weights
+SCALES = {1: 1, 4: 0.02, 16: 0.01}  # factors on r, with their prior weights
 _PRECISION = 1e-3  # of the basis, in sds of the noise
 
 
@@ -106,16 +106,21 @@ CANDIDATES = (
     Candidate("control side fades fast", 30, 0.2, swells=0.03, control=_fade(0.2)),
 )
 ROUGH = 0.05  # the surface's strength λ from which `weight_if_rough` applies
+# A narrow candidate keeps these at the first scale, or it would lose to any that fits the far data.
+_BROAD = Candidate("swells", 0, 0, swells=1)
 
 
 @cache
 def _scaled() -> tuple[list[Candidate], np.ndarray, np.ndarray]:
     """Each candidate at each scale, its factor on the weights, and its sds over all the `curves`."""
-    rows = [
-        (candidate, factor, np.kron(candidate.variances(), np.eye(len(SCALES))[index]) ** 0.5)
-        for index, factor in enumerate(SCALES.values())
-        for candidate in CANDIDATES
-        if index == 0 or candidate.variances().any()
+    first, *others = np.eye(len(SCALES))
+    broad = np.kron(_BROAD.variances(), first)
+    rows = [(one, 1.0, np.kron(one.variances(), first) ** 0.5) for one in CANDIDATES]
+    rows += [
+        (one, factor, (np.kron(one.variances(), scale) + broad) ** 0.5)
+        for scale, factor in zip(others, [*SCALES.values()][1:], strict=True)
+        for one in CANDIDATES
+        if one.name not in ("flat", "large swells")
     ]
     candidates, factors, sds = zip(*rows, strict=True)
     return [*candidates], np.array(factors), np.array(sds)
@@ -137,18 +142,24 @@ def basis(running: Array) -> Array:
 
 
 @cache
-def _loadings() -> np.ndarray:
+def _tabulated() -> tuple[np.ndarray, np.ndarray]:
+    """The singular values and vectors that matter, of the curves at their largest sds."""
     outward = np.geomspace(1e-4, 1e3, 400)
     largest = _scaled()[2].max(axis=0)
-    values = curves(np.r_[-outward, outward], np).reshape(len(largest), -1).T * largest
-    _, sizes, directions = np.linalg.svd(values, full_matrices=False)
-    return largest[:, None] * directions[sizes > _PRECISION * len(values) ** 0.5].T
+    values = curves(np.r_[-outward, outward], np).reshape(len(largest), -1).T
+    _, sizes, directions = np.linalg.svd(values * largest / len(values) ** 0.5, full_matrices=False)
+    return sizes[sizes > _PRECISION], directions[sizes > _PRECISION]
+
+
+def _loadings() -> np.ndarray:
+    sizes, directions = _tabulated()
+    return _scaled()[2].max(axis=0)[:, None] * directions.T / sizes
 
 
 @cache
 def roots() -> np.ndarray:
     """(candidates, k, rank): roots of the covariance that each candidate gives to the `basis`."""
-    sds = _scaled()[2]
-    directions = _loadings() / sds.max(axis=0)[:, None] ** 2
-    used = np.argsort(sds == 0, kind="stable")[:, : np.count_nonzero(sds, axis=1).max()]
-    return np.swapaxes(np.take_along_axis(sds, used, 1)[..., None] * directions[used], 1, 2)
+    (sizes, directions), sds = _tabulated(), _scaled()[2]
+    whole = (sizes[:, None] * directions)[None] * (sds / sds.max(axis=0))[:, None]
+    axes, lengths, _ = np.linalg.svd(whole, full_matrices=False)
+    return (axes * lengths[:, None])[..., : np.sum(lengths > _PRECISION, axis=1).max()]

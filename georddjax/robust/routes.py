@@ -73,7 +73,7 @@ def _enough_places(coords: np.ndarray) -> int:
 
 def run(step: Callable[..., Found], sides: Sides, *arguments: object, **static: str) -> Found:
     """`step(strip, *arguments, **static)` as one program."""
-    return on_one_thread(program(_on_its_route, step=step, **static), sides, arguments)
+    return on_one_thread(program(_on_its_route, loops=True, step=step, **static), sides, arguments)
 
 
 def _on_its_route(
@@ -128,5 +128,5 @@ def weigh_for_any_mix(strip: Strip, outcomes: Array) -> Evidence:
         return evidence
     shock = surfaces.points.shock[:, :1]
     strength, shock = jnp.broadcast_arrays(STRENGTHS[None].astype(shock.dtype), shock)
-    points = Points.at(strip, surfaces.blocks.cells, strength, shock, None)
+    points = Points.at(strength, shock, surfaces.blocks.inside, None)
     return evidence_under(surfaces.replace(points=points), strip, cells, evidence.scales)

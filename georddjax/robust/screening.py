@@ -41,7 +41,7 @@ def screened(strip: Strip, blocks: Blocks, cells: Cells, scales: Array) -> tuple
         used = jnp.where(left == 0, is_likely, (left > 1) | (wanted < logs.size))
         strength = jnp.asarray(STRENGTHS, dtype)[index[..., 0]]
         shock = jnp.asarray(SHOCKS * (blocks.kin is not None), dtype)[index[..., 1]]
-        points = Points.at(strip, blocks.cells, strength, shock, used)
+        points = Points.at(strength, shock, blocks.inside, used)
         tiles = blocks.replace(weights=jnp.where(left == 0, blocks.weights, sample))
         evidence = evidence_under(Conditionals(points, tiles), strip, cells, scales)
         logs = log_posterior(lax.stop_gradient(evidence)).reshape(*shape, -1)

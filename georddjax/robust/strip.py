@@ -172,11 +172,14 @@ def lay_out(sides: Sides) -> Strip:
     usual_weight = jnp.exp(share @ jnp.log(jnp.where(counted > 0, weights, 1)))
     units = units.replace(coords=offsets / extent, weights=weights / usual_weight)
     given = sides.clusters, sides.prior, sides.has_family, sides.route
-    strip = Strip(units, treated, running, place, place, origin, extent, *given)
+    strip = Strip(
+        units, treated, running, place, jnp.where(counted > 0, place, 0), origin, extent, *given
+    )
     if sides.route == Route.EXACT:
-        return strip.replace(cell=jnp.where(counted > 0, place, 0))
-    located = lax.stop_gradient(Located(offsets, jnp.abs(running) * depth, treated, counted))
-    strip = strip.replace(cell=cell_numbers(located, place, places, strip.capacity))
+        return strip
+    if len(place) > CELLS:
+        located = lax.stop_gradient(Located(offsets, jnp.abs(running) * depth, treated, counted))
+        strip = strip.replace(cell=cell_numbers(located, place, places, CELLS))
     centres = lax.stop_gradient(strip.means(offsets))
     return strip.replace(cell=positions(centres, strip.sums(counted) > 0)[strip.cell])
 

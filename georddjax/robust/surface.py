@@ -1,7 +1,9 @@
 """The rough surface f(s), which spans both sides: its correlation is exp(−√(distance/ℓ))."""
 
+from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -47,11 +49,11 @@ def covariance(sites: Sites, lengthscale: Array) -> Array:
     return sites.scale[:, None] * sites.scale[None] * surface
 
 
-def scatter(strip: Strip, sites: Sites, lengthscale: Array) -> Array:
-    """The surface's variance among the units of a cell, at λ = 1, over all cells."""
-    total = strip.sums(strip.units.weights)
-    usual = ratio(total @ _variance_within(sites, lengthscale), total @ sites.distinct)
-    return strip.prior.roughness**2 * usual
+def scatter(strip: Strip, cells: Sites) -> Array:
+    """For each ℓ, the surface's usual variance among the units of a cell, at λ = 1."""
+    total, lengthscales = strip.sums(strip.units.weights), LENGTHSCALES.astype(cells.scale.dtype)
+    within = jax.vmap(partial(_variance_within, cells))(lengthscales)
+    return strip.prior.roughness**2 * ratio(within @ total, total @ cells.distinct)
 
 
 def _kernel(squares: Array, lengthscale: Array) -> Array:

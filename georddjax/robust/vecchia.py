@@ -21,6 +21,8 @@ from georddjax.robust.kin import Kin
 from georddjax.robust.strip import Route, Strip
 from georddjax.robust.tiles import TILE
 
+Factor = tuple[Array, Array]  # (TILE, m) a tile's rows of W, and its part of log |Σ|
+
 
 class Blocks(Pytree):
     """Tiles, with what each is conditioned on.
@@ -28,7 +30,8 @@ class Blocks(Pytree):
     `members` are rows of a table that holds the cells, then any `kin`, and last a row of zeros.
     """
 
-    cells: surface.Sites
+    sites: surface.Sites  # of the table's rows
+    inside: Array  # as `surface.scatter` gives it
     kin: Kin | None
     members: Array  # (tiles, m): any kin, the neighbours, and the tile's own cells
     weights: Array  # (tiles,) how many tiles each stands for. Those of weight 0 are skipped.
@@ -36,22 +39,39 @@ class Blocks(Pytree):
     @classmethod
     def of(cls, strip: Strip, scale: Array, tiles: Array) -> "Blocks":
         """Of all the tiles, for cells whose means are multiplied by `scale`."""
-        cells, own = surface.Sites.of(strip, scale), tiles[:, -TILE:]
-        weights = (own[:, 0] >= 0).astype(scale.dtype)
-        if strip.route != Route.NEIGHBOURS_AND_CLUSTER:
-            return cls(cells, None, tiles, weights)
-        members = jnp.hstack([jnp.where(own >= 0, len(scale) + own, -1), tiles])
-        return cls(cells, Kin.of(strip, scale, tiles), members, weights)
+        parts, own, kin = [surface.Sites.of(strip, scale)], tiles[:, -TILE:], None
+        if strip.route == Route.NEIGHBOURS_AND_CLUSTER:
+            kin = Kin.of(strip, scale, tiles)
+            parts.append(kin.sites(parts[0]))
+            tiles = jnp.hstack([jnp.where(own >= 0, len(scale) + own, -1), tiles])
+        sites = jax.tree.map(lambda *x: jnp.concatenate([*x, 0 * x[0][:1]]), *parts)
+        inside, weights = surface.scatter(strip, parts[0]), (own[:, 0] >= 0).astype(scale.dtype)
+        return cls(sites, inside, kin, tiles, weights)
 
     def table(self, columns: Array) -> Array:
         """(cells, k) columns, with the rows that follow the cells."""
         rows = [columns] if self.kin is None else [columns, self.kin.means(columns)]
         return jnp.vstack([*rows, jnp.zeros_like(columns[:1])])
 
-    def sites(self) -> surface.Sites:
-        """Those of the table's rows."""
-        parts = [self.cells] if self.kin is None else [self.cells, self.kin.sites(self.cells)]
-        return jax.tree.map(lambda *x: jnp.concatenate([*x, 0 * x[0][:1]]), *parts)
+    def map(self, function: Callable[[Array], Factor]) -> Factor:
+        """`function` of each tile's members, or zeros for a tile of weight 0."""
+        return lax.map(
+            lambda x: unless_idle(x[0] > 0, function, x[1]), (self.weights, self.members)
+        )
+
+    def factor(self, lengthscale: Array, members: Array) -> Callable[[Points], Factor]:
+        """For one tile, at any point of this ℓ."""
+        sites = jax.tree.map(lambda x: x[members], self.sites)
+        between = surface.covariance(sites, lengthscale)
+        shared = 0 if self.kin is None else self.kin.covariance(members)
+        identity = np.eye(len(members), dtype=between.dtype)
+
+        def at(point: Points) -> Factor:
+            lower = cholesky(identity + point.strength * between + point.shock * shared)
+            rows = solve_upper(lower, identity[:, -TILE:]).T
+            return rows, -2 * jnp.log(jnp.diagonal(rows[:, -TILE:])).sum()
+
+        return at
 
 
 class Conditionals(Pytree):
@@ -59,68 +79,62 @@ class Conditionals(Pytree):
 
     points: Points
     blocks: Blocks
-    factors: tuple[Array, Array] | None = None  # by point and tile, if they are kept
+    factors: Factor | None = None  # by ℓ, tile and point, if they are kept
 
     def kept(self) -> "Conditionals":
         """With the blocks factored once, for use with many columns."""
-        sites = self.blocks.sites()
 
-        def at_point(point: tuple[Array, ...]) -> tuple[Array, Array]:
-            return self._over_tiles(partial(self._factor, sites, point))
+        def of_tile(lengthscale: Array, points: Points, members: Array) -> Factor:
+            factor = self.blocks.factor(lengthscale, members)
+            return lax.map(lambda point: unless_idle(point.used, factor, point), points)
 
-        return self.replace(factors=self.points.map(at_point, self._coordinates()))
+        def at(given: tuple[Array, Points]) -> Factor:
+            return self.blocks.map(partial(of_tile, *given))
+
+        return self.replace(factors=lax.map(at, (self.points.lengthscales, self.points)))
 
     def grams(self, columns: Array) -> Grams:
         """Z'Σ⁻¹Z and log |Σ|."""
-        table, sites = self.blocks.table(columns), self.blocks.sites()
-
-        def at_point(given: tuple[tuple[Array, ...], tuple[Array, Array] | None]) -> Grams:
-            def add(sums: Grams, weight: Array, members: Array, factor: Grams | None) -> Grams:
-                rows, log_det = factor or self._factor(sites, given[0], members)
-                whitened = rows @ table[members]
-                return sums[0] + (weight * whitened).T @ whitened, sums[1] + weight * log_det
-
-            @jax.checkpoint
-            def step(sums: Grams, tile: tuple) -> tuple[Grams, None]:
-                return lax.cond(tile[0] > 0, add, lambda sums, *_: sums, sums, *tile), None
-
-            zero = jnp.zeros(2 * table.shape[1:], table.dtype), jnp.zeros((), table.dtype)
-            return lax.scan(step, zero, (self.blocks.weights, self.blocks.members, given[1]))[0]
-
-        return self.points.map(jax.checkpoint(at_point), (self._coordinates(), self.factors))
+        given = self.points.lengthscales, self.points, self.factors
+        return lax.map(partial(_grams, self.blocks, self.blocks.table(columns)), given)
 
     def solve(self, point: tuple[Array, Array], columns: Array) -> tuple[Array, Array]:
         """Σ⁻¹Z, and the diagonal of Σ⁻¹."""
 
-        def whitened(blocks: Blocks, factors: Array, columns: Array) -> Array:
-            table = blocks.table(columns)
-            return (factors @ table[blocks.members]).reshape(columns.shape)
+        def whitened(blocks: Blocks, rows: Array, columns: Array) -> Array:
+            return (rows @ blocks.table(columns)[blocks.members]).reshape(columns.shape)
 
-        at, kin = tuple(x[point] for x in self._coordinates()), self.blocks.kin
-        factors = self._over_tiles(partial(self._factor, self.blocks.sites(), at))[0]
-        white, transposed = jax.vjp(partial(whitened, self.blocks, factors), columns)
-        squared = self.blocks.replace(kin=None if kin is None else kin.squared())
-        sums, of_squares = jax.vjp(partial(whitened, squared, factors**2), columns[:, :1])
+        blocks, at = self.blocks, jax.tree.map(lambda x: x[point], self.points)
+        lengthscale = self.points.lengthscales[point[0]]
+        rows, _ = blocks.map(lambda members: blocks.factor(lengthscale, members)(at))
+        white, transposed = jax.vjp(partial(whitened, blocks, rows), columns)
+        squared = blocks.replace(kin=None if blocks.kin is None else blocks.kin.squared())
+        sums, of_squares = jax.vjp(partial(whitened, squared, rows**2), columns[:, :1])
         return transposed(white)[0], of_squares(jnp.ones_like(sums))[0][:, 0]
 
-    def _coordinates(self) -> tuple[Array, ...]:
-        """ℓ, λ and κ at each point."""
-        strength, shock, *_ = self.points
-        lengthscale = surface.LENGTHSCALES[:, None].astype(strength.dtype)
-        return jnp.broadcast_to(lengthscale, strength.shape), strength, shock
 
-    def _over_tiles(self, function: Callable[[Array], Grams]) -> Grams:
-        tiles = self.blocks.weights > 0, self.blocks.members
-        return lax.map(lambda tile: unless_idle(tile[0], function, tile[1]), tiles)
+def _grams(blocks: Blocks, table: Array, given: tuple[Array, Points, Factor | None]) -> Grams:
+    """At the points of one ℓ, summed over the tiles."""
+    lengthscale, points, factors = given
 
-    def _factor(
-        self, sites: surface.Sites, point: tuple[Array, ...], members: Array
-    ) -> tuple[Array, Array]:
-        """(TILE, m) a tile's rows of W, and its part of log |Σ|."""
-        lengthscale, strength, shock = point
-        cov = strength * surface.covariance(jax.tree.map(lambda x: x[members], sites), lengthscale)
-        if self.blocks.kin is not None:
-            cov += shock * self.blocks.kin.covariance(members)
-        identity = np.eye(len(cov), dtype=cov.dtype)
-        rows = solve_upper(cholesky(identity + cov), identity[:, -TILE:]).T
-        return rows, -2 * jnp.log(jnp.diagonal(rows[:, -TILE:])).sum()
+    @jax.checkpoint
+    def of_tile(weight: Array, members: Array, kept: Factor | None) -> Grams:
+        factor, columns = blocks.factor(lengthscale, members), weight**0.5 * table[members]
+
+        def at(point: Points, kept: Factor | None) -> Grams:
+            rows, log_det = kept or factor(point)
+            whitened = rows @ columns
+            return whitened.T @ whitened, weight * log_det
+
+        return lax.map(lambda x: unless_idle(x[0].used, at, *x), (points, kept))
+
+    def add(sums: Grams, tile: tuple[Array, Array, Factor | None]) -> tuple[Grams, None]:
+        def more(sums: Grams) -> Grams:
+            return jax.tree.map(jnp.add, sums, of_tile(*tile))
+
+        return lax.cond(is_wanted & (tile[0] > 0), more, lambda sums: sums, sums), None
+
+    is_wanted = True if points.used is None else points.used.any()
+    zero = jnp.zeros_like(points.strength)
+    start = jnp.zeros((len(zero), table.shape[1], table.shape[1]), zero.dtype), zero
+    return lax.scan(add, start, (blocks.weights, blocks.members, factors))[0]

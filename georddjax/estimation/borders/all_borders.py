@@ -92,11 +92,13 @@ class Study:
         gaps = -np.diff(self.doses.to_numpy()[self.pairs])[:, 0]
         return pd.array(gaps, "Float64") if np.isnan(gaps).any() else gaps
 
-    def pool(self, correlation: np.ndarray, level: float) -> pooling.Pool:
+    def pool(
+        self, correlation: np.ndarray, level: float, events: pooling.Events | None = None
+    ) -> pooling.Pool:
         """How its borders make one effect."""
         gaps = pd.Series(self.differences()).fillna(0).to_numpy(float)
-        regions = len(self.found.shapes)
-        return pooling.Pool(self.pairs, gaps, correlation, regions, level, self.starts is not None)
+        regions, is_average = len(self.found.shapes), self.starts is not None
+        return pooling.Pool(self.pairs, gaps, correlation, regions, level, is_average, events)
 
     def lines(self) -> gpd.GeoSeries:
         """The borders, in the CRS of the points."""
@@ -163,7 +165,9 @@ def estimates_from(
     notes += _border_notes(borders, names)
     effects, pooled, periods = _effects(study, borders), None, None
     if (is_pooled or roles.fuzzy is not None) and any(x.found for x in borders):
-        pool = study.pool(pooling.shared_units(borders, study.found.coords), level)
+        events = pooling.events_at(borders, study.variables)
+        pool = study.pool(pooling.shared_units(borders, study.found.coords), level, events)
+        notes += pooling.eventless_note(pool, borders)
         of_effects, jumps = pool, effects
         if roles.fuzzy is not None:
             of_effects, jumps = pooling.of_uptake(pool, borders)

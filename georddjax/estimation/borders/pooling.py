@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ from scipy.special import ndtri
 
 from georddjax._support.compiler import program
 from georddjax._support.messages import counted
+from georddjax.design.variables import Variables
 from georddjax.estimation.borders.pairs import Border
 from georddjax.estimation.jumps import FIVE, as_row, jumps_table
 from georddjax.estimation.multiple import implied_sds
@@ -19,6 +21,14 @@ from georddjax.geometry.places import place_numbers
 from georddjax.robust.pooled import Borders, pooled_over
 
 _FEW_REGIONS, _FAR_OUT = 8, 6
+_ENOUGH_EVENTS = 100  # at a typical border, for its own variance to count as much as the common one
+
+
+class Events(NamedTuple):
+    """What is known of the borders' variances, if the outcome is an event."""
+
+    variances: np.ndarray  # (k,) up to a common factor, from the sizes of the two sides alone
+    usual: float  # the number of events at a typical border
 
 
 @dataclass(frozen=True)
@@ -31,16 +41,35 @@ class Pool:
     regions: int
     level: float
     is_average: bool = False  # with positive weights, and not the most precise slope
+    events: Events | None = None
+
+    def sds(self, jumps: pd.DataFrame) -> np.ndarray:
+        """(k,) by which to weigh the borders.
+
+        A border that happens to have few events has both a small jump and a small sd, and so would
+        pull the pooled effect toward 0. The fewer the events, the less its own sd is believed.
+        """
+        variances = implied_sds(jumps, self.level) ** 2
+        if self.events is None:
+            return variances**0.5
+        factors = pd.Series(
+            np.where(np.isfinite(variances), variances / self.events.variances, np.nan)
+        )
+        common = (
+            factors.groupby(self.gaps != 0).transform("mean").to_numpy() * self.events.variances
+        )
+        own = self.events.usual / (self.events.usual + _ENOUGH_EVENTS)
+        return np.sqrt(own * variances + (1 - own) * common)
 
     def weights(self, jumps: pd.DataFrame) -> np.ndarray:
         """(k,) shares. A precise border counts more, but none outweighs two typical ones."""
-        variances = implied_sds(jumps, self.level) ** 2
+        variances = self.sds(jumps) ** 2
         weights = np.nan_to_num(1 / (variances + np.nanmedian(variances)))
         return weights / weights.sum()
 
     def over(self, jumps: pd.DataFrame) -> pd.Series:
         """From a row for each border, of which those without an estimate are left out."""
-        sds, means = implied_sds(jumps, self.level), jumps["mean"].to_numpy(float, na_value=np.nan)
+        sds, means = self.sds(jumps), jumps["mean"].to_numpy(float, na_value=np.nan)
         done = np.isfinite(sds)
         if not self.gaps[done].any():
             raise ValueError(
@@ -61,6 +90,24 @@ def _per_unit(jump: pd.Series, gap: float) -> pd.Series:
     ends = sorted(jump[["lower", "upper"]] / gap)
     values = [jump["mean"] / gap, jump["sd"] / abs(gap), *ends, jump["p_value"]]
     return pd.Series(values, FIVE, float, "pooled")
+
+
+def events_at(borders: Sequence[Border], variables: Variables) -> Events | None:
+    """None unless the outcome has a family, or is mostly one value."""
+    usual = np.median(variables.y)
+    if variables.family is None and np.mean(variables.y == usual) <= 0.5:
+        return None
+    sizes = variables.weights if variables.sizes is None else variables.sizes
+    variances, counts = np.full(len(borders), np.nan), []
+    for index, border in enumerate(borders):
+        if border.found is not None and (sample := border.sample) is not None:
+            own = sizes[sample.variables.kept[variables.kept]]
+            variances[index] = np.sum(1 / np.bincount(sample.region, own))
+            counts.append(len(own))
+    # n over the squared skewness is the number of events, also of counts and of amounts.
+    centred = variables.y - variables.y.mean()
+    skew = np.mean(centred**3) / np.mean(centred**2) ** 1.5
+    return Events(variances, float(np.median(counts) / max(skew**2, 1e-9)))
 
 
 def shared_units(borders: Sequence[Border], coords: np.ndarray) -> np.ndarray:
@@ -100,6 +147,18 @@ def pooled(pool: Pool, jumps: pd.DataFrame, doses: pd.Series | None, notes: list
         rest.loc[np.isin(pool.pairs, odd).any(axis=1)] = np.nan
         notes += steering_note([doses.iloc[odd]], {label: found}, lambda: {label: pool.over(rest)})
     return found
+
+
+def eventless_note(pool: Pool, borders: Sequence[Border]) -> list[str]:
+    """A warning if borders that the policy runs along were left out for want of any event."""
+    count = np.count_nonzero(pool.gaps[["is constant here" in x.reason for x in borders]])
+    if pool.events is None or not count:
+        return []
+    return [
+        f"Warning: the event is so rare that the outcome is constant at {counted(count, 'border')} "
+        "where the treatment differs. Those have no estimate, and without them the pooled effect "
+        "is too far from 0. Widen the window, or join regions."
+    ]
 
 
 def pooled_periods(pool: Pool, borders: Sequence[Border], notes: list[str]) -> EventStudy:
