@@ -44,7 +44,7 @@ def strip(length, profile, rng, n=20_000):
 
 
 def zones(count, profile, rng, n=20_000):
-    """Discs of radius 1, far apart, each with its own level and with units within 2 of its centre."""
+    """Discs of radius 1, far apart, each with its own level, and units within 2 of its centre."""
     zone, columns = np.arange(n) % count, int(np.ceil(count**0.5))
     centres = 20 * np.column_stack(np.divmod(np.arange(count), columns))
     centres = centres + rng.uniform(-5, 5, (count, 2))

@@ -3,8 +3,8 @@
 python examples/size_study.py [DATA_DIR] [--runs 300] [--seed 3] [--methods ...] [--cases ...]
 
 The cases are those of `no_jump.py` and `maps.py`: known surfaces, and with DATA_DIR fake borders in
-real data. rdrobust and rd2d take part if they are installed (the extra `benchmark`). Size is the share
-of intervals that miss the truth, and power the share that miss the truth ± 0.5 sd of the outcome.
+real data. rdrobust and rd2d take part if they are installed (the extra `benchmark`). Size is the
+share of intervals that miss the truth, and power the share that miss the truth ± 0.5.
 """
 
 import argparse

@@ -1,10 +1,48 @@
-"""The robust model written out with dense matrices, for units at distinct places."""
+"""The robust model as docs/robust.md states it, with dense matrices, for units at distinct places.
+
+The candidates are read from that page, and nothing is imported from the package.
+"""
+
+import re
 
 import numpy as np
+from cases import ROOT
 from scipy import optimize, stats
 from scipy.spatial.distance import cdist
 
-from georddjax.robust import profiles
+
+def candidates():
+    """The page's table: a name, two weights, and the variances of five parts."""
+    page = (ROOT / "docs/robust.md").read_text(encoding="utf-8")
+    for line in re.search(r"\| Candidate .*?\n\n", page, re.DOTALL)[0].strip().splitlines()[2:]:
+        name, *cells = (cell.strip() for cell in line.strip("|").split("|"))
+        weak, rough, *parts = (np.array(cell.split(",") if cell else [0], float) for cell in cells)
+        yield name, weak.item(), rough.item(), parts
+
+
+def parts_of(r):
+    """Each part's curves, with the root of their coefficients' share of its variance."""
+    r, d, share = r[:, None], abs(r[:, None]), (0.75 / np.sqrt(np.pi / 2)) ** 0.5
+    u, fades = 6 * np.tanh(d / 6), 1 - np.exp(-d / [0.1, 0.2, 0.5, 1.2])
+    bends = np.hstack([d, u**2 / 2, u**3 / 6, fades])
+    return [
+        share * np.exp(-((r - np.linspace(-4.2, 4.2, 15)) ** 2) / 0.8**2),
+        share * np.exp(-((r - np.linspace(-5.625, 5.625, 11)) ** 2) / 1.5**2),
+        np.tanh(r / [0.25, 0.35, 0.5, 0.7, 1]),
+        bends * (r > 0),
+        bends * (r < 0),
+    ]
+
+
+def profiles(running):
+    """Each candidate at each scale: its covariance at these distances, and its two weights."""
+    swells = parts_of(running)[1]
+    for scale, factor in ((1, 1), (4, 0.02), (16, 0.01)):
+        for name, weak, rough, variances in candidates():
+            if scale == 1 or name not in ("flat", "large swells"):
+                pairs = zip(parts_of(scale * running), variances, strict=True)
+                cov = sum(curves * variance @ curves.T for curves, variance in pairs)
+                yield cov + (scale > 1) * swells @ swells.T, factor * weak, factor * rough
 
 
 def precisions(coords, residuals, weights, running):
@@ -17,11 +55,11 @@ def precisions(coords, residuals, weights, running):
     def smooth(values, kernel, prior):
         return (kernel @ (values / values.mean()) + prior) / (kernel.sum(axis=1) + prior)
 
-    bands = np.exp(-(np.subtract.outer(abs(running), abs(running)) ** 2) / (2 * 0.25**2))
+    bands = np.exp(-(np.subtract.outer(*2 * [np.minimum(abs(running), 6)]) ** 2) / (2 * 0.25**2))
     by_distance = smooth(scatter, bands * np.where(same, 1, 0.5), 3)
     patches = np.exp(-((apart / np.sort(apart)[:, [29]]) ** 2) / 2)
     by_place = smooth(scatter / by_distance, patches, 15)
-    return weights * np.mean(1 / weights) / (by_distance * by_place)
+    return weights / stats.gmean(weights) / (by_distance * by_place)
 
 
 def robust_late(sides, distances, extra=((0.0, 1.0),)):
@@ -31,18 +69,16 @@ def robust_late(sides, distances, extra=((0.0, 1.0),)):
         for name in ("coords", "y", "covariates", "weights")
     )
     running = np.concatenate([distances[0], -distances[1]])
-    running /= np.sqrt(np.mean(np.minimum(abs(running), 4 * np.median(abs(running))) ** 2))
+    running /= (
+        typical := np.sqrt(np.mean(np.minimum(abs(running), 4 * np.median(abs(running))) ** 2))
+    )
     design = np.column_stack([running > 0, np.ones(len(y)), x])
     residuals = y - design @ np.linalg.lstsq(design, y)[0]
     noise = np.diag(1 / precisions(coords, residuals, weights, running))
-    apart = cdist(coords, coords) / (2 * np.sqrt(coords.var(axis=0).sum()))
-    curves, freedom = np.asarray(profiles.curves(running)), len(y) - design.shape[1]
+    apart = cdist(coords, coords) / min(2 * np.sqrt(coords.var(axis=0).sum()), 4 * typical)
+    freedom = len(y) - design.shape[1]
 
-    terms = [
-        (curves * c.variances() @ curves.T + more, c.weight_if_smooth, c.weight_if_rough, also)
-        for c in profiles.CANDIDATES
-        for more, also in extra
-    ]
+    terms = [(cov + more, *both, also) for cov, *both in profiles(running) for more, also in extra]
     others, if_smooth, if_rough, also = map(np.array, zip(*terms, strict=True))
     rows = []
     for lengthscale in (0.05, 1.5):

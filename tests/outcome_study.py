@@ -8,13 +8,16 @@ lead to `robust`. Those named "papers" run `analyze`.
 
 import argparse
 import sys
+import warnings
 from functools import cache, partial
+from importlib.util import find_spec
 
 import geopandas as gpd
 import jax
 import numpy as np
 import shapely
 from cases import ROOT, data_path
+from scipy.spatial import KDTree
 from scipy.special import expit
 
 import georddjax as gx
@@ -24,6 +27,7 @@ from georddjax.estimation.headline import headline as find_headline
 from georddjax.estimation.sample import border_sample
 
 sys.path.append(str(ROOT / "examples"))
+import maps
 import no_jump
 
 LINE = shapely.LineString([(-1, 0), (1, 0)])
@@ -168,6 +172,43 @@ def park(rng, n=2000):
     return {"rejected": density_jump(LINE, coords, coords[:, 1] > 0, (), 0.95)["p_value"] < 0.05}
 
 
+def on_map(name, option, rng):
+    """The fading effect on a map of `maps.py`, with one option. Shocks have an sd of 0.3."""
+    case = maps.LONG[f"{name}, fading"](rng)
+    coords, y, signed, truth, n = case.coords, case.y, case.signed, case.truth, len(case.y)
+    columns, options = {}, {}
+    if isinstance(option, int):  # compact clusters, each on one side
+        located = np.column_stack([coords, 1e6 * (signed > 0)])
+        columns["cluster"] = KDTree(rng.choice(located, option, replace=False)).query(located)[1]
+        y, options = y + rng.normal(0, 0.3, option)[columns["cluster"]], {"cluster": "cluster"}
+    elif option == "binary":
+        rest = y - maps.fading(signed)
+        y, truth = y > 0.5, np.mean(rest + truth > 0.5) - np.mean(rest > 0.5)
+        options = {"family": "binomial"}
+    change = y
+    if option == "panel":  # the first period has a lasting jump, and a surface of its own
+        before = (signed > 0) + maps.field(coords, rng) + rng.normal(size=n)
+        y, coords, signed = np.r_[before, before + y], np.tile(coords, (2, 1)), np.tile(signed, 2)
+        columns = {"period": np.arange(2 * n) // n, "unit": np.arange(2 * n) % n}
+        options = {"period": "period", "start": 1, "unit_id": "unit"}
+    points = gpd.GeoDataFrame(
+        columns | {"y": y, "b": signed}, geometry=gpd.points_from_xy(*coords.T)
+    )
+    found = headline(gx.Design.from_distance(points, "b", planar=True), **options).effect
+    row = {"covered": found["lower"] < truth < found["upper"]}
+    row["length"] = found["upper"] - found["lower"]
+    if find_spec("rdrobust"):
+        import rdrobust
+
+        with warnings.catch_warnings(action="ignore"):
+            peer = rdrobust.rdrobust(
+                1.0 * change, case.signed, cluster=columns.get("cluster"), masspoints="off"
+            )
+        lower, upper = peer.ci.iloc[2]
+        row |= {"rdrobust covered": lower < truth < upper, "rdrobust length": upper - lower}
+    return row
+
+
 NYC, LUCAS = "NYC homes, log", "Lucas County"
 CASES = {
     "even": partial(coverage, partial(binary, base=-0.3)),
@@ -192,6 +233,11 @@ CASES = {
     "papers-even": partial(papers, partial(binary, base=-0.3, n=400)),
     "papers-rare": partial(papers, partial(binary, base=-3.3, n=400)),
     "papers-counts": partial(papers, partial(counts, n=400)),
+}
+CASES |= {
+    f"{name.replace(' ', '-')}-{option}": partial(on_map, name, option)
+    for name in ("long", "many zones")
+    for option in (20, 2000, "binary", "panel")
 }
 
 

@@ -7,6 +7,7 @@ import pandas as pd
 
 from georddjax._support.inputs import checked
 from georddjax._support.progress import progress_bar
+from georddjax._support.threads import side_by_side
 from georddjax.design.columns import column
 from georddjax.design.encoding import complete_rows, encode
 from georddjax.design.roles import as_list
@@ -45,12 +46,15 @@ def balance_table(
     sample: BorderSample, names: Sequence[Hashable] | None, level: float
 ) -> pd.DataFrame:
     """The jump in each of the `balance_outcomes`."""
-    outcomes, jumps = balance_outcomes(sample, names), []
+    outcomes = balance_outcomes(sample, names)
+
+    def jump_in(values: np.ndarray) -> pd.Series | None:
+        at = sample.at_border.of(np.nan_to_num(values), adjusted=False)
+        bar.update()
+        return robust_if_possible(at.without(np.isnan(values)), level)
+
     with progress_bar("Balance", len(outcomes), None) as bar:
-        for values in outcomes.values():
-            at = sample.at_border.of(np.nan_to_num(values), adjusted=False)
-            jumps.append(robust_if_possible(at.without(np.isnan(values)), level))
-            bar.update()
+        jumps = side_by_side(jump_in, outcomes.values())
     return with_missing(jumps_table(jumps, pd.Index(list(outcomes), name="covariate")), outcomes)
 
 
@@ -69,7 +73,7 @@ def donut_table(sample: BorderSample, radii: Sequence[float] | None, level: floa
     """The jump without the units nearest the border."""
     index = donut_radii(sample, radii)
     holes = [sample.distance < radius for radius in index]
-    jumps = [robust_if_possible(sample.at_border.without(hole), level) for hole in holes]
+    jumps = side_by_side(lambda x: robust_if_possible(sample.at_border.without(x), level), holes)
     return jumps_table(jumps, index).assign(left_out=np.sum(holes, axis=1))
 
 
@@ -83,13 +87,14 @@ def shifted_table(
     sample: BorderSample, distances: Sequence[float] | None, level: float
 ) -> pd.DataFrame:
     """The jump, far minus near units, at copies of the border within each side."""
-    labels, jumps = [], []
+    labels, copies = [], []
     for side, rows in zip(SIDES, sample.masks, strict=True):
         own = sample.at_border.take(rows)._replace(room=Room.holding([sample.rows]))
         for shift in shifts_of(own.distance, distances):
             moved = own._replace(
                 distance=abs(own.distance - shift), is_treated=own.distance > shift
             )
-            jumps.append(robust_if_possible(moved, level))
+            copies.append(moved)
             labels.append({"side": side, "distance": shift})
+    jumps = side_by_side(lambda at: robust_if_possible(at, level), copies)
     return pd.DataFrame(labels).join(jumps_table(jumps))

@@ -14,6 +14,7 @@ from scipy.special import log_ndtr, ndtr
 from georddjax._support.inputs import checked, to_host
 from georddjax._support.messages import counted, length, rounded
 from georddjax._support.progress import progress_bar
+from georddjax._support.threads import side_by_side
 from georddjax.estimation.jumps import (
     by_side,
     jumps_table,
@@ -89,7 +90,7 @@ def sensitivity(
         elasticities = _elasticities(at, level)
         bar.update()
         index = pd.MultiIndex.from_product([_SCALES, _FACTORS], names=["hyperparameter", "factor"])
-        rows = [jump if x == 1 else _under(at, name, x, level) for name, x in index]
+        rows = side_by_side(lambda x: jump if x[1] == 1 else _under(at, *x, level), index)
         profile = jumps_table(rows, index).reset_index()
         bar.update()
         windows = _windows(at, level)
@@ -123,9 +124,8 @@ def _elasticities(at: AtBorder, level: float) -> pd.DataFrame:
         p_value = np.log(row["p_value"]) if row["p_value"] > 1e-280 else far_tail
         return np.array([np.log(max(abs(row["mean"]), 1e-300)), np.log(row["sd"]), p_value])
 
-    steps = [
-        logs(_under(at, name, np.exp(x), level)) for name, x in product(_SCALES, (_STEP, -_STEP))
-    ]
+    factors = product(_SCALES, np.exp([_STEP, -_STEP]).tolist())
+    steps = side_by_side(lambda x: logs(_under(at, *x, level)), factors)
     slopes = (np.array(steps[::2]) - steps[1::2]) / (2 * _STEP)
     table = pd.DataFrame(
         slopes, pd.Index(_SCALES, name="hyperparameter"), ["mean", "sd", "p_value"]
@@ -137,7 +137,7 @@ def _windows(at: AtBorder, level: float) -> pd.DataFrame:
     sides = (at.is_treated, ~at.is_treated)
     least = max(np.sort(at.distance[rows])[:_FEWEST][-1] for rows in sides)
     widths = np.unique(np.maximum(np.quantile(at.distance, _SHARES), least))
-    jumps = [robust_if_possible(at.without(at.distance > width), level) for width in widths]
+    jumps = side_by_side(lambda x: robust_if_possible(at.without(at.distance > x), level), widths)
     table = jumps_table(jumps, pd.Index(widths, name="window"))
     counts = [[np.sum(at.distance[rows] <= width) for width in widths] for rows in sides]
     return table.assign(n_treated=counts[0], n_control=counts[1])
@@ -172,8 +172,9 @@ def _by_units(at: AtBorder, influence: np.ndarray, jump: pd.Series, level: float
     """Leave out ever more of the units that push toward the present verdict."""
     toward = np.sign(jump["mean"]) * (1 if jump["p_value"] < 1 - level else -1)
     rank, most = np.argsort(np.argsort(-toward * influence)), max(1, len(influence) // 20)
-    for count in np.unique(np.geomspace(1, most, 7).round().astype(int)):
-        without = robust_if_possible(at.without(rank < count), level)
+    counts = np.unique(np.geomspace(1, most, 7).round().astype(int))
+    jumps = side_by_side(lambda count: robust_if_possible(at.without(rank < count), level), counts)
+    for count, without in zip(counts, jumps, strict=True):
         if without is not None and _turned(without, jump, level):
             yield f"{counted(count, 'unit')} left out, chosen to that end"
             return

@@ -12,6 +12,7 @@ from georddjax._support.inputs import checked
 from georddjax.geometry.lines import pieces
 
 _MANY, _STATIONS = 50_000, 2000
+_FEW_PAIRS = 2**20  # of a point and a segment, which are then all measured
 
 
 class Nearest(NamedTuple):
@@ -53,7 +54,9 @@ def _nearest_segments(starts: np.ndarray, stops: np.ndarray, coords: np.ndarray)
     That is several times faster, and makes a distance too long by under 1 part in 3,000.
     """
     segment, rows = np.zeros(len(coords), int), np.arange(len(coords))
-    if len(coords) > _MANY and len(starts) > 8:
+    if len(coords) * len(starts) <= _FEW_PAIRS:
+        segment, rows = _measured_to_all(starts, stops, coords)
+    elif len(coords) > _MANY and len(starts) > 8:
         lengths = np.linalg.norm(stops - starts, axis=1)
         step = lengths.sum() / _STATIONS
         counts = np.ceil(lengths / step).astype(int)
@@ -68,6 +71,17 @@ def _nearest_segments(starts: np.ndarray, stops: np.ndarray, coords: np.ndarray)
     for batch in np.array_split(rows, 1 + len(rows) // _MANY):  # shapely points take much memory
         segment[batch] = exact.nearest(shapely.points(coords[batch]))
     return segment
+
+
+def _measured_to_all(
+    starts: np.ndarray, stops: np.ndarray, coords: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """(n,) the nearest segments, and the rows for which another is as near."""
+    start, stop, point = (x @ [1, 1j] for x in (starts, stops, coords))
+    turned = (point[:, None] - start) * (np.abs(stop - start) / (stop - start))
+    squares = (turned.real - np.clip(turned.real, 0, np.abs(stop - start))) ** 2 + turned.imag**2
+    ties = np.sum(squares <= (1 + 1e-9) * squares.min(axis=1, keepdims=True), axis=1)
+    return squares.argmin(axis=1), np.flatnonzero(ties > 1)
 
 
 def _left_normals(directions: np.ndarray) -> np.ndarray:

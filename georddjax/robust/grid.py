@@ -29,7 +29,8 @@ SHOCKS = np.geomspace(2e-3, 200, 22)  # κ
 
 # Z'Σ⁻¹Z for the columns Z that are left, and log |Σ|. Each grid adds a leading axis to both.
 Grams = tuple[Array, Array]
-Given, Found = TypeVar("Given"), TypeVar("Found")
+Given = TypeVar("Given")
+Found = TypeVar("Found")
 
 
 class Points(NamedTuple):

@@ -93,7 +93,7 @@ def _smallest(rows: Array, count: int) -> tuple[Array, Array]:
 
 
 def _over_bands(side: Array, distance: Array, values: Array) -> Array:
-    """Sums of (cells, k) values, by a Gaussian kernel in the distance. The other side counts half."""
+    """Sums of (cells, k) values by a Gaussian kernel in the distance, the other side's halved."""
     centres = np.arange(-3 * _BAND, _FARTHEST + 3 * _BAND, BUMP_SPACING * _BAND).astype(side.dtype)
     bumps = jnp.exp(-(((jnp.minimum(distance, _FARTHEST)[:, None] - centres[None]) / _BAND) ** 2))
     side = side[:, None]
@@ -108,8 +108,10 @@ def _over_patches(strip: Strip, centres: Array, values: Array) -> Array:
     """
     heads, later = jnp.split(centres, [min(EXACT_CELLS, len(centres))])
     own = jnp.arange(len(heads), dtype=strip.cell.dtype)
-    nearest_head = lax.argmin(squared_distances(later[::TILE], heads), 1, own.dtype)
-    patch = jnp.concatenate([own, jnp.repeat(nearest_head, TILE)])
+    # In float32, heads that are equally near on a lattice tie, whatever the rounding.
+    gaps = squared_distances(later[::TILE], heads).astype(jnp.float32)
+    nearest_head = lax.argmin(gaps, 1, own.dtype)
+    patch = jnp.concatenate([own, jnp.repeat(nearest_head, TILE)[: len(later)]])
     known = (own[None] < strip.filled) & (own[None] != own[:, None])
     squares = squared_distances(heads, heads)
     nearest, _ = _smallest(jnp.where(known, squares, jnp.inf), min(_PATCH, len(heads)))

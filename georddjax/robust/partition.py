@@ -4,10 +4,13 @@ Unlike `geometry.plan_cells`, this runs inside the program, since weights and di
 traced.
 """
 
+from collections.abc import Iterable
+from functools import reduce
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from georddjax._support.numerics import ratio
@@ -76,16 +79,16 @@ def long_axes(coords: Array, counted: Array, group: Array, groups: int) -> tuple
     products = (offsets[:, :, None] * offsets[:, None]).reshape(n, -1)
     scatter = jax.ops.segment_sum(products, group, groups).T.reshape(d, d, -1)
 
-    def squared(_: int, matrix: Array) -> Array:
-        matrix = ratio(matrix, sum(matrix[i, i] for i in range(d))[None, None])
-        return sum(row[:, None] * row[None] for row in matrix)
+    def total(terms: Iterable[Array]) -> Array:
+        return reduce(jnp.add, terms)  # over so short an axis, far quicker than `sum`
 
-    # A high power of the scatter projects onto its leading eigenvector.
-    power = lax.fori_loop(0, _SQUARINGS, squared, scatter)
-    axes = sum(
-        row * (mean + _NUDGE * 0.7**i)[None]
-        for i, (row, mean) in enumerate(zip(power, means.T, strict=True))
-    )
-    axes = ratio(axes, jnp.sqrt(sum(axes**2))[None])
-    along = sum(offset * axis[group] for offset, axis in zip(offsets.T, axes, strict=True))
-    return along, jnp.sqrt(ratio(sum(scatter[i, i] for i in range(d)), totals[:, 0]))
+    def squared(_: int, matrix: Array) -> Array:
+        matrix = ratio(matrix, total(matrix[i, i] for i in range(d))[None, None])
+        return total(row[:, None] * row[None] for row in matrix)
+
+    # A high power of the scatter projects onto its leading eigenvector, here pointing outward.
+    outward = means.T + (_NUDGE * 0.7 ** np.arange(d)).astype(means.dtype)[:, None]
+    axes = total(lax.fori_loop(0, _SQUARINGS, squared, scatter) * outward[:, None])
+    axes = ratio(axes, jnp.sqrt(total(axes**2))[None])
+    variance = ratio(total(scatter[i, i] for i in range(d)), totals[:, 0])
+    return total((offsets * axes.T[group]).T), jnp.sqrt(variance)

@@ -112,7 +112,7 @@ _BROAD = Candidate("swells", 0, 0, swells=1)
 
 @cache
 def _scaled() -> tuple[list[Candidate], np.ndarray, np.ndarray]:
-    """Each candidate at each scale, its factor on the weights, and its sds over all the `curves`."""
+    """Each candidate at each scale, the factor on its weights, and its sds of the `curves`."""
     first, *others = np.eye(len(SCALES))
     broad = np.kron(_BROAD.variances(), first)
     rows = [(one, 1.0, np.kron(one.variances(), first) ** 0.5) for one in CANDIDATES]
@@ -137,7 +137,7 @@ def weights(strength: Array, has_family: Array | np.bool) -> Array:
 
 
 def basis(running: Array) -> Array:
-    """(n, k): sums of the `curves` that span them all. Half as many do, as many are nearly alike."""
+    """(n, k): sums of the `curves` that span them all. Half as many do, since many are alike."""
     return curves(running).reshape(-1, len(running)).T @ _loadings().astype(running.dtype)
 
 

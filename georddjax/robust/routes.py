@@ -50,7 +50,8 @@ def known_route(regions: Sequence[Units], clusters: Clusters | None) -> Route | 
     """The route, unless traced values decide it."""
     if sum(len(units.y) for units in regions) <= EXACT_CELLS:
         return Route.EXACT
-    places, counted = 0, []
+    places = 0
+    counted: list[np.ndarray] = []
     for units in regions:
         if (rows := counted_rows(units)) is None or (coords := known(units.coords)) is None:
             return None
@@ -94,7 +95,7 @@ def _on_its_route(
 
 
 class Model(NamedTuple):
-    """The terms of the model over the cells, the inverse of their covariance, and what they show."""
+    """The model's terms over the cells, the inverse of their covariance, and what they show."""
 
     cells: Cells
     surfaces: Surfaces

@@ -48,7 +48,7 @@ def screened(strip: Strip, blocks: Blocks, cells: Cells, scales: Array) -> tuple
         return (index, jax.nn.logsumexp(logs, axis=2)), (points, evidence)
 
     middle = jnp.tile(sizes // 2, (*shape, 1)), jnp.zeros(shape, dtype)
-    steps = np.array([*passes, (0, 0)]), np.arange(len(passes), -1, -1)
+    steps = jnp.array([*passes, (0, 0)]), jnp.arange(len(passes), -1, -1)
     return jax.tree.map(lambda x: x[-1], lax.scan(look, middle, steps)[1])
 
 

@@ -33,7 +33,7 @@ class Sites(NamedTuple):
         rounding = (10 * jnp.finfo(spread.dtype).eps) ** 2 * (1 + jnp.sum(centres**2, axis=1))
         distinct = 1 - ratio(strip.sums(weights**2), strip.sums(weights) ** 2)
         spread = jnp.where(spread > rounding, spread, 0)
-        return cls(centres, spread, distinct, strip.prior.roughness * scale)
+        return cls(centres, spread, distinct, scale * strip.prior.roughness)
 
 
 def covariance(sites: Sites, lengthscale: Array) -> Array:
@@ -51,7 +51,10 @@ def covariance(sites: Sites, lengthscale: Array) -> Array:
 
 def scatter(strip: Strip, cells: Sites) -> Array:
     """For each ℓ, the surface's usual variance among the units of a cell, at λ = 1."""
-    total, lengthscales = strip.sums(strip.units.weights), LENGTHSCALES.astype(cells.scale.dtype)
+    total, lengthscales = (
+        strip.sums(strip.units.weights),
+        jnp.asarray(LENGTHSCALES, cells.scale.dtype),
+    )
     within = jax.vmap(partial(_variance_within, cells))(lengthscales)
     return strip.prior.roughness**2 * ratio(within @ total, total @ cells.distinct)
 

@@ -1,6 +1,6 @@
 """An order for many cells, in tiles, and the earlier cells on which each tile is conditioned.
 
-The cells are shuffled and cut into levels of growing size, so that every level covers the whole map,
+The cells are shuffled and cut into levels of growing size, so that each covers the whole map,
 the early ones coarsely. Within a level, cells that lie together form a tile.
 """
 
@@ -37,7 +37,7 @@ def positions(centres: Array, is_filled: Array) -> Array:
         return lax.sort((run, along, order), num_keys=2)[2], None
 
     sizes = TILE * 2 ** np.arange((len(slot) // TILE - 1).bit_length(), 0, -1, dtype=np.int32)
-    tiles = lax.scan(halve, order, sizes)[0].reshape(-1, TILE)
+    tiles = lax.scan(halve, order, jnp.asarray(sizes))[0].reshape(-1, TILE)
     # Tiles that followed each other across the map would all lean the same way.
     shuffle = jnp.where(counted[TILE - 1 :: TILE] > 0, _hashes(len(tiles)), _LAST)
     order = tiles[jnp.lexsort([shuffle, level[::TILE]])].ravel()
@@ -64,6 +64,8 @@ def tiles_of(centres: Array, filled: Array) -> Array:
     middles = points.mean(axis=1)
     radii = jnp.sqrt(jnp.sum((points - middles[:, None]) ** 2, axis=2).max(axis=1))
 
+    handicap = (1 + cells.astype(centres.dtype)).reshape(own.shape) ** _EARLY
+
     def nearest_earlier(tile: Array) -> Array:
         apart = jnp.sqrt(squared_distances(middles[tile][None], middles)[0]) - radii
         near = _least(jnp.where(cells[: len(own)] < tile, apart, jnp.inf), _SEARCHED)
@@ -73,8 +75,6 @@ def tiles_of(centres: Array, filled: Array) -> Array:
         gaps = jnp.where(is_earlier, squares * handicap[near].ravel(), jnp.inf)
         return jnp.where(is_earlier, found + 1, 0)[_least(gaps, NEIGHBOURS)]
 
-    handicap = (np.arange(1, 1 + own.size) ** _EARLY).astype(centres.dtype)
-    handicap = jnp.asarray(handicap).reshape(own.shape)
     found = lax.map(lambda x: unless_idle(x * TILE < filled, nearest_earlier, x), cells[: len(own)])
     return jnp.hstack([found - 1, own])
 

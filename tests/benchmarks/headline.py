@@ -9,8 +9,11 @@ import sys
 import tempfile
 from pathlib import Path
 
+import geopandas as gpd
+import maps
 import numpy as np
 import one_estimate
+import shapely
 from cases import run_python
 from harness import Peer, compare, peak_gigabytes, report, timed, verdict
 
@@ -25,6 +28,17 @@ def city(n):
     return sales.assign(signed=signed), districts
 
 
+def long_border(n):
+    """The same columns, within 1 km of a border of 200 km."""
+    case = maps.strip(200, maps.ramp, np.random.default_rng(0), n)
+    columns = {"log_price": case.y + TRUE_EFFECT * (case.signed > 0), "signed": 1e3 * case.signed}
+    sales = gpd.GeoDataFrame(
+        columns, geometry=gpd.points_from_xy(*(1e3 * case.coords + 5e5).T), crs=32618
+    )
+    boxes = shapely.box(4e5, [5e5, 4.99e5], 6e5, [5.01e5, 5e5])
+    return sales, gpd.GeoDataFrame({"district": ["north", "south"]}, geometry=boxes, crs=32618)
+
+
 def checked(estimate):
     assert abs(estimate[0] - TRUE_EFFECT) < 4 * estimate[1], estimate
     return estimate
@@ -36,7 +50,7 @@ def quietly(function, *arguments, **options):
 
 
 def new_process():
-    for n, most in ((1000, 3), (100_000, 2)):
+    for n, most in ((1000, 3), (100_000, 3)):
         print(f"estimate on {n:,} units, as a new process")
         with tempfile.TemporaryDirectory() as folder:
             for layer, name in zip(city(n), ("sales", "districts"), strict=True):
@@ -55,8 +69,8 @@ def new_process():
         report(Peer("with our compile cache", None), None, [*zip(cached, theirs, strict=True)])
 
 
-def second_call(n, most, rounds, gigabytes=None):
-    sales, districts = city(n)
+def second_call(layers, most, rounds, gigabytes=None):
+    (sales, districts), n = layers, len(layers[0])
     peer = Peer(
         "rdrobust", lambda: quietly(one_estimate.rdrobust, sales, sales["signed"]), 1 / most
     )
@@ -173,8 +187,9 @@ BENCHMARKS = {
     "robust-cliff": cliff,
     "estimate-report": whole_report,
     "estimate-new-process": new_process,
-    "estimate": lambda: second_call(1000, 6, 9),
-    "estimate-million": lambda: second_call(1_000_000, 1, 1, gigabytes=2),
+    "estimate": lambda: second_call(city(1000), 4, 9),
+    "estimate-long": lambda: second_call(long_border(20_000), 5, 5),
+    "estimate-million": lambda: second_call(city(1_000_000), 1, 1, gigabytes=2),
     "estimate-clusters": clusters,
     "side-by-side": side_by_side,
 }

@@ -11,6 +11,7 @@ from pathlib import Path
 import jax
 
 sys.path.append(str(Path(__file__).parents[1]))  # for the tests' data loaders
+sys.path.append(str(Path(__file__).parents[2] / "examples"))
 jax.config.update("jax_enable_x64", True)
 
 

@@ -1,8 +1,9 @@
 import dense_robust
 import jax
+import no_jump
 import numpy as np
 import pytest
-from cases import ROOT, assert_close, assert_gradient, case, data_path
+from cases import assert_close, assert_gradient, case, data_path
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import georddjax as gx
@@ -19,16 +20,31 @@ def robust(sides=SIDES, **options):
     return gx.robust_late(*sides, distances(sides), **options)
 
 
-@pytest.fixture
-def no_jump(monkeypatch):
-    monkeypatch.syspath_prepend(ROOT / "examples")
-    import no_jump
-
-    return no_jump
-
-
 def test_it_equals_the_dense_mixture_of_student_laws():
     assert_close(robust(), dense_robust.robust_late(SIDES, distances(SIDES)), 1e-3, 1e-4)
+
+
+def test_on_a_long_border_too():
+    sides = [units.replace(coords=units.coords * [30, 1]) for units in SIDES]
+    assert_close(robust(sides), dense_robust.robust_late(sides, distances(sides)), 1e-3, 1e-4)
+
+
+@pytest.mark.parametrize("weight", [1e-6, 1e-8, 1e-200])
+def test_a_negligible_weight_is_as_0(weight):
+    found = [
+        robust([SIDES[0].replace(weights=np.r_[w, SIDES[0].weights[1:]]), SIDES[1]])
+        for w in (weight, 0)
+    ]
+    assert_close(*found)
+
+
+@pytest.mark.parametrize("weight", [1e-4, 1e8])
+def test_one_odd_weight_does_not_rescale_the_others(weight):
+    far = np.arange(24) == np.argmax(FAR[0])
+    odd = SIDES[0].replace(weights=np.where(far, weight, SIDES[0].weights))
+    found, usual = robust([odd, SIDES[1]]), robust()
+    assert abs(found.mean - usual.mean) < 0.4 * usual.sd
+    assert found.sd == pytest.approx(float(usual.sd), rel=0.25)
 
 
 def test_weight_0_removes_a_unit_whatever_it_holds():
@@ -73,7 +89,7 @@ def test_gradients_on_a_lattice_with_a_repeated_place():
     assert_gradient(lambda x: upper(*x), (sides[0].y, sides[0].weights, grid[:, 1]), 1e-4, 1e-5)
 
 
-def test_cells_lose_little_and_a_ramp_is_no_jump(no_jump):
+def test_cells_lose_little_and_a_ramp_is_no_jump():
     """With 20,000 units, the bias of a flat extrapolation would be many sds."""
     c = no_jump.COVERAGE["ramp, 20,000 units"](np.random.default_rng(0))
     found = gx.robust_late(*no_jump.sides(c, c.y + 0.3 * (c.signed > 0)))
@@ -82,14 +98,14 @@ def test_cells_lose_little_and_a_ramp_is_no_jump(no_jump):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("surface", ["ramp", "steep ramp"])
-def test_size_on_smooth_surfaces(no_jump, surface):
+def test_size_on_smooth_surfaces(surface):
     rng, draw = np.random.default_rng(11), (no_jump.SMOOTH | no_jump.HARD)[surface]
     cases = (draw(rng) for _ in range(100))
     assert sum(gx.robust_late(*no_jump.sides(c, c.y)).p_value < 0.05 for c in cases) <= 11
 
 
 @pytest.mark.parametrize("design", ["Ludwig-Miller", "fading"])
-def test_an_effect_that_changes_with_the_distance(no_jump, design):
+def test_an_effect_that_changes_with_the_distance(design):
     """If the sides had to share one climb, these would miss by several sds."""
     c = no_jump.BY_DISTANCE[design](np.random.default_rng(0), n=20_000)
     found = gx.robust_late(*no_jump.sides(c, c.y))
@@ -98,7 +114,7 @@ def test_an_effect_that_changes_with_the_distance(no_jump, design):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("design", ["Lee", "Ludwig-Miller", "fading", "growing", "weak sine"])
-def test_coverage_on_the_standard_designs(no_jump, design):
+def test_coverage_on_the_standard_designs(design):
     rng = np.random.default_rng(11)
     cases = [no_jump.BY_DISTANCE[design](rng) for _ in range(100)]
     found = [gx.robust_late(*no_jump.sides(c, c.y)) for c in cases]
@@ -114,7 +130,7 @@ def test_the_number_of_blas_threads_is_put_back():
 
 
 @pytest.mark.slow
-def test_size_and_power_on_fake_borders(no_jump):
+def test_size_and_power_on_fake_borders():
     rng, sets = np.random.default_rng(11), no_jump.real_sets(data_path(""))
     cases = [no_jump.fake_border(table, rng) for table in sets.values() for _ in range(40)]
     found = np.array([jax.tree.leaves(gx.robust_late(*no_jump.sides(c, c.y))) for c in cases])
@@ -154,7 +170,7 @@ def test_covariates_that_determine_the_side():
         robust([units.replace(covariates=x) for units, x in zip(SIDES, groups, strict=True)])
 
 
-def test_a_few_far_units_do_not_turn_a_ramp_into_a_jump(no_jump):
+def test_a_few_far_units_do_not_turn_a_ramp_into_a_jump():
     rng, rejected = np.random.default_rng(0), 0
     for _ in range(8):
         c = no_jump.on_a_square(no_jump.ramp, rng, n=120)

@@ -1,8 +1,6 @@
 """Every border between regions, and `estimate`'s steps at each."""
 
-import os
 from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -10,11 +8,10 @@ import pandas as pd
 import shapely
 from shapely import Geometry
 
-from georddjax._support.blas import on_one_thread
-from georddjax._support.devices import own_settings
 from georddjax._support.inputs import MIN_UNITS
 from georddjax._support.messages import counted, message_of, option
 from georddjax._support.progress import progress_bar
+from georddjax._support.threads import side_by_side
 from georddjax.design.design import Design
 from georddjax.design.gaps import across_gaps
 from georddjax.design.layers import Overlay
@@ -28,7 +25,6 @@ from georddjax.geometry.borders import default_tolerance, find_border
 from georddjax.geometry.offsets import nearest
 
 Pair = tuple[int, int]
-_MOST_THREADS = 4
 
 
 @dataclass(frozen=True)
@@ -114,22 +110,13 @@ def mapped(
 
     def attempt(border: Border) -> Border:
         try:
-            with own_settings():  # JAX's settings belong to a thread
-                return border if border.reason else step(border)
+            return border if border.reason else step(border)
         except ValueError as reason:
             return replace(border, reason=message_of(reason))
         finally:
             bar.update()
 
-    def run() -> list[Border]:
-        # The first border that is still in compiles what the others then share.
-        first = 1 + next((i for i, border in enumerate(borders) if not border.reason), 0)
-        done = [*map(attempt, borders[:first])]
-        pool = ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS))
-        try:
-            return [*done, *pool.map(attempt, borders[first:])]
-        finally:
-            pool.shutdown(cancel_futures=True)
-
+    # The first border that is still in compiles what the others then share.
+    first = 1 + next((i for i, border in enumerate(borders) if not border.reason), 0)
     with progress_bar(label, len(borders), progress) as bar:
-        return on_one_thread(run)
+        return side_by_side(attempt, borders[:first]) + side_by_side(attempt, borders[first:])
