@@ -22,6 +22,7 @@ from georddjax.local.running import Running
 
 jax.config.update("jax_enable_x64", True)
 C = case(sizes=(200, 200))
+LARGE = case(sizes=(300, 300)).sides
 KEY = jax.random.key(0)
 SPLITS = gx.geometry.placebo_splits(C.treated.coords, [0, 5, 90], 6)
 WEIGHTS, PAIRS = np.ones(6), np.column_stack(np.triu_indices(4, 1))
@@ -50,6 +51,13 @@ def robust(model, function=gx.robust_late, **options):
     )
 
 
+def by_neighbours(model):
+    """Too many places and clusters for the exact route. Traced weights leave the route open."""
+    sides = [u.replace(clusters=np.arange(300) + 150 * i) for i, u in enumerate(LARGE)]
+    treated = sides[0].replace(weights=sides[0].weights ** model.sigma_noise)
+    return gx.robust_late(treated, sides[1], [np.abs(units.coords[:, 1]) for units in sides])
+
+
 def clustered(model):
     members = np.eye(8)[np.arange(200) % 8]
     sides = [units.replace(clusters=members) for units in C.sides]
@@ -68,6 +76,7 @@ FUNCTIONS = {
     "residualize": lambda m: [units.y for units in gx.residualize(m, C.sides)],
     "late": lambda m: gx.late(gx.cliff(m, *C[1:])),
     "robust_late": robust,
+    "robust_neighbours": by_neighbours,
     "fuzzy": lambda m: robust(m, uptake=[1 + 0.01 * Y, 0.1 * C.control.y]),
     "clustered": clustered,
     "robust_cliff": lambda m: robust(m, gx.robust_cliff, sentinels=C.sentinels),

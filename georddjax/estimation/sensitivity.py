@@ -90,7 +90,7 @@ def sensitivity(
         elasticities = _elasticities(at, level)
         bar.update()
         index = pd.MultiIndex.from_product([_SCALES, _FACTORS], names=["hyperparameter", "factor"])
-        rows = side_by_side(lambda x: jump if x[1] == 1 else _under(at, *x, level), index)
+        rows = side_by_side(lambda x: jump if x[1] == 1 else _under(at, x[0], x[1], level), index)
         profile = jumps_table(rows, index).reset_index()
         bar.update()
         windows = _windows(at, level)
@@ -125,7 +125,7 @@ def _elasticities(at: AtBorder, level: float) -> pd.DataFrame:
         return np.array([np.log(max(abs(row["mean"]), 1e-300)), np.log(row["sd"]), p_value])
 
     factors = product(_SCALES, np.exp([_STEP, -_STEP]).tolist())
-    steps = side_by_side(lambda x: logs(_under(at, *x, level)), factors)
+    steps = side_by_side(lambda x: logs(_under(at, x[0], x[1], level)), factors)
     slopes = (np.array(steps[::2]) - steps[1::2]) / (2 * _STEP)
     table = pd.DataFrame(
         slopes, pd.Index(_SCALES, name="hyperparameter"), ["mean", "sd", "p_value"]

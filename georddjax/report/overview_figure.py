@@ -53,7 +53,7 @@ def _draw_profile(ax: Axes, profile: Profile, name: Hashable, method: str, unit:
         ax.plot(curve["distance"], curve["height"], color=colour)
     ax.axvline(0, color=GREY, linestyle="--", linewidth=0.8)
     jump = rounded(profile.jump["mean"], profile.jump["sd"])
-    ends = profile.base, profile.base + profile.jump["mean"]
+    ends = profile.base + profile.jump["mean"], profile.base
     ax.plot([0, 0], ends, color="black", linewidth=3, label=f"Jump: {jump}")
     ax.set(title=f"The jump ({method})", ylabel=plain(name))
     reach = profile.bins["distance"].abs().max()

@@ -131,3 +131,23 @@ def test_made_up_starts_among_real_states():
     figures = staggered_study.study(200, 3)
     assert figures["rejected"] <= 0.08
     assert figures["covered"] >= 0.91
+
+
+def test_rare_events_do_not_pull_the_pooled_effect_toward_0():
+    """Weighed by their own sds, these borders give about half of the true 0.07."""
+    shapes = {
+        f"{x},{y}": shapely.box(x, y, x + 100, y + 100)
+        for x in (0, 100, 200, 300)
+        for y in (0, 100, 200)
+    }
+    layer, rng, found = regions(**shapes), np.random.default_rng(0), []
+    layer["policy"], region = (np.arange(12) // 3 + np.arange(12) % 3) % 2, np.arange(720) % 12
+    for _ in range(5):
+        a, b = 100 * (rng.uniform(0.01, 0.99, (2, 720)) + np.divmod(region, 3))
+        y = rng.random(720) < 0.01 + 0.07 * layer["policy"].to_numpy()[region]
+        table = located(pd.DataFrame({"a": a, "b": b, "y": 1.0 * y}))
+        one = gx.estimate_borders(table, layer, "name", "y", treatment="policy")
+        jumps = one.effects["mean"] * one.effects["treatment_difference"]
+        found.append([one.pooled["mean"], jumps.mean()])
+    pooled, plain = np.mean(found, axis=0)
+    assert pooled == pytest.approx(plain, rel=0.15)

@@ -2,6 +2,7 @@
 
 import json
 
+import maps
 import numpy as np
 import pytest
 from cases import assert_close, seeds
@@ -85,3 +86,15 @@ def test_the_format_of_the_file(ending, tmp_path_factory, capsys, seed):
     assert main(words.split()) == 0
     found = json.loads(capsys.readouterr().out)["robust"]
     assert_close([*found.values()][:4], list(five(table, weights="size", **PANEL)[:4]), 1e-5)
+
+
+def test_the_stretches_that_count_do_not_turn_with_the_map():
+    """Many small zones, each too short to be judged by the few of its units that are sampled."""
+    case = maps.zones(1000, maps.ramp, np.random.default_rng(0))
+    centres = pd.DataFrame(case.coords).groupby(np.arange(20_000) % 1000).mean().to_numpy()
+    rings = shapely.multilinestrings(
+        shapely.get_exterior_ring(shapely.buffer(shapely.points(centres), 1, 2))
+    )
+    assert facing(rings, case.coords, case.signed > 0) is rings
+    turn = np.array([[0.6, 0.8], [-0.8, 0.6]])
+    assert_close(some_places(case.coords[::-1] @ turn, 50), some_places(case.coords, 50) @ turn)

@@ -178,3 +178,18 @@ def test_a_few_far_units_do_not_turn_a_ramp_into_a_jump():
         y = np.tanh(2.5 * c.coords[:, 1]) + rng.normal(0, 0.2, 120)
         rejected += gx.robust_late(*no_jump.sides(c, y)).p_value < 0.05
     assert rejected <= 2
+
+
+@pytest.mark.extended
+def test_many_irrelevant_effects_change_little_where_units_share_cells():
+    """Differences within cells tell of the effects, and must not speak for a rougher surface."""
+    rng = np.random.default_rng(0)
+    d = rng.uniform(0, 1, (2, 12_000))
+    y, effects = (
+        d * [[0.5], [-0.5]] + rng.normal(0, 0.2, d.shape),
+        np.eye(60)[rng.integers(0, 60, d.shape)],
+    )
+    plain = [gx.Units(sign * d[i][:, None], y[i]) for i, sign in enumerate((1, -1))]
+    adjusted = [units.replace(covariates=x) for units, x in zip(plain, effects, strict=True)]
+    found, expected = (gx.robust_late(*sides, [*d]) for sides in (adjusted, plain))
+    assert_close([found.mean, found.sd], [expected.mean, expected.sd], 0, 0.25 * float(expected.sd))
