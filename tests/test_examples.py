@@ -126,6 +126,12 @@ def test_size_study(run):
     assert 0.5 < after("US counties +robust")[-1] < 1.3
 
 
+def test_projections(run):
+    after = run("projections.py", data_path(""), "--angles", 2)
+    assert after("estimates span")[0] < 0.2
+    assert after("placebo's sd is")[1] < 1.25
+
+
 def test_swiss_religion(run):
     after = run("swiss_religion.py", data_path("swiss"))
     assert after("share_protestant jumps by")[0] == pytest.approx(0.71, abs=0.02)

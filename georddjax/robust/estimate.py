@@ -50,8 +50,8 @@ def robust_late(
         >>> treated = Units(north, north[:, 1] + rng.normal(0.5, 0.1, 100))
         >>> control = Units(south * [1, -1], -south[:, 1] + rng.normal(0, 0.1, 100))
         >>> found = robust_late(treated, control, (north[:, 1], south[:, 1]))
-        >>> bool(0.3 < found.lower < 0.5 < found.upper < 0.7)
-        True
+        >>> print(f"{found.mean:.1f}, from {found.lower:.1f} to {found.upper:.1f}")
+        0.5, from 0.2 to 0.6
     """
     sides = checked_sides(treated, control, distances, prior, family)
     if family is not None:

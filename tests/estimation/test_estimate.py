@@ -150,12 +150,3 @@ def test_digits_follow_the_error(value, error, shown):
 def test_long_distances():
     told = [length(*x) for x in ((350, "m"), (7160, "m"), (23_846, "ft"))]
     assert told == ["350 m", "7.16 km", "4.52 miles"]
-
-
-def test_the_binned_plots_curves_stop_where_the_data_do():
-    table = town()
-    table = table[(table["b"] < 0) | (table["b"] > 150)]
-    ax = next(ax for ax in estimate(table).plot().axes if ax.get_title().startswith("The jump ("))
-    curves = [line.get_xdata() for line in ax.lines if len(line.get_xdata()) == 60]
-    assert 150 < curves[0].min() < curves[0].max() < table["b"].max()
-    assert table["b"].min() < curves[1].min() < curves[1].max() == 0

@@ -4,13 +4,17 @@ import json
 
 import maps
 import numpy as np
+import pandas as pd
 import pytest
+import shapely
 from cases import assert_close, seeds
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from towns import PANEL, estimate, regions, town, years
 
 from georddjax.cli.main import main
+from georddjax.geometry.places import some_places
+from georddjax.geometry.stretches import facing
 
 scales = st.sampled_from([1e-9, 1e-3, 7.0, 1e6, 1e12])
 few = settings(max_examples=5, phases=[Phase.generate])

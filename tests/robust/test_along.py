@@ -134,3 +134,12 @@ def test_mixed_precision_moves_no_z_and_falls_back_where_it_would():
         exact, mixed = (gx.placebo(model, units, splits, **x) for x in ({}, {"precision": "mixed"}))
         assert_close(mixed.p_value, exact.p_value, 0, 1e-3)
         assert_close(mixed.mean, exact.mean, 0, 2e-3 * float(exact.sd.min()))
+
+
+def test_the_binned_plots_curves_stop_where_the_data_do():
+    table = town()
+    table = table[(table["b"] < 0) | (table["b"] > 150)]
+    ax = next(ax for ax in estimate(table).plot().axes if ax.get_title().startswith("The jump ("))
+    curves = [line.get_xdata() for line in ax.lines if len(line.get_xdata()) == 60]
+    assert 150 < curves[0].min() < curves[0].max() < table["b"].max()
+    assert table["b"].min() < curves[1].min() < curves[1].max() == 0
