@@ -5,10 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from georddjax._support.inputs import MIN_UNITS
+from georddjax._support.messages import counted
 from georddjax.design.variables import Variables
 from georddjax.estimation.jumps import robust_jump, robust_with_ratio
 from georddjax.estimation.sample import SIDES, AtBorder
 from georddjax.families import FAMILIES
+from georddjax.robust.routes import counts
+from georddjax.robust.strip import NEGLIGIBLE
 
 
 @dataclass(frozen=True)
@@ -23,6 +27,7 @@ class Headline:
 
 def headline(at: AtBorder, given: Variables, level: float, notes: list[str]) -> Headline:
     """Raises a ValueError if the units cannot carry a robust estimate."""
+    notes += _negligible(at)
     if given.family is None:
         jump, ratio = robust_jump(at, level), None
     else:
@@ -33,6 +38,16 @@ def headline(at: AtBorder, given: Variables, level: float, notes: list[str]) -> 
         return Headline(jump, jump, None, ratio)
     first_stage = robust_jump(at.of(given.uptake), level).rename("first_stage")
     return Headline(robust_jump(at, level, uptake=given.uptake), jump, first_stage, ratio)
+
+
+def _negligible(at: AtBorder) -> list[str]:
+    sides = (at.units.weights[rows] for rows in (at.is_treated, ~at.is_treated))
+    if not (count := sum(np.sum((x > 0) & ~counts(x)) for x in sides)):
+        return []
+    return [
+        f"The robust estimate gives the weight 0 to {counted(int(count), 'row')}, whose weight is "
+        f"under {NEGLIGIBLE:g} of the {MIN_UNITS}th largest on that side."
+    ]
 
 
 def _has_ratio(at: AtBorder, levels: np.ndarray, family: str, notes: list[str]) -> bool:

@@ -17,6 +17,7 @@ ROBUST = "the robust estimate"
 _CLOSEST = 50_000  # units; those further from the border weigh nothing
 _NEIGHBOURS = 9
 _FAR_OUT = 6  # robust standard deviations
+_HEAVY = 100  # times the median weight, at which an ordinary value can seem far out
 
 
 def odd_values(
@@ -46,9 +47,13 @@ def outlier_notes(sample: BorderSample, found: Headline | None, level: float) ->
     if not rows.any():
         return []
     found = found or headline(sample.at_border, sample.variables, level, [])
-    return steering_note(
+    notes = steering_note(
         values, {ROBUST: found.effect}, lambda: robust_without(sample, rows, level)
     )
+    weights = sample.variables.weights
+    if np.median(weights[rows]) > _HEAVY * np.median(weights):
+        return [f"{x} Or check their weights, which far exceed the others'." for x in notes]
+    return notes
 
 
 def robust_without(sample: BorderSample, rows: np.ndarray, level: float) -> Estimates:

@@ -39,10 +39,13 @@ Found = TypeVar("Found")
 
 
 def counted_rows(units: Units) -> np.ndarray | None:
-    """The rows whose weight is not 0 or negligible, if that is known."""
+    """The rows that count, if that is known."""
     weights = np.ones(len(units.y)) if units.weights is None else known(units.weights)
-    if weights is None:
-        return None
+    return None if weights is None else counts(weights)
+
+
+def counts(weights: np.ndarray) -> np.ndarray:
+    """Which of one side's weights are neither 0 nor negligible."""
     return (weights > 0) & (weights >= NEGLIGIBLE * np.sort(weights)[-MIN_UNITS:][0])
 
 

@@ -25,6 +25,8 @@ def screened(strip: Strip, blocks: Blocks, cells: Cells, scales: Array) -> tuple
     """The likeliest points for the first outcome, and the evidence of all the tiles at them."""
     dtype, shape = scales.dtype, (len(LENGTHSCALES), _WINDOW)
     sizes, sample = np.array([len(STRENGTHS), len(SHOCKS)]), _sample(blocks.weights)
+    if cells.members.shape[1]:  # a tile that stood for several would buy their shocks at a discount
+        sample = jnp.minimum(sample, 1)
     wanted = jnp.maximum(_WORK // strip.filled, _FEWEST)
     passes = _PASSES if blocks.kin is None else _PASSES_WITH_SHOCKS
 
@@ -43,7 +45,9 @@ def screened(strip: Strip, blocks: Blocks, cells: Cells, scales: Array) -> tuple
         shock = jnp.asarray(SHOCKS * (blocks.kin is not None), dtype)[index[..., 1]]
         points = Points.at(strength, shock, blocks.inside, used)
         tiles = blocks.replace(weights=jnp.where(left == 0, blocks.weights, sample))
-        evidence = evidence_under(Conditionals(points, tiles), strip, cells, scales)
+        freedom = cells.freedom * tiles.weights.sum() / blocks.weights.sum()
+        sampled = cells.replace(freedom=freedom) if cells.members.shape[1] else cells
+        evidence = evidence_under(Conditionals(points, tiles), strip, sampled, scales)
         logs = log_posterior(lax.stop_gradient(evidence)).reshape(*shape, -1)
         return (index, jax.nn.logsumexp(logs, axis=2)), (points, evidence)
 

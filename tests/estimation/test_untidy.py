@@ -213,3 +213,12 @@ def test_blank_coordinates_are_missing_values():
     same(found, estimate(town().drop([4, 9])))
     assert "2 " in said(found)
     assert isinstance(found.design.points, gpd.GeoDataFrame)
+
+
+def test_negligible_weights_are_noted():
+    table = town()
+    found = estimate(table.assign(size=table["size"].where(table["id"] > 1, 1e-9)), weights="size")
+    assert [note for note in found.notes if "gives the weight 0 to 2 rows" in note]
+    assert_close(
+        found.robust.to_numpy(), estimate(table[2:], weights="size").robust.to_numpy(), 1e-6
+    )

@@ -59,6 +59,16 @@ def test_neighbours_give_nearly_the_exact_posterior(exactly, clusters):
 
 
 @pytest.mark.extended
+def test_the_screen_tells_the_surface_from_the_shocks_of_tight_villages(exactly):
+    ids = np.arange(N) % 180
+    coords = CASE.coords[ids] * (1 + np.random.default_rng(1).normal(0, 1e-3, (N, 2)))
+    y = 2 * np.sin(coords[:, 0]) + np.random.default_rng(2).normal(0, 0.3, N)
+    sides = checked_sides(*arguments(CASE._replace(coords=coords, y=y, signed=coords[:, 1]), ids))
+    found, exact = late_of(sides, 0.95, None), exactly(late_of, sides, 0.95, None)
+    assert_close([found.mean, found.sd], [exact.mean, exact.sd], 0, 0.2 * float(exact.sd))
+
+
+@pytest.mark.extended
 def test_and_nearly_the_exact_influence_and_effect_of_uptake(exactly):
     sides = checked_sides(*arguments())
     found, exact = robust_influence(sides), exactly(robust_influence, sides)
