@@ -9,6 +9,7 @@ lead to `robust`. Those named "papers" run `analyze`.
 import argparse
 import sys
 import warnings
+from contextlib import suppress
 from functools import cache, partial
 from importlib.util import find_spec
 
@@ -200,12 +201,12 @@ def on_map(name, option, rng):
     if find_spec("rdrobust"):
         import rdrobust
 
-        with warnings.catch_warnings(action="ignore"):
-            peer = rdrobust.rdrobust(
-                1.0 * change, case.signed, cluster=columns.get("cluster"), masspoints="off"
-            )
-        lower, upper = peer.ci.iloc[2]
-        row |= {"rdrobust covered": lower < truth < upper, "rdrobust length": upper - lower}
+        # It raises a bare Exception where it finds no bandwidth, and then has no figure for the run.
+        with warnings.catch_warnings(action="ignore"), suppress(Exception):
+            given = {"cluster": columns.get("cluster"), "masspoints": "off"}
+            lower, upper = rdrobust.rdrobust(1.0 * change, case.signed, **given).ci.iloc[2]
+            row |= {"rdrobust covered": lower < truth < upper, "rdrobust length": upper - lower}
+        row["rdrobust ran"] = "rdrobust length" in row
     return row
 
 
@@ -245,7 +246,8 @@ def study(name, runs, seed):
     """The mean of each figure over the runs."""
     rng = np.random.default_rng([seed, list(CASES).index(name)])
     rows = [CASES[name](rng) for _ in range(runs)]
-    return {key: np.mean([row[key] for row in rows if key in row]) for key in rows[0]}
+    keys = dict.fromkeys(key for row in rows for key in row)
+    return {key: np.mean([row[key] for row in rows if key in row]) for key in keys}
 
 
 if __name__ == "__main__":

@@ -18,6 +18,7 @@ from georddjax.robust.strip import Sides
 
 FIVE = ["mean", "sd", "lower", "upper", "p_value"]
 _SIZES = (128, 512, 2048, 8192)  # few, since the cost hardly depends on them
+_ALIKE = 0.8  # sides this near in size get one, and then share a program with the shifted borders
 
 
 def by_side(at: AtBorder, values: np.ndarray | Units) -> list:
@@ -25,6 +26,8 @@ def by_side(at: AtBorder, values: np.ndarray | Units) -> list:
     masks = (at.is_treated, ~at.is_treated)
     counts = [int(max(at.room.rows, rows.sum())) for rows in masks]
     common = next((size for size in _SIZES if size >= max(counts)), None)
+    if common is None and min(counts) > _ALIKE * max(counts):
+        common = padded_size(max(counts))
     return [
         padded(subset(values, rows), common or padded_size(count))
         for rows, count in zip(masks, counts, strict=True)

@@ -8,7 +8,6 @@ import pandas as pd
 from georddjax._support.inputs import check_count, is_finite, to_host
 from georddjax._support.messages import option
 from georddjax._support.progress import progress_bar
-from georddjax._support.threads import side_by_side
 from georddjax.estimation.jumps import by_side
 from georddjax.estimation.sample import SIDES, BorderSample, Room
 from georddjax.geometry.splits import MAX_ANGLES, check_halves, halve, placebo_angles
@@ -33,21 +32,16 @@ def placebos(sample: BorderSample, n_angles: int, level: float) -> Placebos:
     check_count(n_angles, option("n_angles"), most=MAX_ANGLES)
     if not sample.design._is_located:
         raise ValueError("This needs the units' locations, and the design has only distances.")
-    at = sample.at_border._replace(room=Room(sample.counts.max()))
-
-    def within(side: str, units: Units) -> tuple[pd.DataFrame | None, str]:
-        try:
-            table = _sweep(units, at.family, n_angles, level)
-        except ValueError as reason:
-            return None, f"No placebos on the {side} side. {reason}"
-        finally:
-            bar.update()
-        table.insert(0, "side", side)
-        return table, f"Within {side}: {_verdict(table, 1 - level)}"
-
+    at, tables, verdicts = sample.at_border._replace(room=Room(sample.counts.max())), [], []
     with progress_bar("Placebos", len(SIDES), None) as bar:
-        found = side_by_side(lambda x: within(*x), zip(SIDES, by_side(at, at.units), strict=True))
-    tables, verdicts = [x for x, _ in found if x is not None], [verdict for _, verdict in found]
+        for side, units in zip(SIDES, by_side(at, at.units), strict=True):
+            try:
+                tables.append(_sweep(units, at.family, n_angles, level))
+                tables[-1].insert(0, "side", side)
+                verdicts.append(f"Within {side}: {_verdict(tables[-1], 1 - level)}")
+            except ValueError as reason:
+                verdicts.append(f"No placebos on the {side} side. {reason}")
+            bar.update()
     if not tables:
         raise ValueError(" ".join(verdicts))
     return Placebos(pd.concat(tables, ignore_index=True), verdicts)

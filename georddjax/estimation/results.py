@@ -11,7 +11,6 @@ import geopandas as gpd
 import pandas as pd
 
 from georddjax._support.devices import own_settings
-from georddjax._support.threads import side_by_side
 from georddjax.design.design import Design
 from georddjax.estimation import along, checks
 from georddjax.estimation.density import density_jump
@@ -119,7 +118,7 @@ class Estimate(Summarised):
     @own_settings()
     def homogeneity_test(self) -> pd.Series:
         """The `p_value` for the test that the jump is the same all along the border."""
-        return self._homogeneity().copy()
+        return along.homogeneity(self._sample)
 
     @own_settings()
     def placebo(self, n_angles: int = 90) -> pd.DataFrame:
@@ -144,10 +143,6 @@ class Estimate(Summarised):
     @cached_property
     def _cliff(self) -> Callable[[int], RobustCliff]:
         return cache(partial(along.find_cliff, self._sample, level=self._level))
-
-    @cached_property
-    def _homogeneity(self) -> Callable[[], pd.Series]:
-        return cache(partial(along.homogeneity, self._sample))
 
     @cached_property
     def _placebos(self) -> Callable[[int], Placebos]:
@@ -242,8 +237,6 @@ class Estimate(Summarised):
 
         If anything fails, the folder's earlier files stay as they were.
         """
-        # These keep their results, and each compiles a program of its own, so they run together.
-        side_by_side(_attempt, [self.cliff, self.homogeneity_test])
         report = self._report(self._sections(), self.to_dict(), self.plot(), density_test)
         remarks = self._remarks
         with report.if_possible("averages", remarks) as lines:
@@ -279,8 +272,3 @@ class Estimate(Summarised):
             report.results["density_test"] = page.record(self._density)
             report.add_rows(density_test=self._density)
         return report
-
-
-def _attempt(step: Callable[[], object]) -> None:
-    with suppress(ValueError):  # the report gives the reason, when it meets the error again
-        step()

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields
-from itertools import product
 from typing import TYPE_CHECKING
 
 import geopandas as gpd
@@ -33,7 +32,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _SCALES = [field.name for field in fields(RobustPrior)]
-_FACTORS, _STEP = (0.25, 0.5, 1.0, 2.0, 4.0), 1e-4
+_FACTORS, _STEP = (0.25, 0.5, 1.0, 2.0, 4.0), 1e-6
 _SHARES = (0.1, 0.2, 0.35, 0.5, 0.75, 1.0)  # of the units, that the windows hold
 _FEWEST = 10  # units on a side of a window
 
@@ -87,7 +86,7 @@ def sensitivity(
     """Each estimate reuses the headline's program, which is quicker than compiling a gradient."""
     at = sample.at_border
     with progress_bar("Sensitivity", 4, None) as bar:
-        elasticities = _elasticities(at, level)
+        elasticities = _elasticities(at, jump, level)
         bar.update()
         index = pd.MultiIndex.from_product([_SCALES, _FACTORS], names=["hyperparameter", "factor"])
         rows = side_by_side(lambda x: jump if x[1] == 1 else _under(at, x[0], x[1], level), index)
@@ -118,15 +117,14 @@ def _under(at: AtBorder, scale: str, factor: float, level: float) -> pd.Series:
     return robust_jump(at, level, prior=RobustPrior(**{scale: factor}))
 
 
-def _elasticities(at: AtBorder, level: float) -> pd.DataFrame:
+def _elasticities(at: AtBorder, jump: pd.Series, level: float) -> pd.DataFrame:
     def logs(row: pd.Series) -> np.ndarray:
         far_tail = np.log(2) + log_ndtr(-abs(row["mean"]) / row["sd"])  # where p itself underflows
         p_value = np.log(row["p_value"]) if row["p_value"] > 1e-280 else far_tail
         return np.array([np.log(max(abs(row["mean"]), 1e-300)), np.log(row["sd"]), p_value])
 
-    factors = product(_SCALES, np.exp([_STEP, -_STEP]).tolist())
-    steps = side_by_side(lambda x: logs(_under(at, x[0], x[1], level)), factors)
-    slopes = (np.array(steps[::2]) - steps[1::2]) / (2 * _STEP)
+    steps = side_by_side(lambda name: logs(_under(at, name, float(np.exp(_STEP)), level)), _SCALES)
+    slopes = (np.array(steps) - logs(jump)) / _STEP
     table = pd.DataFrame(
         slopes, pd.Index(_SCALES, name="hyperparameter"), ["mean", "sd", "p_value"]
     )

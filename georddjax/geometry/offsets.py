@@ -12,7 +12,7 @@ from georddjax._support.inputs import checked
 from georddjax.geometry.lines import pieces
 
 _MANY, _STATIONS = 50_000, 2000
-_FEW_PAIRS = 2**20  # of a point and a segment, which are then all measured
+_ENDS = 8  # of segments, the nearest to a point
 
 
 class Nearest(NamedTuple):
@@ -54,9 +54,7 @@ def _nearest_segments(starts: np.ndarray, stops: np.ndarray, coords: np.ndarray)
     That is several times faster, and makes a distance too long by under 1 part in 3,000.
     """
     segment, rows = np.zeros(len(coords), int), np.arange(len(coords))
-    if len(coords) * len(starts) <= _FEW_PAIRS:
-        segment, rows = _measured_to_all(starts, stops, coords)
-    elif len(coords) > _MANY and len(starts) > 8:
+    if len(coords) > _MANY and len(starts) > 8:
         lengths = np.linalg.norm(stops - starts, axis=1)
         step = lengths.sum() / _STATIONS
         counts = np.ceil(lengths / step).astype(int)
@@ -69,19 +67,27 @@ def _nearest_segments(starts: np.ndarray, stops: np.ndarray, coords: np.ndarray)
         segment, rows = owner[station], rows[gaps < 20 * step]
     exact = shapely.STRtree(shapely.linestrings(np.stack([starts, stops], axis=1)))
     for batch in np.array_split(rows, 1 + len(rows) // _MANY):  # shapely points take much memory
-        segment[batch] = exact.nearest(shapely.points(coords[batch]))
+        segment[batch], is_sure = _by_their_ends(starts, stops, coords[batch])
+        segment[batch[~is_sure]] = exact.nearest(shapely.points(coords[batch[~is_sure]]))
     return segment
 
 
-def _measured_to_all(
+def _by_their_ends(
     starts: np.ndarray, stops: np.ndarray, coords: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """(n,) the nearest segments, and the rows for which another is as near."""
-    start, stop, point = (x @ [1, 1j] for x in (starts, stops, coords))
-    turned = (point[:, None] - start) * (np.abs(stop - start) / (stop - start))
-    squares = (turned.real - np.clip(turned.real, 0, np.abs(stop - start))) ** 2 + turned.imag**2
-    ties = np.sum(squares <= (1 + 1e-9) * squares.min(axis=1, keepdims=True), axis=1)
-    return squares.argmin(axis=1), np.flatnonzero(ties > 1)
+    """(n,) the nearest of the segments whose ends are nearest, and whether it is surely the one."""
+    tree = KDTree(np.vstack([starts, stops]), 32, compact_nodes=False, balanced_tree=False)
+    gaps, ends = tree.query(coords, _ENDS)  # infinite beyond the last end
+    near, (start, step) = ends % len(starts), (x @ [1, 1j] for x in (starts, stops - starts))
+    offset = (coords @ [1, 1j])[:, None] - start[near]
+    missed = offset - np.clip((offset / step[near]).real, 0, 1) * step[near]
+    distance, best = np.abs(missed), np.abs(missed).argmin(axis=1)[:, None]
+    segment, least, own = (np.take_along_axis(x, best, 1) for x in (near, distance, missed))
+    elsewhere = (np.abs(near - segment) > 1) | (np.abs(missed - own) > 1e-9 * least)
+    is_tied = np.any(elsewhere & (distance <= (1 + 1e-9) * least), axis=1)
+    # Any other segment has both ends beyond the last of these, and so cannot come much nearer.
+    bound = gaps[:, -1] ** 2 - np.abs(step).max() ** 2 / 4
+    return segment[:, 0], ~is_tied & (least[:, 0] ** 2 < bound)
 
 
 def _left_normals(directions: np.ndarray) -> np.ndarray:

@@ -40,7 +40,7 @@ class Spectra(Pytree):
         return lax.map(lambda one: one.shifted_grams(columns, strengths), self.spectra)
 
     def solve(self, point: tuple[Array, Array], columns: Array) -> tuple[Array, Array]:
-        """Σ⁻¹Z, and the diagonal of Σ⁻¹."""
+        """Σ⁻¹Z and the diagonal of Σ⁻¹, at one position in the `points`."""
         assert self.noise_root is None
         vectors, values = self.spectra.vectors[point[0]], self.spectra.values[point[0]]
         damping = 1 / (1 + self.points.strength[point] * values)

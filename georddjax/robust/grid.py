@@ -70,9 +70,6 @@ class Surfaces(Protocol):
     def grams(self, columns: Array) -> Grams:
         """For (cells, k) columns Z, at each point."""
 
-    def solve(self, point: tuple[Array, Array], columns: Array) -> tuple[Array, Array]:
-        """Σ⁻¹Z and the diagonal of Σ⁻¹, at one position in the `points`."""
-
 
 class Evidence(Pytree):
     """All that the data say about jumps in q standardised outcomes, at G grid points."""

@@ -17,7 +17,8 @@ from georddjax._support.numerics import ratio
 
 _CROWDING = 0.15  # without this power of the count, cells on the border are as urgent at every size
 _ROUND = 0.6  # a round halves each cell that has this share of the greatest urgency
-_SQUARINGS = 6
+_SQUARINGS = 6  # of a scatter matrix, which leave little but its long axis
+_IRRATIONAL = np.log(2)  # its powers make a direction that no lattice has
 _NUDGE = 1e-10  # gives a direction to a group that lies evenly around 0
 
 
@@ -36,7 +37,14 @@ def place_numbers(coords: Array, treated: Array, counted: Array) -> tuple[Array,
     Units that do not count come last.
     """
     keys = lax.stop_gradient(jnp.vstack([coords.T, treated, 1 - counted]))
-    order = jnp.lexsort(keys)
+    if (
+        keys.dtype == jnp.float64
+    ):  # one key sorts far quicker, and two places all but never share it
+        mixed = (_IRRATIONAL ** np.arange(len(keys))).astype(keys.dtype)
+        key = mixed[:-2] @ keys[:-2] + mixed[-2] * keys[-2] * jnp.ptp(keys[:-2])
+        order = jnp.argsort(jnp.where(counted > 0, key, jnp.inf), stable=False)
+    else:
+        order = jnp.lexsort(keys)
     moved = jnp.any(keys[:, order] != jnp.roll(keys[:, order], 1, axis=1), axis=0)
     ranks = jnp.cumsum(moved.at[0].set(False), dtype=jnp.int32)
     numbers = jnp.zeros_like(ranks).at[order].set(ranks)
@@ -87,7 +95,7 @@ def long_axes(coords: Array, counted: Array, group: Array, groups: int) -> tuple
         return total(row[:, None] * row[None] for row in matrix)
 
     # A high power of the scatter projects onto its leading eigenvector, here pointing outward.
-    outward = means.T + (_NUDGE * 0.7 ** np.arange(d)).astype(means.dtype)[:, None]
+    outward = means.T + (_NUDGE * _IRRATIONAL ** np.arange(d)).astype(means.dtype)[:, None]
     axes = total(lax.fori_loop(0, _SQUARINGS, squared, scatter) * outward[:, None])
     axes = ratio(axes, jnp.sqrt(total(axes**2))[None])
     variance = ratio(total(scatter[i, i] for i in range(d)), totals[:, 0])

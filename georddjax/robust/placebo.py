@@ -19,19 +19,20 @@ from georddjax.gp.units import Units, dtype_of
 from georddjax.robust import profiles
 from georddjax.robust.along import feet
 from georddjax.robust.arguments import checked_level, checked_regions, is_family
-from georddjax.robust.cells import in_cells, noise_scale
+from georddjax.robust.cells import Cells, in_cells, noise_scale
 from georddjax.robust.clusters import members
 from georddjax.robust.exact import Spectra
 from georddjax.robust.grid import SHOCKS, Surfaces, evidence_under
-from georddjax.robust.mixture import RobustEffect, jump_in, summarise
+from georddjax.robust.mixture import RobustEffect, jump_in, likeliest, summarise
 from georddjax.robust.prior import RobustPrior, checked_prior
 from georddjax.robust.routes import known_route, run, weigh
 from georddjax.robust.screening import screened
 from georddjax.robust.strip import Route, Sides, Strip
 from georddjax.robust.surface import STRENGTHS
-from georddjax.robust.vecchia import Blocks, Conditionals
+from georddjax.robust.vecchia import Blocks, Conditionals, Factored
 
 _STRENGTHS = np.sqrt(STRENGTHS[::2] * STRENGTHS[1::2])  # half as many do as well
+_KEPT, _NEGLIGIBLE = 4, 0.01  # grid points above 512 places, and the least weight of one
 
 
 class Splits(Protocol):
@@ -107,9 +108,7 @@ def _robust_placebo(strip: Strip, lines: tuple[Array, Array], level: Array) -> R
     else:
         if strip.clusters is not None:
             strip, first = (x.replace(route=Route.NEIGHBOURS_AND_CLUSTER) for x in (strip, first))
-        blocks = Blocks.of(first, scale, tiles)
-        points, _ = screened(first, blocks, in_cells(first, outcomes, scale), scales)
-        surfaces = Conditionals(points, blocks).kept()
+        surfaces = _factored(first, in_cells(first, outcomes, scale), tiles, scales)
 
     @jax.checkpoint
     def one_split(line: tuple[Array, Array]) -> RobustEffect:
@@ -124,6 +123,16 @@ def _split(strip: Strip, line: tuple[Array, Array]) -> Strip:
     coords, sentinels = strip.units.coords, strip.located(line[1])
     distance = safe_sqrt(jnp.sum((coords - feet(coords, sentinels, jnp.inf)) ** 2, axis=1))
     return strip.split(line[0].astype(coords.dtype), distance)
+
+
+def _factored(strip: Strip, cells: Cells, tiles: Array, scales: Array) -> Factored:
+    """At the few grid points that hold most of the weight."""
+    blocks = Blocks.of(strip, cells.scale, tiles)
+    points, evidence = screened(strip, blocks, cells, scales)
+    weights = jump_in(evidence, jnp.ones_like(scales)).weights
+    weights = lax.stop_gradient(weights).reshape(points.strength.size, -1).sum(axis=1)
+    chosen = likeliest(weights, _KEPT)
+    return Factored.of(Conditionals(points, blocks), chosen, weights[chosen] > _NEGLIGIBLE)
 
 
 def _spectra(strip: Strip, scale: Array) -> Spectra:

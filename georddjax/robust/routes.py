@@ -19,7 +19,7 @@ from georddjax.gp.units import Units
 from georddjax.robust.cells import Cells, in_cells, noise_scale
 from georddjax.robust.clusters import MOST_COLUMNS, present
 from georddjax.robust.exact import Spectra
-from georddjax.robust.grid import Evidence, Points, Surfaces, evidence_under
+from georddjax.robust.grid import Evidence, Points, evidence_under
 from georddjax.robust.partition import place_numbers
 from georddjax.robust.screening import screened
 from georddjax.robust.strip import (
@@ -76,18 +76,19 @@ def _enough_places(coords: np.ndarray) -> int:
 
 
 def run(step: Callable[..., Found], sides: Sides, *arguments: object, **static: str) -> Found:
-    """`step(strip, *arguments, **static)` as one program."""
-    return on_one_thread(program(_on_its_route, loops=True, step=step, **static), sides, arguments)
+    """`step(strip, *arguments, **static)`, compiled. All steps share the program for the strip."""
+    if sides.route is None:
+        return on_one_thread(program(_on_any_route, step=step, **static), sides, arguments)
+    strip = program(lay_out, loops=True)(sides)
+    return on_one_thread(program(step, loops=True, **static), strip, *arguments)
 
 
-def _on_its_route(
+def _on_any_route(
     sides: Sides, arguments: tuple, *, step: Callable[..., Found], **static: str
 ) -> Found:
     def by(route: Route) -> Found:
         return step(lay_out(sides.replace(route=route)), *arguments, **static)
 
-    if sides.route is not None:
-        return by(sides.route)
     units, treated, counted = pooled_sides(sides)
     is_large = place_numbers(units.coords, treated, counted)[1] > EXACT_CELLS
     routes, number = [Route.EXACT, Route.NEIGHBOURS], is_large.astype(jnp.int32)
@@ -101,7 +102,7 @@ class Model(NamedTuple):
     """The model's terms over the cells, the inverse of their covariance, and what they show."""
 
     cells: Cells
-    surfaces: Surfaces
+    surfaces: Spectra | Conditionals
     evidence: Evidence
 
 

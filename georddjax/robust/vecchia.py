@@ -6,6 +6,7 @@ of the tile and its neighbours.
 
 from collections.abc import Callable
 from functools import partial
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +22,7 @@ from georddjax.robust.kin import Kin
 from georddjax.robust.strip import Route, Strip
 from georddjax.robust.tiles import TILE
 
+Found = TypeVar("Found")
 Factor = tuple[Array, Array]  # (TILE, m) a tile's rows of W, and its part of log |Σ|
 
 
@@ -53,11 +55,10 @@ class Blocks(Pytree):
         rows = [columns] if self.kin is None else [columns, self.kin.means(columns)]
         return jnp.vstack([*rows, jnp.zeros_like(columns[:1])])
 
-    def map(self, function: Callable[[Array], Factor]) -> Factor:
-        """`function` of each tile's members, or zeros for a tile of weight 0."""
-        return lax.map(
-            lambda x: unless_idle(x[0] > 0, function, x[1]), (self.weights, self.members)
-        )
+    def map(self, function: Callable[..., Found], *values: Array) -> Found:
+        """`function` of each tile's members and `values`, or zeros for a tile of weight 0."""
+        tiles = self.weights, self.members, *values
+        return lax.map(lambda tile: unless_idle(tile[0] > 0, function, *tile[1:]), tiles)
 
     def factor(self, lengthscale: Array, members: Array) -> Callable[[Points], Factor]:
         """For one tile, at any point of this ℓ."""
@@ -79,24 +80,19 @@ class Conditionals(Pytree):
 
     points: Points
     blocks: Blocks
-    factors: Factor | None = None  # by ℓ, tile and point, if they are kept
-
-    def kept(self) -> "Conditionals":
-        """With the blocks factored once, for use with many columns."""
-
-        def of_tile(lengthscale: Array, points: Points, members: Array) -> Factor:
-            factor = self.blocks.factor(lengthscale, members)
-            return lax.map(lambda point: unless_idle(point.used, factor, point), points)
-
-        def at(given: tuple[Array, Points]) -> Factor:
-            return self.blocks.map(partial(of_tile, *given))
-
-        return self.replace(factors=lax.map(at, (self.points.lengthscales, self.points)))
 
     def grams(self, columns: Array) -> Grams:
         """Z'Σ⁻¹Z and log |Σ|."""
-        given = self.points.lengthscales, self.points, self.factors
+        given = self.points.lengthscales, self.points
         return lax.map(partial(_grams, self.blocks, self.blocks.table(columns)), given)
+
+    def factor(self, point: tuple[Array, Array]) -> Factor:
+        """Of all the tiles, at one position in the `points`."""
+        at, lengthscale = (
+            jax.tree.map(lambda x: x[point], self.points),
+            self.points.lengthscales[point[0]],
+        )
+        return self.blocks.map(lambda members: self.blocks.factor(lengthscale, members)(at))
 
     def solve(self, point: tuple[Array, Array], columns: Array) -> tuple[Array, Array]:
         """Σ⁻¹Z, and the diagonal of Σ⁻¹."""
@@ -104,31 +100,55 @@ class Conditionals(Pytree):
         def whitened(blocks: Blocks, rows: Array, columns: Array) -> Array:
             return (rows @ blocks.table(columns)[blocks.members]).reshape(columns.shape)
 
-        blocks, at = self.blocks, jax.tree.map(lambda x: x[point], self.points)
-        lengthscale = self.points.lengthscales[point[0]]
-        rows, _ = blocks.map(lambda members: blocks.factor(lengthscale, members)(at))
+        blocks, (rows, _) = self.blocks, self.factor(point)
         white, transposed = jax.vjp(partial(whitened, blocks, rows), columns)
         squared = blocks.replace(kin=None if blocks.kin is None else blocks.kin.squared())
         sums, of_squares = jax.vjp(partial(whitened, squared, rows**2), columns[:, :1])
         return transposed(white)[0], of_squares(jnp.ones_like(sums))[0][:, 0]
 
 
-def _grams(blocks: Blocks, table: Array, given: tuple[Array, Points, Factor | None]) -> Grams:
+class Factored(Pytree):
+    """The same at a few of those points, with W kept for many sets of columns."""
+
+    points: Points  # in one row, whatever their ℓ
+    blocks: Blocks
+    factors: Factor  # by point and tile
+
+    @classmethod
+    def of(cls, surfaces: Conditionals, chosen: Array, used: Array) -> "Factored":
+        """`chosen` are positions among all the points, of which only those `used` cost any time."""
+        at = jnp.unravel_index(chosen[None], surfaces.points.strength.shape)
+        points = jax.tree.map(lambda x: x[at], surfaces.points)._replace(used=used[None])
+        return cls(points, surfaces.blocks, points.map(surfaces.factor, at))
+
+    def grams(self, columns: Array) -> Grams:
+        """Z'Σ⁻¹Z and log |Σ|."""
+        table = self.blocks.table(columns)
+
+        def at_point(factor: Factor) -> Grams:
+            whitened = self.blocks.map(lambda members, rows: rows @ table[members], factor[0])
+            whitened = whitened.reshape(columns.shape)
+            return whitened.T @ whitened, factor[1].sum()
+
+        return self.points.map(at_point, self.factors)
+
+
+def _grams(blocks: Blocks, table: Array, given: tuple[Array, Points]) -> Grams:
     """At the points of one ℓ, summed over the tiles."""
-    lengthscale, points, factors = given
+    lengthscale, points = given
 
     @jax.checkpoint
-    def of_tile(weight: Array, members: Array, kept: Factor | None) -> Grams:
+    def of_tile(weight: Array, members: Array) -> Grams:
         factor, columns = blocks.factor(lengthscale, members), weight**0.5 * table[members]
 
-        def at(point: Points, kept: Factor | None) -> Grams:
-            rows, log_det = kept or factor(point)
+        def at(point: Points) -> Grams:
+            rows, log_det = factor(point)
             whitened = rows @ columns
             return whitened.T @ whitened, weight * log_det
 
-        return lax.map(lambda x: unless_idle(x[0].used, at, *x), (points, kept))
+        return lax.map(lambda point: unless_idle(point.used, at, point), points)
 
-    def add(sums: Grams, tile: tuple[Array, Array, Factor | None]) -> tuple[Grams, None]:
+    def add(sums: Grams, tile: tuple[Array, Array]) -> tuple[Grams, None]:
         def more(sums: Grams) -> Grams:
             return jax.tree.map(jnp.add, sums, of_tile(*tile))
 
@@ -137,4 +157,4 @@ def _grams(blocks: Blocks, table: Array, given: tuple[Array, Points, Factor | No
     is_wanted = True if points.used is None else points.used.any()
     zero = jnp.zeros_like(points.strength)
     start = jnp.zeros((len(zero), table.shape[1], table.shape[1]), zero.dtype), zero
-    return lax.scan(add, start, (blocks.weights, blocks.members, factors))[0]
+    return lax.scan(add, start, (blocks.weights, blocks.members))[0]

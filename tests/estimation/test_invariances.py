@@ -97,7 +97,7 @@ def test_the_stretches_that_count_do_not_turn_with_the_map():
     case = maps.zones(1000, maps.ramp, np.random.default_rng(0))
     centres = pd.DataFrame(case.coords).groupby(np.arange(20_000) % 1000).mean().to_numpy()
     rings = shapely.multilinestrings(
-        shapely.get_exterior_ring(shapely.buffer(shapely.points(centres), 1, 2))
+        shapely.get_exterior_ring(shapely.buffer(shapely.points(centres), 1, quad_segs=2))
     )
     assert facing(rings, case.coords, case.signed > 0) is rings
     turn = np.array([[0.6, 0.8], [-0.8, 0.6]])

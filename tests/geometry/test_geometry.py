@@ -119,3 +119,13 @@ def test_estimands_that_cannot_be_built():
         estimand("projected", BORDER, coords, distance=0.5)
     with pytest.raises(ValueError, match="grid points, and the limit"):
         estimand("projected_land", BORDER, coords, distance=1, spacing=1e-5)
+
+
+@pytest.mark.parametrize("count", [2, 5, 400])
+def test_the_nearest_point_is_shapelys_beside_long_and_short_segments(count):
+    rng = np.random.default_rng(count)
+    line = shapely.linestrings(
+        np.cumsum(rng.normal(size=(count, 2)) * rng.pareto(2, (count, 1)), 0)
+    )
+    coords = rng.normal(0, 20, (3000, 2))
+    assert_close(nearest(line, coords).distance, shapely.distance(line, shapely.points(coords)))
