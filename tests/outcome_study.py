@@ -201,7 +201,7 @@ def on_map(name, option, rng):
     if find_spec("rdrobust"):
         import rdrobust
 
-        # It raises a bare Exception where it finds no bandwidth, and then has no figure for the run.
+        # It raises a bare Exception where it finds no bandwidth.
         with warnings.catch_warnings(action="ignore"), suppress(Exception):
             given = {"cluster": columns.get("cluster"), "masspoints": "off"}
             lower, upper = rdrobust.rdrobust(1.0 * change, case.signed, **given).ci.iloc[2]
