@@ -69,6 +69,9 @@ def suspects(at: AtBorder, pulls: np.ndarray | None = None) -> np.ndarray:
     `pulls` (n,), if known, are the sds by which each outcome moves an estimate per unit of it.
     """
     ordered, odd = np.sort(at.distance), np.zeros(len(at.distance), bool)
+    y = at.units.y - at.units.y.min()
+    if np.all(np.isclose(y, 0) | np.isclose(y, 1)) and y.max() > 0.5:  # a yes is no stray value
+        return odd
     close = at.distance <= ordered[:_CLOSEST][-1]
     units, distance, is_treated, *_ = at.take(close)
     limit, groups = np.maximum(_FAR_OUT, np.sqrt(1 + np.searchsorted(ordered, distance))), []

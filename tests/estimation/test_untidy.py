@@ -222,3 +222,9 @@ def test_negligible_weights_are_noted():
     assert_close(
         found.robust.to_numpy(), estimate(table[2:], weights="size").robust.to_numpy(), 1e-6
     )
+
+
+def test_a_rare_yes_beside_a_covariate_is_no_stray_value():
+    table = town()
+    table["y"] = 1.0 * ((table["b"] > 0) & (table["b"] < 150) & (table["id"] % 3 == 0))
+    assert not [note for note in estimate(table, "age").notes if "usual values" in note]
