@@ -5,20 +5,6 @@ from typing import TYPE_CHECKING, Any
 from georddjax import geometry, kernels, spillover, svp
 from georddjax._support.lazy import load
 from georddjax._support.version import VERSION
-from georddjax.border.averages import late, late_at, unit_weights
-from georddjax.border.bands import sample_cliff, simultaneous_band
-from georddjax.border.bootstrap import bootstrap
-from georddjax.border.checks import covariate_balance, donut
-from georddjax.border.chi2 import chi2_test, homogeneity_test
-from georddjax.border.cliff import cliff
-from georddjax.border.levels import difference_cliff, linearize
-from georddjax.border.likelihood_ratio import likelihood_ratio_test
-from georddjax.border.null import simulate_null
-from georddjax.border.overturn import overturn
-from georddjax.border.placebo import placebo
-from georddjax.border.placebo_tests import placebo_tests
-from georddjax.border.power import detectable_effect, power
-from georddjax.border.sensitivity import influence, late_grid, late_over_draws, sensitivity
 from georddjax.gp.cells import merge
 from georddjax.gp.fitting import fit
 from georddjax.gp.likelihood import log_marginal_likelihood
@@ -29,6 +15,20 @@ from georddjax.gp.prediction import predict, residualize
 from georddjax.gp.units import Units
 from georddjax.gp.validation import leave_one_out
 from georddjax.gp.variants import SeparateSides, SharedSurface
+from georddjax.rischard.averages import late, late_at, unit_weights
+from georddjax.rischard.bands import sample_cliff, simultaneous_band
+from georddjax.rischard.bootstrap import bootstrap
+from georddjax.rischard.checks import covariate_balance, donut
+from georddjax.rischard.chi2 import chi2_test, homogeneity_test
+from georddjax.rischard.cliff import cliff
+from georddjax.rischard.levels import difference_cliff, linearize
+from georddjax.rischard.likelihood_ratio import likelihood_ratio_test
+from georddjax.rischard.null import simulate_null
+from georddjax.rischard.overturn import overturn
+from georddjax.rischard.placebo import placebo
+from georddjax.rischard.placebo_tests import placebo_tests
+from georddjax.rischard.power import detectable_effect, power
+from georddjax.rischard.sensitivity import influence, late_grid, late_over_draws, sensitivity
 from georddjax.robust.cliff import robust_cliff
 from georddjax.robust.estimate import robust_late
 from georddjax.robust.placebo import robust_placebo
@@ -37,14 +37,14 @@ from georddjax.robust.prior import RobustPrior
 from georddjax.robust.ratio import robust_log_ratio
 
 if TYPE_CHECKING:
-    from georddjax.analysis.borders.all_borders import analyze_borders
-    from georddjax.analysis.one_border import analyze
-    from georddjax.design.city import simulated_city
     from georddjax.design.design import Design
-    from georddjax.estimation.borders.all_borders import estimate_borders
-    from georddjax.estimation.comparing.table import compare
-    from georddjax.estimation.one_border import estimate
+    from georddjax.files.city import simulated_city
     from georddjax.report.storage import load_model, save_model
+    from georddjax.workflows.analyze.borders.all_borders import analyze_borders
+    from georddjax.workflows.analyze.one_border import analyze
+    from georddjax.workflows.borders.all_borders import estimate_borders
+    from georddjax.workflows.compare.table import compare
+    from georddjax.workflows.estimate.one_border import estimate
 
 __version__ = VERSION
 
@@ -110,14 +110,14 @@ __all__ = [
 
 _LAZY = {
     "Design": "design.design",
-    "analyze": "analysis.one_border",
-    "analyze_borders": "analysis.borders.all_borders",
-    "compare": "estimation.comparing.table",
-    "estimate": "estimation.one_border",
-    "estimate_borders": "estimation.borders.all_borders",
+    "analyze": "workflows.analyze.one_border",
+    "analyze_borders": "workflows.analyze.borders.all_borders",
+    "compare": "workflows.compare.table",
+    "estimate": "workflows.estimate.one_border",
+    "estimate_borders": "workflows.borders.all_borders",
     "load_model": "report.storage",
     "save_model": "report.storage",
-    "simulated_city": "design.city",
+    "simulated_city": "files.city",
 }
 
 

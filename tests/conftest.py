@@ -5,7 +5,7 @@ import matplotlib.pyplot as plt
 import pytest
 
 import georddjax as gx
-from georddjax.design.city import simulated_city
+from georddjax.files.city import simulated_city
 
 
 @pytest.fixture

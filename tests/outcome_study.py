@@ -22,10 +22,10 @@ from scipy.spatial import KDTree
 from scipy.special import expit
 
 import georddjax as gx
-from georddjax.design.roles import Roles
-from georddjax.estimation.density import density_jump
-from georddjax.estimation.headline import headline as find_headline
-from georddjax.estimation.sample import border_sample
+from georddjax.columns.roles import Roles
+from georddjax.workflows.estimate.density import density_jump
+from georddjax.workflows.estimate.headline import headline as find_headline
+from georddjax.workflows.estimate.sample import border_sample
 
 sys.path.append(str(ROOT / "examples"))
 import maps

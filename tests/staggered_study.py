@@ -17,11 +17,11 @@ import numpy as np
 import pandas as pd
 from cases import data_path
 
-from georddjax.design.roles import Roles
-from georddjax.estimation.borders import pairs, pooling
-from georddjax.estimation.borders.all_borders import read_study
-from georddjax.estimation.jumps import jumps_table
-from georddjax.estimation.sample import Room
+from georddjax.columns.roles import Roles
+from georddjax.workflows.borders import pairs, pooling
+from georddjax.workflows.borders.all_borders import read_study
+from georddjax.workflows.estimate.jumps import jumps_table
+from georddjax.workflows.estimate.sample import Room
 
 COHORTS, LAST = [2003, 2005, 2007, np.inf, np.inf], 2007
 

@@ -6,21 +6,21 @@ from argparse import Namespace
 import pandas as pd
 
 from georddjax._support.messages import in_command_terms
-from georddjax.analysis.borders.all_borders import analyze_borders
-from georddjax.analysis.borders.results import BorderAnalysis
-from georddjax.analysis.one_border import analyze
-from georddjax.analysis.results import Analysis
 from georddjax.cli.inputs import column_options, read_design, read_regions, read_units, segments_of
-from georddjax.estimation.borders.all_borders import estimate_borders
-from georddjax.estimation.borders.results import BorderEstimates
-from georddjax.estimation.comparing.results import Comparison
-from georddjax.estimation.comparing.table import compare
-from georddjax.estimation.one_border import estimate
-from georddjax.estimation.results import Estimate
 from georddjax.report.folder import check_writable
 from georddjax.report.page import record, to_json
 from georddjax.report.summaries import density_section
 from georddjax.report.text import printable, render
+from georddjax.workflows.analyze.borders.all_borders import analyze_borders
+from georddjax.workflows.analyze.borders.results import BorderAnalysis
+from georddjax.workflows.analyze.one_border import analyze
+from georddjax.workflows.analyze.results import Analysis
+from georddjax.workflows.borders.all_borders import estimate_borders
+from georddjax.workflows.borders.results import BorderEstimates
+from georddjax.workflows.compare.results import Comparison
+from georddjax.workflows.compare.table import compare
+from georddjax.workflows.estimate.one_border import estimate
+from georddjax.workflows.estimate.results import Estimate
 
 
 def run(arguments: Namespace) -> None:

@@ -2,11 +2,11 @@
 
 import argparse
 
-from georddjax.design.city import TRUE_EFFECT, simulated_city
 from georddjax.design.design import Design
-from georddjax.estimation.one_border import estimate
+from georddjax.files.city import TRUE_EFFECT, simulated_city
 from georddjax.report.folder import check_writable, write_files
 from georddjax.report.summaries import in_words
+from georddjax.workflows.estimate.one_border import estimate
 
 
 def run(arguments: argparse.Namespace) -> None:

@@ -1,1 +1,1 @@
-"""From frames to a design and its arrays: projections, regions and columns."""
+"""Geography alone: projections, regions, the border, and the side of each unit."""

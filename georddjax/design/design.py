@@ -11,10 +11,10 @@ from shapely import Geometry
 
 from georddjax._support.inputs import MIN_UNITS
 from georddjax._support.messages import Message, counted, message_of, option
+from georddjax.columns.answers import yes_or_no
+from georddjax.columns.encoding import complete_rows, numbers
+from georddjax.columns.lookup import column
 from georddjax.design import maps
-from georddjax.design.answers import yes_or_no
-from georddjax.design.columns import column
-from georddjax.design.encoding import complete_rows, numbers
 from georddjax.design.gaps import across_gaps
 from georddjax.design.layers import overlay, usable_points
 from georddjax.design.strays import without_strays

@@ -10,8 +10,8 @@ from pandas.api import types
 from shapely import Geometry
 
 from georddjax._support.messages import Message, counted, listed
+from georddjax.columns.lookup import column, find_id, id_text, read_ids
 from georddjax.design import maps
-from georddjax.design.columns import column, find_id, id_text, read_ids
 from georddjax.design.strays import without_strays
 from georddjax.geometry.borders import outline, region_shape, without_seams
 from georddjax.geometry.lines import parts

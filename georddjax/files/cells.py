@@ -9,8 +9,8 @@ import pandas as pd
 from pandas.api import types
 
 from georddjax._support.messages import listed
-from georddjax.design.answers import answer
-from georddjax.design.columns import id_texts, plain_values, refuse_rows
+from georddjax.columns.answers import answer
+from georddjax.columns.lookup import id_texts, plain_values, refuse_rows
 
 _MISSING = {"", ".", "na", "n/a", "#n/a", "nan", "null", "<na>"}
 _CURRENCY = r"(?:US\$|R\$|[$€£¥₹]|USD|EUR|GBP|CHF)"

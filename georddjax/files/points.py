@@ -11,8 +11,8 @@ import pyproj
 import shapely
 
 from georddjax._support.messages import listed
-from georddjax.design.dates import holds_dates
-from georddjax.design.encoding import complete_rows, numbers
+from georddjax.columns.dates import holds_dates
+from georddjax.columns.encoding import complete_rows, numbers
 from georddjax.files.cells import Column, usual_mark
 from georddjax.files.formats import HAS_NULLS, open_table
 from georddjax.files.headers import (

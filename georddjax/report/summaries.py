@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from georddjax._support.messages import length, percent, rounded
-from georddjax.design.columns import plain_id
-from georddjax.design.roles import Roles
+from georddjax.columns.lookup import plain_id
+from georddjax.columns.roles import Roles
 from georddjax.gp.model import BorderModel, Model
 from georddjax.report.scene import Scene
 from georddjax.report.text import Section, parameters

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from georddjax._support.messages import number, rounded
-from georddjax.design.columns import id_text
+from georddjax.columns.lookup import id_text
 from georddjax.gp.model import BorderModel
 from georddjax.gp.parameters import leaf_names
 

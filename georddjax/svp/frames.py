@@ -16,15 +16,15 @@ from georddjax._support.devices import own_settings
 from georddjax._support.inputs import check_count, is_finite, to_host
 from georddjax._support.messages import number, percent
 from georddjax._support.numerics import kernel_product
+from georddjax.columns.encoding import complete_rows, encode, numbers
+from georddjax.columns.lookup import column
+from georddjax.columns.roles import as_list
 from georddjax.design import maps
-from georddjax.design.columns import column
-from georddjax.design.encoding import complete_rows, encode, numbers
 from georddjax.design.layers import usable_points
-from georddjax.design.roles import as_list
 from georddjax.design.strays import without_strays
-from georddjax.design.variables import note_repeats
 from georddjax.report import text
 from georddjax.report.markup import Summarised
+from georddjax.sample.variables import note_repeats
 from georddjax.svp.basis import Basis, spatial_basis
 from georddjax.svp.distances import distances
 from georddjax.svp.inference import Variation, estimate

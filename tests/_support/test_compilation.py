@@ -7,7 +7,7 @@ from cases import case
 
 import georddjax as gx
 from georddjax._support.compiler import program
-from georddjax.design.city import simulated_city
+from georddjax.files.city import simulated_city
 
 KEY = jax.random.key(0)
 

@@ -18,7 +18,7 @@ from cases import run_python
 from harness import Peer, compare, peak_gigabytes, report, timed, verdict
 
 import georddjax as gx
-from georddjax.design.city import TRUE_EFFECT
+from georddjax.files.city import TRUE_EFFECT
 
 
 def city(n):

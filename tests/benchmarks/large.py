@@ -5,7 +5,7 @@ import numpy as np
 from harness import Peer, compare, compile_clock, peak_gigabytes, timed, verdict
 
 import georddjax as gx
-from georddjax.design.city import TRUE_EFFECT, simulated_city
+from georddjax.files.city import TRUE_EFFECT, simulated_city
 
 
 def analyze():

@@ -15,9 +15,9 @@ from cases import ROOT, data_path, run_python
 from harness import Peer, peak_gigabytes, report, timed, verdict
 
 import georddjax as gx
-from georddjax.analysis.fitting import converged, search
-from georddjax.analysis.routes.exact import Route
-from georddjax.design.city import TRUE_EFFECT
+from georddjax.files.city import TRUE_EFFECT
+from georddjax.workflows.analyze.fitting import converged, search
+from georddjax.workflows.analyze.routes.exact import Route
 
 sys.path.append(str(ROOT / "examples"))
 import nyc_data

@@ -9,7 +9,7 @@ from cases import HOSTILE, assert_close, run_python
 
 import georddjax as gx
 from georddjax.cli.main import main
-from georddjax.design.city import TRUE_EFFECT, simulated_city
+from georddjax.files.city import TRUE_EFFECT, simulated_city
 
 
 @pytest.fixture(scope="module")

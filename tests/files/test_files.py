@@ -10,10 +10,10 @@ import pytest
 import shapely
 from cases import assert_close
 
-from georddjax.design.roles import Roles
-from georddjax.design.variables import read_variables
+from georddjax.columns.roles import Roles
 from georddjax.files.cells import as_number
 from georddjax.files.points import Source, read_points, read_shapes
+from georddjax.sample.variables import read_variables
 
 CLEAN = """lon,lat,sale_price,area,kind
 -73.9,40.7,1250000,80.5,café

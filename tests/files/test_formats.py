@@ -13,8 +13,8 @@ import pytest
 import shapely
 from cases import assert_close
 
-from georddjax.design.columns import column, read_ids
-from georddjax.design.encoding import encode
+from georddjax.columns.encoding import encode
+from georddjax.columns.lookup import column, read_ids
 from georddjax.files.points import Source, read_points, read_shapes
 
 TABLE = pd.DataFrame({"lon": [3.0, 3.1, 3.2, 3.3], "lat": 45.0, "y": [0, 1, 1, 0]})

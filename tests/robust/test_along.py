@@ -7,7 +7,7 @@ from cases import assert_close, assert_gradient, case
 from towns import PANEL, estimate, town, years
 
 import georddjax as gx
-from georddjax.estimation.placebos import usual_rejections
+from georddjax.workflows.estimate.placebos import usual_rejections
 
 SIDES = case(sizes=(24, 24)).sides
 FAR = [abs(units.coords[:, 1]) for units in SIDES]

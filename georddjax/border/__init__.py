@@ -1,1 +1,0 @@
-"""Inference at a border: the cliff, its averages, tests and placebo sweeps."""

@@ -1,0 +1,118 @@
+"""Dates, times and durations of every type, as numbers."""
+
+import datetime
+import re
+from collections.abc import Hashable
+
+import numpy as np
+import pandas as pd
+
+from georddjax._support.messages import Message, listed
+from georddjax.columns.spans import full_years
+
+_DAY = pd.Timedelta(days=1)
+_CLOCK = r"(?:[ T]\d{1,2}:\d\d.*)?"
+_YEAR_FIRST = re.compile(rf"\d{{4}}([-/.])\d\d?\1\d\d?{_CLOCK}")
+_YEAR_LAST = re.compile(rf"(\d\d?)[-/.](\d\d?)(?:[-/.]\d{{4}}|/\d\d){_CLOCK}")
+_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_NAMED = re.compile(
+    rf"(?:\d\d?[- ]?{_MONTH}[- ]?|{_MONTH} \d\d?,? )\d\d(?:\d\d)?{_CLOCK}", re.IGNORECASE
+)
+_SHORT_YEAR = re.compile(
+    rf"(\d\d?/\d\d?/|\d\d?[- ]?{_MONTH}[- ]?|{_MONTH} \d\d?,? )(\d\d)({_CLOCK})", re.IGNORECASE
+)
+_DURATIONS = datetime.timedelta | np.timedelta64
+_MOMENTS = datetime.date | np.datetime64 | pd.Period
+_AS_LEVELS = Message('.astype("category").', "--categorical.")
+
+
+def _is_temporal(value: object) -> bool:
+    if isinstance(value, str):
+        return any(form.fullmatch(value.strip()) for form in (_YEAR_FIRST, _YEAR_LAST, _NAMED))
+    return isinstance(value, _MOMENTS | _DURATIONS | datetime.time)
+
+
+def holds_dates(values: pd.Series) -> bool:
+    """Whether most of a column's values are dates, times or durations, typed or as text."""
+    if isinstance(values.dtype, pd.CategoricalDtype) or values.dtype.kind in "biuf":
+        return False
+    filled = values.dropna()
+    spread = filled.iloc[:: 1 + len(filled) // 1000]
+    return 2 * sum(map(_is_temporal, spread)) > len(spread)
+
+
+def elapsed(
+    values: pd.Series, role: str = "Covariate", local: bool = False
+) -> tuple[np.ndarray, str]:
+    """A column that `holds_dates`, with none missing, as numbers; and what those count.
+
+    Times with a zone are taken in UTC, or if `local`, as their own clocks show them.
+    """
+    as_levels = " If the values are codes, use " + _AS_LEVELS if role == "Covariate" else ""
+    codes, distinct = pd.factorize(values)
+    found = list(distinct)
+    if all(isinstance(value, _DURATIONS) for value in found):
+        return np.asarray(pd.to_timedelta(found) / _DAY)[codes], "days"
+    if all(isinstance(value, datetime.time) for value in found):
+        hours = [time.hour + time.minute / 60 + time.second / 3600 for time in found]
+        return np.array(hours)[codes], "hours since midnight"
+
+    day_first = _is_day_first(
+        [x.strip() for x in found if isinstance(x, str)], values.name, as_levels
+    )
+    moments = [_moment(value, day_first, local) for value in _with_centuries(found, values.name)]
+    if None in moments:
+        first = moments.index(None)
+        raise ValueError(
+            f"{role} {values.name!r} holds mostly dates, but row "
+            f"{values.index[codes == first][0]} has {listed([found[first]])}. Write it as a date, "
+            "such as 2020-01-31." + as_levels
+        )
+    stamps = np.array(moments, "datetime64[us]")
+    days = (stamps - stamps.min()) / np.timedelta64(1, "D")
+    return days[codes], f"days since {stamps.min().astype('datetime64[D]')}"
+
+
+def has_zone(value: object) -> bool:
+    """Whether a date or a time, typed or as text, says its offset from UTC."""
+    if isinstance(value, str):
+        return bool(re.search(r":\d\d(\.\d+)? ?([AP]M ?)?(Z|UTC|GMT|[+-]\d)", value, re.IGNORECASE))
+    return getattr(value, "tzinfo", None) is not None
+
+
+def _with_centuries(found: list, name: Hashable) -> list:
+    """The same values, with four digits for each year that a text gives in two."""
+    matches = [_SHORT_YEAR.fullmatch(x.strip()) if isinstance(x, str) else None for x in found]
+    years = iter(full_years([match[2] for match in matches if match], name))
+    return [f"{m[1]}{next(years)}{m[3]}" if m else x for x, m in zip(found, matches, strict=True)]
+
+
+def _is_day_first(texts: list[str], name: Hashable, advice: str) -> bool:
+    """The order of day and month in texts such as 01/02/2020, which some text must show."""
+    found = [match for match in map(_YEAR_LAST.fullmatch, texts) if match]
+    day_first, month_first = (any(int(match[i]) > 12 for match in found) for i in (1, 2))
+    unclear = [match[0] for match in found if int(match[1]) != int(match[2])]
+    if unclear and day_first == month_first:
+        raise ValueError(
+            f"The dates in column {name!r}, such as {unclear[0]!r}, do not show whether the day or "
+            "the month comes first. Write them as year-month-day, such as 2020-01-31." + advice
+        )
+    return day_first
+
+
+def _moment(value: object, day_first: bool, local: bool) -> np.datetime64 | None:
+    """None if it is no date."""
+    if not _is_temporal(value) or isinstance(value, _DURATIONS | datetime.time):
+        return None
+    if isinstance(value, str):
+        value = value.strip()
+        if match := _YEAR_LAST.fullmatch(value):
+            day, month = match.groups() if day_first else match.groups()[::-1]
+            if int(month) > 12:
+                return None
+            value = f"{month}/{day}/{value[match.end(2) + 1 :]}"
+    try:
+        stamp = pd.Timestamp(value.start_time if isinstance(value, pd.Period) else value)
+        return (stamp.tz_localize(None) if local else stamp).asm8
+    except ValueError:
+        return None

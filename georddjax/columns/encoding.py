@@ -1,0 +1,122 @@
+"""One column as numbers: checked for gaps and text, standardised, or as indicators."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from georddjax._support.messages import Message, counted, listed, option
+from georddjax.columns.answers import answers, yes_or_no
+from georddjax.columns.dates import elapsed, holds_dates
+from georddjax.columns.lookup import plain_values
+
+MAX_LEVELS = 500
+
+
+def doses(values: pd.Series, role: str) -> np.ndarray:
+    """Numbers, or yes and no as 1 and 0, from a column with no missing values."""
+    if not types.is_numeric_dtype(values) and len(values):
+        in_words = ~np.isnan(answers(values)) & _parse(values).isna()
+        if in_words.mean() > 0.25 or (in_words.any() and not np.isnan(answers(values)).any()):
+            return yes_or_no(values, role).astype(float)
+    return numbers(values, role)
+
+
+def is_constant(values: np.ndarray) -> bool:
+    """Whether the values differ by no more than rounding."""
+    return bool(np.ptp(values) <= 1e-13 * np.abs(values).max())
+
+
+def complete_rows(
+    columns: Sequence[pd.Series],
+    drop_missing: bool,
+    notes: list[str],
+    how: str = " to leave those rows out.",
+) -> np.ndarray:
+    """The rows with a value in every column. Other rows are an error unless `drop_missing`."""
+    kept = np.ones(len(columns[0]), bool)
+    for values in columns:
+        missing = plain_values(values).isna().to_numpy() & kept
+        if missing.any() and not drop_missing:
+            raise ValueError(
+                f"Column {values.name!r} has missing values in {counted(missing.sum(), 'row')}, "
+                f"first in row {values.index[missing][0]}. Fill them in, or pass "
+                + option("drop_missing", True)
+                + how
+            )
+        if missing.any():
+            notes.append(f"Left out {counted(missing.sum(), 'row')} with {values.name!r} missing.")
+        kept &= ~missing
+    return kept
+
+
+def numbers(values: pd.Series, role: str) -> np.ndarray:
+    """A column with no missing values, as finite floats."""
+    if holds_dates(values):
+        raise ValueError(f"{role} {values.name!r} holds dates or times. Turn them into numbers.")
+    parsed = values if types.is_numeric_dtype(values) else _parse(values)
+    if parsed.isna().any():
+        raise ValueError(
+            f"{role} {values.name!r} must hold numbers, but {_strays(values, parsed)}."
+        )
+    array = parsed.to_numpy(float)
+    infinite = np.isinf(array)
+    if infinite.any():
+        raise ValueError(
+            f"{role} {values.name!r} has infinite values in {counted(infinite.sum(), 'row')}, "
+            f"first in row {values.index[infinite][0]}. The logarithm of 0 is a common cause. "
+            "Remove those rows or correct them."
+        )
+    return array
+
+
+def _parse(values: pd.Series) -> pd.Series:
+    codes, distinct = pd.factorize(values)
+    parsed = pd.to_numeric(pd.Series(distinct, dtype=object), errors="coerce").to_numpy(float)
+    return pd.Series(np.append(parsed, np.nan)[codes], values.index)
+
+
+def _strays(values: pd.Series, parsed: pd.Series) -> str:
+    strays = values[parsed.isna().to_numpy()]
+    return (
+        f"has text in {counted(len(strays), 'row')}, first in row {strays.index[0]}: "
+        f"{listed(strays.unique(), 3)}"
+    )
+
+
+def encode(
+    values: pd.Series, notes: list[str] | None = None
+) -> tuple[np.ndarray, list[str], float]:
+    """One standardised column for numbers, or an indicator for each level; names; the scale."""
+    if holds_dates(values):
+        times, unit = elapsed(values)
+        values = pd.Series(times, values.index, name=values.name)
+        if notes is not None:
+            notes.append(f"Covariate {values.name!r} holds dates or times, and enters as {unit}.")
+    if values.nunique() < 2:
+        raise ValueError(f"Covariate {values.name!r} is constant in the rows used. Leave it out.")
+    categorical = isinstance(values.dtype, pd.CategoricalDtype)
+    kind = "categorical" if categorical else types.infer_dtype(values)
+    if kind.startswith("mixed") and _parse(values).notna().all():
+        kind = "floating"  # a spreadsheet's column, with some numbers typed as text
+    if kind not in ("categorical", "boolean", "string", "mixed", "mixed-integer"):
+        array = numbers(values, "Covariate")
+        return ((array - array.mean()) / array.std())[:, None], [str(values.name)], array.std()
+
+    if kind not in ("categorical", "boolean"):
+        parsed = _parse(values)
+        if 0.5 < parsed.notna().mean() < 1:
+            raise ValueError(
+                f"Covariate {values.name!r} holds mostly numbers, but {_strays(values, parsed)}. "
+                "Correct those rows. If the values are codes, use "
+                + Message('.astype("category").', "--categorical.")
+            )
+    codes, levels = pd.factorize(values.astype(str), sort=True)
+    if len(levels) > min(MAX_LEVELS, max(10, len(values) // 2)):
+        raise ValueError(
+            f"Covariate {values.name!r} has {len(levels):,} levels in {len(values):,} rows. "
+            f"The limit is {MAX_LEVELS}, and half the rows. Is it an id, or numbers stored as text?"
+        )
+    indicators = (codes[:, None] == np.arange(len(levels))).astype(float)
+    return indicators, [f"{values.name}={level}" for level in levels], 1.0

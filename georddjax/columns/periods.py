@@ -1,0 +1,144 @@
+"""The periods of a before-and-after design, from a column of numbers or dates."""
+
+import re
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from georddjax._support.messages import listed, option
+from georddjax.columns.answers import answer
+from georddjax.columns.dates import elapsed, has_zone, holds_dates
+from georddjax.columns.lookup import id_text, plain_id, refuse_rows
+from georddjax.columns.spans import first_days
+
+MOST_PERIODS, _BINS = 60, 12  # more periods are grouped, into this many before and after
+_PHASES = {"pre": 0.0, "before": 0.0, "baseline": 0.0, "post": 1.0, "after": 1.0, "endline": 1.0}
+
+
+class Periods(NamedTuple):
+    """The periods in order."""
+
+    labels: list[Hashable]  # the user's value for each, or the first of those grouped into it
+    before: int  # how many of them precede the start
+
+
+def read_periods(
+    values: pd.Series, start: Hashable, notes: list[str]
+) -> tuple[np.ndarray, Periods, np.ndarray]:
+    """Each row's position among the periods; those; and the rank of the row's own value."""
+    times, (begins,) = on_one_axis(values, [start])
+    first, last = (plain_id(values.iloc[row]) for row in (times.argmin(), times.argmax()))
+    if begins <= times.min() or begins > times.max():
+        raise ValueError(
+            f"No period is {'before' if begins <= times.min() else 'at or after'} the start "
+            f"({plain_id(start)}): {values.name!r} runs from {first} in row "
+            f"{values.index[times.argmin()]} to {last} in row {values.index[times.argmax()]}. Set "
+            + option("start")
+            + " to the first period under the policy."
+        )
+
+    edges = np.unique(times)
+    if len(edges) > MOST_PERIODS:
+        shares, count = np.arange(_BINS) / _BINS, len(edges)
+        phases = times[times < begins], times[times >= begins]
+        edges = np.unique([np.quantile(part, shares, method="lower") for part in phases])
+        notes.append(
+            f"The {count:,} values of {values.name!r} were grouped into {len(edges)} periods, each "
+            "named by its first."
+        )
+    labels = [plain_id(values.iloc[np.argmax(times == edge)]) for edge in edges]
+    periods = Periods(labels, int(np.sum(edges < begins)))
+    return np.searchsorted(edges, times, "right") - 1, periods, pd.factorize(times, sort=True)[0]
+
+
+def on_one_axis(values: pd.Series, starts: Sequence[Hashable]) -> tuple[np.ndarray, np.ndarray]:
+    """The rows' times and some starts as numbers, which keep their order."""
+    codes, distinct = pd.factorize(values)
+    labels = values.index[np.unique(codes, return_index=True)[1]]
+    found = pd.Series(list(distinct), labels, object, values.name)
+    for read in (_as_dates, _as_numbers, _as_words):
+        if (axis := read(found, starts)) is not None:
+            return axis[: len(found)][codes], axis[len(found) :]
+    texts = list(map(id_text, starts))
+    if isinstance(values.dtype, pd.CategoricalDtype) and values.dtype.ordered:
+        order = list(map(id_text, values.dtype.categories))
+        if set(texts) <= set(order):
+            return values.cat.codes.to_numpy(float), np.array([*map(order.index, texts)], float)
+    elif _as_words(found, []) is None and not holds_dates(_dated(found)):
+        numbers = pd.to_numeric(found, errors="coerce").to_numpy(float)[codes]
+        advice = "Give numbers, dates such as 2020-01-31, or spans such as 2020Q1, in one form."
+        refuse_rows(values, ~np.isfinite(numbers), f"Period {values.name!r} is not a time", advice)
+    kind = (
+        "date"
+        if holds_dates(_dated(found))
+        else "number"
+        if _as_numbers(found, []) is not None
+        else "value"
+    )
+    raise ValueError(
+        option("start")
+        + f" is {listed(starts)}, but must be a {kind} like those in {values.name!r}, "
+        f"such as {plain_id(distinct[-1])}."
+    )
+
+
+def _as_words(found: pd.Series, starts: Sequence[Hashable]) -> np.ndarray | None:
+    phases = [_PHASES.get(id_text(x).lower(), answer(x)) for x in (*found, *starts)]
+    return None if np.isnan(phases).any() else np.array(phases)
+
+
+def _as_numbers(found: pd.Series, starts: Sequence[Hashable]) -> np.ndarray | None:
+    both = pd.Series([*found, *starts], dtype=object)
+    if holds_dates(found) or holds_dates(both[len(found) :]):
+        return None
+    axis = pd.to_numeric(both, errors="coerce").to_numpy(float, copy=True)
+    rounded = axis.astype(np.float32).astype(float)  # as the periods are, if they were stored so
+    stored = (
+        (np.arange(len(axis)) >= len(found))
+        & (axis != np.round(axis))
+        & np.isin(rounded, axis[: len(found)])
+    )
+    return np.where(stored, rounded, axis) if np.isfinite(axis).all() else None
+
+
+def _as_dates(found: pd.Series, starts: Sequence[Hashable]) -> np.ndarray | None:
+    together = _dated(pd.Series([*found, *starts], dtype=object, name=found.name))
+    dates = _dated(found)
+    if not holds_dates(dates):
+        return None
+    if isinstance(together.iloc[0], pd.Timestamp) and isinstance(found.iloc[0], str):
+        both = together  # the starts are written as the periods are, and share their centuries
+    else:
+        begins = pd.Series(
+            [_start_among(x, dates.iloc[0]) for x in starts], ["start"] * len(starts), object
+        )
+        if not all(holds_dates(begins.iloc[[index]]) for index in range(len(begins))):
+            return None
+        both = pd.concat([dates, begins]).rename(found.name)
+    # Unless both have a time zone, a start means the clock where the data were recorded.
+    return elapsed(both, "Period", local=not (has_zone(both.iloc[0]) and has_zone(both.iloc[-1])))[
+        0
+    ]
+
+
+def _dated(found: pd.Series) -> pd.Series:
+    """With spans such as "2019q3" as their first days, if all the values are such."""
+    days = first_days(list(found), found.name) if all(isinstance(x, str) for x in found) else None
+    return found if days is None else pd.Series(days, found.index, object, found.name)
+
+
+def _start_among(start: Hashable, period: object) -> object:
+    """A year or a quarter means that of the data's own calendar, which may be a fiscal one."""
+    text = id_text(start)
+    is_year, days = re.fullmatch(r"\d{4}", text), first_days([text], "start")
+    if not is_year and not (days and isinstance(start, str)):
+        return start
+    day = days[0] if days else pd.Timestamp(int(text), 1, 1)
+    calendar = period.freqstr if isinstance(period, pd.Period) else ""
+    if calendar.startswith("Q") and (is_year or "q" in text.lower()):
+        return pd.Period(f"{day.year}Q{day.quarter}", calendar)
+    if calendar.startswith("Y") and (is_year or "fy" in text.lower()):
+        return pd.Period(year=day.year, month=pd.Period(period).month, freq=calendar)
+    return day

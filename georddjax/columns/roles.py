@@ -1,0 +1,86 @@
+"""The columns that a user names, each with its role."""
+
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass
+
+from georddjax._support.messages import listed, option, suggestion
+from georddjax.columns.lookup import plain_id
+
+_SIZES = {"normal": "", "binomial": "trials", "poisson": "exposure"}  # the option of each family
+_OPTIONAL = ("weights", "fuzzy", "cluster", "trials", "exposure", "period", "unit_id")
+
+
+def as_list(names: Iterable[Hashable] | None) -> list[Hashable]:
+    """No name, one name or several, as a list."""
+    return [] if names is None else [names] if isinstance(names, str) else list(names)
+
+
+@dataclass(frozen=True)
+class Roles:
+    """The options of `estimate` that concern columns. Those that contradict are refused."""
+
+    outcome: Hashable
+    covariates: tuple[Hashable, ...] = ()
+    weights: Hashable = None
+    fuzzy: Hashable = None
+    cluster: Hashable = None
+    family: str = "normal"
+    trials: Hashable = None
+    exposure: Hashable = None
+    period: Hashable = None
+    start: Hashable = None
+    unit_id: Hashable = None
+    drop_missing: bool = False
+
+    def __post_init__(self) -> None:
+        for role, name in ({"outcome": self.outcome} | self.optional()).items():
+            if not isinstance(name, Hashable):
+                more = (
+                    "Analyse them one at a time." if role == "outcome" else "Combine them into one."
+                )
+                raise ValueError(option(role) + f" names one column, but is {name!r:.60}. {more}")
+        self._check_family()
+        self._check_periods()
+        names = [self.outcome, *self.covariates]
+        if twice := {name for name in names if names.count(name) > 1}:
+            raise ValueError(
+                f"{listed(twice)} is named twice among the outcome and the covariates."
+            )
+        if self.fuzzy is not None and self.fuzzy in names:
+            raise ValueError(
+                f"{self.fuzzy!r} is the uptake, so it cannot be the outcome or a covariate too."
+            )
+
+    def _check_family(self) -> None:
+        if not isinstance(self.family, str) or self.family not in _SIZES:
+            raise ValueError(f"Unknown family {self.family!r}. {suggestion(self.family, _SIZES)}")
+        for owner, role in _SIZES.items():
+            if role in self.optional() and owner != self.family:
+                raise ValueError(option(role) + " goes with " + option("family", owner) + ".")
+
+    def _check_periods(self) -> None:
+        if self.period is None and (self.start is not None or self.unit_id is not None):
+            given = option("unit_id" if self.start is None else "start")
+            raise ValueError(
+                given + " needs " + option("period") + ", the column of each row's time."
+            )
+        if self.period is not None and self.start is None:
+            raise ValueError(
+                option("period") + " needs " + option("start") + ", when the policy began."
+            )
+
+    @property
+    def size(self) -> str:
+        """The role that gives the family's sizes: "trials", "exposure", or nothing."""
+        return _SIZES[self.family]
+
+    def optional(self) -> dict[str, Hashable]:
+        """The columns besides the outcome and the covariates, by role."""
+        return {role: name for role in _OPTIONAL if (name := getattr(self, role)) is not None}
+
+    def settings(self) -> dict[str, object]:
+        """As plain data, without the options of designs that are not in use."""
+        always = {"outcome": self.outcome, "covariates": [*self.covariates], "weights": None}
+        family = {} if self.family == "normal" else {"family": self.family}
+        start = {} if self.start is None else {"start": plain_id(self.start)}
+        return {**always, **self.optional(), **family, **start}

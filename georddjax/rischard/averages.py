@@ -1,0 +1,161 @@
+"""The local average treatment effect (LATE): a weighted mean of the cliff, and its test."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from georddjax._support.inputs import cast, check_shape, checked, known, working_dtype
+from georddjax._support.lapack import solve_positive
+from georddjax._support.numerics import safe_sqrt, two_sided_p_value
+from georddjax._support.pytree import Pytree
+from georddjax.gp.kriging import Kriging, averaged, krige
+from georddjax.gp.model import BorderModel
+from georddjax.gp.units import Units
+from georddjax.rischard.cliff import Cliff, calibrate, krige_cliff, prepare_border
+
+
+class Effect(Pytree):
+    """An average effect, treated minus control.
+
+    Attributes:
+        mean: Its posterior mean.
+        sd: Its posterior standard deviation.
+        null_sd: The standard deviation of `mean` if one continuous surface spans both sides.
+        p_value: The calibrated two-sided p-value, 2Φ(−|mean| / null_sd).
+    """
+
+    mean: Array
+    sd: Array
+    null_sd: Array
+    p_value: Array
+
+    @property
+    def uncalibrated_p_value(self) -> Array:
+        """The pseudo p-value 2Φ(−|mean| / sd). It rejects too often: report `p_value`."""
+        return two_sided_p_value(self.mean, self.sd)
+
+
+def effect(mean: Array, variance: Array, null_variance: Array) -> Effect:
+    """Summarise an estimate (Rischard et al. 2021, equation B.6)."""
+    null_sd = safe_sqrt(null_variance)
+    return Effect(mean, safe_sqrt(variance), null_sd, two_sided_p_value(mean, null_sd))
+
+
+def with_nugget(cov: Array) -> Array:
+    """The cliff's covariance made safe to invert. With a smooth kernel it is singular as it is."""
+    relative = 1e-8 if cov.dtype == jnp.float64 else 1e-3
+    return cov + relative * jnp.mean(jnp.diagonal(cov)) * jnp.eye(len(cov), dtype=cov.dtype)
+
+
+def sentinel_weights(cov: Array, weights: Array | None) -> Array:
+    """`weights` scaled to sum to 1. For None, the inverse-variance weights, Σ⁻¹1 so scaled."""
+    if weights is None:
+        weights = solve_positive(with_nugget(cov), jnp.ones_like(cov[0]))
+    return weights / jnp.sum(weights)
+
+
+def late(cliff: Cliff, weights: Any = None) -> Effect:
+    """Average the cliff along the border (Rischard et al. 2021, equations 8 and 13).
+
+    Args:
+        cliff: The result of `cliff`.
+        weights: (R,) weights on the sentinels, on any scale. None gives the inverse-variance
+            weights, which make the posterior variance as small as it can be.
+    """
+    cliff = prepare_cliff(cliff)
+    return _late(cliff, prepare_weights(weights, cliff.mean))
+
+
+@jax.jit
+def _late(cliff: Cliff, weights: Array | None) -> Effect:
+    w = sentinel_weights(cliff.cov, weights)
+    return effect(w @ cliff.mean, w @ cliff.cov @ w, w @ cliff.null_cov @ w)
+
+
+def late_at(
+    model: BorderModel, treated: Units, control: Units, points: Any, weights: Any
+) -> Effect:
+    """`late(cliff(model, treated, control, points), weights)`, in memory linear in the points.
+
+    Use it for many thousands of `points` (m, d) with `weights` (m,). With `weights=None` it gives
+    the inverse-variance LATE, which does need the m × m covariance.
+    """
+    return late_of(*prepare_late(model, treated, control, points, weights))
+
+
+def unit_weights(
+    model: BorderModel, treated: Units, control: Units, points: Any, weights: Any
+) -> tuple[Array, Array]:
+    """The weights (w_T, w_C) for which the LATE is `w_T @ treated.y - w_C @ control.y`.
+
+    This is equation 10 of Rischard et al. (2021). The arguments are those of `late_at`.
+    """
+    return _unit_weights(*prepare_late(model, treated, control, points, weights))
+
+
+@jax.jit
+def _unit_weights(
+    model: BorderModel, sides: Sequence[Units], points: Array, weights: Any
+) -> tuple[Array, Array]:
+    signed = krige_late(model, sides, points, weights).weights[:, 0]
+    return signed[: len(sides[0].y)], -signed[len(sides[0].y) :]
+
+
+def krige_late(
+    model: BorderModel, sides: Sequence[Units], points: Array, weights: Array | None
+) -> Kriging:
+    """The posterior of one weighted mean of the cliff."""
+    if weights is None:
+        each = krige_cliff(model, sides, points)
+        w = sentinel_weights(each.cov, None)[:, None]
+        return Kriging(each.weights @ w, w.T @ each.cov @ w)
+    blocks, w = model._blocks(sides), weights / jnp.sum(weights)
+    pairs = zip(blocks, model._cliff_probes(points), strict=True)
+    return krige(blocks, [averaged(block, probe, w) for block, probe in pairs])
+
+
+@jax.jit
+def late_of(model: BorderModel, sides: Sequence[Units], points: Array, weights: Any) -> Effect:
+    """`late_at`, for arguments that are already checked."""
+    return scalar_effect(
+        calibrate(krige_late(model, sides, points, weights), model._null_block(sides))
+    )
+
+
+def scalar_effect(one: Cliff) -> Effect:
+    """The effect that a cliff of one entry holds."""
+    return effect(one.mean[0], one.cov[0, 0], one.null_cov[0, 0])
+
+
+def prepare_late(
+    model: Any, treated: Units, control: Units, points: Any, weights: Any
+) -> tuple[Any, tuple[Units, ...], Array, Array | None]:
+    """Check and cast the arguments that define a LATE."""
+    model, sides, points = prepare_border(model, treated, control, points, "points")
+    return model, sides, points, prepare_weights(weights, points)
+
+
+def prepare_cliff(cliff: Cliff) -> Cliff:
+    """Check a cliff's shapes. Its values may be NaN, which then shows in the result."""
+    if not isinstance(cliff, Cliff):
+        raise TypeError(f"Pass the result of georddjax.cliff, not a {type(cliff).__name__}.")
+    check_shape(cliff.mean, "cliff.mean", "R")
+    size = len(cliff.mean)
+    check_shape(cliff.cov, "cliff.cov", size, size)
+    check_shape(cliff.null_cov, "cliff.null_cov", size, size)
+    return cast(cliff, working_dtype(cliff.mean, cliff.cov))
+
+
+def prepare_weights(weights: Any, points: Any) -> Array | None:
+    """Check that there is one weight for each row of `points`, and that they can be scaled."""
+    if weights is None:
+        return None
+    weights = checked(weights, "weights", len(points))
+    values = known(weights)
+    if values is not None and abs(values.sum()) <= 1e-12 * np.abs(values).sum():
+        raise ValueError("weights sum to 0, so they define no average. Give some points weight.")
+    return cast(weights, points.dtype)

@@ -1,0 +1,125 @@
+"""Two surfaces against one (Rischard 2017, section 6.2).
+
+Multiply each side's outcomes by the inverse Cholesky factor of that side's own covariance. The two
+hypotheses then differ only in a block M, whose singular values are the canonical correlations of
+the sides. With D the covariates in the same coordinates,
+
+    two surfaces:  Σ₁ = I + DD',        one surface:  Σ₀ = [[I, M], [M', I]] + DD'.
+"""
+
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from georddjax._support.chisquare import tail_probability
+from georddjax._support.lapack import cholesky, eigh, log_determinant, solve_lower, solve_positive
+from georddjax._support.pytree import Pytree
+from georddjax.gp.likelihood import whitened_log_densities
+from georddjax.gp.model import Model, require_plain
+from georddjax.gp.units import Units
+from georddjax.rischard.chi2 import Significance
+from georddjax.rischard.cliff import prepare_sides
+
+
+class Whitened(Pytree):
+    """Columns in those coordinates, on the smaller side, a, and on the other, b."""
+
+    on_a: Array  # (n_a, k)
+    on_b: Array  # (n_b, k)
+    decoupled: Array  # (n_a, k): `on_a`, whitened again given `on_b` under one surface
+
+
+class Canonical(Pytree):
+    """Both hypotheses in those coordinates."""
+
+    lowers: tuple[Array, Array]  # the factors of the treated and the control side
+    coupling: Array  # (n_a, n_b) M
+    conditional: Array  # (n_a, n_a) the factor of I − MM'
+    covariates: Whitened  # D
+
+    def whiten(self, columns: Array) -> Whitened:
+        """Columns over the units, treated first, in these coordinates."""
+        parts = jnp.split(columns, [len(self.lowers[0])])
+        on_a, on_b = _smaller_first(list(map(solve_lower, self.lowers, parts)))
+        return Whitened(on_a, on_b, solve_lower(self.conditional, on_a - self.coupling @ on_b))
+
+    def pull_back(self, weights: Array) -> Sequence[Array]:
+        """The matrices A and B for which W'y = A on_a + B on_b."""
+        parts = jnp.split(weights, [len(self.lowers[0])])
+        pairs = zip(_smaller_first(self.lowers), _smaller_first(parts), strict=True)
+        return [part.T @ lower for lower, part in pairs]
+
+    def simulate(self, key: Array, draws: int) -> Whitened:
+        """Outcomes under the null, as `whiten` would give them, but with no solve."""
+        (a, b), d = self.coupling.shape, self.covariates
+        normal = jax.random.normal(key, (a + b + d.on_a.shape[1], draws), self.coupling.dtype)
+        z_a, z_b, effects = jnp.split(normal, [a, a + b])
+        on_b, decoupled = z_b + d.on_b @ effects, z_a + d.decoupled @ effects
+        return Whitened(self.coupling @ on_b + self.conditional @ decoupled, on_b, decoupled)
+
+    def log_ratios(self, y: Whitened) -> Array:
+        """The log likelihood of two surfaces less that of one, for each column."""
+        d = self.covariates
+        # The squares on side b are left out, since both hypotheses have them.
+        from_b = jnp.hstack([d.on_b.T @ d.on_b, d.on_b.T @ y.on_b])
+        log_det = log_determinant(self.conditional)
+        two = whitened_log_densities(d.on_a, y.on_a, 0, from_b)
+        return two - whitened_log_densities(d.decoupled, y.decoupled, log_det, from_b)
+
+    def null_weights(self) -> Array:
+        """The λ for which, under the null, the log ratio is Σ λⱼzⱼ² plus its value at y = 0.
+
+        They are the eigenvalues of −½ Σ₁⁻¹(Σ₀ − Σ₁). That difference is UJU', with U = diag(I, M')
+        and J the exchange of two halves, so the problem has only twice the smaller side's size.
+        """
+        m, d = self.coupling, self.covariates
+        a, p = d.on_a.shape
+        identity = jnp.eye(a, dtype=m.dtype)
+        # MM' is singular. The jitter adds weights in ± pairs, which move a p-value by about itself.
+        jitter = 1e4 * jnp.finfo(m.dtype).eps * identity
+        gram = jax.scipy.linalg.block_diag(identity, m @ m.T + jitter)
+        if p:
+            loadings = jnp.vstack([d.on_a, m @ d.on_b])
+            precision = jnp.eye(p, dtype=m.dtype) + d.on_a.T @ d.on_a + d.on_b.T @ d.on_b
+            gram -= loadings @ solve_positive(precision, loadings.T)
+        root = cholesky(gram)
+        half = root[:a].T @ root[a:]
+        return -eigh(half + half.T)[0] / 2
+
+
+def _smaller_first(pair: Sequence[Array]) -> Sequence[Array]:
+    return pair if len(pair[0]) <= len(pair[1]) else pair[::-1]
+
+
+def canonical(model: Model, sides: Sequence[Units]) -> Canonical:
+    """Factor both sides and relate them."""
+    treated, control = model._blocks(sides)
+    first, second = (cholesky(b.covariance() + b.own @ b.own.T) for b in (treated, control))
+    between = treated.between(control) + treated.own @ control.own.T
+    coupling = solve_lower(second, solve_lower(first, between).T)  # (n_C, n_T)
+    coupling = coupling.T if len(first) <= len(second) else coupling
+    conditional = cholesky(jnp.eye(len(coupling), dtype=first.dtype) - coupling @ coupling.T)
+    shared = jnp.vstack([treated.shared, control.shared])
+    on_a, on_b = _smaller_first([treated.shared[:, :0], control.shared[:, :0]])
+    related = Canonical((first, second), coupling, conditional, Whitened(on_a, on_b, on_a))
+    return related.replace(covariates=related.whiten(shared)) if shared.size else related
+
+
+def likelihood_ratio_test(model: Model, treated: Units, control: Units) -> Significance:
+    """Test one surface across the border against one on each side, with an exact p-value.
+
+    The statistic is the log likelihood of two surfaces less that of one. It is usually negative,
+    since the second intercept costs likelihood. The test needs no sentinels, but it also reacts to
+    misfit far from the border. It solves an eigenproblem of twice the smaller side's size.
+    """
+    require_plain(model, "likelihood_ratio_test")
+    return _likelihood_ratio_test(*prepare_sides(model, treated, control))
+
+
+@jax.jit
+def _likelihood_ratio_test(model: Model, sides: Sequence[Units]) -> Significance:
+    related, y = canonical(model, sides), model._null_block(sides).y
+    statistic, at_zero = related.log_ratios(related.whiten(jnp.column_stack([y, 0 * y])))
+    return Significance(statistic, tail_probability(related.null_weights(), statistic - at_zero))

@@ -1,0 +1,166 @@
+"""How the LATE depends on the hyperparameters and on each unit.
+
+Every function takes the arguments of `late_at`, with None for the inverse-variance weights.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import log_ndtr
+
+from georddjax._support.inputs import as_scale, cast, check_count, check_shape
+from georddjax._support.pytree import Pytree
+from georddjax.gp.kriging import Kriging
+from georddjax.gp.likelihood import log_marginal_likelihood
+from georddjax.gp.model import BorderModel
+from georddjax.gp.parameters import leaf_names
+from georddjax.gp.units import Units
+from georddjax.gp.validation import residuals_of
+from georddjax.rischard.averages import Effect, effect, krige_late, late_of, prepare_late
+from georddjax.rischard.cliff import calibrate
+
+
+class Sensitivity(Pytree):
+    """Derivatives of an effect. `derivative.sd.kernel.sigma` is ∂sd/∂σ, and so on.
+
+    Attributes:
+        effect: The effect itself.
+        derivative: An effect whose every field is a model of partial derivatives.
+        elasticity: Likewise ∂ log|field| / ∂ log θ: the percent change for 1% more of θ.
+    """
+
+    effect: Effect
+    derivative: Any
+    elasticity: Any
+
+
+def sensitivity(
+    model: BorderModel, treated: Units, control: Units, points: Any, weights: Any = None
+) -> Sensitivity:
+    """The derivatives of the LATE, its sds and its p-value in every hyperparameter."""
+    return _sensitivity(*prepare_late(model, treated, control, points, weights))
+
+
+@jax.jit
+def _sensitivity(model: Any, sides: Sequence[Units], points: Array, weights: Any) -> Sensitivity:
+    def with_log_p(model: Any) -> tuple[Effect, Effect]:
+        found = late_of(model, sides, points, weights)
+        # The logarithm keeps a derivative where the p-value itself underflows.
+        return found.replace(p_value=log_ndtr(-jnp.abs(found.mean) / found.null_sd)), found
+
+    slopes, found = jax.jacrev(with_log_p, has_aux=True)(model)
+    derivative = slopes.replace(p_value=jax.tree.map(lambda d: d * found.p_value, slopes.p_value))
+
+    def relative(value: Array, slope: Any) -> Any:
+        return jax.tree.map(lambda d, theta: d * theta / value, slope, model)
+
+    return Sensitivity(found, derivative, jax.tree.map(relative, found.replace(p_value=1), slopes))
+
+
+class Grid(Pytree):
+    """Results over a grid, with one axis for each hyperparameter that varies.
+
+    Attributes:
+        effect: The effect at each point.
+        log_likelihood: The log marginal likelihood there, which says how plausible the point is.
+    """
+
+    effect: Effect
+    log_likelihood: Array
+
+
+def late_grid(
+    model: BorderModel,
+    treated: Units,
+    control: Units,
+    points: Any,
+    grid: Mapping[str, Any],
+    weights: Any = None,
+) -> Grid:
+    """The LATE at every combination of some hyperparameters' values.
+
+    `grid` maps names to values, as in `{"kernel.lengthscale": [1, 2], "sigma_noise": [0.3, 0.4]}`.
+    The axes are in alphabetical order of the names, since `jit` sorts a dictionary.
+    """
+    model, sides, points, weights = prepare_late(model, treated, control, points, weights)
+    names, axes = leaf_names(model), {}
+    for name in sorted(grid):
+        if name not in names:
+            raise ValueError(f"grid names {name!r}, but the model has only {', '.join(names)}.")
+        axes[name] = cast(as_scale(grid[name], name), points.dtype)
+        check_shape(axes[name], f"grid[{name!r}]", "values")
+    if not axes:
+        raise ValueError("grid is empty. Name at least one hyperparameter.")
+    check_count(math.prod(map(len, axes.values())), "The number of grid points", most=100_000)
+    return _late_grid(model, sides, points, weights, axes)
+
+
+@jax.jit
+def _late_grid(
+    model: Any, sides: Sequence[Units], points: Array, weights: Any, axes: dict[str, Array]
+) -> Grid:
+    leaves, structure = jax.tree.flatten(model)
+    mesh = jnp.meshgrid(*axes.values(), indexing="ij")
+
+    @jax.checkpoint
+    def at(values: dict[str, Array]) -> Grid:
+        named = zip(leaf_names(model), leaves, strict=True)
+        changed = [jnp.broadcast_to(values.get(name, leaf), leaf.shape) for name, leaf in named]
+        moved = jax.tree.unflatten(structure, changed)
+        return Grid(late_of(moved, sides, points, weights), log_marginal_likelihood(moved, sides))
+
+    flat = lax.map(at, {name: values.ravel() for name, values in zip(axes, mesh, strict=True)})
+    return jax.tree.map(lambda leaf: leaf.reshape(mesh[0].shape), flat)
+
+
+def late_over_draws(
+    models: BorderModel, treated: Units, control: Units, points: Any, weights: Any = None
+) -> Effect:
+    """The LATE averaged over draws of the hyperparameters.
+
+    `models` is a model whose every leaf has a leading axis of draws, such as
+    `posterior.model(draws)`. The variance adds the spread between the draws to that within them.
+    The p-value treats the averaged unit weights as fixed, and the null law as normal.
+    """
+    leaves = jax.tree.leaves(models)
+    if len({np.shape(leaf)[:1] for leaf in leaves}) > 1 or np.ndim(leaves[0]) == 0:
+        raise ValueError(
+            "Every leaf of models needs one leading axis of draws: posterior.model(x)."
+        )
+    first = jax.tree.map(lambda leaf: leaf[0], models)
+    _, sides, points, weights = prepare_late(first, treated, control, points, weights)
+    return _late_over_draws(cast(models, points.dtype), sides, points, weights)
+
+
+@jax.jit
+def _late_over_draws(models: Any, sides: Sequence[Units], points: Array, weights: Any) -> Effect:
+    each = lax.map(jax.checkpoint(lambda m: krige_late(m, sides, points, weights)), models)
+    mean = Kriging(each.weights.mean(axis=0), each.cov.mean(axis=0))
+    nulls = lax.map(lambda m: calibrate(mean, m._null_block(sides)), models)
+    y = jax.tree.map(lambda leaf: leaf[0], models)._null_block(sides).y
+    estimates = each.weights[..., 0] @ y
+    return effect(estimates.mean(), mean.cov[0, 0] + estimates.var(), nulls.null_cov.mean())
+
+
+def influence(
+    model: BorderModel, treated: Units, control: Units, points: Any, weights: Any = None
+) -> tuple[Array, Array]:
+    """The LATE less the LATE without each unit: (n_T,) and (n_C,).
+
+    It is exact for the same hyperparameters and the same weights on the points.
+    """
+    return _influence(*prepare_late(model, treated, control, points, weights))
+
+
+@jax.jit
+def _influence(
+    model: Any, sides: Sequence[Units], points: Array, weights: Any
+) -> tuple[Array, Array]:
+    signed = krige_late(model, sides, points, weights).weights[:, 0]
+    changes = signed * residuals_of(model, sides).residual
+    return changes[: len(sides[0].y)], changes[len(sides[0].y) :]

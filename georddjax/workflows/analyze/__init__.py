@@ -1,0 +1,1 @@
+"""The tables of the method of Rischard et al., beside the robust estimate."""

@@ -1,0 +1,148 @@
+"""The further analyses that a referee asks for, as tables."""
+
+from collections.abc import Hashable, Sequence
+
+import geopandas as gpd
+import jax
+import numpy as np
+import pandas as pd
+
+from georddjax._support.compiler import program
+from georddjax._support.progress import progress_bar
+from georddjax.gp.model import BorderModel, Model, require_plain
+from georddjax.gp.padding import subset
+from georddjax.gp.posterior import laplace, log_posterior
+from georddjax.gp.units import Units, is_located
+from georddjax.kernels import Matern12
+from georddjax.rischard.averages import Effect, late_of
+from georddjax.rischard.power import power
+from georddjax.rischard.sensitivity import late_over_draws
+from georddjax.workflows.analyze import models
+from georddjax.workflows.analyze.fitting import converged, fit_on_route
+from georddjax.workflows.analyze.options import KERNELS, SURFACES
+from georddjax.workflows.analyze.sample import RoutedBorder
+from georddjax.workflows.analyze.tables import effect_columns, effects_table, finite, times
+from georddjax.workflows.estimate.checks import balance_outcomes, donut_radii, with_missing
+
+
+def _late(
+    sample: RoutedBorder,
+    model: BorderModel,
+    sides: Sequence[Units],
+    points: np.ndarray,
+    what: str,
+    like: Sequence[Units] = (),
+) -> Effect:
+    prepared = sample.route.for_checks(sides, points, like)
+    return finite(program(late_of)(model, prepared, points, None), what)
+
+
+def balance_table(
+    sample: RoutedBorder, names: Sequence[Hashable] | None, level: float
+) -> pd.DataFrame:
+    """The jump in each covariate, or level of one, each with a fit of its own."""
+    outcomes = balance_outcomes(sample, names)
+    spread = float(np.sqrt(sample.units.coords.var(axis=0).sum()))
+    start, rows = Model(Matern12(0.5, spread / 3), sigma_noise=0.85), {}
+    start = start if sample.units.clusters is None else start.replace(sigma_cluster=0.3)
+    with progress_bar("Balance", len(outcomes), None) as bar:
+        for label, all_values in outcomes.items():
+            present = ~np.isnan(all_values)
+            part, values = sample if present.all() else sample.take(present), all_values[present]
+            scale = values.std()
+            y = (values - values.mean()) / scale
+            fitted = fit_on_route(part, start, y=y, covariates=None)
+            sides = part.split(y=y, covariates=None)
+            found = _late(part, fitted.model, sides, part.sentinels, f"the jump in {label}")
+            rows[label] = effect_columns(times(found, scale), level) | {
+                "converged": fitted.converged
+            }
+            bar.update()
+    return with_missing(pd.DataFrame.from_dict(rows, "index").rename_axis("covariate"), outcomes)
+
+
+def donut_table(
+    sample: RoutedBorder, model: BorderModel, radii: Sequence[float] | None, level: float
+) -> pd.DataFrame:
+    """The LATE without the units nearest the border."""
+    index, rows = donut_radii(sample, radii), []
+    for hole in (sample.distance < radius for radius in index):
+        sides = [subset(sample.units, side & ~hole) for side in sample.masks]
+        found = _late(sample, model, sides, sample.sentinels, "a donut", sample.sides_for_checks)
+        rows.append(effect_columns(found, level) | {"left_out": hole.sum()})
+    return pd.DataFrame(rows, index)
+
+
+def residuals_table(sample: RoutedBorder, model: BorderModel) -> gpd.GeoDataFrame:
+    """Leave-one-out residuals."""
+    found = finite(sample.route.residuals(model, sample.split()), "the residuals")
+    residual, sd = sample.by_row(found.residual), sample.by_row(found.sd)
+    return sample.unit_table(
+        signed_distance=sample.signed_distances, residual=residual, sd=sd, z=residual / sd
+    )
+
+
+def alternatives_table(sample: RoutedBorder, model: BorderModel, level: float) -> pd.DataFrame:
+    """The inverse-variance LATE under other models, each fitted afresh."""
+    kernel = models.side_models(model)[0].kernel
+    sides, shape = sample.split(), type(kernel) if type(kernel) in KERNELS.values() else Matern12
+    starts = {name: models.guess_model(sides, kernel, surfaces=name) for name in SURFACES}
+    starts["linear_trend"] = models.guess_model(sides, kernel, trend=True)
+    rows = {
+        name: _refitted(sample, start, sample.sentinels, level) for name, start in starts.items()
+    }
+    # Distances lie along one axis of the plane, so that every route can take them as places.
+    line = np.column_stack([sample.signed_distances, np.zeros(len(sample.coords))])
+    start = models.guess_model(sample.split(coords=line), shape)
+    rows["one_dimensional"] = _refitted(sample, start, np.zeros((1, 2)), level, line)
+    return pd.DataFrame.from_dict(rows, "index").rename_axis("model")
+
+
+def _refitted(
+    sample: RoutedBorder,
+    start: BorderModel,
+    points: np.ndarray,
+    level: float,
+    coords: np.ndarray | None = None,
+) -> dict[str, object]:
+    changes = {} if coords is None else {"coords": coords}
+    fitted, log_likelihood = converged(fit_on_route(sample, start, None, False, **changes))
+    found = _late(sample, fitted, sample.split(**changes), points, "an alternative model")
+    return {**effect_columns(found, level), "log_likelihood": log_likelihood}
+
+
+def power_table(
+    sample: RoutedBorder,
+    model: BorderModel,
+    sizes: Sequence[float] | np.ndarray,
+    slope: float,
+    level: float,
+    seed: int,
+) -> pd.DataFrame:
+    """Each test's chance of rejecting, for some constant effects."""
+    index, (treated, control) = pd.Index(np.atleast_1d(sizes), name="effect"), sample.sides
+    plain = require_plain(model, "power")
+    design = (jax.random.key(seed), plain, treated, control, sample.sentinels)
+    rows = [
+        power(*design, size / slope * is_located(treated), alpha=1 - level, draws=4000)
+        for size in index
+    ]
+    table = pd.DataFrame([vars(finite(row, "the power")) for row in rows], index)
+    return table.rename(columns={"late": "inverse_variance"})
+
+
+def uncertainty_table(
+    sample: RoutedBorder, model: BorderModel, draws: int, level: float, seed: int
+) -> pd.DataFrame:
+    """The LATE at the fitted hyperparameters, and averaged over their Laplace approximation."""
+    posterior = log_posterior(model, sample.for_likelihood(model))
+    normal = laplace(posterior)
+    if not normal.converged:
+        raise RuntimeError("No posterior mode was found. Sample gx.log_posterior with MCMC.")
+    drawn = posterior.model(normal.sample(jax.random.key(seed), draws))
+    treated, control = sample.sides_for_checks
+    effects = {
+        "fitted": late_of(model, [treated, control], sample.sentinels, None),
+        "averaged": late_over_draws(drawn, treated, control, sample.sentinels),
+    }
+    return effects_table(finite(effects, "the average"), level, "hyperparameters")

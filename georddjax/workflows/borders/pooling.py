@@ -1,0 +1,186 @@
+"""The steps that pool the jumps at all borders into one effect, and into an event study."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.special import ndtri
+
+from georddjax._support.compiler import program
+from georddjax._support.messages import counted
+from georddjax.geometry.places import place_numbers
+from georddjax.robust.pooled import Borders, pooled_over
+from georddjax.sample.variables import Variables
+from georddjax.workflows.borders.pairs import Border
+from georddjax.workflows.estimate.jumps import FIVE, as_row, jumps_table
+from georddjax.workflows.estimate.multiple import implied_sds
+from georddjax.workflows.estimate.outliers import far_out, steering_note
+from georddjax.workflows.estimate.periods import EventStudy, level_before
+
+_FEW_REGIONS, _FAR_OUT = 8, 6
+_ENOUGH_EVENTS = 100  # at a typical border, for its own variance to count as much as the common one
+
+
+class Events(NamedTuple):
+    """What is known of the borders' variances, if the outcome is an event."""
+
+    variances: np.ndarray  # (k,) up to a common factor, from the sizes of the two sides alone
+    usual: float  # the number of events at a typical border
+
+
+@dataclass(frozen=True)
+class Pool:
+    """How k borders are tied together, and what is to be found from them."""
+
+    pairs: np.ndarray  # (k, 2)
+    gaps: np.ndarray  # (k,) differences in treatment
+    correlation: np.ndarray  # (k, k) of the errors
+    regions: int
+    level: float
+    is_average: bool = False  # with positive weights, and not the most precise slope
+    events: Events | None = None
+
+    def sds(self, jumps: pd.DataFrame) -> np.ndarray:
+        """(k,) by which to weigh the borders.
+
+        A border that happens to have few events has both a small jump and a small sd, and so would
+        pull the pooled effect toward 0. The fewer the events, the less its own sd is believed.
+        """
+        variances = implied_sds(jumps, self.level) ** 2
+        if self.events is None:
+            return variances**0.5
+        factors = pd.Series(
+            np.where(np.isfinite(variances), variances / self.events.variances, np.nan)
+        )
+        common = (
+            factors.groupby(self.gaps != 0).transform("mean").to_numpy() * self.events.variances
+        )
+        own = self.events.usual / (self.events.usual + _ENOUGH_EVENTS)
+        return np.sqrt(own * variances + (1 - own) * common)
+
+    def weights(self, jumps: pd.DataFrame) -> np.ndarray:
+        """(k,) shares. A precise border counts more, but none outweighs two typical ones."""
+        variances = self.sds(jumps) ** 2
+        weights = np.nan_to_num(1 / (variances + np.nanmedian(variances)))
+        return weights / weights.sum()
+
+    def over(self, jumps: pd.DataFrame) -> pd.Series:
+        """From a row for each border, of which those without an estimate are left out."""
+        sds, means = self.sds(jumps), jumps["mean"].to_numpy(float, na_value=np.nan)
+        done = np.isfinite(sds)
+        if not self.gaps[done].any():
+            raise ValueError(
+                "No border where the treatment differs has a robust estimate, so there is nothing "
+                "to pool. Leave out any covariate that is constant within regions."
+            )
+        if done.sum() == 1:  # one border cannot show how regions differ for other reasons
+            return _per_unit(jumps[done].iloc[0], self.gaps[done][0])
+        known = (np.where(done, x, usual) for x, usual in ((means, 0), (sds, 1), (self.gaps, 0)))
+        means, sds, gaps = known
+        weights = self.weights(jumps) if self.is_average else None
+        arrays: tuple = means, sds, self.correlation, self.pairs, gaps, weights, 1.0 * done
+        borders = Borders(*arrays).replace(regions=self.regions)
+        return as_row(program(pooled_over)(borders, self.level)).rename("pooled")
+
+
+def _per_unit(jump: pd.Series, gap: float) -> pd.Series:
+    ends = sorted(jump[["lower", "upper"]] / gap)
+    values = [jump["mean"] / gap, jump["sd"] / abs(gap), *ends, jump["p_value"]]
+    return pd.Series(values, FIVE, float, "pooled")
+
+
+def events_at(borders: Sequence[Border], variables: Variables) -> Events | None:
+    """None unless the outcome has a family, or is mostly one value."""
+    usual = np.median(variables.y)
+    if variables.family is None and np.mean(variables.y == usual) <= 0.5:
+        return None
+    sizes = variables.weights if variables.sizes is None else variables.sizes
+    variances, counts = np.full(len(borders), np.nan), []
+    for index, border in enumerate(borders):
+        if border.found is not None and (sample := border.sample) is not None:
+            own = sizes[sample.variables.kept[variables.kept]]
+            variances[index] = np.sum(1 / np.bincount(sample.region, own))
+            counts.append(len(own))
+    # n over the squared skewness is the number of events, also of counts and of amounts.
+    centred = variables.y - variables.y.mean()
+    skew = np.mean(centred**3) / np.mean(centred**2) ** 1.5
+    return Events(variances, float(np.median(counts) / max(skew**2, 1e-9)))
+
+
+def shared_units(borders: Sequence[Border], coords: np.ndarray) -> np.ndarray:
+    """(k, k): about how the borders' errors correlate, through units that serve two of them.
+
+    A unit's weight in a jump is taken to fall off with its distance, and each side to give half of
+    the variance. `coords` are those of all the points.
+    """
+    places, entries = place_numbers(coords), []
+    for index, border in enumerate(borders):
+        if border.found is not None and (sample := border.sample) is not None:
+            scale = 0.35 * np.sqrt(np.mean(sample.distance**2))
+            for sign, rows in zip((1, -1), sample.masks, strict=True):
+                far, place = sample.distance[rows], places[sample.variables.kept][rows]
+                pulls = pd.Series(np.exp((far.min() - far) / scale)).groupby(place).sum()
+                pulls *= sign / np.sqrt(2 * pulls @ pulls)
+                entries.append([pulls.to_numpy(), np.full(len(pulls), index), pulls.index])
+    values, rows, columns = (np.concatenate(x) for x in zip(*entries, strict=True))
+    loadings = sparse.csr_array((values, (rows, columns)), (len(borders), places.max() + 1))
+    correlation = (loadings @ loadings.T).toarray()
+    np.fill_diagonal(correlation, 1)
+    return correlation
+
+
+def pooled(pool: Pool, jumps: pd.DataFrame, doses: pd.Series | None, notes: list[str]) -> pd.Series:
+    """The pooled effect, with warnings on too few regions and on a dose that steers it."""
+    found, regions = pool.over(jumps), np.unique(pool.pairs[jumps["mean"].notna()])
+    if len(regions) < _FEW_REGIONS:
+        notes.append(
+            f"Warning: {counted(len(regions), 'region')} say little of how much regions differ for "
+            "other reasons, so the pooled interval is too narrow if they differ much."
+        )
+    if doses is not None:
+        own = doses.iloc[regions]
+        odd = regions[far_out((own - own.median()).to_numpy(), _FAR_OUT)]
+        rest, label = jumps.astype(float), "the pooled effect"
+        rest.loc[np.isin(pool.pairs, odd).any(axis=1)] = np.nan
+        notes += steering_note([doses.iloc[odd]], {label: found}, lambda: {label: pool.over(rest)})
+    return found
+
+
+def eventless_note(pool: Pool, borders: Sequence[Border]) -> list[str]:
+    """A warning if borders that the policy runs along were left out for want of any event."""
+    count = np.count_nonzero(pool.gaps[["is constant here" in x.reason for x in borders]])
+    if pool.events is None or not count:
+        return []
+    return [
+        f"Warning: the event is so rare that the outcome is constant at {counted(count, 'border')} "
+        "where the treatment differs. Those have no estimate, and without them the pooled effect "
+        "is too far from 0. Widen the window, or join regions."
+    ]
+
+
+def pooled_periods(pool: Pool, borders: Sequence[Border], notes: list[str]) -> EventStudy:
+    """The pooled change at each time since the start, over the borders that have that time."""
+    times, found, counts = sorted({time for border in borders for time in border.changes}), {}, {}
+    for time in times:
+        jumps = jumps_table([border.changes.get(time) for border in borders])
+        if count := np.count_nonzero(pool.gaps[jumps["mean"].notna()]):
+            found[time], counts[time] = pool.over(jumps), count
+    index = pd.Index(list(found), name="since_start")
+    table = pd.DataFrame({"after": index >= 0, "borders": list(counts.values())}, index)
+    earlier: list[pd.Series | None] = [change for time, change in found.items() if time < 0]
+    p_value = level_before(earlier, None, pool.level, notes)
+    return EventStudy(table.join(jumps_table(list(found.values()), index)), p_value)
+
+
+def of_uptake(pool: Pool, borders: Sequence[Border]) -> tuple[Pool, pd.DataFrame]:
+    """For a fuzzy design: each first stage as the gap, and each effect times that as the jump."""
+    stages = jumps_table([x.found and x.found.first_stage for x in borders])
+    gaps = stages["mean"].fillna(0).to_numpy(float)
+    effects = jumps_table([x.found and x.found.effect for x in borders]).astype(float)
+    half = ndtri((1 + pool.level) / 2) * effects["sd"] * np.abs(gaps)
+    jumps = effects.assign(mean=effects["mean"] * gaps, sd=effects["sd"] * np.abs(gaps))
+    jumps = jumps.assign(lower=jumps["mean"] - half, upper=jumps["mean"] + half)
+    return replace(pool, gaps=gaps), jumps

@@ -1,0 +1,91 @@
+"""The robust estimate at one border, from a design to the number to report."""
+
+from collections.abc import Hashable, Sequence
+
+from georddjax._support.devices import own_settings
+from georddjax._support.inputs import check_probability
+from georddjax._support.messages import option
+from georddjax.columns.roles import Roles, as_list
+from georddjax.design.design import Design
+from georddjax.workflows.estimate.headline import Headline, headline
+from georddjax.workflows.estimate.outliers import outlier_notes
+from georddjax.workflows.estimate.periods import event_study
+from georddjax.workflows.estimate.results import Estimate
+from georddjax.workflows.estimate.sample import BorderSample, border_sample
+
+
+def estimate(
+    design: Design,
+    outcome: Hashable,
+    covariates: Sequence[Hashable] | None = None,
+    window: float | None = None,
+    *,
+    weights: Hashable = None,
+    fuzzy: Hashable = None,
+    cluster: Hashable = None,
+    family: str = "normal",
+    trials: Hashable = None,
+    exposure: Hashable = None,
+    period: Hashable = None,
+    start: Hashable = None,
+    unit_id: Hashable = None,
+    level: float = 0.95,
+    drop_missing: bool = False,
+    progress: bool | None = None,
+) -> Estimate:
+    """The jump in an outcome at a border: the robust estimate, with its interval and p-value.
+
+    Nothing is fitted, and the time is linear in the units. It computes in float64, whatever JAX's
+    setting, and reports in the user's units.
+
+    Args:
+        design: From `Design.from_regions`, `Design.from_border` or `Design.from_distance`.
+        outcome: The column of the outcome.
+        covariates: Columns to adjust for. Text, boolean and categorical columns become one
+            indicator for each level, and numbers are standardised.
+        window: Keep only the units within this distance of the border, in the map's unit of
+            length, which is the metre if the map had to be projected, or in that of a distance
+            column. None keeps all.
+        weights: A column of precision weights, such as the number of observations behind a mean.
+        fuzzy: A column of uptake, if the border only shifts who is treated, or how much. `robust`
+            is then the effect of one unit of uptake.
+        cluster: A column of groups, such as villages, whose units share a shock.
+        family: "binomial" for yes or no, or successes out of `trials`; "poisson" for counts.
+            Effects are then differences in probability or rate, and `ratio` is their ratio.
+        trials: A column of the numbers of trials. None is one for each row.
+        exposure: A column of the bases of the counts, such as populations. None is 1.
+        period: A column of numbers or dates. Effects are then changes in the jump, from before
+            `start` to after it, and `periods` has the jump in each period.
+        start: The first period under the policy.
+        unit_id: A column that names the units of a panel. None is repeated cross-sections.
+        level: The probability of the intervals.
+        drop_missing: Leave out, and count, the rows that lack a value in a column that is used.
+            Otherwise they are an error.
+        progress: Whether to show progress bars. None shows them in a terminal or a notebook.
+    """
+    check_probability(level, option("level"))
+    roles = Roles(
+        outcome, tuple(as_list(covariates)), weights, fuzzy, cluster, family, trials, exposure,
+        period, start, unit_id, drop_missing,
+    )  # fmt: skip
+    notes: list[str] = []
+    sample = border_sample(design, roles, window, notes)
+    with own_settings():
+        found = headline(sample.at_border, sample.variables, level, notes)
+        return estimate_from(sample, found, level, notes, progress)
+
+
+def estimate_from(
+    sample: BorderSample,
+    found: Headline | None,
+    level: float,
+    notes: list[str],
+    progress: bool | None,
+) -> Estimate:
+    """The steps that follow the headline. Only `analyze` can do without one."""
+    outliers = [] if found is None else outlier_notes(sample, found, level)
+    notes, study = notes + outliers, None
+    if sample.panel is not None:
+        study = event_study(sample, level, notes, progress)
+    settings = sample.settings() | {"level": level}
+    return Estimate(notes, settings, sample, level, found, study, outliers)

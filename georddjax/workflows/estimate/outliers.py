@@ -1,0 +1,143 @@
+"""The step that finds a few rows that steer the result, such as a missing value coded as −99."""
+
+from collections.abc import Callable, Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+from scipy.spatial import KDTree
+
+from georddjax._support.messages import counted, rounded
+from georddjax.columns.lookup import column
+from georddjax.report.text import cell
+from georddjax.workflows.estimate.headline import Headline, headline
+from georddjax.workflows.estimate.sample import AtBorder, BorderSample
+
+Estimates = Mapping[str, pd.Series]  # by the name of the method, each with a "mean" and an "sd"
+ROBUST = "the robust estimate"
+_CLOSEST = 50_000  # units; those further from the border weigh nothing
+_NEIGHBOURS = 9
+_FAR_OUT = 6  # robust standard deviations
+_HEAVY = 100  # times the median weight, at which an ordinary value can seem far out
+
+
+def odd_values(
+    sample: BorderSample, pulls: Sequence[np.ndarray | None] = (None, None)
+) -> tuple[np.ndarray, list[pd.Series]]:
+    """The rows whose outcome, uptake or numeric covariate might steer; and those values.
+
+    `pulls` are those of `suspects`, for the outcome and for any uptake.
+    """
+    given, at, roles = sample.variables, sample.at_border, sample.variables.roles
+    rows = {roles.outcome: suspects(at, pulls[0])}
+    if given.uptake is not None:
+        rows[roles.fuzzy] = suspects(at.of(given.uptake, adjusted=False), pulls[1])
+    for name in roles.covariates:
+        if str(name) in given.names:  # one value that outweighs all others undoes the adjustment
+            values = given.covariates[:, given.names.index(str(name))]
+            rows[name] = far_out(values - np.median(values), max(6, len(values) ** 0.5))
+    shown = {name: column(sample.design.points, name, "")[given.kept] for name in rows}
+    if sample.panel is not None:
+        shown[roles.outcome] = sample.outcomes
+    return np.any([*rows.values()], axis=0), [shown[name][mask] for name, mask in rows.items()]
+
+
+def outlier_notes(sample: BorderSample, found: Headline | None, level: float) -> list[str]:
+    """A warning if a few odd rows steer the robust estimate, which is found if it is not given."""
+    rows, values = odd_values(sample)
+    if not rows.any():
+        return []
+    found = found or headline(sample.at_border, sample.variables, level, [])
+    notes = steering_note(
+        values, {ROBUST: found.effect}, lambda: robust_without(sample, rows, level)
+    )
+    weights = sample.variables.weights
+    if np.median(weights[rows]) > _HEAVY * np.median(weights):
+        return [f"{x} Or check their weights, which far exceed the others'." for x in notes]
+    return notes
+
+
+def robust_without(sample: BorderSample, rows: np.ndarray, level: float) -> Estimates:
+    """The headline with weight 0 for some rows."""
+    return {ROBUST: headline(sample.at_border.without(rows), sample.variables, level, []).effect}
+
+
+def suspects(at: AtBorder, pulls: np.ndarray | None = None) -> np.ndarray:
+    """The rows so unlike their neighbours that they could move an estimate by about its sd.
+
+    No model is used, since such rows distort the fit until they look ordinary. The k-th unit from
+    the border has at most about 1/k of the weight, so it must lie √k sds out to matter.
+    `pulls` (n,), if known, are the sds by which each outcome moves an estimate per unit of it.
+    """
+    ordered, odd = np.sort(at.distance), np.zeros(len(at.distance), bool)
+    y = at.units.y - at.units.y.min()
+    if np.all(np.isclose(y, 0) | np.isclose(y, 1)) and y.max() > 0.5:  # a yes is no stray value
+        return odd
+    close = at.distance <= ordered[:_CLOSEST][-1]
+    units, distance, is_treated, *_ = at.take(close)
+    limit, groups = np.maximum(_FAR_OUT, np.sqrt(1 + np.searchsorted(ordered, distance))), []
+    for rows in (is_treated, ~is_treated):
+        if (count := min(_NEIGHBOURS + 1, rows.sum())) > 2:
+            near = KDTree(units.coords[rows]).query(units.coords[rows], count)[1]
+            groups.append((rows, near[:, 1:]))
+
+    def deviations(values: np.ndarray) -> np.ndarray:
+        result = np.zeros_like(values)
+        for rows, near in groups:
+            centred = values[rows] - np.median(values[rows])
+            # A whole patch of wild values must not vouch for itself, nor accuse its neighbours.
+            tame = np.where(far_out(centred, limit[rows]), 0, centred)
+            result[rows] = centred - np.median(tame[near], axis=1)
+        return result
+
+    residuals = deviations(units.y)
+    if units.covariates is not None:
+        clipped = np.clip(residuals, *np.quantile(residuals, [0.05, 0.95]))
+        columns = units.covariates - units.covariates.mean(axis=0)
+        residuals = deviations(units.y - units.covariates @ np.linalg.lstsq(columns, clipped)[0])
+    weighted = residuals * np.sqrt(units.weights)
+    rows = far_out(weighted, limit)
+    # Fitting again is costly, and needless if the rows neither pull hard nor inflate the noise.
+    inflate = np.sum(weighted[rows] ** 2) > np.sum(weighted[~rows] ** 2) / 2
+    odd[close] = rows
+    return odd & (pulls is None or inflate or abs(pulls[odd] @ residuals[rows]) > 0.75)
+
+
+def far_out(deviations: np.ndarray, limit: np.ndarray | float) -> np.ndarray:
+    """Which deviations exceed `limit` robust standard deviations."""
+    sizes = np.abs(deviations)
+    # Rare events and counts leave most deviations at 0, which says nothing of their scale.
+    seen = sizes[sizes > 1e-12 * sizes.max()]
+    if len(seen) == 0:
+        return np.zeros(len(sizes), bool)
+    scale = np.quantile(seen, 0.75) / 1.15 if len(seen) > 20 else np.median(seen) / 0.67
+    return sizes > limit * scale
+
+
+def steering_note(
+    values: Sequence[pd.Series], found: Estimates, without: Callable[[], Estimates]
+) -> list[str]:
+    """A warning if the estimates `found` differ much from those without these values' rows."""
+    odd = " ".join(_named(one) for one in values if len(one))
+    if not odd:
+        return []
+    odd = f"Warning: {odd}"
+    advice = "If these are errors or codes for missing values, remove them."
+    try:
+        clean = without()
+    except (ValueError, RuntimeError):
+        return [f"{odd} No estimate can be made without them. {advice}"]
+    changes = [(found[name], row) for name, row in clean.items() if name in found]
+    if not any(abs(a["mean"] - b["mean"]) > b["sd"] or a["sd"] > 1.5 * b["sd"] for a, b in changes):
+        return []
+    told = [
+        f"{name} is {rounded(x['mean'], x['sd'])} (sd {rounded(x['sd'], x['sd'])})"
+        for name, x in clean.items()
+    ]
+    return [f"{odd} They steer the result: without them, {' and '.join(told)}. {advice}"]
+
+
+def _named(values: pd.Series) -> str:
+    named = ", ".join(f"row {label} ({cell(value)})" for label, value in values.iloc[:12].items())
+    more = " and more" if len(values) > 12 else ""
+    rows = counted(len(values), "row")
+    return f"{values.name!r} is far from its usual values in {rows}: {named}{more}."
