@@ -8,6 +8,7 @@ nav:
   - Home: index.md
   - Tutorial: tutorial.md
   - Files and the command line: files.md
+  - Which rows are used: rows.md
   - The robust estimate: robust.md
   - Checking the estimate: checks.md
   - Comparing methods: comparing.md

@@ -22,10 +22,11 @@ from scipy.spatial import KDTree
 from scipy.special import expit
 
 import georddjax as gx
+from georddjax._support.notes import Notes
 from georddjax.columns.roles import Roles
+from georddjax.sample.choosing import choose
 from georddjax.workflows.estimate.density import density_jump
 from georddjax.workflows.estimate.headline import headline as find_headline
-from georddjax.workflows.estimate.sample import border_sample
 
 sys.path.append(str(ROOT / "examples"))
 import maps
@@ -44,8 +45,8 @@ def design(coords, **columns):
 
 def headline(design, **options):
     """Without the event study, which would take most of the time."""
-    sample = border_sample(design, Roles("y", **options), None, [])
-    return find_headline(sample.at_border, sample.variables, 0.95, [])
+    sample = choose(design, Roles("y", **options), None, None)
+    return find_headline(sample, 0.95, Notes())
 
 
 def square(rng, n):

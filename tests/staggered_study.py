@@ -18,10 +18,11 @@ import pandas as pd
 from cases import data_path
 
 from georddjax.columns.roles import Roles
+from georddjax.design.regions import overlay
+from georddjax.sample.sample import Room
 from georddjax.workflows.borders import pairs, pooling
-from georddjax.workflows.borders.all_borders import read_study
+from georddjax.workflows.borders.study import read_study
 from georddjax.workflows.estimate.jumps import jumps_table
-from georddjax.workflows.estimate.sample import Room
 
 COHORTS, LAST = [2003, 2005, 2007, np.inf, np.inf], 2007
 
@@ -39,30 +40,32 @@ def untreated_states():
     states = gpd.read_file(data_path("minimum_wage/states.geojson"))
     states = states[states["first_rise"].isna()].assign(first_rise=2005)
     roles = Roles("y", period="year", start="first_rise", unit_id="county")
-    return read_study(counties, states, "state", roles, None, None, False, [])
+    return read_study(
+        overlay(counties, states, "state", None, False), states, "state", roles, *[None] * 5
+    )
 
 
 def study(runs, seed):
     base, rng = untreated_states(), np.random.default_rng(seed)
-    given, regions = base.variables, len(base.found.shapes)
-    state, year = base.found.region[given.kept], base.starts.times[given.kept]
+    given, regions = base.read, len(base.read.regions)
+    state, year = given.region, base.starts.times[given.row]
 
     @cache
     def estimated(index, first, second, size):
         border, begins = base.borders[index], np.full(regions, np.inf)
         begins[list(border.pair)] = first, second
-        border = replace(border, pair=border.pair[:: 1 if first < second else -1], notes=[])
+        border = replace(border, pair=border.pair[:: 1 if first < second else -1], error=None)
         starts = replace(base.starts, given=list(begins), begins=begins)
-        variables = replace(given, y=given.y + size * planted(begins[state], year))
+        read = replace(given, y=given.y + size * planted(begins[state], year))
         try:
-            border = pairs.with_sample(border, base.found, variables, None, starts)
+            border = pairs.with_sample(border, read, starts)
             return pairs.with_estimates(border, Room(512), 0.95, False)
         except ValueError as reason:
-            return replace(border, reason=str(reason))
+            return replace(border, error=reason)
 
     def pooled(begins, size):
         borders = [estimated(i, *begins[list(x.pair)], size) for i, x in enumerate(base.borders)]
-        correlation = pooling.shared_units(borders, base.found.coords)
+        correlation = pooling.shared_units(borders, given.layout.coords)
         pool = replace(base, borders=borders).pool(correlation, 0.95)
         jumps = jumps_table([x.found and x.found.effect for x in borders])
         ends = np.minimum(begins[pool.pairs], LAST + 1)

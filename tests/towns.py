@@ -6,6 +6,11 @@ import pandas as pd
 import shapely
 
 import georddjax as gx
+from georddjax._support.notes import Notes
+from georddjax.columns.roles import Roles
+from georddjax.design.layout import Layout
+from georddjax.design.maps import Plane
+from georddjax.sample.choosing import placed, read
 
 CRS, ORIGIN = 32618, np.array([500_000, 4_000_000])
 NORTH, SOUTH = (0, 0, 1000, 500), (0, -500, 1000, 0)
@@ -51,3 +56,10 @@ def design(table, shapes=None):
 
 def estimate(table, *covariates, shapes=None, **options):
     return gx.estimate(design(table, shapes), "y", covariates, **options)
+
+
+def values_of(table, *roles, **options):
+    """A table's columns as numbers, with no geography."""
+    size = len(table)
+    layout = Layout(table, Plane(None), np.zeros((size, 2)), np.arange(size) % 2, Notes())
+    return read(placed(layout, None, Roles(*roles, **options), None, None))

@@ -14,6 +14,12 @@ import numpy as np
 from jax import Array
 
 MIN_UNITS = 5  # on a side of a border
+NEGLIGIBLE = 1e-5  # a weight below this share of its side's fifth largest is taken as 0
+
+
+def weights_that_count(weights: np.ndarray) -> np.ndarray:
+    """Which of one side's weights are neither 0 nor negligible."""
+    return (weights > 0) & (weights >= NEGLIGIBLE * np.sort(weights)[-MIN_UNITS:][0])
 
 
 def known(value: Any) -> np.ndarray | None:

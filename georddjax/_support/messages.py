@@ -34,6 +34,11 @@ def option(name: str, value: str | bool | None = None) -> Message:
     return Message(name if value is None else f"{name}={value}", flag)
 
 
+def switch(rule: str, on: bool) -> Message:
+    """How to force a rule, or turn it off."""
+    return Message(f'rules={{"{rule}": {on}}}', f"--rules {rule}={'on' if on else 'off'}")
+
+
 def in_command_terms(text: str) -> str:
     """A message as the command prints it."""
     return getattr(text, "for_command", text)

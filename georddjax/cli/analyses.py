@@ -6,6 +6,7 @@ from argparse import Namespace
 import pandas as pd
 
 from georddjax._support.messages import in_command_terms
+from georddjax._support.notes import Notes
 from georddjax.cli.inputs import column_options, read_design, read_regions, read_units, segments_of
 from georddjax.report.folder import check_writable
 from georddjax.report.page import record, to_json
@@ -27,9 +28,9 @@ def run(arguments: Namespace) -> None:
     """Analyse the files, then write and print the results."""
     if arguments.out:
         check_writable(arguments.out)
-    notes: list[str] = []
+    notes = Notes()
     result = _COMMANDS[arguments.command](arguments, notes)
-    result.notes[:] = map(in_command_terms, [*notes, *result.notes])
+    result.notes[:] = map(in_command_terms, [*notes.shown(), *result.notes])
     result.settings.update(
         points=arguments.points.name, regions=arguments.regions and arguments.regions.name
     )
@@ -63,11 +64,11 @@ def _model_options(arguments: Namespace) -> dict:
     return column_options(arguments) | model | {"n_sentinels": arguments.sentinels}
 
 
-def _estimate(arguments: Namespace, notes: list[str]) -> Estimate:
+def _estimate(arguments: Namespace, notes: Notes) -> Estimate:
     return estimate(read_design(arguments, notes), **column_options(arguments))
 
 
-def _analyze(arguments: Namespace, notes: list[str]) -> Analysis:
+def _analyze(arguments: Namespace, notes: Notes) -> Analysis:
     return analyze(
         read_design(arguments, notes),
         placebo=not arguments.no_placebo,
@@ -77,15 +78,15 @@ def _analyze(arguments: Namespace, notes: list[str]) -> Analysis:
     )
 
 
-def _compare(arguments: Namespace, notes: list[str]) -> Comparison:
+def _compare(arguments: Namespace, notes: Notes) -> Comparison:
     names = ("outcomes", "windows", "by", "methods", "degree", "polynomial", "conley", "curvature")
     own = {name: getattr(arguments, name) for name in names}
     design = read_design(arguments, notes)
     return compare(design, segments=segments_of(arguments), **own, **column_options(arguments))
 
 
-def _of_regions(arguments: Namespace, notes: list[str]) -> dict:
-    points, start = read_units(arguments, None, notes), getattr(arguments, "start", None)
+def _of_regions(arguments: Namespace, notes: Notes) -> dict:
+    points, start = read_units(arguments, None, notes), arguments.start
     layers = {
         "points": points,
         "regions": read_regions(arguments, arguments.treatment, notes, start),
@@ -95,11 +96,11 @@ def _of_regions(arguments: Namespace, notes: list[str]) -> dict:
     }
 
 
-def _estimate_borders(arguments: Namespace, notes: list[str]) -> BorderEstimates:
+def _estimate_borders(arguments: Namespace, notes: Notes) -> BorderEstimates:
     return estimate_borders(**_of_regions(arguments, notes), **column_options(arguments))
 
 
-def _borders(arguments: Namespace, notes: list[str]) -> BorderAnalysis:
+def _borders(arguments: Namespace, notes: Notes) -> BorderAnalysis:
     return analyze_borders(**_of_regions(arguments, notes), **_model_options(arguments))
 
 

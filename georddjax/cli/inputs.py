@@ -4,6 +4,7 @@ from argparse import Namespace
 
 import geopandas as gpd
 
+from georddjax._support.notes import Notes
 from georddjax.design.design import Design
 from georddjax.files.points import Source, read_points, read_shapes
 
@@ -20,10 +21,11 @@ _IDS = {"cluster": "cluster", "unit_id": "unit id", "by": "group", "segments": "
 def column_options(arguments: Namespace) -> dict:
     """Those of `estimate`'s arguments that this command has flags for."""
     given = {name: value for name, value in vars(arguments).items() if name in _COLUMN_OPTIONS}
+    given["rules"] = False if ("all", False) in arguments.rules else dict(arguments.rules)
     return given | {"covariates": list(dict.fromkeys(arguments.covariates + arguments.categorical))}
 
 
-def read_units(arguments: Namespace, treatment: str | None, notes: list[str]) -> gpd.GeoDataFrame:
+def read_units(arguments: Namespace, treatment: str | None, notes: Notes) -> gpd.GeoDataFrame:
     """The file of points, with the columns in use read as their roles demand."""
     said = ("layer", "crs", "encoding", "decimal", "x", "y")
     options = column_options(arguments)
@@ -53,7 +55,7 @@ def segments_of(arguments: Namespace) -> str | int | None:
 
 
 def read_regions(
-    arguments: Namespace, dose: str | None, notes: list[str], start: str | None = None
+    arguments: Namespace, dose: str | None, notes: Notes, start: str | None = None
 ) -> gpd.GeoDataFrame:
     """The file of regions or lines, with any column of their treatment or their starts."""
     source = Source(
@@ -62,9 +64,10 @@ def read_regions(
     return read_shapes(source, arguments.region_id, notes, dose, start)
 
 
-def read_design(arguments: Namespace, notes: list[str]) -> Design:
+def read_design(arguments: Namespace, notes: Notes) -> Design:
     """The design of a command for one border."""
     by_region = [arguments.region_id, arguments.treated, arguments.control]
+    reading = {"planar": arguments.planar, "drop_missing": arguments.drop_missing}
     if (arguments.regions is None) == (getattr(arguments, "distance", None) is None):
         raise ValueError(
             "Give either a file of REGIONS, or --distance with the column of distances."
@@ -73,9 +76,7 @@ def read_design(arguments: Namespace, notes: list[str]) -> Design:
         if by_region.count(None) != 3:
             raise ValueError("With --distance the sides come from its sign, or from --treatment.")
         points = read_units(arguments, arguments.treatment, notes)
-        return Design.from_distance(
-            points, arguments.distance, arguments.treatment, planar=arguments.planar
-        )
+        return Design.from_distance(points, arguments.distance, arguments.treatment, **reading)
     if by_region.count(None) != 3 if arguments.treatment else None in by_region[:2]:
         raise ValueError(
             "Give --region-id and --treated, with or without --control, for regions, or only "
@@ -84,7 +85,7 @@ def read_design(arguments: Namespace, notes: list[str]) -> Design:
     points, planar = read_units(arguments, arguments.treatment, notes), arguments.planar
     shapes = read_regions(arguments, None, notes)
     if arguments.treatment:
-        return Design.from_border(points, shapes, arguments.treatment, planar=planar)
+        return Design.from_border(points, shapes, arguments.treatment, **reading)
     return Design.from_regions(
         points, shapes, *by_region, tolerance=arguments.tolerance, planar=planar
     )

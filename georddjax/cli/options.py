@@ -66,6 +66,7 @@ def build_parser() -> argparse.ArgumentParser:
     every.add_argument(
         "--treatment", metavar="COL", help="a column of REGIONS, whose effect is pooled"
     )
+    _add_designs(every, start=", or a column of REGIONS with each one's own")
     _add_model(every)
     _add_output(every)
     return parser
@@ -108,6 +109,13 @@ def _add_table(parser: argparse.ArgumentParser) -> None:
 
 def _window(word: str) -> float | None:
     return None if word.lower() in ("none", "all") else float(word)
+
+
+def _switch(word: str) -> tuple[str, bool]:
+    name, _, state = word.lower().partition("=")
+    if state not in ("on", "off", "true", "false"):
+        raise argparse.ArgumentTypeError(f"write {word!r} as NAME=on or NAME=off")
+    return name, state in ("on", "true")
 
 
 def _add_checks(parser: argparse.ArgumentParser) -> None:
@@ -176,6 +184,15 @@ def _add_inputs(
     add("--weights", metavar="COL", help="precision weights, such as counts behind means")
     add("--cluster", metavar="COL", help="groups whose units share a shock, such as villages")
     add("--drop-missing", action="store_true", help="leave out rows that lack a value in use")
+    add(
+        "--rules",
+        nargs="+",
+        action="extend",
+        type=_switch,
+        default=[],
+        metavar="NAME=on|off",
+        help="force a rule that chooses the rows, or turn it off; all=off turns off every one",
+    )
 
     add = parser.add_argument_group("reading").add_argument
     add("--x", metavar="COL", help="the longitude or easting")

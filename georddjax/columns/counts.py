@@ -4,13 +4,13 @@ import numpy as np
 import pandas as pd
 
 from georddjax._support.messages import option
+from georddjax._support.notes import Notes
 from georddjax.columns.lookup import refuse_rows
 from georddjax.columns.roles import Roles
-from georddjax.geometry.places import neighbouring_pairs
 
 
 def checked_events(
-    roles: Roles, events: pd.Series, sizes: pd.Series | None, notes: list[str]
+    roles: Roles, events: pd.Series, sizes: pd.Series | None, notes: Notes
 ) -> tuple[np.ndarray, np.ndarray]:
     """The events and their trials or exposures, once they are known to be possible."""
     name, binomial = f"Outcome {events.name!r}", roles.family == "binomial"
@@ -24,14 +24,14 @@ def checked_events(
     column, correct = f"Column {sizes.name!r}", "Correct those rows."
     refuse_rows(sizes, sizes < 0, f"{column} is negative", correct)
     if binomial and events.max() <= 1 and fractional(events).any():
-        notes.append(f"{name} lies between 0 and 1, and was taken as the share of {sizes.name!r}.")
+        notes.add(f"{name} lies between 0 and 1, and was taken as the share of {sizes.name!r}.")
         events = events * sizes
     elif binomial:
         why = "Give the number of successes, or their share: a percentage divided by 100."
         refuse_rows(events, fractional(events), f"{name} is not a whole number", why)
         refuse_rows(events, events > sizes, f"{name} exceeds its trials, {sizes.name!r},", correct)
     elif fractional(events).any():
-        notes.append(
+        notes.add(
             f"{name} is not a count, and was taken as an amount to divide by {sizes.name!r}. If it "
             "is a rate already, leave out " + option("exposure") + "."
         )
@@ -45,21 +45,3 @@ def checked_events(
 def fractional(values: pd.Series | np.ndarray) -> np.ndarray:
     """Which values are not whole numbers."""
     return np.asarray(np.abs(values - np.round(values)) > 1e-6 * np.minimum(np.abs(values), 1))
-
-
-def precisions(coords: np.ndarray, y: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """Weights for shares or rates whose variance is proportional to 1/size + κ.
-
-    Without the overdispersion κ, the largest units would be taken at their word. It is the value
-    under which the differences between nearest neighbours are most likely.
-    """
-    order = np.lexsort([sizes, y, *coords.T])  # so that ties do not go by the order of the rows
-    rows, other = (order[x] for x in neighbouring_pairs(coords[order]))
-    squares, typical = (y[rows] - y[other]) ** 2, np.median(sizes)
-    if np.ptp(sizes) == 0 or not squares.any():
-        return sizes / typical
-    candidates = np.geomspace(1e-2, 1e2, 25)[:, None]
-    variances = typical / sizes[rows] + typical / sizes[other] + 2 * candidates
-    losses = np.log(np.mean(squares / variances, axis=1)) + np.log(variances).mean(axis=1)
-    kappa = candidates[np.argmin(losses), 0]
-    return (1 + kappa) / (typical / sizes + kappa)

@@ -7,6 +7,7 @@ import pandas as pd
 from pandas.api import types
 
 from georddjax._support.messages import Message, counted, listed, option
+from georddjax._support.notes import Notes
 from georddjax.columns.answers import answers, yes_or_no
 from georddjax.columns.dates import elapsed, holds_dates
 from georddjax.columns.lookup import plain_values
@@ -31,7 +32,7 @@ def is_constant(values: np.ndarray) -> bool:
 def complete_rows(
     columns: Sequence[pd.Series],
     drop_missing: bool,
-    notes: list[str],
+    notes: Notes,
     how: str = " to leave those rows out.",
 ) -> np.ndarray:
     """The rows with a value in every column. Other rows are an error unless `drop_missing`."""
@@ -46,7 +47,9 @@ def complete_rows(
                 + how
             )
         if missing.any():
-            notes.append(f"Left out {counted(missing.sum(), 'row')} with {values.name!r} missing.")
+            notes.add(
+                f"Left out {counted(missing.sum(), 'row')} with {values.name!r} missing.", "missing"
+            )
         kept &= ~missing
     return kept
 
@@ -85,15 +88,13 @@ def _strays(values: pd.Series, parsed: pd.Series) -> str:
     )
 
 
-def encode(
-    values: pd.Series, notes: list[str] | None = None
-) -> tuple[np.ndarray, list[str], float]:
+def encode(values: pd.Series, notes: Notes | None = None) -> tuple[np.ndarray, list[str], float]:
     """One standardised column for numbers, or an indicator for each level; names; the scale."""
     if holds_dates(values):
         times, unit = elapsed(values)
         values = pd.Series(times, values.index, name=values.name)
         if notes is not None:
-            notes.append(f"Covariate {values.name!r} holds dates or times, and enters as {unit}.")
+            notes.add(f"Covariate {values.name!r} holds dates or times, and enters as {unit}.")
     if values.nunique() < 2:
         raise ValueError(f"Covariate {values.name!r} is constant in the rows used. Leave it out.")
     categorical = isinstance(values.dtype, pd.CategoricalDtype)

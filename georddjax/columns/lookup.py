@@ -11,16 +11,18 @@ import pandas as pd
 from georddjax._support.messages import counted, suggestion
 
 
-def column(frame: pd.DataFrame, name: Any, role: str) -> pd.Series:
-    """The one column, or level of the index, of that name, as `plain_values`."""
+def column(
+    frame: pd.DataFrame, name: Any, role: str, rows: np.ndarray | slice = slice(None)
+) -> pd.Series:
+    """The one column, or level of the index, of that name, as `plain_values` of some rows."""
     matches = [index for index, label in enumerate(frame.columns) if label == name]
     if not matches and name is not None and name in frame.index.names:
-        return plain_values(pd.Series(frame.index.get_level_values(name), frame.index))
+        return plain_values(pd.Series(frame.index.get_level_values(name), frame.index).iloc[rows])
     if not matches:
         raise ValueError(f"Unknown {role} column {name!r}. {suggestion(name, frame.columns)}")
     if len(matches) > 1:
         raise ValueError(f"There are {len(matches)} columns named {name!r}. Rename all but one.")
-    return plain_values(frame.iloc[:, matches[0]])
+    return plain_values(frame.iloc[:, matches[0]].iloc[rows])
 
 
 def plain_values(values: pd.Series) -> pd.Series:

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Hashable, Sequence
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,21 +12,11 @@ from georddjax.columns.dates import elapsed, has_zone, holds_dates
 from georddjax.columns.lookup import id_text, plain_id, refuse_rows
 from georddjax.columns.spans import first_days
 
-MOST_PERIODS, _BINS = 60, 12  # more periods are grouped, into this many before and after
 _PHASES = {"pre": 0.0, "before": 0.0, "baseline": 0.0, "post": 1.0, "after": 1.0, "endline": 1.0}
 
 
-class Periods(NamedTuple):
-    """The periods in order."""
-
-    labels: list[Hashable]  # the user's value for each, or the first of those grouped into it
-    before: int  # how many of them precede the start
-
-
-def read_periods(
-    values: pd.Series, start: Hashable, notes: list[str]
-) -> tuple[np.ndarray, Periods, np.ndarray]:
-    """Each row's position among the periods; those; and the rank of the row's own value."""
+def read_periods(values: pd.Series, start: Hashable) -> tuple[np.ndarray, pd.Series, int]:
+    """Each row's rank among the distinct times; the user's value for each rank; that of `start`."""
     times, (begins,) = on_one_axis(values, [start])
     first, last = (plain_id(values.iloc[row]) for row in (times.argmin(), times.argmax()))
     if begins <= times.min() or begins > times.max():
@@ -38,19 +27,8 @@ def read_periods(
             + option("start")
             + " to the first period under the policy."
         )
-
-    edges = np.unique(times)
-    if len(edges) > MOST_PERIODS:
-        shares, count = np.arange(_BINS) / _BINS, len(edges)
-        phases = times[times < begins], times[times >= begins]
-        edges = np.unique([np.quantile(part, shares, method="lower") for part in phases])
-        notes.append(
-            f"The {count:,} values of {values.name!r} were grouped into {len(edges)} periods, each "
-            "named by its first."
-        )
-    labels = [plain_id(values.iloc[np.argmax(times == edge)]) for edge in edges]
-    periods = Periods(labels, int(np.sum(edges < begins)))
-    return np.searchsorted(edges, times, "right") - 1, periods, pd.factorize(times, sort=True)[0]
+    distinct, rows, ranks = np.unique(times, return_index=True, return_inverse=True)
+    return ranks, values.iloc[rows], int(np.sum(distinct < begins))
 
 
 def on_one_axis(values: pd.Series, starts: Sequence[Hashable]) -> tuple[np.ndarray, np.ndarray]:

@@ -10,9 +10,11 @@ _SIZES = {"normal": "", "binomial": "trials", "poisson": "exposure"}  # the opti
 _OPTIONAL = ("weights", "fuzzy", "cluster", "trials", "exposure", "period", "unit_id")
 
 
-def as_list(names: Iterable[Hashable] | None) -> list[Hashable]:
+def as_list(names: Iterable[Hashable] | Hashable) -> list[Hashable]:
     """No name, one name or several, as a list."""
-    return [] if names is None else [names] if isinstance(names, str) else list(names)
+    if isinstance(names, Iterable) and not isinstance(names, str):
+        return list(names)
+    return [] if names is None else [names]
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,8 @@
 """A study's geography: the units, their sides, and the border between them."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import geopandas as gpd
 import numpy as np
@@ -11,58 +12,70 @@ from shapely import Geometry
 
 from georddjax._support.inputs import MIN_UNITS
 from georddjax._support.messages import Message, counted, message_of, option
-from georddjax.columns.answers import yes_or_no
+from georddjax._support.notes import Note, Notes
+from georddjax.columns.answers import answers, yes_or_no
 from georddjax.columns.encoding import complete_rows, numbers
 from georddjax.columns.lookup import column
 from georddjax.design import maps
 from georddjax.design.gaps import across_gaps
-from georddjax.design.layers import overlay, usable_points
-from georddjax.design.strays import without_strays
+from georddjax.design.layout import SIDES, Layout, located_shapes
+from georddjax.design.regions import overlay
 from georddjax.geometry.borders import outline, shared_border
 from georddjax.geometry.lines import joined, parts, pieces
 from georddjax.geometry.offsets import nearest
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Design:
     """Units at a border. Build one with `from_regions`, `from_border` or `from_distance`.
 
     Attributes:
-        points: The rows that are used, as they were given.
-        coords: (n, 2) their locations, in the plane in which distances are measured.
-        is_treated: (n,) their sides.
-        border: A shapely line in that plane, or None if only the distances to it are known.
-        regions: The treated and the control polygon in that plane, or None.
-        labels: The names of the treated and the control side.
-        notes: What was left out, repaired or projected.
+        border: A shapely line in the plane of `coords`, or None if only distances to it are known.
     """
 
-    points: gpd.GeoDataFrame = field(repr=False)
-    coords: np.ndarray = field(repr=False)
-    is_treated: np.ndarray = field(repr=False)
-    border: Geometry | None = field(repr=False)
-    regions: tuple[Geometry, Geometry] | None = field(repr=False)
-    labels: tuple[str, str]
-    notes: tuple[str, ...]
-    _plane: maps.Plane = field(repr=False)
-    _distances: pd.Series | None = field(default=None, repr=False)  # as the user gave them
+    border: Geometry | None
+    _layout: Layout
 
     def __post_init__(self) -> None:
-        check_side_sizes(self.is_treated, self.labels, self.notes)
+        check_side_sizes(self.is_treated, self.labels, self._layout.notes)
+
+    def __repr__(self) -> str:
+        return f"Design(labels={self.labels!r}, notes={self.notes!r})"
+
+    @cached_property
+    def points(self) -> gpd.GeoDataFrame:
+        """The rows that have a side, as they were given."""
+        return self._layout.table[self._layout.kept]
+
+    @cached_property
+    def coords(self) -> np.ndarray:
+        """(n, 2) their locations, in the plane in which distances are measured."""
+        return self._layout.coords[self._layout.kept]
+
+    @cached_property
+    def is_treated(self) -> np.ndarray:
+        """(n,) their sides."""
+        return self._layout.region[self._layout.kept] == 0
+
+    @property
+    def regions(self) -> tuple[Geometry, ...] | None:
+        """The treated and the control polygon in that plane, or None."""
+        return tuple(self._layout.shapes) or None
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        """The names of the treated and the control side."""
+        return tuple(self._layout.names)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What was left out, repaired or projected."""
+        return tuple(self._layout.notes.shown())
 
     @property
     def crs(self) -> CRS | None:
         """The CRS of `coords`, `border` and `regions`, or None if the data have none."""
-        return self._plane.crs
-
-    @property
-    def _distance_unit(self) -> str:
-        given = self._distances
-        return self._plane.unit if given is None else f"units of {given.name}"
-
-    @property
-    def _is_located(self) -> bool:
-        return isinstance(self.points, gpd.GeoDataFrame)
+        return self._layout.plane.crs
 
     @classmethod
     def from_regions(
@@ -89,27 +102,23 @@ class Design:
                 length, or in metres if they have to be projected.
             planar: Take coordinates as planar even if they look like degrees or are distorted.
         """
-        notes: list[str] = []
-        found = overlay(points, regions, region_id, [treated, control], planar, notes, tolerance)
-        (first, a), (second, b) = found.shapes.items()
+        layout = overlay(points, regions, region_id, [treated, control], planar, tolerance)
+        (first, second), (a, b) = layout.names, layout.shapes
         try:
             border = outline(a) if control is None else shared_border(a, b, tolerance)
         except ValueError as error:
             raise ValueError(
-                f"Regions {first!r} and {second!r}, in {found.plane.unit}: " + message_of(error)
+                f"Regions {first!r} and {second!r}, in {layout.plane.unit}: " + message_of(error)
             ) from None
         overlap = a.intersection(b).area / min(a.area, b.area)
         if overlap > 1e-4:
-            notes.append(
+            layout.notes.add(
                 f"The regions overlap on {overlap:.2%} of the smaller one, whose outline is taken "
                 "as the border there."
             )
-        sides, labels = found.region == 0, (first, second)
         if control is not None and tolerance is None:
-            border = across_gaps(border, (a, b), found.coords, sides, found.plane.unit, notes)
-        return cls(
-            found.points, found.coords, sides, border, (a, b), labels, (*notes,), found.plane
-        )
+            border = across_gaps(border, layout, (0, 1), layout.notes)
+        return cls(border, layout)
 
     @classmethod
     def from_border(
@@ -119,6 +128,7 @@ class Design:
         treated: Hashable,
         *,
         planar: bool = False,
+        drop_missing: bool = False,
     ) -> "Design":
         """Compare the units on the two sides of a line.
 
@@ -128,9 +138,9 @@ class Design:
                 points' CRS.
             treated: The column of `points` that says who is treated: true or false, or 1 or 0.
             planar: Take coordinates as planar even if they look like degrees or are distorted.
+            drop_missing: Leave out the rows that lack `treated`. Otherwise they are an error.
         """
-        notes: list[str] = []
-        points = usable_points(points, planar, notes)
+        located, notes = located_shapes(points, planar), Notes()
         treatment = column(points, treated, "treatment")
         if isinstance(border, Geometry):
             border = gpd.GeoSeries([border], crs=points.crs)
@@ -138,21 +148,14 @@ class Design:
         if len(parts(layer, 1)) == 0:
             advice = Message("Design.from_regions, or pass their .boundary", "--region-id")
             raise ValueError("The border holds no line. For polygons use " + advice + ".")
-        maps.check_same_world(points.geometry, layer, "border")
+        maps.check_same_world(located, layer, "border")
         maps.check_coordinates(layer, "border lines", planar or layer.crs == points.crs)
         plane = maps.choose_plane(points.crs, layer, planar, notes)
-        coords = maps.locate(points.geometry, plane, notes)
         line = joined(pieces(plane.shapes(layer)))
-        near = without_strays(points.geometry, coords, line, notes)
-        points, coords, is_treated = (
-            points[near],
-            coords[near],
-            yes_or_no(treatment[near], "Treatment column"),
-        )
-        labels = ("treated", "control")
-        check_side_sizes(is_treated, labels, notes)
-        _check_agreement(line, coords, is_treated, treated, notes)
-        return cls(points, coords, is_treated, line, None, labels, (*notes,), plane)
+        layout = Layout.of(points, plane, notes).without_strays(line)
+        design = cls(line, _with_sides(layout, treatment, drop_missing))
+        _check_agreement(line, design.coords, design.is_treated, treated, notes)
+        return design
 
     @classmethod
     def from_distance(
@@ -162,6 +165,7 @@ class Design:
         treated: Hashable = None,
         *,
         planar: bool = False,
+        drop_missing: bool = False,
     ) -> "Design":
         """Compare units whose distance to the border is known, though the line itself is not.
 
@@ -174,77 +178,81 @@ class Design:
                 0 or more on the treated side.
             treated: The column that says who is treated: true or false, or 1 or 0.
             planar: Take coordinates as planar even if they look like degrees or are distorted.
+            drop_missing: Leave out the rows that lack `treated`. Otherwise they are an error.
         """
-        notes: list[str] = []
-        if not isinstance(points, pd.DataFrame):
-            maps.as_layer(points, "points")  # which says how to convert it
-        located = isinstance(points, gpd.GeoDataFrame)
-        points = usable_points(points, planar, notes) if located else points
-        points = points[complete_rows([column(points, distance, "distance")], True, notes)]
-        signed = numbers(column(points, distance, "distance"), "Distance")
-        is_treated = _sides_by_distance(points, signed, distance, treated, notes)
-        plane, far = maps.Plane(None), np.abs(signed)
-        coords = np.column_stack([np.where(is_treated, far, -far), np.zeros(len(far))])
-        near = np.ones(len(points), bool)
-        if located:
-            plane = maps.choose_plane(points.crs, points.geometry, planar, notes)
-            coords = maps.locate(points.geometry, plane, notes)
-            near = without_strays(points.geometry, coords, None, notes)
-        given, labels = pd.Series(far[near], name=distance), ("treated", "control")
-        return cls(
-            points[near],
-            coords[near],
-            is_treated[near],
-            None,
-            None,
-            labels,
-            (*notes,),
-            plane,
-            given,
+        notes, size = Notes(), len(points) if isinstance(points, pd.DataFrame) else 0
+        if isinstance(points, gpd.GeoDataFrame) or not isinstance(points, pd.DataFrame):
+            located = located_shapes(points, planar)  # which says how to convert any other frame
+            plane = maps.choose_plane(points.crs, located, planar, notes)
+            layout = Layout.of(points, plane, notes).without_strays(None)
+        else:
+            layout = Layout(points, maps.Plane(None), np.zeros((size, 2)), np.full(size, -1), notes)
+        given, signed = column(points, distance, "distance"), np.full(size, np.nan)
+        layout = _with_a_value(layout, given, drop_missing=True)
+        known = given.notna().to_numpy() & np.isfinite(layout.coords).all(axis=1)
+        signed[known] = numbers(given[known], "Distance")
+        if treated is None:
+            region = _sides_by_sign(signed, distance, notes)
+        else:
+            layout = _with_sides(layout, column(points, treated, "treatment"), drop_missing)
+            region = layout.region
+            _check_signs(signed[layout.kept], region[layout.kept] == 0, distance, treated, notes)
+        far = pd.Series(np.abs(signed), name=distance)
+        if not layout.is_located:
+            layout.coords[:, 0] = np.where(region == 0, far, -far)
+        return cls(None, replace(layout, region=np.where(known, region, -1), distances=far))
+
+
+def _with_a_value(layout: Layout, values: pd.Series, drop_missing: bool) -> Layout:
+    complete_rows([values[layout.kept]], drop_missing, layout.notes)
+    return layout.leave_out(values.isna().to_numpy(), "missing")
+
+
+def _with_sides(layout: Layout, treatment: pd.Series, drop_missing: bool) -> Layout:
+    layout = _with_a_value(layout, treatment, drop_missing=True) if drop_missing else layout
+    yes_or_no(treatment[layout.kept], "Treatment column")  # the other rows may hold anything
+    region = np.nan_to_num(1 - answers(treatment), nan=-1).astype(int)
+    return replace(layout, region=np.where(np.isfinite(layout.coords).all(axis=1), region, -1))
+
+
+def _sides_by_sign(signed: np.ndarray, name: Hashable, notes: Notes) -> np.ndarray:
+    if not (np.any(signed < 0) and np.any(signed > 0)):
+        advice = Message("treated=", "--treatment")
+        raise ValueError(
+            f"The distances in {name!r} all have one sign, so they do not tell the sides. Name "
+            "the column that does, with " + advice + "."
         )
+    if on_it := np.sum(signed == 0):
+        notes.add(f"Counted {counted(on_it, 'row')} at a distance of 0 as treated.")
+    return 1 * (signed < 0)
 
 
-def _sides_by_distance(
-    points: pd.DataFrame, signed: np.ndarray, name: Hashable, treated: Hashable, notes: list[str]
-) -> np.ndarray:
-    has_sign = np.any(signed < 0) and np.any(signed > 0)
-    if treated is None:
-        if not has_sign:
-            advice = Message("treated=", "--treatment")
-            raise ValueError(
-                f"The distances in {name!r} all have one sign, so they do not tell the sides. Name "
-                "the column that does, with " + advice + "."
-            )
-        if on_it := np.sum(signed == 0):
-            notes.append(f"Counted {counted(on_it, 'row')} at a distance of 0 as treated.")
-        return signed >= 0
-    is_treated = yes_or_no(column(points, treated, "treatment"), "Treatment column")
+def _check_signs(
+    signed: np.ndarray, is_treated: np.ndarray, name: Hashable, treated: Hashable, notes: Notes
+) -> None:
     agree = ((signed > 0) == is_treated)[signed != 0]
-    if has_sign and (wrong := min(agree.sum(), (~agree).sum())):
-        notes.append(
-            f"Warning: column {treated!r} disagrees with the sign of {name!r} for "
+    if np.any(signed < 0) and np.any(signed > 0) and (wrong := min(agree.sum(), (~agree).sum())):
+        notes.warn(
+            f"column {treated!r} disagrees with the sign of {name!r} for "
             f"{counted(wrong, 'unit')}, and was followed. If the border only shifts who is "
             "treated, leave it out here, and give it as " + option("fuzzy") + "."
         )
-    return is_treated
 
 
-def check_side_sizes(is_treated: np.ndarray, labels: tuple[str, str], notes: Sequence[str]) -> None:
+def check_side_sizes(is_treated: np.ndarray, labels: Sequence[str], notes: Sequence[Note]) -> None:
     """Refuse a side that is too small to fit a surface to."""
-    for role, label, rows in zip(
-        ("treated", "control"), labels, (is_treated, ~is_treated), strict=True
-    ):
+    for role, label, rows in zip(SIDES, labels, (is_treated, ~is_treated), strict=True):
         if rows.sum() < MIN_UNITS:
             name = "" if label == role else f" (region {label!r})"
-            left_out = " ".join(note for note in notes if note.startswith("Left out"))
+            by_rules = " ".join(note.shown() for note in notes if note.rule)
             raise ValueError(
                 f"Too few units: the {role} side{name} has {counted(rows.sum(), 'unit')}, and "
-                f"needs at least {MIN_UNITS}. Add data or choose a larger region. {left_out}"
+                f"needs at least {MIN_UNITS}. Add data or choose a larger region. {by_rules}"
             )
 
 
 def _check_agreement(
-    border: Geometry, coords: np.ndarray, is_treated: np.ndarray, name: Hashable, notes: list[str]
+    border: Geometry, coords: np.ndarray, is_treated: np.ndarray, name: Hashable, notes: Notes
 ) -> None:
     """Compare the treatment column with the side of the line on which each unit lies."""
     found = nearest(border, coords)
@@ -270,6 +278,4 @@ def _check_agreement(
             "column and the line. " + fuzzy
         )
     if wrong:
-        notes.append(
-            f"{message}, on the other group's side of it. The column was followed. " + fuzzy
-        )
+        notes.add(f"{message}, on the other group's side of it. The column was followed. " + fuzzy)

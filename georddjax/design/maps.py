@@ -9,6 +9,7 @@ import pyproj
 import shapely
 
 from georddjax._support.messages import Message, counted, option
+from georddjax._support.notes import Notes
 from georddjax.geometry.borders import RELATIVE_TOLERANCE
 
 _LONLAT = pyproj.CRS("EPSG:4326")
@@ -154,10 +155,10 @@ def check_same_world(points: gpd.GeoSeries, other: gpd.GeoSeries, name: str) -> 
         )
 
 
-def choose_plane(crs: Any, around: gpd.GeoSeries, planar: bool, notes: list[str]) -> Plane:
+def choose_plane(crs: Any, around: gpd.GeoSeries, planar: bool, notes: Notes) -> Plane:
     """`crs` if its distances are right near the shapes `around`, or else a local projection."""
     if crs is None:
-        notes.append("The data have no CRS. Their coordinates are taken to be planar.")
+        notes.add("The data have no CRS. Their coordinates are taken to be planar.")
         return Plane(None)
     if crs.geodetic_crs is None:
         return Plane(crs)
@@ -173,7 +174,7 @@ def choose_plane(crs: Any, around: gpd.GeoSeries, planar: bool, notes: list[str]
     if crs.is_geographic:
         reason = "Longitude and latitude are not distances"
         if latitude < -60:
-            notes.append(
+            notes.add(
                 "The data lie south of 60°S. Unless they are in Antarctica, longitude and latitude "
                 "are swapped in every layer and the distances are wrong."
             )
@@ -182,7 +183,7 @@ def choose_plane(crs: Any, around: gpd.GeoSeries, planar: bool, notes: list[str]
         if planar or distortion <= _MOST_DISTORTION:
             return Plane(crs, longitude)
         reason = f"{crs.name} distorts distances here by {distortion:.0%}"
-    notes.append(
+    notes.add(
         f"{reason}, so the data were projected to metres (azimuthal equidistant, centred on "
         f"longitude {longitude:.3f}, latitude {latitude:.3f})."
     )
@@ -202,10 +203,10 @@ def _distortion(crs: pyproj.CRS, longitude: float, latitude: float) -> float:
     return float(np.abs(np.linalg.svd(jacobian, compute_uv=False) - 1).max())
 
 
-def locate(layer: gpd.GeoSeries, plane: Plane, notes: list[str]) -> np.ndarray:
+def locate(layer: gpd.GeoSeries, plane: Plane, notes: Notes) -> np.ndarray:
     """(n, 2): one location in the plane for each unit."""
     if layer.has_z.any():
-        notes.append("The points have Z coordinates, which were ignored.")
+        notes.add("The points have Z coordinates, which were ignored.")
     shapes = plane.shapes(layer).copy()
     extended = shapely.get_type_id(shapes) != shapely.GeometryType.POINT
     if extended.any():
@@ -213,7 +214,7 @@ def locate(layer: gpd.GeoSeries, plane: Plane, notes: list[str]) -> np.ndarray:
         centres = shapely.centroid(whole)
         outside = (shapely.get_dimensions(whole) == 2) & ~shapely.intersects(whole, centres)
         shapes[extended] = np.where(outside, shapely.point_on_surface(whole), centres)
-        notes.append(
+        notes.add(
             f"{counted(extended.sum(), 'unit')} with a polygon or other shape for a location: each "
             "stands at its centroid, or at a point inside it if the centroid is outside."
         )

@@ -5,31 +5,25 @@ import numpy as np
 import shapely
 from shapely import Geometry
 
-from georddjax._support.messages import counted, listed
+from georddjax.geometry.places import radii
 
 _FEW_PLACES = 5
 _GAP, _GAP_OF_A_GROUP = 10, 200  # in radii of the other units; a group may be a real village
 
 
-def without_strays(
-    layer: gpd.GeoSeries, coords: np.ndarray, border: Geometry | None, notes: list[str]
+def far_from_the_rest(
+    layer: gpd.GeoSeries, coords: np.ndarray, border: Geometry | None
 ) -> np.ndarray:
-    """Which units to keep: all but those absurdly far from the rest, and from any border."""
-    coords = np.nan_to_num(coords, nan=1e30, posinf=1e30, neginf=-1e30)  # beyond a projection
-    radius = np.hypot(*(coords - np.median(coords, axis=0)).T)
-    stray = np.zeros(len(coords), bool)
+    """Which units lie absurdly far from the others, and from any border."""
+    stray, radius = ~np.isfinite(coords).all(axis=1), np.full(len(coords), np.inf)
+    radius[~stray] = radii(coords[~stray])  # the others lie beyond the projection's reach
     if layer.crs is not None:
         # Geocoders write (0, 0) for a failure, so there a much smaller gap is proof enough.
         at_origin = ~shapely.bounds(layer.to_numpy()).any(axis=1)
         if at_origin.mean() < 0.5:
-            stray = at_origin & (radius > 2 * radius[~at_origin].max())
+            stray |= at_origin & (radius > 2 * radius[~at_origin].max())
     stray[~stray] = _beyond_a_gap(coords[~stray], radius[~stray], border)
-    if stray.any():
-        notes.append(
-            f"Left out {counted(stray.sum(), 'row')} far from all other units, as failed geocodes "
-            f"are: {listed(layer.index[stray], 5)}. Check their coordinates."
-        )
-    return ~stray
+    return stray
 
 
 def _beyond_a_gap(coords: np.ndarray, radius: np.ndarray, border: Geometry | None) -> np.ndarray:

@@ -3,6 +3,7 @@
 import zipfile
 from pathlib import Path, PurePosixPath
 
+from georddjax._support.notes import Notes
 from georddjax.files.headers import choose
 
 # In order of preference: a table or a read-me beside a map is not what is meant.
@@ -13,9 +14,7 @@ _KINDS = (
 )
 
 
-def unpack(
-    path: Path, layer: str | None, folder: Path, notes: list[str]
-) -> tuple[Path, str | None]:
+def unpack(path: Path, layer: str | None, folder: Path, notes: Notes) -> tuple[Path, str | None]:
     """Extract that data set. Returns its path, and the layer that is still to choose within it."""
     with zipfile.ZipFile(path) as archive:
         members = {
@@ -36,7 +35,7 @@ def unpack(
             likely, layer = [PurePosixPath(choose(options, None if named else layer, "file"))], None
         (chosen,) = likely
         if len(kinds[0] + kinds[1]) > 1:
-            notes.append(f"Read {str(chosen)!r} from {path.name}.")
+            notes.add(f"Read {str(chosen)!r} from {path.name}.")
         for member, name in members.items():
             beside = member.parent == chosen.parent and member.stem == chosen.stem
             if beside or chosen in member.parents:

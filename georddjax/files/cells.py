@@ -9,6 +9,7 @@ import pandas as pd
 from pandas.api import types
 
 from georddjax._support.messages import listed
+from georddjax._support.notes import Notes
 from georddjax.columns.answers import answer
 from georddjax.columns.lookup import id_texts, plain_values, refuse_rows
 
@@ -94,7 +95,7 @@ class Column:
         """Whether it holds codes such as "01"."""
         return any(re.fullmatch(r"0\d+", text) for text in self._readings["."])
 
-    def numbers(self, decimal: str | None, usual: str | None, notes: list[str]) -> pd.Series:
+    def numbers(self, decimal: str | None, usual: str | None, notes: Notes) -> pd.Series:
         """Numbers in place of the texts that are numbers. Other texts stay, to be reported later.
 
         Args:
@@ -125,13 +126,11 @@ class Column:
             (t for t in [*unclear, *reading] if t in reading and not _is_bare(t, reading[t])), None
         )
         if dressed is not None:
-            notes.append(
-                f"In column {self.name!r}, {dressed!r} was read as {reading[dressed]:.12g}."
-            )
+            notes.add(f"In column {self.name!r}, {dressed!r} was read as {reading[dressed]:.12g}.")
         read = self.values.map(lambda cell: reading.get(cell, cell))
         return read.infer_objects() if len(reading) == len(point) else read
 
-    def _on_one_scale(self, reading: dict[str, float], notes: list[str]) -> dict[str, float]:
+    def _on_one_scale(self, reading: dict[str, float], notes: Notes) -> dict[str, float]:
         """The texts' numbers, with percentages on the scale of the cells that are not text."""
         if self.values.dtype != object:
             return reading
@@ -153,7 +152,7 @@ class Column:
             )
         if not shares:
             return reading
-        notes.append(
+        notes.add(
             f"Column {self.name!r} has cells formatted as percentages, so it was read in shares: "
             f"{100 * shares[0]:g}% as {shares[0]:g}."
         )

@@ -11,6 +11,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from georddjax._support.notes import Notes
 from georddjax.files.headers import HEADER_SEARCH, Row, find_header, table_from_rows
 
 _MARKS = {  # the longer marks first, since they begin like the shorter ones
@@ -24,7 +25,7 @@ _SEPARATORS = ",;\t| "
 
 
 def read_delimited(
-    path: Path, wanted: Sequence[str], encoding: str | None, notes: list[str]
+    path: Path, wanted: Sequence[str], encoding: str | None, notes: Notes
 ) -> tuple[pd.DataFrame, str]:
     """A table of text cells, and its separator."""
     raw = path.read_bytes()
@@ -40,7 +41,7 @@ def read_delimited(
     return table_from_rows(_whole_rows(text, separator, notes), wanted, notes), separator
 
 
-def _decode(raw: bytes, encoding: str | None, notes: list[str]) -> str:
+def _decode(raw: bytes, encoding: str | None, notes: Notes) -> str:
     marked = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), None)
     head = raw[:2000]
     if encoding is None and marked is None and b"\0" in head:
@@ -60,7 +61,7 @@ def _decode(raw: bytes, encoding: str | None, notes: list[str]) -> str:
             raise ValueError(
                 f"It looks like UTF-8, but line {line} is not. Correct it, or give --encoding."
             ) from None
-    notes.append(
+    notes.add(
         "The file is not UTF-8, and was read as Windows-1252. Numbers are not affected. If names "
         "look wrong, give --encoding."
     )
@@ -70,7 +71,7 @@ def _decode(raw: bytes, encoding: str | None, notes: list[str]) -> str:
         return raw.decode("latin-1")
 
 
-def _whole_rows(text: str, separator: str, notes: list[str]) -> list[Row]:
+def _whole_rows(text: str, separator: str, notes: Notes) -> list[Row]:
     """All rows. A stray quote would swallow the lines up to the next, and is taken as text."""
     try:
         rows = _rows(text, separator, None)
@@ -82,9 +83,9 @@ def _whole_rows(text: str, separator: str, notes: list[str]) -> list[Row]:
             return rows
         if (lines := _line_by_line(text, separator)) is None:
             number = next(number for number, cells in rows if _spans_rows(cells, separator))
-            notes.append(f"Warning: a quoted field in row {number} runs over what look like rows.")
+            notes.warn(f"a quoted field in row {number} runs over what look like rows.")
             return rows
-    notes.append("Some quotes are not closed on their line, and were read as part of the text.")
+    notes.add("Some quotes are not closed on their line, and were read as part of the text.")
     return lines
 
 

@@ -9,6 +9,7 @@ import geopandas as gpd
 import pandas as pd
 
 from georddjax._support.messages import suggestion
+from georddjax._support.notes import Notes
 from georddjax.files.archives import unpack
 from georddjax.files.delimited import read_delimited
 from georddjax.files.gis import read_layer
@@ -22,7 +23,7 @@ _EXCEL = {".xlsx", ".xlsm", ".xls"}
 
 
 def open_table(
-    path: Path, wanted: Sequence[str], layer: str | None, encoding: str | None, notes: list[str]
+    path: Path, wanted: Sequence[str], layer: str | None, encoding: str | None, notes: Notes
 ) -> tuple[pd.DataFrame, str | None]:
     """The table, and its separator if it is text. `wanted` names help to find the header."""
     if not path.exists():
@@ -39,7 +40,7 @@ def open_table(
 
 
 def _read(
-    path: Path, wanted: Sequence[str], layer: str | None, encoding: str | None, notes: list[str]
+    path: Path, wanted: Sequence[str], layer: str | None, encoding: str | None, notes: Notes
 ) -> tuple[pd.DataFrame, str | None]:
     ending = path.suffix.lower()
     if ending == ".zip":
@@ -65,15 +66,13 @@ def _is_mapinfo(path: Path) -> bool:
         return file.read(6) == b"!table"
 
 
-def _read_excel(
-    path: Path, wanted: Sequence[str], sheet: str | None, notes: list[str]
-) -> pd.DataFrame:
+def _read_excel(path: Path, wanted: Sequence[str], sheet: str | None, notes: Notes) -> pd.DataFrame:
     rows = read_sheets(path)
     scores = {name: find_header(rows[name], wanted)[0][0] for name in rows if rows[name]}
     best = [name for name, score in scores.items() if score == max(scores.values())]
     name = choose(best if sheet is None else list(rows), sheet, "sheet")
     if len(rows) > 1:
-        notes.append(f"Read the sheet {name!r}.")
+        notes.add(f"Read the sheet {name!r}.")
     return table_from_rows(rows[name], wanted, notes)
 
 

@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from georddjax._support.messages import counted, listed, suggestion
+from georddjax._support.notes import Notes
 
 Row = tuple[int, Sequence[Any]]  # its number in the file, and its cells
 HEADER_SEARCH = 100  # rows
@@ -84,7 +85,7 @@ def find_header(rows: Sequence[Row], wanted: Sequence[str]) -> tuple[tuple[int, 
     return max(scores), scores.index(max(scores))
 
 
-def table_from_rows(rows: Sequence[Row], wanted: Sequence[str], notes: list[str]) -> pd.DataFrame:
+def table_from_rows(rows: Sequence[Row], wanted: Sequence[str], notes: Notes) -> pd.DataFrame:
     """The rows below the header, indexed by their number in the file."""
     filled = [row for row in rows if not all(map(is_blank, row[1]))]
     _, position = find_header(filled, wanted)
@@ -93,9 +94,9 @@ def table_from_rows(rows: Sequence[Row], wanted: Sequence[str], notes: list[str]
         raise ValueError("It has no rows of data below a header.")
     number, header = filled[position]
     if position:
-        notes.append(f"Skipped {counted(position, 'row')} above the header in row {number}.")
+        notes.add(f"Skipped {counted(position, 'row')} above the header in row {number}.")
     if empty := body[-1][0] - number - len(body):
-        notes.append(f"Skipped {counted(empty, 'empty row')}.")
+        notes.add(f"Skipped {counted(empty, 'empty row')}.")
 
     width = len(header)
     for number, cells in body:

@@ -11,6 +11,7 @@ import pyproj
 import shapely
 
 from georddjax._support.messages import listed
+from georddjax._support.notes import Notes
 from georddjax.columns.dates import holds_dates
 from georddjax.columns.encoding import complete_rows, numbers
 from georddjax.files.cells import Column, usual_mark
@@ -49,7 +50,7 @@ def read_points(
     categorical: Sequence[str],
     treatment: str | None,
     drop_missing: bool,
-    notes: list[str],
+    notes: Notes,
     ids: dict[str, str] | None = None,
     family: str = "normal",
     start: str | None = None,
@@ -94,46 +95,42 @@ def read_points(
 
     data = pd.DataFrame({name: read(name, column) for name, column in columns.items()}, table.index)
     coordinates = [axis.numbers(source.decimal, usual, notes) for axis in axes]
-    # A design needs these before the analysis can leave out any row.
-    placing = [*coordinates, *([data[treatment]] if treatment else [])]
-    kept = complete_rows(placing, drop_missing, notes) if placing else np.ones(len(data), bool)
     if not is_located:
-        return data[kept]
+        return data
     if not axes:
-        return gpd.GeoDataFrame(data, geometry=_shapes(table, source, notes))[kept]
+        return gpd.GeoDataFrame(data, geometry=_shapes(table, source, notes))
 
     x, y = coordinates
     crs = _crs(source.crs)
     if crs is None and plain_name(x.name) in LONGITUDES and plain_name(y.name) in LATITUDES:
         crs = _crs("EPSG:4326")
-    located = gpd.points_from_xy(
-        *(numbers(values[kept], "Coordinate") for values in (x, y)), crs=crs
+    # A row without coordinates stays in the table, for the design to leave out and account for.
+    kept, places = (
+        complete_rows(coordinates, drop_missing, Notes()),
+        np.full((2, len(data)), np.nan),
     )
-    return gpd.GeoDataFrame(data[kept], geometry=located)
+    places[:, kept] = [numbers(values[kept], "Coordinate") for values in (x, y)]
+    return gpd.GeoDataFrame(data, geometry=gpd.points_from_xy(*places, crs=crs))
 
 
-def _numbers(column: Column, decimal: str | None, usual: str | None, notes: list[str]) -> pd.Series:
+def _numbers(column: Column, decimal: str | None, usual: str | None, notes: Notes) -> pd.Series:
     if column.labels:
         labels = listed(f"{code:g} {text}" for code, text in sorted(column.labels.items()))
-        notes.append(f"Column {column.name!r} was read as numbers, without its labels: {labels}.")
+        notes.add(f"Column {column.name!r} was read as numbers, without its labels: {labels}.")
     return column.values if holds_dates(column.values) else column.numbers(decimal, usual, notes)
 
 
-def _covariate(
-    column: Column, decimal: str | None, usual: str | None, notes: list[str]
-) -> pd.Series:
+def _covariate(column: Column, decimal: str | None, usual: str | None, notes: Notes) -> pd.Series:
     """Numbers or dates, or else categories."""
     if column.is_labelled():
-        notes.append(
-            f"Every value of {column.name!r} has a label, so they were taken as categories."
-        )
+        notes.add(f"Every value of {column.name!r} has a label, so they were taken as categories.")
         return column.categories()
     if not holds_dates(column.values) and not column.is_mostly_numbers():
         column.check_spelling()
         return column.categories()
     values = _numbers(column, decimal, usual, notes)
     if column.has_leading_zeros() and values.dtype != object:
-        notes.append(
+        notes.add(
             f"Column {column.name!r} has leading zeros, so its values were taken as categories."
         )
         return column.categories()
@@ -153,7 +150,7 @@ def _shares(percentages: pd.Series, family: str) -> pd.Series:
 def read_shapes(
     source: Source,
     region_id: str | None,
-    notes: list[str],
+    notes: Notes,
     dose: str | None = None,
     start: str | None = None,
 ) -> gpd.GeoDataFrame:
@@ -214,7 +211,7 @@ def _crs(name: str | None) -> pyproj.CRS | None:
         raise ValueError(f"Unknown CRS {name!r}. Give a code such as EPSG:4326.") from None
 
 
-def _shapes(table: pd.DataFrame, source: Source, notes: list[str]) -> np.ndarray:
+def _shapes(table: pd.DataFrame, source: Source, notes: Notes) -> np.ndarray:
     crs = _crs(source.crs)
     if not isinstance(table, gpd.GeoDataFrame):
         if not _wkt_columns(table):
@@ -229,7 +226,7 @@ def _shapes(table: pd.DataFrame, source: Source, notes: list[str]) -> np.ndarray
     if crs is None:
         return table.geometry.array
     if table.crs is not None and table.crs != crs:
-        notes.append(
+        notes.add(
             f"{source.path.name} says it is in {table.crs.name}, but {crs.name} was used as told."
         )
     return table.geometry.set_crs(crs, allow_override=True).array

@@ -5,9 +5,12 @@ from typing import Any
 
 import numpy as np
 import shapely
+from scipy.spatial import KDTree
 from shapely import Geometry, LineString
 
 from georddjax._support.inputs import check_count
+
+_NEAR = 16  # ends to try, before searching them all
 
 
 def parts(shapes: Any, dimension: int) -> np.ndarray:
@@ -36,26 +39,30 @@ def pieces(border: Any) -> list[LineString]:
 
 def chained(lines: np.ndarray) -> list[LineString]:
     """Order and turn separate lines, in a way that does not depend on how they were given."""
-    ends = np.array([[line.coords[0], line.coords[-1]] for line in lines])  # (pieces, 2, 2)
+    # Piece k has the ends 2k and 2k + 1, so that `end ^ 1` is the other end of the same piece.
+    ends = shapely.get_coordinates(shapely.get_point(lines[:, None], [0, -1]))
+    gaps, near = KDTree(ends).query(ends, min(_NEAR, len(ends)))
+    near = np.take_along_axis(near, np.lexsort([near, gaps]), axis=1).tolist()
 
-    def walk(piece: int, entry: int) -> tuple[float, list[tuple[int, int]]]:
-        route, crossed = [(piece, entry)], 0.0
-        visited = np.arange(len(lines)) == piece
-        while not visited.all():
-            gaps = np.linalg.norm(ends - ends[piece, 1 - entry], axis=2)
-            gaps[visited] = np.inf
-            piece, entry = divmod(int(gaps.argmin()), 2)
-            route.append((piece, entry))
-            visited[piece], crossed = True, crossed + gaps[piece, entry]
-        return crossed, route
+    def walk(start: int) -> list[int]:
+        """The end at which each piece is entered, going always to the nearest that is left."""
+        route, left = [start], np.ones(len(ends), bool)
+        for _ in range(len(lines) - 1):
+            left[route[-1]] = left[leaving := route[-1] ^ 1] = False
+            entry = next((end for end in near[leaving] if left[end]), None)
+            if entry is None:
+                entry = np.flatnonzero(left)[np.hypot(*(ends[left] - ends[leaving]).T).argmin()]
+            route.append(entry)
+        return route
 
-    along = ends[..., np.ptp(ends, axis=(0, 1)).argmax()]
-    starts = [divmod(int(flat), 2) for flat in np.argsort(along, axis=None)]
-    tried = starts if len(starts) <= 40 else starts[:20] + starts[-20:]
-    _, route = min((walk(*start) for start in tried), key=lambda walked: walked[0])
-    if along[route[0]] > along[route[-1][0], 1 - route[-1][1]]:
-        route = [(piece, 1 - entry) for piece, entry in reversed(route)]
-    return [lines[piece].reverse() if entry else lines[piece] for piece, entry in route]
+    along = ends[:, np.ptp(ends, axis=0).argmax()]
+    starts = np.argsort(along).tolist()
+    routes = np.array([*map(walk, starts if len(starts) <= 40 else starts[:20] + starts[-20:])])
+    crossed = np.linalg.norm(ends[routes[:, 1:]] - ends[routes[:, :-1] ^ 1], axis=2)
+    route = routes[crossed.sum(axis=1).argmin()]
+    if along[route[0]] > along[route[-1] ^ 1]:
+        route = route[::-1] ^ 1
+    return [*np.where(route % 2, shapely.reverse(lines[route // 2]), lines[route // 2])]
 
 
 def sentinel_positions(border: Any, n: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -10,17 +10,37 @@ def place_numbers(coords: np.ndarray) -> np.ndarray:
     return pd.factorize(coords @ [1, 1j])[0]
 
 
-def neighbouring_pairs(coords: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Up to 20,000 rows, and the row of the nearest other unit to each."""
-    rows = np.arange(0, len(coords), 1 + len(coords) // 20_000)
-    first, second = KDTree(coords).query(coords[rows], 2)[1].T
-    return rows, np.where(first == rows, second, first)
+def neighbouring_pairs(
+    coords: np.ndarray, count: int = 1, most: int = 20_000
+) -> tuple[np.ndarray, np.ndarray]:
+    """Up to `most` rows, each paired with its `count` nearest other rows.
+
+    Rows that are as near as the last of those count too, so a grid has no favoured direction.
+    """
+    rows, depth = _spread_over(coords, most), min(2 * count + 5, len(coords))
+    gaps, near = KDTree(coords).query(coords[rows], range(1, depth + 1))
+    limit = (1 + 1e-6) * gaps[:, [min(count, depth - 1)]]
+    own, column = np.nonzero((gaps <= limit) & (near != rows[:, None]))
+    return rows[own], near[own, column]
 
 
 def some_places(coords: np.ndarray, most: int) -> np.ndarray:
     """Up to `most` of the distinct places, the same ones however the map is turned or sorted."""
     places = pd.unique(coords @ [1, 1j])
-    if len(places) > most:
-        outward = np.argsort(np.abs(places - places.mean()))
-        places = places[outward[((np.arange(most) + 0.5) * len(places) / most).astype(int)]]
-    return np.column_stack([places.real, places.imag])
+    places = np.column_stack([places.real, places.imag])
+    return places[_spread_over(places, most)]
+
+
+def _spread_over(coords: np.ndarray, most: int) -> np.ndarray:
+    if len(coords) <= most:
+        return np.arange(len(coords))
+    outward = np.argsort(np.hypot(*(coords - coords.mean(axis=0)).T))
+    return outward[((np.arange(most) + 0.5) * len(coords) / most).astype(int)]
+
+
+def radii(coords: np.ndarray) -> np.ndarray:
+    """(n,) distances from the centre of the nearer half. Unlike a median, that turns with a map."""
+    points, radius = coords @ [1, 1j], np.zeros(len(coords))
+    for _ in range(4):
+        radius = np.abs(points - points[radius <= (1 + 1e-6) * np.median(radius)].mean())
+    return radius

@@ -1,18 +1,19 @@
 """The stretches of a border along which the two sides face each other."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import shapely
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
-from shapely import Geometry
+from shapely import Geometry, LineString
 from shapely.ops import substring
 
 from georddjax.geometry.lines import joined, pieces
 from georddjax.geometry.offsets import nearest
-from georddjax.geometry.places import some_places
+from georddjax.geometry.places import place_numbers, some_places
 
 _MOST_PLACES = 3200  # a side, from which to judge
 _NEAR, _NEAR_SHARE = 6, 0.0075  # the places of its side that are near one, if that share is fewer
@@ -31,12 +32,14 @@ class _Feet(NamedTuple):
     reach: np.ndarray  # how far along the border the place speaks for its side
 
 
-def facing(border: Geometry, coords: np.ndarray, is_treated: np.ndarray) -> Geometry | None:
+def facing(
+    border: Geometry, coords: np.ndarray, is_treated: np.ndarray, always: bool = False
+) -> Geometry | None:
     """The border itself, or the part of it that has units on both sides. None if no part has.
 
     A coast or a hole has units on one side only. They lie near the line but far from any
     comparison, so their distances must be measured to the rest. An empty stretch does no such
-    harm, and is left out only if most of the border is.
+    harm, and is left out only if most of the border is, or if it should `always` be.
     """
     feet, lines = _feet(border, coords, is_treated), pieces(border)
     gaps = cdist(feet.point[feet.is_treated], feet.point[~feet.is_treated])
@@ -45,20 +48,18 @@ def facing(border: Geometry, coords: np.ndarray, is_treated: np.ndarray) -> Geom
     faced[~feet.is_treated] = np.any(gaps <= feet.reach[feet.is_treated, None], axis=0)
     faced &= ~_overhanging(feet, lines)
 
-    apart = np.linalg.norm(np.diff(feet.point, axis=0), axis=1) > feet.reach[1:] + feet.reach[:-1]
-    breaks = 1 + np.flatnonzero(np.diff(faced) | (np.diff(feet.piece) != 0) | apart)
     whole = _short_and_faced(feet, faced, lines)
     kept, served = [lines[index] for index in np.flatnonzero(whole)], int(whole[feet.piece].sum())
-    for run in np.split(np.arange(len(faced)), breaks):
-        line = lines[feet.piece[run[0]]]
-        if whole[feet.piece[run[0]]]:
-            continue
-        if (ends := _ends(feet, faced, run, line.is_closed)) is not None:
-            kept.append(substring(line, *ends))
-            served += int(np.sum((feet.along[run] >= ends[0]) & (feet.along[run] <= ends[1])))
+    for index in np.unique(feet.piece[~whole[feet.piece]]):
+        rows = slice(*np.searchsorted(feet.piece, [index, index + 1]))
+        for stretch, count in _stretches(
+            lines[index], _Feet(*(x[rows] for x in feet)), faced[rows]
+        ):
+            kept.append(stretch)
+            served += count
     if not kept:  # all the units may lie off one end, or at one point of the border
         return border if faced.all() else None
-    harmless = len(faced) - served <= max(_FEW_SHARE * len(faced), _FEW_PLACES)
+    harmless = not always and len(faced) - served <= max(_FEW_SHARE * len(faced), _FEW_PLACES)
     return border if harmless and sum(shapely.length(kept)) >= border.length / 2 else joined(kept)
 
 
@@ -94,28 +95,39 @@ def _overhanging(feet: _Feet, lines: Sequence[Geometry]) -> np.ndarray:
         for order in () if line.is_closed else (rows, rows[::-1]):
             own = feet.is_treated == feet.is_treated[order[0]]
             run = order[: np.argmin(own[order])]
-            along = np.unique(feet.along[run].round(9))  # far places pile up at the bends
+            along = np.unique(
+                (feet.along[run] / line.length).round(7)
+            )  # far places pile up at the bends
             if len(along) and own.mean() ** len(along) < _CHANCE:
-                found[run] |= np.ptp(along) > _MUCH * line.length
+                found[run] |= np.ptp(along) > _MUCH
     return found
 
 
-def _ends(
-    feet: _Feet, faced: np.ndarray, run: np.ndarray, is_ring: bool
-) -> tuple[float, float] | None:
-    """Where a run of feet begins and ends. Beside a one-sided stretch, both sides must reach it."""
-    sides = [feet.along[run][feet.is_treated[run] == side] for side in (True, False)]
-    if not faced[run[0]] or not all(map(len, sides)):
-        return None
-    cut = [
-        not faced[beside]
-        if 0 <= beside < len(faced) and feet.piece[beside] == feet.piece[run[0]]
-        else is_ring and not faced.all()
-        for beside in (run[0] - 1, run[-1] + 1)
-    ]
-    first = (max if cut[0] else min)(along[0] for along in sides)
-    last = (min if cut[1] else max)(along[-1] for along in sides)
-    return (first, last) if first < last else None
+def _stretches(line: Geometry, feet: _Feet, faced: np.ndarray) -> Iterator[tuple[Geometry, int]]:
+    """The runs of faced feet on one piece, each with the number of places that it serves."""
+    # Feet pile up at a bend, in no particular order, so there all have the longest reach.
+    pile = place_numbers(np.round(feet.point / (1e-7 * line.length)))
+    reach = pd.Series(feet.reach).groupby(pile).transform("max").to_numpy()
+    order, along, previous = np.arange(len(faced)), feet.along, np.arange(len(faced)) - 1
+    apart = np.linalg.norm(feet.point - feet.point[previous], axis=1) > reach + reach[previous]
+    begins, cut = apart | (faced != faced[previous]), ~faced
+    if not line.is_closed:
+        begins[0], cut = True, np.append(cut, False)  # nothing lies beyond either end
+    elif not begins.any():
+        yield from [(line, len(faced))] * int(faced[0] and np.ptp(1 * feet.is_treated))
+        return
+    else:  # a ring's first vertex is arbitrary, so a run may go on into a second lap
+        along = along + line.length * (order < begins.argmax())
+        order, line = np.roll(order, -begins.argmax()), LineString([*line.coords, *line.coords[1:]])
+    for run in np.split(order, np.flatnonzero(begins[order])[1:]):
+        sides = [along[run][feet.is_treated[run] == side] for side in (True, False)]
+        if faced[run[0]] and all(map(len, sides)):
+            # Beside a one-sided stretch, both sides must reach the end.
+            first = (max if cut[run[0] - 1] else min)(map(min, sides))
+            last = (min if cut[(run[-1] + 1) % len(cut)] else max)(map(max, sides))
+            inside = np.abs(along[run] - (first + last) / 2) <= (0.5 + 1e-7) * (last - first)
+            if last - first > 1e-9 * line.length:
+                yield substring(line, first, last), int(inside.sum())
 
 
 def averaged_over(border: Geometry, faced: Geometry | None) -> Geometry:

@@ -36,7 +36,11 @@ def to_csv(table: pd.DataFrame) -> str:
             return value
         return f"'{value}" if re.match(r"\s*[=+@-]|[\t\r]", value) else value
 
-    return _flat(table).astype(object).map(guard).to_csv(index=False, lineterminator="\n")
+    flat = _flat(table).rename(columns=guard)
+    for position, kind in enumerate(flat.dtypes):
+        if not types.is_numeric_dtype(kind):
+            flat.isetitem(position, flat.iloc[:, position].astype(object).map(guard).astype(object))
+    return flat.to_csv(index=False, lineterminator="\n")
 
 
 def _latex_text(words: str) -> str:

@@ -21,7 +21,7 @@ from georddjax.gp.model import BorderModel
 from georddjax.report import markup, storage
 from georddjax.report.folder import write_files
 from georddjax.report.geojson import to_geojson
-from georddjax.report.summaries import CHECKS
+from georddjax.report.summaries import CHECKS, rows_section
 from georddjax.report.text import Section
 
 if TYPE_CHECKING:
@@ -116,6 +116,7 @@ class Report:
     parts: list[Section | Picture]
     tables: dict[str, pd.DataFrame | None]
     results: dict
+    rows: pd.DataFrame  # what became of each row of the user's table
     model: BorderModel | None = None
 
     def add_rows(self, **rows: pd.Series | None) -> None:
@@ -140,7 +141,7 @@ class Report:
     def save(self, folder: Path, more: Mapping[str, str] | None = None) -> None:
         """Everything is computed before anything is written."""
         files: dict[str, str | bytes | None] = {"results.json": to_json(self.results)}
-        files |= more or {}
+        files |= {"rows.csv": markup.to_csv(_with_labels(self.rows)), **(more or {})}
         if self.model is not None:
             files["model.json"] = storage.model_json(self.model)
         for name, table in self.tables.items():
@@ -158,7 +159,7 @@ class Report:
 
     def _html(self, pictures: Mapping[str, bytes]) -> str:
         reading = _READING if self.model is None else _READING + _READING_THE_PAPERS
-        closing = [Section("How to read this", lines=reading)]
+        closing = [rows_section(self.rows["reason"]), Section("How to read this", lines=reading)]
         closing += [_listing(name.title(), self.results[name]) for name in ("settings", "versions")]
         body: list[str] = []
         for part in [*self.parts, *closing]:
@@ -173,6 +174,11 @@ class Report:
             f"<title>{html.escape(self.parts[0][0])}</title>\n<style>{_STYLE}</style>\n"
             "</head>\n<body>\n" + "\n".join(filter(None, body)) + "\n</body>\n</html>\n"
         )
+
+
+def _with_labels(rows: pd.DataFrame) -> pd.DataFrame:
+    names = ["row" if name is None else name for name in rows.index.names]
+    return rows.reset_index(names=names, allow_duplicates=True)
 
 
 def _listing(title: str, values: Mapping[str, object]) -> Section:

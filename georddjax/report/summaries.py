@@ -93,6 +93,13 @@ def border_section(
     return Section(title, lines=lines + clustering(roles.cluster))
 
 
+def rows_section(reasons: pd.Series) -> Section:
+    """How many rows of the user's table were used, and why the others were not."""
+    counts = reasons.replace("", "used").value_counts().sort_index(key=lambda x: x != "used")
+    line = "The file rows.csv says what became of each. The manual explains every reason."
+    return Section("Rows", counts.map("{:,}".format).rename_axis("reason").to_frame("rows"), [line])
+
+
 def clustering(name: Hashable) -> list[str]:
     return [] if name is None else [f"Every interval and test allows for shocks by {name}."]
 

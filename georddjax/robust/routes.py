@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from georddjax._support.blas import on_one_thread
 from georddjax._support.compiler import program
-from georddjax._support.inputs import MIN_UNITS, known
+from georddjax._support.inputs import known, weights_that_count
 from georddjax.gp.units import Units
 from georddjax.robust.cells import Cells, in_cells, noise_scale
 from georddjax.robust.clusters import MOST_COLUMNS, present
@@ -24,7 +24,6 @@ from georddjax.robust.partition import place_numbers
 from georddjax.robust.screening import screened
 from georddjax.robust.strip import (
     EXACT_CELLS,
-    NEGLIGIBLE,
     Clusters,
     Route,
     Sides,
@@ -41,12 +40,7 @@ Found = TypeVar("Found")
 def counted_rows(units: Units) -> np.ndarray | None:
     """The rows that count, if that is known."""
     weights = np.ones(len(units.y)) if units.weights is None else known(units.weights)
-    return None if weights is None else counts(weights)
-
-
-def counts(weights: np.ndarray) -> np.ndarray:
-    """Which of one side's weights are neither 0 nor negligible."""
-    return (weights > 0) & (weights >= NEGLIGIBLE * np.sort(weights)[-MIN_UNITS:][0])
+    return None if weights is None else weights_that_count(weights)
 
 
 def known_route(regions: Sequence[Units], clusters: Clusters | None) -> Route | None:

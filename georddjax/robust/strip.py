@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from georddjax._support.inputs import MIN_UNITS
+from georddjax._support.inputs import MIN_UNITS, NEGLIGIBLE
 from georddjax._support.numerics import ratio, safe_sqrt, squared_distances
 from georddjax._support.pytree import Pytree
 from georddjax.gp.units import Units, pooled
@@ -18,7 +18,6 @@ from georddjax.robust.prior import RobustPrior
 from georddjax.robust.tiles import TILE, positions, tiles_of
 
 CELLS, EXACT_CELLS = 16_384, 512
-NEGLIGIBLE = 1e-5  # a weight below this share of its side's fifth largest is taken as 0
 _DEPTHS = 4  # typical distances: along a longer border, the surface is no smoother
 _CHUNK = 4096
 

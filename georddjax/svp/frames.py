@@ -15,16 +15,19 @@ from georddjax._support.compiler import program
 from georddjax._support.devices import own_settings
 from georddjax._support.inputs import check_count, is_finite, to_host
 from georddjax._support.messages import number, percent
+from georddjax._support.notes import Notes
 from georddjax._support.numerics import kernel_product
 from georddjax.columns.encoding import complete_rows, encode, numbers
 from georddjax.columns.lookup import column
 from georddjax.columns.roles import as_list
 from georddjax.design import maps
-from georddjax.design.layers import usable_points
-from georddjax.design.strays import without_strays
+from georddjax.design.layout import Layout, located_shapes
+from georddjax.geometry.places import place_numbers
 from georddjax.report import text
 from georddjax.report.markup import Summarised
-from georddjax.sample.variables import note_repeats
+from georddjax.sample.accounts import reasons
+from georddjax.sample.choosing import Rules, checked_rules
+from georddjax.sample.rules.copies import repeats_note
 from georddjax.svp.basis import Basis, spatial_basis
 from georddjax.svp.distances import distances
 from georddjax.svp.inference import Variation, estimate
@@ -34,6 +37,12 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_SHARED = 0.15
+_ALIKE = (
+    "the regressor and the errors are both alike over long distances. The test then understates "
+    "their covariance, and finds variation too often: 17% of the time at the 5% level in one "
+    "simulation. Add controls that explain the errors' pattern, and see whether the verdict lasts "
+    "under a larger rho_bar."
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -43,12 +52,14 @@ class VariationAnalysis(Summarised):
     Attributes:
         estimate: The result of `svp.estimate`.
         path: The rows that were used, with their geometry and the `coefficient` at each.
+        rows: For each row of your table, whether it was `used`, and if not the `reason`.
         notes: What was left out or projected.
         settings: The options that were used.
     """
 
     estimate: Variation
     path: gpd.GeoDataFrame
+    rows: pd.DataFrame
     notes: list[str]
     settings: dict[str, Any]
     _coords: np.ndarray
@@ -96,6 +107,7 @@ def analyze(
     rho_bar: float = 0.015,
     level: float = 0.95,
     drop_missing: bool = False,
+    rules: Rules = None,
     planar: bool = False,
     seed: int = 0,
 ) -> VariationAnalysis:
@@ -103,42 +115,46 @@ def analyze(
 
     Longitude and latitude give great-circle distances. Text, boolean and categorical controls and
     instruments become indicators. The other arguments are those of `spatial_basis`, `estimate`
-    and `georddjax.analyze`.
+    and `georddjax.analyze`. The only rule that applies is "strays".
     """
     check_count(seed, "seed", least=0)
-    notes: list[str] = []
-    points = usable_points(points, planar, notes)
-    rough = maps.locate(
-        points.geometry, maps.choose_plane(points.crs, points.geometry, planar, []), []
-    )
-    points = points[without_strays(points.geometry, rough, None, notes)]
+    located, notes = located_shapes(points, planar), Notes()
+    plane = maps.choose_plane(points.crs, located, planar, Notes())
+    layout = Layout.of(points, plane, Notes())
+    if checked_rules(rules, ("strays",)).get("strays", True):
+        layout = layout.without_strays(None)
+    notes += [note for note in layout.notes if note.rule]  # the others are for this rough plane
+    placed, points = np.flatnonzero(layout.kept), points[layout.kept]
     y, x = column(points, outcome, "outcome"), column(points, regressor, "regressor")
     others = [column(points, name, "control") for name in as_list(controls)]
     excluded = [column(points, name, "instrument") for name in as_list(instruments)]
     kept = complete_rows([y, x, *others, *excluded], drop_missing, notes)
     if not kept.any():
-        raise ValueError(f"No rows are left to analyse. {notes[-1]}")
+        raise ValueError(f"No rows are left to analyse. {notes[-1].text}")
+    reason = reasons(len(layout.table), (*layout.left_out, ("missing", placed[~kept])))
     data = (
         numbers(y[kept], "Outcome"),
         numbers(x[kept], "Regressor"),
         _columns(others, kept, notes),
         None if instruments is None else _columns(excluded, kept, notes),
     )
-    note_repeats(points, [y, x, *others, *excluded], kept, notes)
+    used = [values[kept].to_numpy() for values in (y, x, *others, *excluded)]
+    notes += repeats_note(points.index[kept], place_numbers(layout.coords[placed[kept]]), used)
     check_regression(*data)  # before the basis, which is the slow part
 
     shapes = points.geometry[kept]
-    plane = maps.choose_plane(points.crs, shapes, planar, [] if points.crs else notes)
+    plane = maps.choose_plane(points.crs, shapes, planar, Notes() if points.crs else notes)
     coords = locations = maps.locate(shapes, plane, notes)
     spherical = plane.crs != points.crs
     if spherical:
-        notes.append("Distances are along great circles.")
+        notes.add("Distances are along great circles.")
         lonlat = gpd.GeoSeries.from_xy(*coords.T, crs=plane.crs).to_crs(4326)
         locations = lonlat.get_coordinates().to_numpy().round(9)
     with own_settings():
         basis = spatial_basis(locations, q, rho_bar, spherical)
         found = to_host(estimate(jax.random.key(seed), basis, *data, level=level))
-        notes += _correlation_notes(basis, *data)
+        if float(program(_shared_correlation)(basis, *data)) >= _MOST_SHARED:
+            notes.warn(_ALIKE)
     if not is_finite(found):
         raise RuntimeError(
             "The scores' covariance is singular. Lower q, or use a regressor that varies more."
@@ -147,7 +163,8 @@ def analyze(
     return VariationAnalysis(
         estimate=found,
         path=gpd.GeoDataFrame({"coefficient": found.path}, shapes.index, geometry=shapes.array),
-        notes=notes,
+        rows=pd.DataFrame({"used": reason == "", "reason": reason}, layout.table.index),
+        notes=notes.shown(),
         settings={
             "outcome": outcome,
             "regressor": regressor,
@@ -160,20 +177,6 @@ def analyze(
         _coords=coords,
         _plane=plane,
     )
-
-
-def _correlation_notes(
-    basis: Basis, y: np.ndarray, x: np.ndarray, controls: np.ndarray, instruments: np.ndarray | None
-) -> list[str]:
-    """A warning if the regressor and the errors are both alike over the kernel's own range."""
-    if float(program(_shared_correlation)(basis, y, x, controls, instruments)) < _MOST_SHARED:
-        return []
-    return [
-        "Warning: the regressor and the errors are both alike over long distances. The test then "
-        "understates their covariance, and finds variation too often: 17% of the time at the 5% "
-        "level in one simulation. Add controls that explain the errors' pattern, and see whether "
-        "the verdict lasts under a larger rho_bar."
-    ]
 
 
 def _shared_correlation(
@@ -191,7 +194,7 @@ def _shared_correlation(
     return jnp.maximum(of_x, 0) * of_errors / neighbours
 
 
-def _columns(series: Sequence[pd.Series], kept: np.ndarray, notes: list[str]) -> np.ndarray:
+def _columns(series: Sequence[pd.Series], kept: np.ndarray, notes: Notes) -> np.ndarray:
     """Without priors, a set of indicators must lose its first level to the constant."""
     encoded = [encode(values[kept], notes)[0] for values in series]
     return np.hstack([np.zeros((kept.sum(), 0)), *(x[:, x.shape[1] > 1 :] for x in encoded)])

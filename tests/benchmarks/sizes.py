@@ -76,7 +76,7 @@ def sensitivity():
     seconds, found = timed(result.sensitivity)
     print("result.sensitivity() on NYC 19 and 27, with compiling")
     report(Peer("the analyze before it", None, 1), None, [(seconds, before)])
-    sample = result._sample
+    sample = result._routed
     pure = gx.overturn(result.model, *sample.sides, sample.sentinels)
     np.testing.assert_allclose(found.overturn.cost, pure.cost, rtol=0.02, atol=0.005)
 
@@ -94,7 +94,7 @@ def lucas(n):
 def against_exact(title, design, covariates=None):
     """The default against the exact likelihood's optimum, and the exact LATE there."""
     result = gx.analyze(design, "log_price", covariates, False, robust=False)
-    found, sample = result.effects.loc["inverse_variance"], result._sample
+    found, sample = result.effects.loc["inverse_variance"], result._routed
     sides = Route().for_kriging(sample.split(), sample.sentinels)
     model, _ = converged(search(sides, result.model, None, False, 1e-3))
     exact = gx.late_at(model, *sides, sample.sentinels, None)

@@ -1,5 +1,7 @@
 """`compare` and `estimate_borders`, against the single estimates that they repeat."""
 
+from functools import partial
+
 import geopandas as gpd
 import numpy as np
 import shapely
@@ -76,7 +78,27 @@ def more_borders():
     compare("estimate_borders on 100 borders", lambda: row_of_regions(100), [peer], 2)
 
 
+def more_pieces():
+    rng = np.random.default_rng(0)
+    x, y = rng.uniform(-2000, 2000, (2, 4000))
+    columns = {"on": y > 0, "y": (y > 0) + rng.normal(0, 0.3, 4000)}
+    points = gpd.GeoDataFrame(columns, geometry=gpd.points_from_xy(x, y))
+
+    def run(count):
+        starts = np.linspace(-2000, 2000, count, endpoint=False)
+        line = shapely.MultiLineString([[(a, 0), (a + 3200 / count, 0)] for a in starts])
+        found = gx.estimate(gx.Design.from_border(points, line, "on"), "y").robust
+        assert abs(found["mean"] - 1) < 4 * found["sd"]
+
+    for count in (100, 1000):
+        peer = Peer(f"{count:,} pieces", partial(run, count), 1 / 12, None, False)
+        compare(
+            f"estimate on a border of {10 * count:,} pieces", partial(run, 10 * count), [peer], 2
+        )
+
+
 BENCHMARKS = {
+    "more-pieces": more_pieces,
     "compare": table,
     "conley": conley,
     "estimate-borders": nyc_borders,

@@ -78,7 +78,10 @@ def test_units_in_both_regions(city, design):
     both = np.sum(sales.within(districts.geometry[0]) & ~design.is_treated)
     found = build(sales, districts)
     assert len(found.points) == 200 - both < 200
-    assert f"Left out {both} rows on a border or in two regions at once." in found.notes
+    assert (
+        f"Left out {both} rows on a border or in two regions at once. [rule: on_border]"
+        in found.notes
+    )
 
 
 def test_swapped_longitude_and_latitude(city):

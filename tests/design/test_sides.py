@@ -7,7 +7,7 @@ import shapely
 from shapely import box
 
 import georddjax as gx
-from georddjax.design.layers import overlay
+from georddjax.design.regions import overlay
 
 XY = np.random.default_rng(0).uniform(1000, 5000, (300, 2))
 POINTS = gpd.GeoDataFrame(geometry=shapely.points(XY))
@@ -57,7 +57,7 @@ def test_a_zone_against_its_outside_or_within_the_control():
     assert any("cut out" in note for note in design.notes)
     turned = gx.Design.from_regions(POINTS, layer(z=ZONE, c=city), "id", "c", "z")
     assert np.array_equal(turned.is_treated, ~IN_ZONE)
-    every = overlay(POINTS, layer(z=ZONE, c=city), "id", None, False, [])
+    every = overlay(POINTS, layer(z=ZONE, c=city), "id", None, False)
     assert np.array_equal(every.region == 1, IN_ZONE)
 
 

@@ -6,11 +6,11 @@ import pytest
 import shapely
 
 import georddjax as gx
-from georddjax.design.strays import without_strays
+from georddjax.design.strays import far_from_the_rest
 
 
 def kept(coords, crs=None):
-    return without_strays(gpd.GeoSeries.from_xy(*coords.T, crs=crs), coords, None, [])
+    return ~far_from_the_rest(gpd.GeoSeries.from_xy(*coords.T, crs=crs), coords, None)
 
 
 @pytest.mark.parametrize("crs", [4326, 32631])

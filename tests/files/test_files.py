@@ -9,11 +9,11 @@ import pandas as pd
 import pytest
 import shapely
 from cases import assert_close
+from towns import values_of
 
-from georddjax.columns.roles import Roles
+from georddjax._support.notes import Notes
 from georddjax.files.cells import as_number
 from georddjax.files.points import Source, read_points, read_shapes
-from georddjax.sample.variables import read_variables
 
 CLEAN = """lon,lat,sale_price,area,kind
 -73.9,40.7,1250000,80.5,café
@@ -38,21 +38,9 @@ def read(path, categorical=(), drop_missing=False, notes=None, **said):
         categorical=categorical,
         treatment=None,
         drop_missing=drop_missing,
-        notes=[] if notes is None else notes,
+        notes=Notes() if notes is None else notes,
     )
-    read_variables(
-        points,
-        Roles(
-            "sale_price",
-            (
-                "area",
-                "kind",
-            ),
-            None,
-            drop_missing=drop_missing,
-        ),
-        [],
-    )
+    values_of(points, "sale_price", ("area", "kind"), drop_missing=drop_missing)
     return points
 
 
@@ -168,11 +156,13 @@ def test_options_settle_what_is_ambiguous(write):
 
 
 def test_what_is_skipped_or_assumed_is_noted(write):
-    notes = []
+    notes = Notes()
     text = "Title\n" + CLEAN.replace("1250000", '"$1,250,000"') + "\n,,5,5,flat\n"
-    assert_clean(read(write(text.encode("cp1252")), drop_missing=True, notes=notes))
-    for part in ("Windows-1252", "1 row above", "1 empty row", "read as 1250000", "Left out 1 row"):
-        assert any(part in note for note in notes)
+    found = read(write(text.encode("cp1252")), drop_missing=True, notes=notes)
+    assert_clean(found[:-1])
+    assert found.geometry.x.isna().tolist() == [False, False, False, True]
+    for part in ("Windows-1252", "1 row above", "1 empty row", "read as 1250000"):
+        assert any(part in note for note in notes.shown())
 
 
 @pytest.mark.parametrize("ending", ["gpkg", "shp", "geojson", "fgb", "parquet", "zip", "wkt.csv"])

@@ -12,7 +12,10 @@ import pyarrow as pa
 import pytest
 import shapely
 from cases import assert_close
+from towns import CRS, design, town
 
+from georddjax._support.notes import Notes
+from georddjax.cli.main import main
 from georddjax.columns.encoding import encode
 from georddjax.columns.lookup import column, read_ids
 from georddjax.files.points import Source, read_points, read_shapes
@@ -30,7 +33,7 @@ def read(path, covariates=(), treatment=None, drop_missing=False, notes=None, **
         categorical=[],
         treatment=treatment,
         drop_missing=drop_missing,
-        notes=[] if notes is None else notes,
+        notes=Notes() if notes is None else notes,
     )
 
 
@@ -50,13 +53,13 @@ def test_stata_value_labels(tmp_path):
     }
     table = TABLE.assign(**columns, side=[1, 1, 0, 0], asked=[1, 1, 2, 2])
     table.to_stata(path := tmp_path / "a.dta", value_labels=labels)
-    found = read(path, list(columns), "side", notes=(notes := []))
+    found = read(path, list(columns), "side", notes=(notes := Notes()))
     for name in ("y", "side", "scale"):
         assert found[name].tolist() == table[name].tolist()
     assert encode(found["scale"])[1] == ["scale"]
     assert encode(found["kind"])[1] == ["kind=flat", "kind=house", "kind=shop"]
     assert encode(found["twice"])[1] == ["twice=1", "twice=2", "twice=3"]
-    assert any("'1 low', '9 high'" in note for note in notes)
+    assert any("'1 low', '9 high'" in note for note in notes.shown())
     assert read(path, treatment="asked")["asked"].tolist() == ["yes", "yes", "no", "no"]
 
 
@@ -122,13 +125,21 @@ def test_dates(tmp_path, ending):
     assert_close(encode(read(path, ["sold"])["sold"])[0][:, 0], (days - days.mean()) / days.std())
 
 
-@pytest.mark.parametrize("name", ["lon", "side"])
-def test_a_missing_place_or_side(tmp_path, name):
-    holed = pd.arrays.ArrowExtensionArray(pa.array([np.nan, 1, 0, 1], from_pandas=False))
-    TABLE.assign(side=1).assign(**{name: holed}).to_parquet(path := tmp_path / "a.parquet")
-    with pytest.raises(ValueError, match=f"'{name}' has missing values in 1 row"):
-        read(path, treatment="side")
-    assert list(read(path, treatment="side", drop_missing=True).index) == [2, 3, 4]
+@pytest.mark.parametrize(("name", "reason"), [("lon", "no_location"), ("side", "missing")])
+def test_a_missing_place_or_side(tmp_path, capsys, name, reason):
+    table = pd.DataFrame(town().to_crs(4326)).assign(side=lambda x: x["north"])
+    table[["lon", "lat"]] = shapely.get_coordinates(table.pop("geometry"))
+    holed = pa.array(np.r_[np.nan, table[name][1:]], from_pandas=False)
+    table.assign(**{name: pd.arrays.ArrowExtensionArray(holed)}).to_parquet(tmp_path / "a.parquet")
+    gpd.GeoSeries([design(town()).border], crs=CRS).to_file(tmp_path / "line.gpkg")
+    words = f"compare {tmp_path}/a.parquet {tmp_path}/line.gpkg --outcome y --treatment side "
+    words += f"--methods polynomial --no-cache --out {tmp_path}/out"
+    assert main(words.split()) == 1
+    assert f"'{name}' has missing values in 1 row" in capsys.readouterr().err
+    assert main([*words.split(), "--drop-missing"]) == 0
+    rows = pd.read_csv(tmp_path / "out" / "rows.csv", index_col="row")
+    assert len(rows) == 200
+    assert rows["reason"].dropna().to_dict() == {1: reason}
 
 
 def test_ids_outside_the_columns(tmp_path):

@@ -3,6 +3,7 @@
 import warnings
 from functools import cache
 
+import geopandas as gpd
 import numpy as np
 import pandas as pd
 import pytest
@@ -87,3 +88,21 @@ def test_polynomial_equals_statsmodels(name, cluster):
     errors = {"cov_type": "cluster", "cov_kwds": {"groups": near["g"]}}
     found = model.fit(**errors if cluster else {"cov_type": "HC1"})
     assert_close([row["mean"], row["sd"]], [found.params["t"], found.bse["t"]], 1e-8)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_with_the_rules_off_portland_equals_rdrobust_on_the_listed_distances():
+    table, zones = (
+        pd.read_csv(data_path("portland/pixels.csv")),
+        gpd.read_file(data_path("portland/zones.geojson")),
+    )
+    pixels = gpd.GeoDataFrame(table, geometry=gpd.points_from_xy(table["x"], table["y"], crs=5070))
+    design = gx.Design.from_regions(pixels, zones, "grade", "C", "B")
+    found = gx.compare(design, "canopy", methods="local_linear", rules=False)
+    rows, row = found.rows[found.rows["used"]], found.table.iloc[0]
+    assert len(rows) == 9558
+    signed = np.where(rows["side"] == "treated", 1, -1) * rows["distance"].to_numpy(float)
+    theirs = peer("rdrobust").rdrobust(table["canopy"][rows.index], signed)
+    assert_close(row["bandwidth"], theirs.bws.iloc[0, 0], 0.02)
+    expected = [theirs.coef.iloc[0, 0], *theirs.ci.iloc[2]]
+    assert_close(list(row[["mean", "lower", "upper"]]), expected, 0, 0.02)

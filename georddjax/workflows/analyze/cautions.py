@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from georddjax._support.messages import rounded
-from georddjax.workflows.analyze.papers import Papers, Plan, run_papers
+from georddjax._support.notes import Notes
+from georddjax.workflows.analyze.papers import Papers, Plan, average
 from georddjax.workflows.analyze.routes.approximate import shared_out
 from georddjax.workflows.estimate.outliers import (
     ROBUST,
@@ -15,7 +16,6 @@ from georddjax.workflows.estimate.outliers import (
     robust_without,
     steering_note,
 )
-from georddjax.workflows.estimate.results import Estimate
 
 WHY_THEY_DISAGREE = (
     "The papers' method takes one fitted model for the truth and extrapolates each side flat, "
@@ -25,31 +25,39 @@ WHY_THEY_DISAGREE = (
 _LATE = "the inverse-variance LATE"
 
 
-def with_cautions(notes: list[str], found: Estimate, plan: Plan, papers: Papers) -> list[str]:
-    """The notes, and any on rows that steer, on weak uptake and on methods that disagree."""
-    if steering := _steering(found, plan, papers):  # it speaks for the robust estimate too
-        notes = [note for note in notes if note not in found._outlier_notes] + steering
+def cautions(robust: pd.Series | None, outliers: Notes, plan: Plan, papers: Papers) -> Notes:
+    """Notes on rows that steer, on weak uptake and on methods that disagree.
+
+    A note on rows that steer either method takes the place of the robust estimate's `outliers`.
+    """
+    notes, late = _steering(robust, plan, papers) or Notes(outliers), papers.tables.late
     if any(abs(first.mean) < 10**0.5 * first.null_sd for first in papers.tables.jumps[1:]):
-        notes = [
-            *notes,
-            "Warning: uptake does not clearly jump at the border, so the intervals of the papers' "
-            "ratios are far too narrow. Only the robust interval stays valid.",
-        ]
-    if plan.sample.variables.is_latent and papers.tables.late["sd"] > plan.sample.variables.y.std():
-        notes = [
-            *notes,
-            "Warning: the papers' differences are too vague to use. Their model explains many "
-            "zeros or much overdispersion by enormous rates. Report the robust estimate.",
-        ]
-    return notes + _disagreement(found.robust, papers.tables.late, plan.options.level)
+        notes.warn(
+            "uptake does not clearly jump at the border, so the intervals of the papers' ratios "
+            "are far too narrow. Only the robust interval stays valid."
+        )
+    if plan.sample.is_latent and late["sd"] > plan.sample.y.std():
+        notes.warn(
+            "the papers' differences are too vague to use. Their model explains many zeros or "
+            "much overdispersion by enormous rates. Report the robust estimate."
+        )
+    if robust is not None and _disagree(robust, late, plan.options.level):
+        ours, theirs = (
+            f"{rounded(x['mean'], x['sd'])}, p = {x['p_value']:.2g}" for x in (robust, late)
+        )
+        notes.add(
+            f"The robust estimate ({ours}) and the papers' inverse-variance LATE ({theirs}) "
+            f"disagree. {WHY_THEY_DISAGREE}"
+        )
+    return notes
 
 
-def _steering(found: Estimate, plan: Plan, papers: Papers) -> list[str]:
+def _steering(headline: pd.Series | None, plan: Plan, papers: Papers) -> Notes:
     sample, tables = papers.sample, papers.tables
     on_rows = sample.by_row(shared_out(tables.unit_weights, sample.sides, sample.split()))
     pulls = [on_rows / jump.sd if jump.sd > 0 else None for jump in tables.jumps]
     rows, values = odd_values(plan.sample, pulls)
-    robust = {} if found.robust is None else {ROBUST: found.robust}
+    robust = {} if headline is None else {ROBUST: headline}
     return steering_note(
         values, robust | {_LATE: tables.late}, partial(_without, rows, plan, bool(robust))
     )
@@ -58,20 +66,10 @@ def _steering(found: Estimate, plan: Plan, papers: Papers) -> list[str]:
 def _without(rows: np.ndarray, plan: Plan, robust: bool) -> Estimates:
     rest = plan._replace(sample=plan.sample.take(~rows))
     first = robust_without(plan.sample, rows, plan.options.level) if robust else {}
-    return {**first, _LATE: run_papers(rest, [], placebos=False).tables.late}
+    return {**first, _LATE: average(rest, Notes())[3].late}
 
 
-def _disagreement(robust: pd.Series | None, papers: pd.Series, level: float) -> list[str]:
-    """A note, if the two methods give different verdicts or estimates far apart."""
-    if robust is None:
-        return []
+def _disagree(robust: pd.Series, papers: pd.Series, level: float) -> bool:
+    """Whether the two methods give different verdicts, or estimates far apart."""
     verdicts = {row["p_value"] < 1 - level for row in (robust, papers)}
-    if len(verdicts) == 1 and robust["lower"] <= papers["mean"] <= robust["upper"]:
-        return []
-    ours, theirs = (
-        f"{rounded(x['mean'], x['sd'])}, p = {x['p_value']:.2g}" for x in (robust, papers)
-    )
-    return [
-        f"The robust estimate ({ours}) and the papers' inverse-variance LATE ({theirs}) disagree. "
-        + WHY_THEY_DISAGREE
-    ]
+    return len(verdicts) > 1 or not robust["lower"] <= papers["mean"] <= robust["upper"]

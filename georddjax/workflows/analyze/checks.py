@@ -1,6 +1,7 @@
 """The further analyses that a referee asks for, as tables."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from typing import TypeVar
 
 import geopandas as gpd
 import jax
@@ -8,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from georddjax._support.compiler import program
-from georddjax._support.progress import progress_bar
+from georddjax.geometry.shifted import shifted_splits
 from georddjax.gp.model import BorderModel, Model, require_plain
 from georddjax.gp.padding import subset
 from georddjax.gp.posterior import laplace, log_posterior
@@ -17,16 +18,19 @@ from georddjax.kernels import Matern12
 from georddjax.rischard.averages import Effect, late_of
 from georddjax.rischard.power import power
 from georddjax.rischard.sensitivity import late_over_draws
+from georddjax.sample.accounts import unit_table
 from georddjax.workflows.analyze import models
 from georddjax.workflows.analyze.fitting import converged, fit_on_route
 from georddjax.workflows.analyze.options import KERNELS, SURFACES
-from georddjax.workflows.analyze.sample import RoutedBorder
+from georddjax.workflows.analyze.sample import RoutedSample
 from georddjax.workflows.analyze.tables import effect_columns, effects_table, finite, times
-from georddjax.workflows.estimate.checks import balance_outcomes, donut_radii, with_missing
+from georddjax.workflows.estimate.jumps import Row
+
+Item = TypeVar("Item")
 
 
 def _late(
-    sample: RoutedBorder,
+    sample: RoutedSample,
     model: BorderModel,
     sides: Sequence[Units],
     points: np.ndarray,
@@ -37,52 +41,50 @@ def _late(
     return finite(program(late_of)(model, prepared, points, None), what)
 
 
-def balance_table(
-    sample: RoutedBorder, names: Sequence[Hashable] | None, level: float
-) -> pd.DataFrame:
-    """The jump in each covariate, or level of one, each with a fit of its own."""
-    outcomes = balance_outcomes(sample, names)
-    spread = float(np.sqrt(sample.units.coords.var(axis=0).sum()))
-    start, rows = Model(Matern12(0.5, spread / 3), sigma_noise=0.85), {}
-    start = start if sample.units.clusters is None else start.replace(sigma_cluster=0.3)
-    with progress_bar("Balance", len(outcomes), None) as bar:
-        for label, all_values in outcomes.items():
-            present = ~np.isnan(all_values)
-            part, values = sample if present.all() else sample.take(present), all_values[present]
-            scale = values.std()
-            y = (values - values.mean()) / scale
-            fitted = fit_on_route(part, start, y=y, covariates=None)
-            sides = part.split(y=y, covariates=None)
-            found = _late(part, fitted.model, sides, part.sentinels, f"the jump in {label}")
-            rows[label] = effect_columns(times(found, scale), level) | {
-                "converged": fitted.converged
-            }
-            bar.update()
-    return with_missing(pd.DataFrame.from_dict(rows, "index").rename_axis("covariate"), outcomes)
+def one_by_one(step: Callable[[Item], Row], items: Iterable[Item]) -> list[Row]:
+    """For the shared checks. Two exact models at once could exceed the memory."""
+    return [*map(step, items)]
 
 
-def donut_table(
-    sample: RoutedBorder, model: BorderModel, radii: Sequence[float] | None, level: float
-) -> pd.DataFrame:
-    """The LATE without the units nearest the border."""
-    index, rows = donut_radii(sample, radii), []
-    for hole in (sample.distance < radius for radius in index):
-        sides = [subset(sample.units, side & ~hole) for side in sample.masks]
-        found = _late(sample, model, sides, sample.sentinels, "a donut", sample.sides_for_checks)
-        rows.append(effect_columns(found, level) | {"left_out": hole.sum()})
-    return pd.DataFrame(rows, index)
+def fitted_afresh(sample: RoutedSample, level: float) -> Row:
+    """The balance check's estimator: the LATE of the sample's outcome, with a fit of its own."""
+    sample = sample.take(sample.weights > 0)
+    spread, scale = float(np.sqrt(sample.coords.var(axis=0).sum())), sample.y.std()
+    start = Model(Matern12(0.5, spread / 3), sigma_noise=0.85)
+    start = start if sample.clusters is None else start.replace(sigma_cluster=0.3)
+    changes = {"y": (sample.y - sample.y.mean()) / scale, "covariates": None}
+    fitted = fit_on_route(sample, start, None, False, **changes)
+    found = _late(sample, fitted.model, sample.split(**changes), sample.sentinels, "a balance")
+    return effect_columns(times(found, scale), level) | {"converged": fitted.converged}
 
 
-def residuals_table(sample: RoutedBorder, model: BorderModel) -> gpd.GeoDataFrame:
+def with_hole(holed: RoutedSample, whole: RoutedSample, model: BorderModel, level: float) -> Row:
+    """The donut's estimator: the LATE of the units that still have a weight."""
+    sides = [subset(whole.units, rows & (holed.weights > 0)) for rows in whole.masks]
+    found = _late(whole, model, sides, whole.sentinels, "a donut", whole.sides_for_checks)
+    return effect_columns(found, level)
+
+
+def at_shift(
+    moved: RoutedSample, side: int, shift: float, whole: RoutedSample, model: BorderModel
+) -> Row:
+    """The estimator of the shifted borders: the LATE along that line, by the side's own model."""
+    line = shifted_splits(whole.border, moved.coords, shift, whole.n_sentinels).sentinels[0]
+    own, plain = subset(whole.units, whole.masks[side]), models.side_models(model)[side]
+    halves = [subset(own, rows) for rows in moved.masks]
+    return vars(_late(whole, plain, halves, line - whole.origin, "a shifted border"))
+
+
+def residuals_table(sample: RoutedSample, model: BorderModel) -> gpd.GeoDataFrame:
     """Leave-one-out residuals."""
     found = finite(sample.route.residuals(model, sample.split()), "the residuals")
     residual, sd = sample.by_row(found.residual), sample.by_row(found.sd)
-    return sample.unit_table(
-        signed_distance=sample.signed_distances, residual=residual, sd=sd, z=residual / sd
+    return unit_table(
+        sample, signed_distance=sample.signed_distances, residual=residual, sd=sd, z=residual / sd
     )
 
 
-def alternatives_table(sample: RoutedBorder, model: BorderModel, level: float) -> pd.DataFrame:
+def alternatives_table(sample: RoutedSample, model: BorderModel, level: float) -> pd.DataFrame:
     """The inverse-variance LATE under other models, each fitted afresh."""
     kernel = models.side_models(model)[0].kernel
     sides, shape = sample.split(), type(kernel) if type(kernel) in KERNELS.values() else Matern12
@@ -99,7 +101,7 @@ def alternatives_table(sample: RoutedBorder, model: BorderModel, level: float) -
 
 
 def _refitted(
-    sample: RoutedBorder,
+    sample: RoutedSample,
     start: BorderModel,
     points: np.ndarray,
     level: float,
@@ -112,7 +114,7 @@ def _refitted(
 
 
 def power_table(
-    sample: RoutedBorder,
+    sample: RoutedSample,
     model: BorderModel,
     sizes: Sequence[float] | np.ndarray,
     slope: float,
@@ -132,7 +134,7 @@ def power_table(
 
 
 def uncertainty_table(
-    sample: RoutedBorder, model: BorderModel, draws: int, level: float, seed: int
+    sample: RoutedSample, model: BorderModel, draws: int, level: float, seed: int
 ) -> pd.DataFrame:
     """The LATE at the fitted hyperparameters, and averaged over their Laplace approximation."""
     posterior = log_posterior(model, sample.for_likelihood(model))

@@ -6,6 +6,7 @@ from scipy.spatial import KDTree
 
 from georddjax._support.compiler import program
 from georddjax._support.messages import length
+from georddjax._support.notes import Note, Notes
 from georddjax.gp.model import BorderModel
 from georddjax.gp.parameters import held_at_zero
 from georddjax.kernels import Kernel
@@ -16,10 +17,10 @@ _SERIOUS = "The papers' tables rest on that fit, so report the robust estimate, 
 _HARMLESS = "That is harmless, as neighbours here are no more alike than other units."
 
 
-def edge_notes(sample: RoutedSample, start: BorderModel, fitted: BorderModel) -> list[str]:
+def edge_notes(sample: RoutedSample, start: BorderModel, fitted: BorderModel) -> Notes:
     """Notes on the fit. An edge is no fault if the outcome has no spatial pattern."""
-    held = held_at_zero(start, None, counts=sample.variables.is_latent)
-    notes = [f"Warning: {sentence}" for sentence in held]
+    held = held_at_zero(start, None, counts=sample.is_latent)
+    notes = Notes(Note(sentence, severity="warning") for sentence in held)
     places, first = np.unique(sample.units.coords, axis=0, return_index=True)
     probed = slice(None, None, 1 + len(places) // 20_000)
     gaps, near = (x[:, 1] for x in KDTree(places).query(places[probed], 2))
@@ -30,7 +31,7 @@ def edge_notes(sample: RoutedSample, start: BorderModel, fitted: BorderModel) ->
         surface = float(program(_surface_sd, small=True)(model.kernel, places[:1]))
         noise = model.sigma_noise * np.sqrt(np.mean(1 / sample.units.weights))
         reach = longest_lengthscale(model) or np.nan
-        told = length(reach, sample.plane.unit)
+        told = length(reach, sample.layout.plane.unit)
         if surface < 0.02 * noise:
             edge, serious = "the surface vanished, so the sides' means are compared", patterned
         elif reach < np.median(gaps) / 2:
@@ -46,8 +47,11 @@ def edge_notes(sample: RoutedSample, start: BorderModel, fitted: BorderModel) ->
         else:
             continue
         note = f"The papers' fit ended at an edge: {edge}."
-        notes.append(f"Warning: {note} {_SERIOUS}" if serious else f"{note} {_HARMLESS}")
-    return list(dict.fromkeys(notes))
+        if serious:
+            notes.warn(f"{note} {_SERIOUS}")
+        else:
+            notes.add(f"{note} {_HARMLESS}")
+    return notes
 
 
 def _surface_sd(kernel: Kernel, point: jax.Array) -> jax.Array:

@@ -9,36 +9,33 @@ import numpy as np
 import pandas as pd
 
 from georddjax._support.compiler import program
-from georddjax._support.inputs import to_host
 from georddjax._support.messages import length
+from georddjax._support.notes import Notes
+from georddjax.design.layout import SIDES
 from georddjax.geometry.estimands import ESTIMANDS, estimand, kernel_density
 from georddjax.gp.model import BorderModel
 from georddjax.gp.units import Units
 from georddjax.rischard.averages import Effect, late
-from georddjax.rischard.bands import Band, simultaneous_band
+from georddjax.rischard.bands import Band
 from georddjax.rischard.cliff import Cliff
 from georddjax.rischard.estimates import cliff_and_averages
 from georddjax.rischard.ratios import outcome_products, ratio_of
 from georddjax.workflows.analyze.families import in_users_units
-from georddjax.workflows.analyze.hypotheses import run_tests
 from georddjax.workflows.analyze.models import longest_lengthscale
-from georddjax.workflows.analyze.options import Options
-from georddjax.workflows.analyze.sample import RoutedBorder
+from georddjax.workflows.analyze.sample import RoutedSample
 from georddjax.workflows.analyze.tables import effects_table, finite, times, with_interval
-from georddjax.workflows.estimate.along import gaps_to_units
-from georddjax.workflows.estimate.sample import SIDES
+from georddjax.workflows.estimate.along import gaps_to_units, sentinel_table
 
 _PROJECTED = [name for name in ESTIMANDS if name.startswith("projected")]
 _FEW_UNITS = 3072
 
 
-class CliffTables(NamedTuple):
-    """The papers' results for a settled model."""
+class Averages(NamedTuple):
+    """The cliff and its averages, for a settled model."""
 
     effects: pd.DataFrame
-    cliff: gpd.GeoDataFrame
-    tests: pd.DataFrame
-    detectable_effect: float
+    cliff: Cliff
+    of_model: Cliff  # for a family in log odds or log rates, and otherwise the same
     slope: float  # the effect in the user's units, for one unit on the model's scale
     unit_weights: np.ndarray  # of the inverse-variance LATE, over the sample's `sides`
     jumps: list[Effect]  # in the outcome, and in any uptake
@@ -49,7 +46,7 @@ class CliffTables(NamedTuple):
         return self.effects.loc["inverse_variance"]
 
 
-def projection_distance(sample: RoutedBorder, model: BorderModel, notes: list[str]) -> float:
+def projection_distance(sample: RoutedSample, model: BorderModel, notes: Notes) -> float:
     """The lengthscale, unless that is too short to reach the units."""
     reach = np.sort(sample.distance[:: 1 + len(sample.coords) // 20_000])
     least = max(reach[min(len(reach), 10) - 1], sample.line.length / 100)
@@ -60,59 +57,50 @@ def projection_distance(sample: RoutedBorder, model: BorderModel, notes: list[st
     why = (
         "The kernel has no lengthscale" if lengthscale is None else "The lengthscale is very short"
     )
-    notes.append(
-        f"{why}, so the projected estimands reach {length(distance, sample.plane.unit)} "
+    notes.add(
+        f"{why}, so the projected estimands reach {length(distance, sample.layout.plane.unit)} "
         "from the border. Set `distance` to change that."
     )
     return distance
 
 
-def cliff_tables(
-    sample: RoutedBorder,
+def averages_of(
+    sample: RoutedSample,
     model: BorderModel,
     distance: float,
     own: Mapping[str, np.ndarray],
-    options: Options,
-    notes: list[str],
-) -> CliffTables:
-    """The cliff, its averages and its tests."""
-    level, seed, projected = options.level, options.seed, projections(sample, distance)
+    level: float,
+) -> Averages:
+    """The six estimands, of which the projected ones reach `distance`, and the user's own."""
+    projected = projections(sample, distance)
     density = kernel_density(sample.units.coords, sample.sentinels)
     weightings = {"uniform": np.ones_like(density), "density": density, "inverse_variance": None}
     averaged = (sample.sentinels, projected, weightings | dict(own))
     cliff, effects, unit_weights = averages(model, sample.sides, *averaged)
-    tests, band, detectable = run_tests(sample, model, cliff, level, seed)
-    of_logs, slope = effects, 1.0
+    of_model, of_logs, slope = cliff, effects, 1.0
     if sample.working is not None:
         by_name = dict(zip(_PROJECTED, zip(*projected, strict=True), strict=True))
         cliff, effects, slope = in_users_units(sample, cliff, effects, averaged[2], by_name)
-        band = to_host(program(_band, small=True)(seed, cliff, level))
     jumps = [effects["inverse_variance"]]
-    if sample.variables.uptake is not None:
+    if sample.uptake is not None:
         effects, first_stage = per_unit_of_uptake(sample, model, averaged, effects)
         jumps.append(first_stage)
     table = effects_table(effects, level, "estimand")
     if sample.working is not None:
         logs = effects_table(of_logs, level, "estimand")[["mean", "lower", "upper"]]
         table[["ratio", "ratio_lower", "ratio_upper"]] = np.exp(logs)
-    along = cliff_table(sample, cliff, band, level, notes)
-    table = table.loc[[*ESTIMANDS, *own]]
-    return CliffTables(table, along, tests, slope * detectable, slope, unit_weights, jumps)
-
-
-def _band(seed: int, cliff: Cliff, level: float) -> Band:
-    return simultaneous_band(jax.random.key(seed), cliff, level)
+    return Averages(table.loc[[*ESTIMANDS, *own]], cliff, of_model, slope, unit_weights, jumps)
 
 
 def per_unit_of_uptake(
-    sample: RoutedBorder, model: BorderModel, averaged: tuple, reduced: Mapping[str, Effect]
+    sample: RoutedSample, model: BorderModel, averaged: tuple, reduced: Mapping[str, Effect]
 ) -> tuple[dict[str, Effect], Effect]:
     """Each of the `reduced` forms over its first stage, and the inverse-variance first stage.
 
     The model's priors suit the outcome. So uptake loses the gap between the sides' means, which is
     added back to its jump, and what is left takes the outcome's spread.
     """
-    uptake, y, treated = np.asarray(sample.variables.uptake), sample.units.y, sample.region == 0
+    uptake, y, treated = np.asarray(sample.uptake), sample.units.y, sample.region == 0
     gap = uptake[treated].mean() - uptake[~treated].mean()
     rest = uptake - gap * treated - uptake[~treated].mean()
     scale = max(rest.std(), 1e-6 * uptake.std()) / y.std()
@@ -128,12 +116,11 @@ def per_unit_of_uptake(
     return finite(effects, "the ratios"), spread.replace(mean=stages["inverse_variance"])
 
 
-def projections(sample: RoutedBorder, distance: float) -> tuple[np.ndarray, np.ndarray]:
+def projections(sample: RoutedSample, distance: float) -> tuple[np.ndarray, np.ndarray]:
     """The points (3, m, 2) and weights (3, m) of the projected estimands, padded with weight 0."""
-    design = sample.design
     options: dict = {
         "distance": distance,
-        "land": design.regions,
+        "land": sample.shapes or None,
         "resolution": sample.route.resolution,
     }
     projected = [estimand(name, sample.line, sample.coords, **options) for name in _PROJECTED]
@@ -163,7 +150,7 @@ def averages(
 
 
 def cliff_table(
-    sample: RoutedBorder, cliff: Cliff, band: Band, level: float, notes: list[str]
+    sample: RoutedSample, cliff: Cliff, band: Band, level: float, notes: Notes
 ) -> gpd.GeoDataFrame:
     """The cliff with its envelope and band. Notes any stretch of border far from a side's units."""
     sd = np.sqrt(np.maximum(np.diagonal(cliff.cov), 0))
@@ -172,9 +159,9 @@ def cliff_table(
     gaps, limits = gaps_to_units(sample, sample.line, sample.n_sentinels)
     for side, limit in zip(SIDES, limits, strict=True):
         if share := np.mean(gaps[f"nearest_{side}"] > limit):
-            notes.append(
-                f"Warning: {share:.0%} of the border has no {side} unit within "
-                f"{length(limit, sample.plane.unit)}. The papers' cliff there is extrapolated, "
-                "and the uniform and land estimands lean on it most."
+            notes.warn(
+                f"{share:.0%} of the border has no {side} unit within "
+                f"{length(limit, sample.layout.plane.unit)}. The papers' cliff there is "
+                "extrapolated, and the uniform and land estimands lean on it most."
             )
-    return sample.sentinel_table(sample.line, sample.n_sentinels).assign(**columns, **gaps)
+    return sentinel_table(sample, sample.line, sample.n_sentinels).assign(**columns, **gaps)

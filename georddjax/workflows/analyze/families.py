@@ -10,6 +10,7 @@ from scipy.spatial import KDTree
 
 from georddjax._support.compiler import program
 from georddjax._support.inputs import to_host
+from georddjax._support.notes import Notes
 from georddjax._support.progress import progress_bar
 from georddjax.gp import propagation
 from georddjax.gp.padding import unpadded
@@ -20,7 +21,7 @@ from georddjax.workflows.analyze.edges import edge_notes
 from georddjax.workflows.analyze.fitting import Settled, converged, search
 from georddjax.workflows.analyze.models import starting_model
 from georddjax.workflows.analyze.options import Options
-from georddjax.workflows.analyze.sample import RoutedBorder
+from georddjax.workflows.analyze.sample import RoutedSample
 from georddjax.workflows.analyze.tables import finite
 
 _ROUNDS = 40
@@ -29,17 +30,17 @@ _GAIN = 2e-3  # in log likelihood, below which a round leaves the model as it is
 
 
 def settle_family(
-    sample: RoutedBorder, options: Options, notes: list[str]
-) -> tuple[Settled, RoutedBorder]:
+    sample: RoutedSample, options: Options, notes: Notes
+) -> tuple[Settled, RoutedSample]:
     """`settle_model` for a family, and the sample with working outcomes and weights.
 
     The likelihood is stationary in settled sites, so fitting with them held and settling them
     again, in turns, ends at its maximum.
     """
-    given, family = sample.variables, sample.variables.family
+    family = sample.family
     first = model = starting_model(sample, options)
     fit, mesh, progress = options.model is None, options.mesh, options.progress
-    counts = sample.split(y=given.y, weights=given.sizes)
+    counts = sample.split(y=sample.y, weights=sample.sizes)
     regions = sample.route.for_likelihood(counts, model.is_joint)
     settle = program(propagation.propagate, family=family)
     sites = program(propagation.first_sites, small=True, family=family)(regions)
@@ -76,7 +77,7 @@ def _require(settled: bool, family: str | None) -> None:
 
 
 def in_users_units(
-    sample: RoutedBorder,
+    sample: RoutedSample,
     of_logs: Cliff,
     effects: Mapping[str, Effect],
     weightings: Mapping[str, np.ndarray | None],

@@ -10,6 +10,7 @@ from jax.sharding import Mesh
 from georddjax._support.compiler import program
 from georddjax._support.inputs import to_host
 from georddjax._support.messages import counted, option
+from georddjax._support.notes import Notes
 from georddjax._support.progress import progress_bar
 from georddjax.gp import lbfgs
 from georddjax.gp.fitting import TOLERANCE, Fit, objective_for
@@ -35,7 +36,7 @@ class Settled(NamedTuple):
     log_likelihood: float
 
 
-def settle_model(sample: RoutedSample, options: Options, notes: list[str]) -> Settled:
+def settle_model(sample: RoutedSample, options: Options, notes: Notes) -> Settled:
     """The fitted model, or the user's own. Notes a fit that ends at an edge."""
     start, mesh = starting_model(sample, options), options.mesh
     if options.model is not None:
@@ -43,7 +44,7 @@ def settle_model(sample: RoutedSample, options: Options, notes: list[str]) -> Se
         return Settled(start, finite(found, "the likelihood"))
     fitted = converged(fit_on_route(sample, start, mesh, options.progress))
     if sample.tied.any():
-        notes.append(
+        notes.add(
             f"The papers' hyperparameters were fitted without {counted(sample.tied.sum(), 'row')} "
             "that repeat the outcome of their place, which a normal model would take for an "
             "absence of noise. Every estimate uses them. If it is a rare event, a "

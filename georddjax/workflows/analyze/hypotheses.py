@@ -18,13 +18,18 @@ from georddjax.rischard.chi2 import Significance, quadratic_test
 from georddjax.rischard.cliff import Cliff
 from georddjax.rischard.likelihood_ratio import likelihood_ratio_test
 from georddjax.rischard.power import detectable_effect
+from georddjax.workflows.analyze.effects import Averages
 from georddjax.workflows.analyze.routes.coarse import in_few_cells
 from georddjax.workflows.analyze.routes.exact import is_costly
-from georddjax.workflows.analyze.sample import RoutedBorder
+from georddjax.workflows.analyze.sample import RoutedSample
 from georddjax.workflows.analyze.tables import finite
 
 _LARGEST_EXACT_RATIO_TEST = 1200  # units on the smaller side; its eigenproblem is twice that
 _DRAWS = 2000
+
+
+def _band(seed: int, cliff: Cliff, level: float) -> Band:
+    return simultaneous_band(jax.random.key(seed), cliff, level)
 
 
 def _of_the_cliff(cliff: Cliff, level: float, seed: int) -> dict:
@@ -33,12 +38,12 @@ def _of_the_cliff(cliff: Cliff, level: float, seed: int) -> dict:
         "tests": jax.lax.map(lambda flag: quadratic_test(cliff, flag), about_the_mean),
         "late": late(cliff),
         "uncalibrated": late(cliff).uncalibrated_p_value,
-        "band": simultaneous_band(jax.random.key(seed), cliff, level),
+        "band": _band(seed, cliff, level),
         "detectable_effect": detectable_effect(cliff, alpha=jnp.minimum(1 - level, 0.5)),
     }
 
 
-def _ratio_test(sample: RoutedBorder, model: Model, seed: int) -> tuple[float, float, str]:
+def _ratio_test(sample: RoutedSample, model: Model, seed: int) -> tuple[float, float, str]:
     route, rows = sample.route, sample.split()
     prepared, exact_test = route.prepared(rows), program(likelihood_ratio_test, small=True)
     is_small = min(len(units.y) for units in prepared) <= _LARGEST_EXACT_RATIO_TEST
@@ -63,10 +68,10 @@ def _simulated_ratio_test(seed: int, model: Model, treated: Units, control: Unit
 
 
 def run_tests(
-    sample: RoutedBorder, model: BorderModel, cliff: Cliff, level: float, seed: int
+    sample: RoutedSample, model: BorderModel, found: Averages, level: float, seed: int
 ) -> tuple[pd.DataFrame, Band, float]:
     """A row for each test that applies, the simultaneous band, and the detectable effect."""
-    whole = finite(program(_of_the_cliff, small=True)(cliff, level, seed), "the tests")
+    whole = finite(program(_of_the_cliff, small=True)(found.of_model, level, seed), "the tests")
     best = whole["late"]
     chi2, *homogeneity = zip(whole["tests"].statistic, whole["tests"].p_value, strict=True)
     rows: dict[str, tuple] = {
@@ -80,4 +85,6 @@ def run_tests(
     if homogeneity and not constant:
         rows["homogeneity"] = (*homogeneity[0], "exact")
     table = pd.DataFrame.from_dict(rows, "index", columns=["statistic", "p_value", "calibration"])
-    return table.rename_axis("test"), whole["band"], whole["detectable_effect"]
+    if sample.working is not None:  # the band is for the differences, and not their logarithms
+        whole["band"] = finite(program(_band, small=True)(seed, found.cliff, level), "the band")
+    return table.rename_axis("test"), whole["band"], found.slope * whole["detectable_effect"]

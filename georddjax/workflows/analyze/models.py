@@ -17,7 +17,6 @@ from georddjax.gp.parameters import leaf_names
 from georddjax.gp.units import Units
 from georddjax.gp.variants import SeparateSides, SharedSurface
 from georddjax.kernels import Kernel
-from georddjax.sample.variables import Variables
 from georddjax.workflows.analyze.options import KERNELS, Options
 from georddjax.workflows.analyze.sample import RoutedSample
 from georddjax.workflows.analyze.tables import Unfittable
@@ -28,7 +27,7 @@ _WIDE_LOG = 3.0  # for log odds and log rates: wider, and a side without events 
 
 def starting_model(sample: RoutedSample, options: Options) -> BorderModel:
     """The user's model or else one from the data, with the types that a fitted one will have."""
-    regions, counts = sample.split(), sample.variables if sample.variables.is_latent else None
+    regions, counts = sample.split(), sample if sample.is_latent else None
     start = options.model
     if start is None:
         start = guess_model(regions, options.kernel, options.trend, options.surfaces, counts)
@@ -40,7 +39,7 @@ def guess_model(
     kernel: str | type | Kernel = "matern12",
     trend: bool = False,
     surfaces: str = "independent",
-    counts: Variables | None = None,
+    counts: RoutedSample | None = None,
 ) -> BorderModel:
     """Starting values from the data. `kernel` is a name, a kernel class, or a starting kernel.
 

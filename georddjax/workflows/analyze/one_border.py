@@ -2,23 +2,27 @@
 
 from collections.abc import Hashable, Sequence
 
+import pandas as pd
 from jax.sharding import Mesh
 
 from georddjax._support.devices import own_settings
 from georddjax._support.messages import message_of
+from georddjax._support.notes import Notes
 from georddjax.columns.roles import Roles, as_list
 from georddjax.design.design import Design
 from georddjax.gp.model import BorderModel
 from georddjax.kernels import Kernel
-from georddjax.workflows.analyze.cautions import with_cautions
+from georddjax.sample.choosing import Rules, choose
+from georddjax.sample.sample import Sample
+from georddjax.workflows.analyze.cautions import cautions
 from georddjax.workflows.analyze.options import Options
 from georddjax.workflows.analyze.papers import Papers, Plan, plan_papers, run_papers
 from georddjax.workflows.analyze.results import Analysis
 from georddjax.workflows.estimate.along import OwnEstimands
 from georddjax.workflows.estimate.headline import Headline, headline
-from georddjax.workflows.estimate.one_border import estimate_from
+from georddjax.workflows.estimate.outliers import outlier_notes
+from georddjax.workflows.estimate.periods import event_study
 from georddjax.workflows.estimate.results import Estimate
-from georddjax.workflows.estimate.sample import BorderSample, border_sample
 
 
 def analyze(
@@ -50,6 +54,7 @@ def analyze(
     n_angles: int = 90,
     level: float = 0.95,
     drop_missing: bool = False,
+    rules: Rules = None,
     seed: int = 0,
     progress: bool | None = None,
 ) -> Analysis:
@@ -89,40 +94,42 @@ def analyze(
         estimands=estimands, distance=distance, n_sentinels=n_sentinels, placebo=placebo,
         n_angles=n_angles, level=level, seed=seed, progress=progress,
     )  # fmt: skip
-    notes: list[str] = []
-    sample = border_sample(design, roles, window, notes)
+    sample = choose(design, roles, window, rules)
+    notes, settings = Notes(sample.notes), sample.settings() | {"level": level}
     with own_settings():
         plan = plan_papers(sample, options)
         first = _headline_if_possible(sample, level, notes) if robust else None
-        found = estimate_from(sample, first, level, notes, progress)
-        papers, notes = _papers_if_possible(plan, found)
-    return Analysis(found, notes, _settings(plan, papers, robust), options, robust, papers)
+        outliers = outlier_notes(sample, first, level) if first else Notes()
+        shared = sample, level, first, event_study(sample, level, notes, progress)
+        found = Estimate(design, Notes(notes + outliers).shown(), settings, *shared)
+        papers = _papers_if_possible(plan, found.robust, outliers, notes)
+    settings = _settings(plan, papers, robust)
+    return Analysis(design, notes.shown(), settings, *shared, found, options, robust, papers)
 
 
-def _headline_if_possible(sample: BorderSample, level: float, notes: list[str]) -> Headline | None:
+def _headline_if_possible(sample: Sample, level: float, notes: Notes) -> Headline | None:
     try:
-        return headline(sample.at_border, sample.variables, level, notes)
+        return headline(sample, level, notes)
     except ValueError as reason:
-        notes.append(f"Warning: there is no robust estimate. {reason}")
+        notes.warn(f"there is no robust estimate. {reason}")
         return None
 
 
-def _papers_if_possible(plan: Plan, found: Estimate) -> tuple[Papers | str, list[str]]:
-    """The papers' results or why there are none, and the notes of the whole analysis."""
-    notes = [*found.notes]
+def _papers_if_possible(
+    plan: Plan, robust: pd.Series | None, outliers: Notes, notes: Notes
+) -> Papers | str:
+    """The papers' results, or why there are none."""
     try:
-        papers = run_papers(plan, notes)
+        papers = run_papers(plan, own := Notes())
     except RuntimeError as error:
-        if found.robust is None:
+        if robust is None:
             raise
-        reason = "The papers' tables (effects, cliff, tests, placebos) are missing. " + message_of(
-            error
-        )
-        return reason, [
-            *found.notes,
-            "Warning: " + reason + " The robust estimate is not affected.",
-        ]
-    return papers, with_cautions(notes, found, plan, papers)
+        reason = "The papers' tables (effects, cliff, tests, placebos) are missing. "
+        notes += outliers
+        notes.warn((reason := reason + message_of(error)) + " The robust estimate is not affected.")
+        return reason
+    notes += own + cautions(robust, outliers, plan, papers)
+    return papers
 
 
 def _settings(plan: Plan, papers: Papers | str, robust: bool) -> dict[str, object]:

@@ -3,26 +3,29 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
+import geopandas as gpd
 import numpy as np
 import pandas as pd
 
 from georddjax._support.messages import option
+from georddjax._support.notes import Notes
 from georddjax.gp.model import BorderModel
+from georddjax.sample.sample import Sample
 from georddjax.workflows.analyze import effects
 from georddjax.workflows.analyze.families import settle_family
 from georddjax.workflows.analyze.fitting import Settled, settle_model
+from georddjax.workflows.analyze.hypotheses import run_tests
 from georddjax.workflows.analyze.options import Options
 from georddjax.workflows.analyze.placebos import placebo_table
-from georddjax.workflows.analyze.sample import RoutedBorder
+from georddjax.workflows.analyze.sample import RoutedSample
 from georddjax.workflows.analyze.tables import rescaled
-from georddjax.workflows.estimate.along import own_weightings
-from georddjax.workflows.estimate.sample import BorderSample
+from georddjax.workflows.estimate.along import own_weightings, sentinel_table
 
 
 class Plan(NamedTuple):
     """What is to be done, once nothing in the options stands in its way."""
 
-    sample: RoutedBorder
+    sample: RoutedSample
     options: Options
     weightings: Mapping[str, np.ndarray]  # the user's own estimands
 
@@ -30,10 +33,13 @@ class Plan(NamedTuple):
 class Papers(NamedTuple):
     """All that the papers' method found."""
 
-    sample: RoutedBorder  # for a family, with its working outcomes
+    sample: RoutedSample  # for a family, with its working outcomes
     settled: Settled
     distance: float  # that the projected estimands reach
-    tables: effects.CliffTables
+    tables: effects.Averages
+    cliff: gpd.GeoDataFrame
+    tests: pd.DataFrame
+    detectable_effect: float
     placebo: pd.DataFrame | None
 
     @property
@@ -42,33 +48,46 @@ class Papers(NamedTuple):
         return self.sample.as_normal(self.settled.model)
 
 
-def plan_papers(sample: BorderSample, options: Options) -> Plan:
+def plan_papers(sample: Sample, options: Options) -> Plan:
     """Choose the route, and refuse at once any option that these data rule out."""
     if sample.faced is None:
         raise ValueError(
             "The papers' method needs the line of the border, and a design from distances has "
             "none. Use estimate or compare, which do not."
         )
-    routed = RoutedBorder.of(sample, options)
+    routed = RoutedSample.of(sample, options)
     if options.placebo == "all" and not routed.route.has_likelihood_ratio:
         raise ValueError(
             option("placebo", "all") + " needs " + option("method", "exact") + ". For large data, "
             "run it on the units near the border, with " + option("window") + "."
         )
-    table = routed.sentinel_table(routed.line, options.n_sentinels)
+    table = sentinel_table(routed, routed.line, options.n_sentinels)
     return Plan(routed, options, own_weightings(options.estimands, table))
 
 
-def run_papers(plan: Plan, notes: list[str], placebos: bool = True) -> Papers:
-    """Fit, extrapolate to the border, average and test. A failure is a RuntimeError."""
+def settle(sample: RoutedSample, options: Options, notes: Notes) -> tuple[Settled, RoutedSample]:
+    """The model, fitted unless the options hold one; and the sample with any working outcomes."""
+    if sample.is_latent:
+        return settle_family(sample, options, notes)
+    return settle_model(sample, options, notes), sample
+
+
+def average(plan: Plan, notes: Notes) -> tuple[RoutedSample, Settled, float, effects.Averages]:
+    """Fit, extrapolate to the border and average. A failure is a RuntimeError."""
     sample, options, weightings = plan
-    if sample.variables.is_latent:
-        settled, sample = settle_family(sample, options, notes)
-    else:
-        settled = settle_model(sample, options, notes)
+    settled, sample = settle(sample, options, notes)
     model = sample.as_normal(settled.model)
     distance = float(options.distance or effects.projection_distance(sample, model, notes))
-    tables = effects.cliff_tables(sample, model, distance, weightings, options, notes)
-    placebo = placebo_table(sample, model, options, notes) if placebos else None
-    placebo = None if placebo is None else rescaled(placebo, tables.slope)
-    return Papers(sample, settled, distance, tables, placebo)
+    found = effects.averages_of(sample, model, distance, weightings, options.level)
+    return sample, settled, distance, found
+
+
+def run_papers(plan: Plan, notes: Notes) -> Papers:
+    """`average`, and then the tests and the placebos."""
+    (sample, settled, distance, found), options = average(plan, notes), plan.options
+    model = sample.as_normal(settled.model)
+    tests, band, detectable = run_tests(sample, model, found, options.level, options.seed)
+    cliff = effects.cliff_table(sample, found.cliff, band, options.level, notes)
+    placebo = placebo_table(sample, model, options, notes)
+    placebo = None if placebo is None else rescaled(placebo, found.slope)
+    return Papers(sample, settled, distance, found, cliff, tests, detectable, placebo)

@@ -1,33 +1,29 @@
-"""Placebo borders within each side: straight lines, and copies of the real border."""
-
-from collections.abc import Sequence
+"""Straight placebo borders within each side."""
 
 import jax
 import pandas as pd
 from jax.sharding import Mesh
 
 from georddjax._support.compiler import program
+from georddjax._support.notes import Notes
 from georddjax._support.progress import progress_bar
-from georddjax.geometry.shifted import shifted_splits
+from georddjax.design.layout import SIDES
 from georddjax.geometry.splits import PlaceboSplits, check_halves, placebo_angles
 from georddjax.gp.model import BorderModel, Model
-from georddjax.gp.padding import subset
 from georddjax.gp.units import Units
-from georddjax.rischard.averages import Effect, late_of
+from georddjax.rischard.averages import Effect
 from georddjax.rischard.placebo import placebo
 from georddjax.rischard.placebo_tests import placebo_tests
 from georddjax.workflows.analyze.models import side_models
 from georddjax.workflows.analyze.options import Options
-from georddjax.workflows.analyze.sample import RoutedBorder
+from georddjax.workflows.analyze.sample import RoutedSample
 from georddjax.workflows.analyze.tables import finite
-from georddjax.workflows.estimate.checks import shifts_of
-from georddjax.workflows.estimate.sample import SIDES
 
 _SMALL_SWEEP = 6e9  # units² × sentinels × angles, up to which optimising costs more than it saves
 
 
 def placebo_table(
-    sample: RoutedBorder, model: BorderModel, options: Options, notes: list[str]
+    sample: RoutedSample, model: BorderModel, options: Options, notes: Notes
 ) -> pd.DataFrame | None:
     """A row for each side and angle, if any were asked for. Notes a side that cannot be halved."""
     if not options.placebo:
@@ -43,7 +39,7 @@ def placebo_table(
                 check_halves(sample.counts[side])
                 splits = sample.route.plan_placebos(rows, side, units, angles, sample.n_sentinels)
             except ValueError as reason:
-                notes.append(f"No placebos on the {SIDES[side]} side. {reason}")
+                notes.add(f"No placebos on the {SIDES[side]} side. {reason}")
                 continue
             work = len(units.y) ** 2 * splits.sentinels[..., 0].size
             sweep = program(_sweep, seed is None and work < _SMALL_SWEEP, mesh=options.mesh)
@@ -65,23 +61,3 @@ def _sweep(
     tests = placebo_tests(jax.random.key(seed), model, units, splits, mesh=mesh)
     others = {"p_chi2": tests.chi2.p_value, "p_likelihood_ratio": tests.likelihood_ratio.p_value}
     return tests.late, others
-
-
-def shifted_table(
-    sample: RoutedBorder, model: BorderModel, distances: Sequence[float] | None
-) -> pd.DataFrame:
-    """A row for each side and distance."""
-    tables = []
-    for side, plain, rows in zip(SIDES, side_models(model), sample.masks, strict=True):
-        shifts = shifts_of(sample.distance[rows], distances)
-        splits = shifted_splits(sample.border, sample.coords[rows], shifts, len(sample.sentinels))
-        own, swept = subset(sample.units, rows), []
-        for beyond, line in zip(splits.treated, splits.sentinels - sample.origin, strict=True):
-            halves = sample.route.for_checks([subset(own, beyond), subset(own, ~beyond)], line)
-            swept.append(
-                vars(finite(program(late_of)(plain, halves, line, None), "a shifted border"))
-            )
-        tables.append(
-            pd.DataFrame({"side": side, "distance": splits.angles}).join(pd.DataFrame(swept))
-        )
-    return pd.concat(tables, ignore_index=True)

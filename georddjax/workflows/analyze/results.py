@@ -1,7 +1,8 @@
 """What `analyze` returns: a thin object, whose methods each call one step or one figure."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -10,21 +11,21 @@ import numpy as np
 import pandas as pd
 
 from georddjax._support.devices import own_settings
-from georddjax.design.design import Design
 from georddjax.gp.model import BorderModel
 from georddjax.report import page, storage, summaries
-from georddjax.report.markup import Summarised
 from georddjax.report.scene import Along
 from georddjax.report.text import Section
 from georddjax.workflows.analyze import checks
 from georddjax.workflows.analyze.options import Options
 from georddjax.workflows.analyze.papers import Papers
-from georddjax.workflows.analyze.placebos import shifted_table
-from georddjax.workflows.analyze.sample import RoutedBorder
+from georddjax.workflows.analyze.sample import RoutedSample
 from georddjax.workflows.analyze.sensitivity import sensitivity_tables
 from georddjax.workflows.analyze.sensitivity_report import SensitivityReport
 from georddjax.workflows.analyze.tables import rescaled, times
+from georddjax.workflows.estimate.checks import balance_table, donut_table, shifted_table
+from georddjax.workflows.estimate.findings import Findings
 from georddjax.workflows.estimate.jumps import beside
+from georddjax.workflows.estimate.profile import scene_of
 from georddjax.workflows.estimate.results import Estimate
 
 if TYPE_CHECKING:
@@ -32,13 +33,17 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Analysis(Summarised):
+class Analysis(Findings):
     """The robust estimate at one border, and the papers' method. Effects are treated minus control.
 
     `robust` is the estimate to report. `effects`, `cliff`, `tests` and `placebo` are the papers'
     method, which takes the fitted model for the truth. If its fit failed, reading any of its
     results raises the reason. The methods that return tables are further analyses of its
     inverse-variance LATE, and some add robust columns.
+
+    It also has these members of `Estimate`: `design`, `rows`, `first_stage`, `ratio`, `periods`,
+    `pretrend_p_value`, `density_test` and `plot_periods`. In a fuzzy design `effects` are of
+    uptake, and with a family they have `ratio`, `ratio_lower` and `ratio_upper` too.
 
     Attributes:
         estimate: What `estimate` returns for the same arguments.
@@ -47,41 +52,9 @@ class Analysis(Summarised):
     """
 
     estimate: Estimate
-    notes: list[str]
-    settings: dict[str, object]
     _options: Options
     _robust: bool
     _found: Papers | str  # or why there are none
-
-    @property
-    def design(self) -> Design:
-        """The design that was analysed."""
-        return self.estimate.design
-
-    @property
-    def robust(self) -> pd.Series | None:
-        """That of `estimate`. None if it was not asked for, or if the units cannot carry it."""
-        return self.estimate.robust
-
-    @property
-    def first_stage(self) -> pd.Series | None:
-        """That of `estimate`. `effects` are then of uptake, and all else of the outcome's jump."""
-        return self.estimate.first_stage
-
-    @property
-    def ratio(self) -> pd.Series | None:
-        """That of `estimate`. `effects` then has `ratio`, `ratio_lower` and `ratio_upper` too."""
-        return self.estimate.ratio
-
-    @property
-    def periods(self) -> pd.DataFrame | None:
-        """That of `estimate`."""
-        return self.estimate.periods
-
-    @property
-    def pretrend_p_value(self) -> float | None:
-        """That of `estimate`."""
-        return self.estimate.pretrend_p_value
 
     @property
     def _papers(self) -> Papers:
@@ -90,7 +63,7 @@ class Analysis(Summarised):
         return self._found
 
     @property
-    def _sample(self) -> RoutedBorder:
+    def _routed(self) -> RoutedSample:
         return self._papers.sample
 
     @property
@@ -106,12 +79,12 @@ class Analysis(Summarised):
         the simultaneous `band_lower` and `band_upper`; the distance to the nearest unit of each
         side, and whether that makes the sentinel `sparse`.
         """
-        return self._papers.tables.cliff
+        return self._papers.cliff
 
     @property
     def tests(self) -> pd.DataFrame:
         """A row for each test: `statistic`, `p_value` and `calibration`."""
-        return self._papers.tables.tests
+        return self._papers.tests
 
     @property
     def placebo(self) -> pd.DataFrame | None:
@@ -131,19 +104,21 @@ class Analysis(Summarised):
     @property
     def detectable_effect(self) -> float:
         """The smallest constant effect that the test finds 80% of the time."""
-        return self._papers.tables.detectable_effect
+        return self._papers.detectable_effect
 
     def _sections(self) -> list[Section]:
-        leading, notes = self.estimate._leading_sections(), Section("Notes", lines=self.notes)
+        leading, notes = self._leading_sections(), Section("Notes", lines=self.notes)
         if isinstance(self._found, str):
             return [*leading, notes]
-        method = self._sample.route.describe()
+        method = self._routed.route.describe()
         return [
             *leading,
             summaries.effects_section(self.effects, self.detectable_effect, self.settings, method),
             Section(f"Tests, by the {summaries.PAPERS}", self.tests),
-            summaries.placebo_section(self.placebo, self._options.level),
-            summaries.model_section(self.model, self.log_likelihood, self._sample.plane.unit),
+            summaries.placebo_section(self.placebo, self._level),
+            summaries.model_section(
+                self.model, self.log_likelihood, self._routed.layout.plane.unit
+            ),
             notes,
         ]
 
@@ -156,13 +131,9 @@ class Analysis(Summarised):
         jumps = [pd.Series(vars(jump)) for jump in self._papers.tables.jumps]
         along = Along(summaries.PAPERS, self.cliff, jumps[0]["mean"], self.placebo)
         stand_ins = jumps if self.robust is None else None
-        shown = self.estimate._overview(stand_ins)
-        scene = shown.scene._replace(border=self._sample.line)
+        shown = self._overview(stand_ins)
+        scene = shown.scene._replace(border=self._routed.line)
         return overview_figure(shown._replace(scene=scene, along=along))
-
-    def plot_periods(self) -> "Figure":
-        """The event study: the jump in each period, and its change."""
-        return self.estimate.plot_periods()
 
     def to_dict(self) -> dict[str, object]:
         """The results as plain data, with `effects` and `tests` by name. Missing ones are None."""
@@ -177,7 +148,7 @@ class Analysis(Summarised):
                 "model": storage.encode(self.model),
                 "log_likelihood": self.log_likelihood,
             }
-        return self.estimate._fields() | papers | page.closing_fields(self.notes, self.settings)
+        return self._fields() | papers | page.closing_fields(self.notes, self.settings)
 
     def save(
         self, folder: str | Path, *, sensitivity: bool = True, density_test: bool = False
@@ -186,7 +157,7 @@ class Analysis(Summarised):
 
         If anything fails, the folder's earlier files stay as they were.
         """
-        report = self.estimate._report(self._sections(), self.to_dict(), self.plot(), density_test)
+        report = self._report(self._sections(), self.to_dict(), self.plot(), density_test)
         if not isinstance(self._found, str):
             report.model = self.model
             report.tables |= {x: getattr(self, x) for x in ("effects", "tests", "placebo", "cliff")}
@@ -205,47 +176,45 @@ class Analysis(Summarised):
     @own_settings()
     def sensitivity(self) -> SensitivityReport:
         """How the LATE depends on each hyperparameter and each unit."""
-        level, slope = self._options.level, self._papers.tables.slope
-        found = sensitivity_tables(self._sample, self._papers.normal_model, level)
+        level, slope = self._level, self._papers.tables.slope
+        found = sensitivity_tables(self._routed, self._papers.normal_model, level)
         turned = found.overturn and found.overturn.replace(
             effect=times(found.overturn.effect, slope)
         )
         profile, influence = rescaled(found.profile, slope), rescaled(found.influence, slope)
-        scene = self._sample.scene()
+        scene = scene_of(self._routed)
         return SensitivityReport(found.elasticities, profile, turned, influence, scene, level)
-
-    def density_test(self) -> pd.Series:
-        """That of `estimate`."""
-        return self.estimate.density_test()
 
     @own_settings()
     def balance(self, covariates: Sequence[Hashable] | None = None) -> pd.DataFrame:
         """The jump in each of these columns, each with its own fit. None is the covariates used."""
-        table = checks.balance_table(self._sample, covariates, self._options.level)
-        return (
-            beside(table, self.estimate.balance(covariates), "robust_") if self._robust else table
-        )
+        estimator = partial(checks.fitted_afresh, level=self._level)
+        table = balance_table(self._routed, covariates, estimator, checks.one_by_one)
+        return self._with_robust(table, partial(self.estimate.balance, covariates))
 
     @own_settings()
     def donut(self, radii: Sequence[float] | None = None) -> pd.DataFrame:
         """The LATE without the units within each radius of the border. None takes up to 20%."""
-        model, level = self._papers.normal_model, self._options.level
-        table = self._in_users_units(checks.donut_table(self._sample, model, radii, level))
-        return beside(table, self.estimate.donut(radii), "robust_") if self._robust else table
+        sample, model = self._routed, self._papers.normal_model
+        estimator = partial(checks.with_hole, whole=sample, model=model, level=self._level)
+        table = donut_table(sample, radii, estimator, checks.one_by_one)
+        return self._with_robust(self._in_users_units(table), partial(self.estimate.donut, radii))
 
     @own_settings()
     def shifted_borders(self, distances: Sequence[float] | None = None) -> pd.DataFrame:
         """Placebo tests at copies of the border, moved into each side: far minus near units."""
-        table = shifted_table(self._sample, self._papers.normal_model, distances)
-        table = self._in_users_units(table)
-        if not self._robust:
-            return table
-        return beside(table, self.estimate.shifted_borders(distances), "robust_")
+        estimator = partial(checks.at_shift, whole=self._routed, model=self._papers.normal_model)
+        table = shifted_table(self._routed, distances, estimator, checks.one_by_one)
+        robust = partial(self.estimate.shifted_borders, distances)
+        return self._with_robust(self._in_users_units(table), robust)
+
+    def _with_robust(self, table: pd.DataFrame, robust: Callable[[], pd.DataFrame]) -> pd.DataFrame:
+        return beside(table, robust(), "robust_") if self._robust else table
 
     @own_settings()
     def residuals(self) -> gpd.GeoDataFrame:
         """Leave-one-out residuals. If the model fits, column `z` is standard normal."""
-        return self._in_users_units(checks.residuals_table(self._sample, self._papers.normal_model))
+        return self._in_users_units(checks.residuals_table(self._routed, self._papers.normal_model))
 
     @own_settings()
     def alternatives(self) -> pd.DataFrame:
@@ -254,8 +223,8 @@ class Analysis(Summarised):
         The row `one_dimensional` uses only the signed distance to the border. It is a comparison,
         which variation along the border can confound.
         """
-        model, level = self._papers.normal_model, self._options.level
-        return self._in_users_units(checks.alternatives_table(self._sample, model, level))
+        model, level = self._papers.normal_model, self._level
+        return self._in_users_units(checks.alternatives_table(self._routed, model, level))
 
     @own_settings()
     def power(self, effects: Sequence[float] | None = None) -> pd.DataFrame:
@@ -274,7 +243,7 @@ class Analysis(Summarised):
     @own_settings()
     def hyperparameter_uncertainty(self, draws: int = 100) -> pd.DataFrame:
         """The LATE as fitted, and averaged over a Laplace approximation of the hyperparameters."""
-        model, level, seed = self._papers.normal_model, self._options.level, self._options.seed
+        model, level, seed = self._papers.normal_model, self._level, self._options.seed
         return self._in_users_units(
-            checks.uncertainty_table(self._sample, model, draws, level, seed)
+            checks.uncertainty_table(self._routed, model, draws, level, seed)
         )

@@ -15,46 +15,62 @@ from georddjax.gp.model import BorderModel
 from georddjax.gp.padding import subset
 from georddjax.gp.units import Units
 from georddjax.rischard.levels import Working
-from georddjax.sample.ties import copies
+from georddjax.sample.rules.copies import idle_ties
+from georddjax.sample.sample import Sample
 from georddjax.workflows.analyze.options import Options
 from georddjax.workflows.analyze.routes.choice import choose_route
 from georddjax.workflows.analyze.routes.exact import Route
 from georddjax.workflows.analyze.tables import Unfittable
-from georddjax.workflows.estimate.sample import BorderSample, Sample
+from georddjax.workflows.estimate.arrays import units_of
 
-_MOST_CLUSTERS, _MOST_ENTRIES = 2000, 5e7  # each cluster is a column over all units
+_MOST_CLUSTERS, _MOST_ENTRIES = 2000, 50_000_000  # each cluster is a column over all units
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class RoutedSample(Sample):
     """Units in any number of regions, and the route by which they reach the formulas."""
 
     route: Route
     n_sentinels: int
+    working: Working | None = None  # once a family's model is fitted; its regions are one `Units`
 
     @classmethod
     def of(cls, sample: Sample, options: Options) -> Self:
-        """The same rows, on the cheapest route that the options allow."""
-        given = sample.variables
-        clusters = 0 if given.clusters is None else given.clusters.max() + 1
-        # A family's working outcomes are found unit by unit, so its places cannot be merged.
-        columns = None if given.is_latent else 1 + len(given.names) + clusters
-        route = choose_route(options.method, sample.coords, sample.region, columns)
+        """The same units, on the cheapest route that the options allow."""
         same = {field.name: getattr(sample, field.name) for field in fields(sample)}
-        return cls(**same, route=route, n_sentinels=options.n_sentinels)
+        if sample.levels is None:  # their prior is for numbers standardised over these very units
+            x = sample.covariates
+            numeric = np.array([term == str(name) for term, name in sample.terms.items()], bool)
+            numeric &= np.ptp(x, 0) > 0
+            same["covariates"] = np.divide(x - x.mean(0), x.std(0), x.copy(), where=numeric)
+        routed = cls(**same, route=Route(), n_sentinels=options.n_sentinels)
+        # A family's working outcomes are found unit by unit, so its places cannot be merged.
+        columns = None if routed.is_latent else 1 + len(sample.terms) + sample.cluster_count
+        return replace(
+            routed, route=choose_route(options.method, sample.coords, sample.region, columns)
+        )
+
+    @property
+    def is_latent(self) -> bool:
+        """Whether the model describes log odds or log rates, and not the outcome itself."""
+        plain = self.period is None and self.uptake is None
+        return self.family is not None and self.is_counted and plain
 
     @cached_property
     def units(self) -> Units:
-        """All units, with a column for each cluster."""
-        if (ids := self.variables.clusters) is None:
-            return self.observed
-        if (count := ids.max() + 1) > (most := min(_MOST_CLUSTERS, int(_MOST_ENTRIES / len(ids)))):
+        """All units, with a column for each cluster. For a family, its working outcomes."""
+        units = units_of(self) if self.working is None else self.working.regions
+        if self.clusters is None or self.working is not None:
+            return units
+        if (count := self.cluster_count) > (
+            most := min(_MOST_CLUSTERS, _MOST_ENTRIES // len(self))
+        ):
             raise Unfittable(
-                f"There are {count:,} clusters in {self.variables.roles.cluster!r}, and the "
-                f"papers' method takes at most {most:,} for {len(ids):,} units. Use larger "
-                "clusters, or keep only the units near the border."
+                f"There are {count:,} clusters in {self.roles.cluster!r}, and the papers' method "
+                f"takes at most {most:,} for {len(self):,} units. Use larger clusters, or keep "
+                "only the units near the border."
             )
-        return self.observed.replace(clusters=np.eye(count)[ids])
+        return units.replace(clusters=np.eye(count)[units.clusters])
 
     def split(self, **changes: np.ndarray | None) -> list[Units]:
         """The units of each region that has any, with any field replaced by other data."""
@@ -80,29 +96,17 @@ class RoutedSample(Sample):
     @cached_property
     def tied(self) -> np.ndarray:
         """Real rows that equal others at their place, and would tell a fit that noise is 0."""
-        if self.variables.is_latent:
+        if self.is_latent:
             return np.zeros(len(self.coords), bool)
-        return copies(self.coords, [self.variables.y, self.region], rare=True)
+        return idle_ties(self.coords, self.y)
 
     def settings(self) -> dict[str, object]:
         return super().settings() | {"method": self.route.name, "n_sentinels": self.n_sentinels}
 
-
-@dataclass(frozen=True, kw_only=True)
-class RoutedBorder(RoutedSample, BorderSample):
-    """The same at one border."""
-
-    working: Working | None = None  # once a family's model is fitted; `regions` is one `Units`
-
-    @cached_property
-    def units(self) -> Units:
-        """For a family, these are its working outcomes."""
-        return super().units if self.working is None else self.working.regions
-
     @property
     def line(self) -> Geometry:
         """The part of the border that the sentinels cover."""
-        return averaged_over(self.design.border, self.border)
+        return averaged_over(self.whole_border, self.border)
 
     @cached_property
     def sentinels(self) -> np.ndarray:
@@ -119,14 +123,15 @@ class RoutedBorder(RoutedSample, BorderSample):
         """The two sides as the further analyses take them."""
         return self.route.for_checks(self.split(), self.sentinels)
 
-    def take(self, rows: np.ndarray) -> Self:
-        if self.working is None:
-            return super().take(rows)
-        working = self.working.replace(regions=subset(self.working.regions, rows))
-        return replace(super().take(rows), working=working)
+    def take(self, mask: np.ndarray) -> Self:
+        rest = super().take(mask)
+        if self.working is None or rest is self:
+            return rest
+        units = subset(self.working.regions, mask).replace(coords=rest.coords - rest.origin)
+        return replace(rest, working=self.working.replace(regions=units))
 
     def by_row(self, values: np.ndarray | Array) -> np.ndarray:
-        """Values over the sides' units, treated first, put back in the order of the rows."""
+        """Values over one region's units after another's, put back in the order of the rows."""
         ordered = np.empty(len(values))
         ordered[np.argsort(self.region, kind="stable")] = values
         return ordered

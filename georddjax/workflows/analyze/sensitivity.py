@@ -22,7 +22,8 @@ from georddjax.gp.parameters import HELD_BY_DEFAULT, LogScale, in_use, leaf_name
 from georddjax.gp.units import Units
 from georddjax.rischard.averages import Effect, late_of
 from georddjax.rischard.overturn import Overturn, overturn_of
-from georddjax.workflows.analyze.sample import RoutedBorder
+from georddjax.sample.accounts import unit_table
+from georddjax.workflows.analyze.sample import RoutedSample
 from georddjax.workflows.analyze.tables import effect_columns, finite
 
 _FACTORS = 2.0 ** np.array([-1, -0.5, 0, 0.5, 1])
@@ -37,7 +38,7 @@ class SensitivityTables(NamedTuple):
     influence: gpd.GeoDataFrame
 
 
-def sensitivity_tables(sample: RoutedBorder, model: BorderModel, level: float) -> SensitivityTables:
+def sensitivity_tables(sample: RoutedSample, model: BorderModel, level: float) -> SensitivityTables:
     """Each of them, in turn."""
     with progress_bar("Sensitivity", 4, None) as bar:
         elasticities = _elasticities(sample, model)
@@ -50,7 +51,7 @@ def sensitivity_tables(sample: RoutedBorder, model: BorderModel, level: float) -
         )
         bar.update()
         changes = sample.route.influence(model, sample.split(), sample.sentinels)
-    influence = sample.unit_table(influence=sample.by_row(finite(changes, "the influence")))
+    influence = unit_table(sample, influence=sample.by_row(finite(changes, "the influence")))
     return SensitivityTables(elasticities, profile, turned if turned.converged else None, influence)
 
 
@@ -78,7 +79,7 @@ def _flat(tree: BorderModel, chosen: tuple[bool, ...]) -> np.ndarray:
     return np.concatenate([np.ravel(leaf) for leaf, wanted in leaves if wanted])
 
 
-def _elasticities(sample: RoutedBorder, model: BorderModel) -> pd.DataFrame:
+def _elasticities(sample: RoutedSample, model: BorderModel) -> pd.DataFrame:
     used, slopes = in_use(model), partial(program(_slopes), model, sample.sides_for_checks)
     (found, mean), (_, sd), (_, of_z) = (
         to_host(slopes(sample.sentinels, mix))
@@ -92,7 +93,7 @@ def _elasticities(sample: RoutedBorder, model: BorderModel) -> pd.DataFrame:
     return pd.DataFrame({"value": _flat(model, used)} | finite(columns, "the elasticities"), index)
 
 
-def _profile(sample: RoutedBorder, model: BorderModel, level: float) -> pd.DataFrame:
+def _profile(sample: RoutedSample, model: BorderModel, level: float) -> pd.DataFrame:
     data = sample.sides_for_checks, sample.for_likelihood(model), sample.sentinels
 
     def at(model: BorderModel) -> tuple[Effect, float]:

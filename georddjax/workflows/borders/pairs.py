@@ -10,19 +10,20 @@ from shapely import Geometry
 
 from georddjax._support.inputs import MIN_UNITS
 from georddjax._support.messages import counted, message_of, option
+from georddjax._support.notes import Note, Notes
 from georddjax._support.progress import progress_bar
 from georddjax._support.threads import side_by_side
-from georddjax.design.design import Design
 from georddjax.design.gaps import across_gaps
-from georddjax.design.layers import Overlay
+from georddjax.design.layout import Layout
 from georddjax.geometry.borders import default_tolerance, find_border
-from georddjax.geometry.offsets import nearest
-from georddjax.sample.variables import Rows, Variables
+from georddjax.sample.choosing import apply_rules, at_border
+from georddjax.sample.periods import change_to
+from georddjax.sample.rules.staggered import while_they_differ
+from georddjax.sample.sample import Room, Sample
 from georddjax.workflows.borders.policies import Starts
 from georddjax.workflows.estimate.headline import Headline, headline
+from georddjax.workflows.estimate.jumps import robust_if_possible
 from georddjax.workflows.estimate.outliers import outlier_notes
-from georddjax.workflows.estimate.periods import jump_in, period_changes
-from georddjax.workflows.estimate.sample import BorderSample, Room, sample_of
 
 Pair = tuple[int, int]
 
@@ -33,24 +34,26 @@ class Border:
 
     pair: Pair
     line: Geometry
-    notes: list[str] = field(default_factory=list)
-    reason: str = ""  # why a step could not be taken
-    sample: BorderSample | None = None
+    notes: Sequence[Note] = ()  # of the latest step
+    error: ValueError | None = None  # why a step could not be taken
+    sample: Sample | None = None
     found: Headline | None = None
     changes: Mapping[int, pd.Series] = field(default_factory=dict)  # by the time since the start
 
+    @property
+    def reason(self) -> str:
+        """Why the border is left out, or nothing."""
+        return "" if self.error is None else message_of(self.error)
 
-def adjacent(found: Overlay, tolerance: float | None, starts: Starts | None) -> list[Border]:
+
+def adjacent(layout: Layout, tolerance: float | None, starts: Starts | None) -> list[Border]:
     """The borders. Of each pair, the region that starts first, or else sorts first, is treated."""
-    shapes, borders = [*found.shapes.values()], []
+    shapes, borders = layout.shapes, []
     reach = [default_tolerance(s, s) for s in shapes] if tolerance is None else tolerance
     for a, b in sorted(shapely.STRtree(shapes).query(shapes, "dwithin", reach).T.tolist()):
         if a < b and (line := find_border(shapes[a], shapes[b], tolerance)) is not None:
-            notes: list[str] = []
-            if tolerance is None:
-                rows = np.isin(found.region, (a, b))
-                located = found.coords[rows], found.region[rows] == a
-                line = across_gaps(line, (shapes[a], shapes[b]), *located, found.plane.unit, notes)
+            notes = Notes()
+            line = across_gaps(line, layout, (a, b), notes) if tolerance is None else line
             turned = starts is not None and starts.begins[b] < starts.begins[a]
             borders.append(Border((b, a) if turned else (a, b), line, notes))
     if not borders:
@@ -60,47 +63,49 @@ def adjacent(found: Overlay, tolerance: float | None, starts: Starts | None) -> 
     return borders
 
 
-def too_few(pair: Pair, counts: np.ndarray, names: Sequence[str]) -> str:
-    """The reason to leave a border out, if one of its regions has too few units."""
-    few = [f"{names[i]} has {counted(counts[i], 'unit')}" for i in pair if counts[i] < MIN_UNITS]
-    return f"too few units (region {' and '.join(few)}; {MIN_UNITS} are needed)" if few else ""
-
-
-def with_sample(
-    border: Border,
-    found: Overlay,
-    variables: Variables,
-    window: float | None,
-    starts: Starts | None,
-) -> Border:
-    """The pair's rows as `estimate` would take them, with this pair for its design."""
-    names, shapes, (a, b) = [*found.shapes], [*found.shapes.values()], border.pair
-    region = found.region[variables.kept]
-    if reason := too_few(border.pair, np.bincount(region, minlength=len(names)), names):
-        raise ValueError(reason)
-    own = variables.take(np.isin(region, border.pair))
-    coords, is_treated = found.coords[own.kept], found.region == a
-    rows = Rows(coords, is_treated[own.kept], nearest(border.line, coords).distance, own)
-    rows = rows if starts is None else starts.while_they_differ(rows, a, b)
-    sides = (shapes[a], shapes[b]), (names[a], names[b])
-    design = Design(found.points, found.coords, is_treated, border.line, *sides, (), found.plane)
-    return replace(border, sample=sample_of(design, rows, window, border.notes))
+def with_sample(border: Border, read: Sample, starts: Starts | None) -> Border:
+    """The pair's units, as `estimate` would choose them."""
+    counts = {read.names[region]: read.counts[region] for region in border.pair}
+    if few := [f"{name} has {counted(n, 'unit')}" for name, n in counts.items() if n < MIN_UNITS]:
+        raise ValueError(f"too few units (region {' and '.join(few)}; {MIN_UNITS} are needed)")
+    sample = at_border(read, border.pair, border.line)
+    if starts is not None:
+        sample = while_they_differ(sample, starts.times, *starts.begins[[*border.pair]])
+    sample = apply_rules(sample)
+    return replace(border, sample=sample, notes=[*border.notes, *sample.notes])
 
 
 def with_estimates(border: Border, room: Room, level: float, by_period: bool) -> Border:
     """Its headline and the warnings on it, and if asked each period's change."""
     assert border.sample is not None
-    sample, changes = replace(border.sample, room=room), {}
-    found = headline(sample.at_border, sample.variables, level, border.notes)
-    border.notes.extend(outlier_notes(sample, found, level))
-    if by_period and (panel := sample.panel) is not None:
-        ranks = pd.Series(panel.variables.times).groupby(panel.period).min().to_numpy()
-        for time, rows in zip(
-            ranks - ranks[panel.periods.before], period_changes(panel), strict=True
-        ):
-            if (change := jump_in(rows, level, room)) is not None:
-                changes[int(time)] = change
-    return replace(border, found=found, changes=changes)
+    sample, notes, changes = replace(border.sample, room=room), Notes(), {}
+    found = headline(sample, level, notes)
+    notes += outlier_notes(sample, found, level)
+    if by_period and sample.period is not None:
+        periods = np.unique(np.asarray(sample.parts.period))
+        for period in periods:
+            changed = change_to(sample, period)
+            jump = robust_if_possible(changed and replace(changed, room=room), level)
+            if jump is not None:
+                changes[int(period - periods[periods >= sample.start][0])] = jump
+    return replace(border, notes=notes, found=found, changes=changes)
+
+
+def notes_at(borders: Sequence[Border], names: Sequence[str]) -> Notes:
+    """Those of the borders that are still in. A rule speaks once, and counts its other borders."""
+    kinds: dict[object, dict[str, list[Note]]] = {}
+    for border in (x for x in borders if x.error is None):
+        label = " and ".join(names[region] for region in border.pair)
+        for note in border.notes:
+            kind = (note.rule, note.severity) if note.rule else note
+            kinds.setdefault(kind, {}).setdefault(label, []).append(note)
+    notes = Notes()
+    for (label, told), *others in (by_border.items() for by_border in kinds.values()):
+        more = f" Likewise at {counted(len(others), 'other border')}." if others else ""
+        notes += [
+            x._replace(text=x.text + f" (This is at the border of {label}.{more})") for x in told
+        ]
+    return notes
 
 
 def mapped(
@@ -111,8 +116,8 @@ def mapped(
     def attempt(border: Border) -> Border:
         try:
             return border if border.reason else step(border)
-        except ValueError as reason:
-            return replace(border, reason=message_of(reason))
+        except ValueError as error:
+            return replace(border, error=error.with_traceback(None))
         finally:
             bar.update()
 

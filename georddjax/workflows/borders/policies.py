@@ -9,8 +9,7 @@ import pandas as pd
 from georddjax._support.messages import counted, listed
 from georddjax.columns.encoding import doses
 from georddjax.columns.lookup import column, id_texts, plain_id
-from georddjax.columns.periods import on_one_axis, read_periods
-from georddjax.sample.variables import Rows
+from georddjax.columns.periods import on_one_axis
 
 
 def _by_region(regions: pd.DataFrame, region_id: Hashable, name: Hashable, role: str) -> pd.Series:
@@ -55,8 +54,7 @@ class Starts:
 
     given: list[Hashable]  # None for never
     begins: np.ndarray  # (regions,) on the axis of `times`; infinite if not within the data
-    times: np.ndarray  # of all the rows of the points; NaN where missing
-    periods: pd.Series  # those rows' own values
+    times: np.ndarray  # (N,) of the table's rows; NaN where missing or not placed
 
     @classmethod
     def read(
@@ -78,7 +76,7 @@ class Starts:
                 f"Start {name!r} is 0 for some regions, which could mean never or always. Leave it "
                 "empty for never."
             )
-        starts = cls(list(given.where(known, None)), begins, times, periods)
+        starts = cls(list(given.where(known, None)), begins, times)
         if starts.first_within is None:
             raise ValueError(
                 f"No start in {name!r} lies after the first period of {periods.name!r} and within "
@@ -93,20 +91,3 @@ class Starts:
         first, last = seen.min(initial=np.inf), seen.max(initial=-np.inf)
         inside = (self.begins > first) & (self.begins <= last)
         return self.given[np.where(inside, self.begins, np.inf).argmin()] if inside.any() else None
-
-    def while_they_differ(self, rows: Rows, treated: int, control: int) -> Rows:
-        """The rows before the control's own start, with the treated region's as the start."""
-        if self.begins[treated] == self.begins[control]:
-            never = np.isinf(self.begins[treated])
-            raise ValueError(
-                "Neither side is ever treated." if never else "Both sides start at once."
-            )
-        if self.begins[treated] <= np.nanmin(self.times):
-            raise ValueError("One side is treated from the first period on.")
-        rows = rows.take(self.times[rows.variables.kept] < self.begins[control])
-        given, start = rows.variables, self.given[treated]
-        period, periods, _ = read_periods(self.periods[given.kept], start, [])
-        timed = replace(
-            given, period=period, periods=periods, roles=replace(given.roles, start=start)
-        )
-        return replace(rows, variables=timed)

@@ -11,9 +11,12 @@ from scipy.special import ndtri
 
 from georddjax._support.compiler import program
 from georddjax._support.messages import counted
+from georddjax._support.notes import Notes
 from georddjax.geometry.places import place_numbers
 from georddjax.robust.pooled import Borders, pooled_over
-from georddjax.sample.variables import Variables
+from georddjax.sample.choosing import ConstantOutcome
+from georddjax.sample.groups import least
+from georddjax.sample.sample import Sample
 from georddjax.workflows.borders.pairs import Border
 from georddjax.workflows.estimate.jumps import FIVE, as_row, jumps_table
 from georddjax.workflows.estimate.multiple import implied_sds
@@ -92,20 +95,20 @@ def _per_unit(jump: pd.Series, gap: float) -> pd.Series:
     return pd.Series(values, FIVE, float, "pooled")
 
 
-def events_at(borders: Sequence[Border], variables: Variables) -> Events | None:
+def events_at(borders: Sequence[Border], read: Sample) -> Events | None:
     """None unless the outcome has a family, or is mostly one value."""
-    usual = np.median(variables.y)
-    if variables.family is None and np.mean(variables.y == usual) <= 0.5:
+    usual = np.median(read.y)
+    if read.family is None and np.mean(read.y == usual) <= 0.5:
         return None
-    sizes = variables.weights if variables.sizes is None else variables.sizes
+    sizes = read.members.T @ (read.weights if read.sizes is None else read.sizes)
     variances, counts = np.full(len(borders), np.nan), []
     for index, border in enumerate(borders):
         if border.found is not None and (sample := border.sample) is not None:
-            own = sizes[sample.variables.kept[variables.kept]]
+            own = sample.members @ sizes
             variances[index] = np.sum(1 / np.bincount(sample.region, own))
             counts.append(len(own))
     # n over the squared skewness is the number of events, also of counts and of amounts.
-    centred = variables.y - variables.y.mean()
+    centred = read.y - read.y.mean()
     skew = np.mean(centred**3) / np.mean(centred**2) ** 1.5
     return Events(variances, float(np.median(counts) / max(skew**2, 1e-9)))
 
@@ -114,14 +117,14 @@ def shared_units(borders: Sequence[Border], coords: np.ndarray) -> np.ndarray:
     """(k, k): about how the borders' errors correlate, through units that serve two of them.
 
     A unit's weight in a jump is taken to fall off with its distance, and each side to give half of
-    the variance. `coords` are those of all the points.
+    the variance. `coords` are those of the table's rows.
     """
     places, entries = place_numbers(coords), []
     for index, border in enumerate(borders):
         if border.found is not None and (sample := border.sample) is not None:
             scale = 0.35 * np.sqrt(np.mean(sample.distance**2))
             for sign, rows in zip((1, -1), sample.masks, strict=True):
-                far, place = sample.distance[rows], places[sample.variables.kept][rows]
+                far, place = sample.distance[rows], least(sample.members, places)[rows]
                 pulls = pd.Series(np.exp((far.min() - far) / scale)).groupby(place).sum()
                 pulls *= sign / np.sqrt(2 * pulls @ pulls)
                 entries.append([pulls.to_numpy(), np.full(len(pulls), index), pulls.index])
@@ -132,12 +135,12 @@ def shared_units(borders: Sequence[Border], coords: np.ndarray) -> np.ndarray:
     return correlation
 
 
-def pooled(pool: Pool, jumps: pd.DataFrame, doses: pd.Series | None, notes: list[str]) -> pd.Series:
+def pooled(pool: Pool, jumps: pd.DataFrame, doses: pd.Series | None, notes: Notes) -> pd.Series:
     """The pooled effect, with warnings on too few regions and on a dose that steers it."""
     found, regions = pool.over(jumps), np.unique(pool.pairs[jumps["mean"].notna()])
     if len(regions) < _FEW_REGIONS:
-        notes.append(
-            f"Warning: {counted(len(regions), 'region')} say little of how much regions differ for "
+        notes.warn(
+            f"{counted(len(regions), 'region')} say little of how much regions differ for "
             "other reasons, so the pooled interval is too narrow if they differ much."
         )
     if doses is not None:
@@ -149,19 +152,18 @@ def pooled(pool: Pool, jumps: pd.DataFrame, doses: pd.Series | None, notes: list
     return found
 
 
-def eventless_note(pool: Pool, borders: Sequence[Border]) -> list[str]:
-    """A warning if borders that the policy runs along were left out for want of any event."""
-    count = np.count_nonzero(pool.gaps[["is constant here" in x.reason for x in borders]])
-    if pool.events is None or not count:
-        return []
-    return [
-        f"Warning: the event is so rare that the outcome is constant at {counted(count, 'border')} "
-        "where the treatment differs. Those have no estimate, and without them the pooled effect "
-        "is too far from 0. Widen the window, or join regions."
-    ]
+def warn_if_eventless(pool: Pool, borders: Sequence[Border], notes: Notes) -> None:
+    """Borders that the policy runs along may have been left out for want of any event."""
+    count = np.count_nonzero(pool.gaps[[isinstance(x.error, ConstantOutcome) for x in borders]])
+    if pool.events is not None and count:
+        notes.warn(
+            f"the event is so rare that the outcome is constant at {counted(count, 'border')} "
+            "where the treatment differs. Those have no estimate, and without them the pooled "
+            "effect is too far from 0. Widen the window, or join regions."
+        )
 
 
-def pooled_periods(pool: Pool, borders: Sequence[Border], notes: list[str]) -> EventStudy:
+def pooled_periods(pool: Pool, borders: Sequence[Border], notes: Notes) -> EventStudy:
     """The pooled change at each time since the start, over the borders that have that time."""
     times, found, counts = sorted({time for border in borders for time in border.changes}), {}, {}
     for time in times:

@@ -1,28 +1,69 @@
 """What `estimate_borders` returns."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import geopandas as gpd
 import pandas as pd
-from shapely import Geometry
 
 from georddjax.report import page
 from georddjax.report.border_summaries import estimate_sections
 from georddjax.report.markup import Summarised
-from georddjax.report.scene import Scene
 from georddjax.report.summaries import ROBUST
 from georddjax.report.text import Section
-from georddjax.workflows.borders.pairs import Pair
+from georddjax.sample.accounts import account
+from georddjax.sample.sample import Sample
+from georddjax.workflows.borders.pairs import Border
 from georddjax.workflows.estimate.periods import EventStudy
+from georddjax.workflows.estimate.profile import scene_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class BorderEstimates(Summarised):
+class AtBorders(Summarised):
+    """What the results of `estimate_borders` and of `analyze_borders` share."""
+
+    effects: pd.DataFrame
+    pooled: pd.Series | None
+    borders: gpd.GeoSeries
+    notes: list[str]
+    settings: dict[str, object]
+    _read: Sample
+    _borders: Sequence[Border]
+    _level: float
+
+    @cached_property
+    def rows(self) -> pd.DataFrame:
+        """As `Estimate.rows`, with each row's `region`.
+
+        A row is `used` if any border uses it. The nearest of those describes it, and `border` is
+        that one's position in `effects`.
+        """
+        samples = {k: x.sample for k, x in enumerate(self._borders) if x.sample and not x.error}
+        return account(self._read, samples, "border")
+
+    def _figure(self, periods: pd.DataFrame | None, method: str) -> "Figure":
+        from georddjax.report.borders_figure import borders_figure
+
+        lines, found = {x.pair: x.line for x in self._borders}, (self.effects, self.pooled, periods)
+        return borders_figure(scene_of(self._read), lines, *found, self.settings, method)
+
+    def _report(self, results: dict, figure: "Figure") -> page.Report:
+        effects = self.effects.replace([-float("inf"), float("inf")], pd.NA)
+        tables = {"effects": effects, "borders": gpd.GeoDataFrame(effects, geometry=self.borders)}
+        report = page.Report([*self._sections()], tables, results, self.rows)
+        report.parts.insert(1, page.Picture("overview", figure, "A map of the jumps"))
+        report.add_rows(pooled=self.pooled)
+        return report
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class BorderEstimates(AtBorders):
     """The robust jump at every border, in the user's units.
 
     Attributes:
@@ -38,15 +79,7 @@ class BorderEstimates(Summarised):
         settings: The options that were used.
     """
 
-    effects: pd.DataFrame
-    pooled: pd.Series | None
-    borders: gpd.GeoSeries
-    notes: list[str]
-    settings: dict[str, object]
     _study: EventStudy | None
-    _scene: Scene
-    _lines: dict[Pair, Geometry]
-    _level: float
 
     @property
     def periods(self) -> pd.DataFrame | None:
@@ -70,10 +103,7 @@ class BorderEstimates(Summarised):
 
     def plot(self) -> "Figure":
         """A map of the borders by their jumps, each one's interval, and the pooled effect."""
-        from georddjax.report.borders_figure import borders_figure
-
-        found = self.effects, self.pooled, self.periods
-        return borders_figure(self._scene, self._lines, *found, self.settings, ROBUST)
+        return self._figure(self.periods, ROBUST)
 
     def to_dict(self) -> dict[str, object]:
         """The results as plain data, with each table a list of rows."""
@@ -87,10 +117,6 @@ class BorderEstimates(Summarised):
 
     def save(self, folder: str | Path) -> None:
         """Write `report.html`, the tables as CSV and LaTeX, the figure and the borders."""
-        effects = self.effects.replace([-float("inf"), float("inf")], pd.NA)
-        tables = {"effects": effects, "periods": self.periods}
-        tables["borders"] = gpd.GeoDataFrame(effects, geometry=self.borders)
-        report = page.Report([*self._sections()], tables, self.to_dict())
-        report.parts.insert(1, page.Picture("overview", self.plot(), "A map of the jumps"))
-        report.add_rows(pooled=self.pooled)
+        report = self._report(self.to_dict(), self.plot())
+        report.tables["periods"] = self.periods
         report.save(Path(folder))

@@ -15,7 +15,9 @@ from georddjax._support.blas import on_one_thread
 from georddjax._support.compiler import program
 from georddjax._support.inputs import MIN_UNITS, as_scale, check_count, to_host
 from georddjax._support.messages import counted, listed, option
+from georddjax._support.notes import Notes
 from georddjax.columns.lookup import column, id_texts
+from georddjax.design.layout import SIDES
 from georddjax.geometry.lines import pieces
 from georddjax.geometry.offsets import nearest
 from georddjax.gp.padding import padded, padded_size
@@ -24,9 +26,11 @@ from georddjax.local.corrected import local_linear
 from georddjax.local.honest import bias_aware
 from georddjax.local.polynomial import TERMS, polynomial
 from georddjax.local.running import LocalEffect, Running
+from georddjax.sample.groups import least, numbered
+from georddjax.sample.sample import Sample
+from georddjax.workflows.estimate.arrays import units_of
 from georddjax.workflows.estimate.headline import headline
 from georddjax.workflows.estimate.jumps import FIVE
-from georddjax.workflows.estimate.sample import SIDES, BorderSample
 
 
 @dataclass(frozen=True)
@@ -60,7 +64,7 @@ class Tuning:
 class Cell(NamedTuple):
     """What one row of the table is computed from."""
 
-    sample: BorderSample  # for the robust estimate, within the window; otherwise all the units
+    sample: Sample  # for the robust estimate, within the window; otherwise all the units
     window: float | None
     level: float
     tuning: Tuning
@@ -68,7 +72,7 @@ class Cell(NamedTuple):
 
 def _robust(cell: Cell) -> dict[str, float]:
     sample = cell.sample
-    found = headline(sample.at_border, sample.variables, cell.level, [])
+    found = headline(sample, cell.level, Notes())
     return {**found.effect, **_sides(sample, np.ones(len(sample.distance), bool))}
 
 
@@ -81,7 +85,7 @@ def _local_linear(cell: Cell) -> dict[str, float]:
 
 
 def _bias_aware(cell: Cell) -> dict[str, float]:
-    if cell.sample.variables.uptake is not None:
+    if cell.sample.uptake is not None:
         raise ValueError(
             "The bias-aware interval cannot take " + option("fuzzy") + ", since it would need a "
             "bound on the curvature of the uptake too. Use it for the outcome's own jump."
@@ -93,7 +97,7 @@ def _bias_aware(cell: Cell) -> dict[str, float]:
 
 def _polynomial(cell: Cell) -> dict[str, float]:
     sample, tuning, data = cell.sample, cell.tuning, _running(cell)
-    if not sample.design._is_located and (tuning.conley or tuning.polynomial == "coordinates"):
+    if not sample.layout.is_located and (tuning.conley or tuning.polynomial == "coordinates"):
         raise ValueError("This needs the units' locations, and the design has only distances.")
     if tuning.conley and data.clusters is not None:
         raise ValueError("Give " + option("conley") + " or " + option("cluster") + ", not both.")
@@ -121,22 +125,22 @@ def _polynomial_of(
     return polynomial(data, terms, segments, level, None if cutoff is None else (coords, cutoff))
 
 
-def _segments(sample: BorderSample, given: Hashable) -> np.ndarray:
+def _segments(sample: Sample, given: Hashable) -> np.ndarray:
     """(n,) numbers, from a column or from equal stretches of the border."""
     if given is None:
         return np.zeros(len(sample.distance), int)
-    if isinstance(given, Integral) and given not in sample.design.points.columns:
+    if isinstance(given, Integral) and given not in sample.layout.table.columns:
         found = nearest(sample.border, sample.coords)
         lengths = shapely.length(pieces(sample.border))
         share = (found.along + np.cumsum([0, *lengths])[found.piece]) / lengths.sum()
         return pd.factorize(np.minimum(share * int(given), int(given) - 1).astype(int))[0]
-    ids = id_texts(column(sample.design.points, given, "segments"))
-    return pd.factorize(ids[sample.variables.kept])[0]
+    ids = id_texts(column(sample.layout.table, given, "segments"))
+    return numbered(least(sample.members, pd.factorize(ids, sort=True)[0]))
 
 
 def _running(cell: Cell) -> Running:
     """The sample's rows, padded. Raises a ValueError if the window holds too few."""
-    sample, given = cell.sample, cell.sample.variables
+    sample = cell.sample
     near = sample.distance < (cell.window or np.inf)
     for side, rows in zip(SIDES, sample.masks, strict=True):
         count, values = np.sum(near & rows), len(np.unique(sample.distance[near & rows]))
@@ -147,9 +151,10 @@ def _running(cell: Cell) -> Running:
             )
     # A control on the line itself must stay on the left.
     x = np.where(sample.region == 0, sample.distance, -np.maximum(sample.distance, 1e-300))
-    covariates = np.pad(given.covariates, ((0, 0), (0, sample.at_border.width - len(given.names))))
-    arrays: tuple = x, given.y - given.y.mean(), given.weights / given.weights.mean(), covariates
-    data = Running(*arrays).replace(clusters=given.clusters)
+    units = units_of(sample, sample.room.covariates)
+    covariates = sample.covariates if units.covariates is None else units.covariates
+    arrays: tuple = x, units.y, units.weights / units.weights.mean(), covariates
+    data = Running(*arrays).replace(clusters=units.clusters)
     return padded(data, padded_size(max(2 * sample.room.rows, len(x))))
 
 
@@ -161,7 +166,7 @@ def _per_uptake(
     cell: Cell, data: Running, reduced: LocalEffect, method: Callable[[Running], LocalEffect]
 ) -> LocalEffect:
     """In a fuzzy design the ratio of the jumps, whose error is that of y − ratio × uptake."""
-    if (uptake := cell.sample.variables.uptake) is None:
+    if (uptake := cell.sample.uptake) is None:
         return reduced
     uptake = padded(uptake - uptake.mean(), len(data.y))
     first_stage = method(data.replace(y=uptake)).mean
@@ -175,7 +180,7 @@ def _per_uptake(
     return LocalEffect(mean, sd, lower, upper, 2 * ndtr(-abs(centre) / sd), extras)
 
 
-def _row(sample: BorderSample, found: LocalEffect, used: np.ndarray) -> dict[str, float]:
+def _row(sample: Sample, found: LocalEffect, used: np.ndarray) -> dict[str, float]:
     row = {name: getattr(found, name) for name in FIVE} | found.extras
     if not np.isfinite([*row.values()]).all() or row["sd"] == 0:
         raise ValueError(
@@ -184,12 +189,12 @@ def _row(sample: BorderSample, found: LocalEffect, used: np.ndarray) -> dict[str
     return {name: float(x) for name, x in row.items()} | _sides(sample, used)
 
 
-def _sides(sample: BorderSample, used: np.ndarray) -> dict[str, float]:
-    given, row = sample.variables, dict[str, float]()
+def _sides(sample: Sample, used: np.ndarray) -> dict[str, float]:
+    row = dict[str, float]()
     for side, rows in zip(SIDES, sample.masks, strict=True):
-        weights = (given.weights if given.sizes is None else given.sizes)[rows & used]
+        weights = (sample.weights if sample.sizes is None else sample.sizes)[rows & used]
         row[f"n_{side}"] = len(weights)
-        row[f"mean_{side}"] = float(np.average(given.y[rows & used], weights=weights))
+        row[f"mean_{side}"] = float(np.average(sample.y[rows & used], weights=weights))
     return row
 
 

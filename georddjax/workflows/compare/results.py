@@ -1,6 +1,8 @@
 """What `compare` returns."""
 
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -8,13 +10,13 @@ import pandas as pd
 
 from georddjax.report import markup, page, paper_table
 from georddjax.report.markup import Summarised
-from georddjax.report.paper_table import ALL
 from georddjax.report.text import Section
+from georddjax.sample.accounts import account
+from georddjax.sample.sample import Sample
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-__all__ = ["ALL", "KEYS", "Comparison"]
 KEYS = ["outcome", "group", "window", "method"]
 
 
@@ -38,8 +40,29 @@ class Comparison(Summarised):
     differences: pd.DataFrame | None
     notes: list[str]
     settings: dict[str, object]
-    _unit: str
+    _read: Mapping[Hashable, Sample]  # by outcome
+    _samples: Sequence[tuple[Hashable, Sample]]  # those that gave an estimate, with their outcomes
+    _reach: float  # the widest window
     _level: float
+
+    @cached_property
+    def rows(self) -> pd.DataFrame:
+        """As `Estimate.rows`. A row is `used` if it lies within the window of any estimate.
+
+        With several outcomes, the column `reason_` and an outcome's name concerns that one alone.
+        """
+        near = [
+            (name, x.leave_out(x.distance > self._reach, "window")) for name, x in self._samples
+        ]
+        table = account(next(iter(self._read.values())), dict(enumerate(x for _, x in near)))
+        for outcome, read in self._read.items() if len(self._read) > 1 else ():
+            own = dict(enumerate(sample for name, sample in near if name == outcome))
+            table[f"reason_{outcome}"] = account(read, own)["reason"].array
+        return table
+
+    @property
+    def _unit(self) -> str:
+        return next(iter(self._read.values())).layout.distance_unit
 
     def _panels(self) -> list[Section]:
         return paper_table.panels(self.table, self.differences, self._unit)
@@ -80,9 +103,8 @@ class Comparison(Summarised):
         """Write `report.html`, the figure, and `table` as `.tex`, `.html`, `.md` and `.csv`."""
         picture = page.Picture("overview", self.plot(), "Each estimate with its interval")
         title = Section("Jumps at the border, by several methods", lines=["Treated minus control."])
-        report = page.Report(
-            [title, picture, *self._sections()], {"differences": self.differences}, self.to_dict()
-        )
+        parts: list = [title, picture, *self._sections()]
+        report = page.Report(parts, {"differences": self.differences}, self.to_dict(), self.rows)
         texts = {"tex": self.to_latex(), "md": self.to_markdown(), "csv": self.to_csv()}
         texts["html"] = '<meta charset="utf-8">\n' + self.to_html()
         report.save(Path(folder), {f"table.{ending}": text for ending, text in texts.items()})

@@ -11,20 +11,21 @@ import pandas as pd
 
 from georddjax._support.devices import own_settings
 from georddjax._support.inputs import as_scale, check_count, check_probability
-from georddjax._support.messages import listed, message_of, option, suggestion
+from georddjax._support.messages import listed, message_of, number, option, suggestion
+from georddjax._support.notes import Notes
 from georddjax._support.progress import progress_bar
 from georddjax.columns.encoding import complete_rows
 from georddjax.columns.lookup import column, id_texts
 from georddjax.columns.roles import Roles, as_list
 from georddjax.design.design import Design
-from georddjax.sample.selection import read_rows
-from georddjax.sample.variables import Rows
+from georddjax.report.paper_table import ALL
+from georddjax.sample.choosing import Rules, apply_rules, placed_in, read
+from georddjax.sample.sample import Room, Sample
 from georddjax.workflows.compare.methods import METHODS, Cell, Tuning
-from georddjax.workflows.compare.results import ALL, KEYS, Comparison
+from georddjax.workflows.compare.results import KEYS, Comparison
 from georddjax.workflows.estimate.jumps import FIVE
 from georddjax.workflows.estimate.multiple import equality_test, holm_of
 from georddjax.workflows.estimate.outliers import outlier_notes
-from georddjax.workflows.estimate.sample import BorderSample, Room, sample_of
 
 _MOST_GROUPS = 50
 _COUNTS, _MEANS = ["n_treated", "n_control"], ["mean_treated", "mean_control"]
@@ -54,6 +55,7 @@ def compare(
     unit_id: Hashable = None,
     level: float = 0.95,
     drop_missing: bool = False,
+    rules: Rules = None,
     progress: bool | None = None,
 ) -> Comparison:
     """The jump in several outcomes, at several windows, by the usual methods, and in subgroups.
@@ -82,24 +84,29 @@ def compare(
         outcomes[0], tuple(as_list(covariates)), weights, fuzzy, cluster, family, trials, exposure,
         period, start, unit_id, drop_missing,
     )  # fmt: skip
-    notes: list[str] = []
-    wanted, groups = _groups(design, by, segments, drop_missing, notes)
-    read = {x: _read(design, replace(roles, outcome=x), windows, wanted, notes) for x in outcomes}
-    room, rows = Room.holding(read.values()), []
-    keys = list(product(outcomes, groups, windows, methods))
+    placed, groups = _grouped(placed_in(design, roles, None, rules), by, segments)
+    tables = {x: _read(replace(placed, roles=replace(roles, outcome=x)), windows) for x in outcomes}
+    room, notes = Room.holding(tables.values()), Notes()
+    keys, rows, used = [*product(outcomes, groups, windows, methods)], [], []
     with own_settings(), progress_bar("Table", len(keys), progress) as bar:
-        for outcome, group in product(outcomes, groups):
-            own, told = read[outcome].take(groups[group][read[outcome].variables.kept]), list[str]()
-            for row in _cells(design, own, room, windows, methods, level, tuning, told):
+        for (outcome, sample), (group, mask) in product(tables.items(), groups.items()):
+            own, samples = (
+                replace(sample.take(mask[sample.row]), room=room),
+                dict[float | None, Sample](),
+            )
+            for row in _cells(own, windows, methods, level, tuning, samples):
                 rows.append(row)
                 bar.update()
-            notes += [x if group == ALL else f"In group {group}: " + x for x in told]
+            # The widest window speaks first, so that the order of the windows does not matter.
+            widest_first = sorted(samples.values(), key=lambda x: -(x.window or np.inf))
+            _add_notes(notes, sample, widest_first, group, level)
+            used += [(outcome, one) for one in widest_first]
     table = _tidy(keys, rows, len(outcomes) > 1)
     differences = None if by is None else _differences(table, level)
     settings = roles.settings() | {"outcome": outcomes, "by": by, "level": level} | vars(tuning)
-    return Comparison(
-        table, differences, [*dict.fromkeys(notes)], settings, design._distance_unit, level
-    )
+    settings |= {"rules": dict(placed.rules)} if placed.rules else {}
+    reach = np.inf if None in windows else max(windows)
+    return Comparison(table, differences, notes.shown(), settings, tables, used, reach, level)
 
 
 def _checked(
@@ -128,70 +135,71 @@ def _checked(
     return lists["outcomes"], lists["methods"], widths
 
 
-def _groups(
-    design: Design, by: Hashable, segments: Hashable, drop_missing: bool, notes: list[str]
-) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """The rows that have a group and a segment, and a mask for each group, after one for all."""
-    if not isinstance(design, Design):
-        raise TypeError("design must come from Design.from_regions, from_border or from_distance.")
-    named = {"by": by, "segments": segments}
-    if isinstance(segments, Integral) and segments not in design.points.columns:
+def _grouped(
+    sample: Sample, by: Hashable, segments: Hashable
+) -> tuple[Sample, dict[str, np.ndarray]]:
+    """The rows that have a group and a segment, and each group's mask over the table."""
+    table, named, notes = sample.layout.table, {"by": by, "segments": segments}, Notes(sample.notes)
+    if isinstance(segments, Integral) and segments not in table.columns:
         check_count(named.pop("segments"), option("segments"))
-    ids = {k: id_texts(column(design.points, x, k)) for k, x in named.items() if x is not None}
-    everyone = np.ones(len(design.points), bool)
-    wanted = complete_rows([*ids.values()], drop_missing, notes) if ids else everyone
-    labels = [] if by is None else ids["by"][wanted]
+    ids = {k: id_texts(column(table, x, k)) for k, x in named.items() if x is not None}
+    if ids:
+        own = [values.iloc[sample.row] for values in ids.values()]
+        present = complete_rows(own, sample.roles.drop_missing, notes)
+        sample = replace(sample.leave_out(~present, "missing"), notes=(*notes,))
+    labels = [] if by is None else ids["by"].iloc[sample.row]
     names = sorted(set(labels), key=lambda x: (len(x) * x.isdigit(), x))
     if by is not None and (not 2 <= len(names) <= _MOST_GROUPS or ALL in names):
         raise ValueError(
             option("by") + f" needs from 2 to {_MOST_GROUPS} groups, none of them named {ALL!r}, "
             f"but {by!r} has {listed(names)}."
         )
-    return wanted, {ALL: everyone} | {name: (ids["by"] == name).to_numpy() for name in names}
+    everyone = np.ones(len(table), bool)
+    return sample, {ALL: everyone} | {name: (ids["by"] == name).to_numpy() for name in names}
 
 
-def _read(
-    design: Design,
-    roles: Roles,
-    windows: Sequence[float | None],
-    wanted: np.ndarray,
-    notes: list[str],
-) -> Rows:
+def _read(sample: Sample, windows: Sequence[float | None]) -> Sample:
     """All rows, which the rules of thumb use; or if some far ones are unusable, the near ones."""
     try:
-        rows = read_rows(design, roles, None, told := list[str](), wanted)
+        return read(sample)
     except ValueError:
         if None in windows:
             raise
-        rows = read_rows(design, roles, max(filter(None, windows)), told := list[str](), wanted)
-    notes += told
-    return rows
+        return read(replace(sample, window=max(filter(None, windows))))
 
 
 def _cells(
-    design: Design,
-    rows: Rows,
-    room: Room,
+    rows: Sample,
     windows: Sequence[float | None],
     methods: Sequence[str],
     level: float,
     tuning: Tuning,
-    notes: list[str],
+    samples: dict[float | None, Sample],
 ) -> Iterator[Mapping[str, object]]:
-    """The rows of one outcome in one group. Its notes are those of all its units."""
-    samples: dict[float | None, BorderSample] = {}
+    """The table's rows for one outcome in one group. `samples` receives those that they use."""
     for window, method in product(windows, methods):
         kept = window if method == "robust" else None
         try:
-            if kept not in samples:
-                sample = sample_of(design, rows, kept, [] if samples else notes)
-                samples[kept] = replace(sample, room=room)
-            yield METHODS[method](Cell(samples[kept], window, level, tuning)) | {"reason": ""}
+            sample = samples.get(kept) or apply_rules(replace(rows, window=kept))
+            yield METHODS[method](Cell(sample, window, level, tuning)) | {"reason": ""}
+            samples[kept] = sample
         except ValueError as reason:
             yield {"reason": message_of(reason)}
-    with suppress(ValueError):  # the cells say why
-        for sample in [*samples.values()][:1]:
-            notes += outlier_notes(sample, None, level)
+
+
+def _add_notes(
+    notes: Notes, whole: Sample, samples: Sequence[Sample], group: str, level: float
+) -> None:
+    """Those of one outcome in one group. Any that are new say where they apply."""
+    notes += whole.notes
+    for sample in samples:
+        told, where = [*sample.notes], [f"in group {group}"] * (group != ALL)
+        with suppress(ValueError):  # the robust cells say why
+            told += outlier_notes(sample, None, level)
+        if sample is not samples[0]:
+            where.append(f"within a window of {number(sample.window)}")
+        place = f" (This is {', '.join(where)}.)" if where else ""
+        notes += [x._replace(text=x.text + place) for x in told if x not in notes]
 
 
 def _tidy(

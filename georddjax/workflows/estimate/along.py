@@ -12,32 +12,33 @@ from shapely import Geometry
 
 from georddjax._support.inputs import check_count, checked, is_finite, to_host
 from georddjax._support.messages import option
+from georddjax.design.layout import SIDES
 from georddjax.geometry.estimands import ESTIMANDS, estimand, kernel_density
-from georddjax.geometry.lines import sentinels
+from georddjax.geometry.lines import sentinel_positions, sentinels
 from georddjax.geometry.shifted import distance_to_data
 from georddjax.geometry.splits import MAX_SENTINELS
 from georddjax.robust.cliff import RobustCliff, cliff_of
 from georddjax.robust.homogeneity import homogeneity_p_value
-from georddjax.workflows.estimate.jumps import sides_of
-from georddjax.workflows.estimate.sample import SIDES, BorderSample
+from georddjax.sample.sample import Sample
+from georddjax.workflows.estimate.arrays import sides_of
 
 OwnEstimands = Mapping[str, ArrayLike | Callable[[gpd.GeoDataFrame], ArrayLike]]
 _NUGGET = 0.01  # of the variance: what lies between the model's knots, and no weights can cancel
 
 
-def find_cliff(sample: BorderSample, count: int, level: float) -> RobustCliff:
+def find_cliff(sample: Sample, count: int, level: float) -> RobustCliff:
     """`robust_cliff` at `count` evenly spaced sentinels."""
     check_count(count, option("n_sentinels"), most=MAX_SENTINELS)
     points = sentinels(sample.border, count) - sample.origin
-    found = to_host(cliff_of(sides_of(sample.at_border), points, level))
+    found = to_host(cliff_of(sides_of(sample), points, level))
     if not is_finite(found):
         raise ValueError("Too few units lie near the border to follow the jump along it.")
     return found
 
 
-def homogeneity(sample: BorderSample) -> pd.Series:
+def homogeneity(sample: Sample) -> pd.Series:
     """The p-value for a jump that is level along the border."""
-    sides = sides_of(sample.at_border)
+    sides = sides_of(sample)
     points = sentinels(sample.border, 100) - sample.origin
     p_value = float(homogeneity_p_value(sides, points))
     if np.isnan(p_value):
@@ -45,16 +46,25 @@ def homogeneity(sample: BorderSample) -> pd.Series:
     return pd.Series({"p_value": p_value}, name="homogeneity")
 
 
-def cliff_table(sample: BorderSample, cliff: RobustCliff) -> gpd.GeoDataFrame:
+def cliff_table(sample: Sample, cliff: RobustCliff) -> gpd.GeoDataFrame:
     """A row for each sentinel."""
     names = ("mean", "sd", "lower", "upper", "band_lower", "band_upper")
     columns = {name: getattr(cliff, name) for name in names}
     gaps = gaps_to_units(sample, sample.border, len(cliff.mean))[0]
-    return sample.sentinel_table(sample.border, len(cliff.mean)).assign(**columns, **gaps)
+    return sentinel_table(sample, sample.border, len(cliff.mean)).assign(**columns, **gaps)
+
+
+def sentinel_table(sample: Sample, line: Geometry, count: int) -> gpd.GeoDataFrame:
+    """A row for each of `count` sentinels on a line, in the CRS of the user's points."""
+    points, distances, pieces = sentinel_positions(line, count)
+    located = gpd.points_from_xy(*points.T, crs=sample.layout.plane.crs)
+    table = gpd.GeoDataFrame({"distance": distances, "piece": pieces}, geometry=located)
+    table = table.rename_axis("sentinel")
+    return table if table.crs is None else table.to_crs(sample.layout.table.crs)
 
 
 def gaps_to_units(
-    sample: BorderSample, line: Geometry, count: int
+    sample: Sample, line: Geometry, count: int
 ) -> tuple[dict[str, np.ndarray], list[float]]:
     """Columns that say how far each sentinel is from each side's units; and each side's limit."""
     points, limits = sentinels(line, count), []
@@ -81,12 +91,11 @@ def own_weightings(given: OwnEstimands | None, table: gpd.GeoDataFrame) -> dict[
 
 
 def averages_table(
-    sample: BorderSample, cliff: RobustCliff, own: OwnEstimands | None, level: float
+    sample: Sample, cliff: RobustCliff, own: OwnEstimands | None, level: float
 ) -> pd.DataFrame:
     """A row for each estimand."""
-    count, cov = len(cliff.mean), np.asarray(cliff.cov)
-    weightings = _weightings(sample, cov)
-    weightings |= own_weightings(own, sample.sentinel_table(sample.border, count))
+    cov = np.asarray(cliff.cov)
+    weightings = _weightings(sample, cov) | own_weightings(own, cliff_table(sample, cliff))
     weights = np.array([w / w.sum() for w in weightings.values()])
     mean, sd = weights @ cliff.mean, np.sqrt(np.sum(weights @ cov * weights, axis=1))
     half = ndtri((1 + level) / 2) * sd
@@ -95,7 +104,7 @@ def averages_table(
     return pd.DataFrame(columns, pd.Index(list(weightings), name="estimand"))
 
 
-def _weightings(sample: BorderSample, cov: np.ndarray) -> dict[str, np.ndarray]:
+def _weightings(sample: Sample, cov: np.ndarray) -> dict[str, np.ndarray]:
     """The six estimands on the sentinels. Projected ones reach the nearer half of the units."""
     count, coords = len(cov), sample.coords[:: 1 + len(sample.coords) // 20_000]
     points = sentinels(sample.border, count)
@@ -105,7 +114,7 @@ def _weightings(sample: BorderSample, cov: np.ndarray) -> dict[str, np.ndarray]:
     )
     distance = float(np.median(sample.distance)) + sample.border.length / count
     for name in ESTIMANDS[3:]:
-        land = sample.design.regions
+        land = sample.shapes or None
         at, weights = estimand(
             name, sample.border, coords, distance=distance, land=land, resolution=count
         )

@@ -1,100 +1,95 @@
-"""The checks that a referee asks for, each a table of robust jumps."""
+"""The checks that a referee asks for. Each varies the sample, and hands it to either method."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
 
 from georddjax._support.inputs import checked
+from georddjax._support.notes import Notes
 from georddjax._support.progress import progress_bar
 from georddjax._support.threads import side_by_side
 from georddjax.columns.encoding import complete_rows, encode
 from georddjax.columns.lookup import column
 from georddjax.columns.roles import as_list
+from georddjax.design.layout import SIDES
 from georddjax.geometry.shifted import checked_shifts
-from georddjax.workflows.estimate.jumps import jumps_table, robust_if_possible
-from georddjax.workflows.estimate.sample import SIDES, BorderSample, Room
+from georddjax.sample.sample import Room, Sample
+from georddjax.workflows.estimate.jumps import Row, jumps_table
 
 _ON_MISSING = " to the analysis itself, and the balance check then leaves those rows out."
+AnySample = TypeVar("AnySample", bound=Sample)
 
 
-def balance_outcomes(
-    sample: BorderSample, names: Sequence[Hashable] | None
-) -> dict[str, np.ndarray]:
-    """Each of these columns, or each level of one, in its own units: NaN where missing."""
-    if not (names := as_list(sample.variables.roles.covariates if names is None else names)):
+def balance_table(
+    sample: AnySample,
+    names: Sequence[Hashable] | None,
+    estimator: Callable[[AnySample], Row],
+    each: Callable = side_by_side,
+) -> pd.DataFrame:
+    """The jump in each of these columns, or in each level of one. `each` maps over them."""
+    if not (names := as_list(sample.roles.covariates if names is None else names)):
         raise ValueError("The analysis has no covariates. Name the columns to check.")
-    points, kept = sample.design.points, sample.variables.kept
-    columns = [column(points, name, "covariate")[kept] for name in names]
-    outcomes = {}
-    for values in columns:
-        present = complete_rows([values], sample.variables.roles.drop_missing, [], _ON_MISSING)
-        encoded, labels, scale = encode(values[present])
-        for label, one in zip(labels, encoded.T, strict=True):
-            outcomes[label] = np.full(len(present), np.nan)
-            outcomes[label][present] = scale * one
-    return outcomes
+    outcomes = {label: x for name in names for label, x in _before_the_policy(sample, name)}
+    bare = replace(sample, covariates=sample.covariates[:, :0], terms={})
+    bare = replace(bare, room=sample.room._replace(covariates=len(sample.terms)))
 
+    def jump_in(values: np.ndarray) -> Row:
+        bar.update()
+        return estimator(replace(bare, y=np.nan_to_num(values)).without_weight(np.isnan(values)))
 
-def with_missing(table: pd.DataFrame, outcomes: Mapping[str, np.ndarray]) -> pd.DataFrame:
-    """A table of `balance_outcomes`, with the number of rows that lack each, if any do."""
+    with progress_bar("Balance", len(outcomes), None) as bar:
+        table = jumps_table(each(jump_in, outcomes.values()), pd.Index(outcomes, name="covariate"))
     missing = [np.isnan(values).sum() for values in outcomes.values()]
     return table.assign(missing=missing) if any(missing) else table
 
 
-def balance_table(
-    sample: BorderSample, names: Sequence[Hashable] | None, level: float
+def _before_the_policy(sample: Sample, name: Hashable) -> Iterable[tuple[str, np.ndarray]]:
+    """Each unit's mean of a column, or of each level, over its rows before any start; or NaN."""
+    parts = sample.parts
+    early = parts if parts.time is None else parts.take(parts.time < parts.start)
+    rows = np.sort(early.members.indices)
+    values = column(sample.layout.table, name, "covariate", rows)
+    present = complete_rows([values], sample.roles.drop_missing, Notes(), _ON_MISSING)
+    encoded, labels, scale = encode(values[present])
+    shares = sample.members[:, rows[present]]
+    totals = np.where((totals := shares.sum(axis=1)) > 0, totals, np.nan)
+    return zip(labels, scale * (shares @ encoded).T / totals, strict=True)
+
+
+def donut_table(
+    sample: AnySample,
+    radii: Sequence[float] | None,
+    estimator: Callable[[AnySample], Row],
+    each: Callable = side_by_side,
 ) -> pd.DataFrame:
-    """The jump in each of the `balance_outcomes`."""
-    outcomes = balance_outcomes(sample, names)
-
-    def jump_in(values: np.ndarray) -> pd.Series | None:
-        at = sample.at_border.of(np.nan_to_num(values), adjusted=False)
-        bar.update()
-        return robust_if_possible(at.without(np.isnan(values)), level)
-
-    with progress_bar("Balance", len(outcomes), None) as bar:
-        jumps = side_by_side(jump_in, outcomes.values())
-    return with_missing(jumps_table(jumps, pd.Index(list(outcomes), name="covariate")), outcomes)
-
-
-def donut_radii(sample: BorderSample, radii: Sequence[float] | None) -> pd.Index:
-    """The user's, or those that leave out up to a fifth of a side."""
+    """The jump without the units nearest the border. None takes up to a fifth of a side."""
     if radii is None:
         nearest = [np.quantile(sample.distance[x], [0.02, 0.05, 0.1, 0.2]) for x in sample.masks]
-        return pd.Index(np.unique([0, *np.min(nearest, axis=0)]), name="radius")
+        radii = [*np.unique([0, *np.min(nearest, axis=0)])]
     index = pd.Index(checked(np.atleast_1d(radii), "radii", "k").astype(float), name="radius")
     if index.max() > (depth := min(sample.distance[rows].max() for rows in sample.masks)):
         raise ValueError(f"A radius above {depth:.4g} leaves one side without units.")
-    return index
-
-
-def donut_table(sample: BorderSample, radii: Sequence[float] | None, level: float) -> pd.DataFrame:
-    """The jump without the units nearest the border."""
-    index = donut_radii(sample, radii)
     holes = [sample.distance < radius for radius in index]
-    jumps = side_by_side(lambda x: robust_if_possible(sample.at_border.without(x), level), holes)
+    jumps = each(lambda hole: estimator(sample.without_weight(hole)), holes)
     return jumps_table(jumps, index).assign(left_out=np.sum(holes, axis=1))
 
 
-def shifts_of(distance: np.ndarray, given: Sequence[float] | None) -> np.ndarray:
-    """How far to move the border into a side whose units lie at this `distance` from it."""
-    usual = np.quantile(distance, [0.2, 0.35, 0.5])
-    return checked_shifts(usual if given is None else given, distance)
-
-
 def shifted_table(
-    sample: BorderSample, distances: Sequence[float] | None, level: float
+    sample: AnySample,
+    distances: Sequence[float] | None,
+    estimator: Callable[[AnySample, int, float], Row],
+    each: Callable = side_by_side,
 ) -> pd.DataFrame:
-    """The jump, far minus near units, at copies of the border within each side."""
-    labels, copies = [], []
-    for side, rows in zip(SIDES, sample.masks, strict=True):
-        own = sample.at_border.take(rows)._replace(room=Room.holding([sample.rows]))
-        for shift in shifts_of(own.distance, distances):
-            moved = own._replace(
-                distance=abs(own.distance - shift), is_treated=own.distance > shift
-            )
-            copies.append(moved)
-            labels.append({"side": side, "distance": shift})
-    jumps = side_by_side(lambda at: robust_if_possible(at, level), copies)
-    return pd.DataFrame(labels).join(jumps_table(jumps))
+    """The jump, far minus near units, at copies of the border that are shifted into each side."""
+    copies = []
+    for side, rows in enumerate(sample.masks):
+        own = replace(sample.take(rows), room=Room.holding([sample]))
+        usual = np.quantile(own.distance, [0.2, 0.35, 0.5])
+        for shift in checked_shifts(usual if distances is None else distances, own.distance):
+            moved = {"distance": abs(own.distance - shift), "region": 1 * (own.distance <= shift)}
+            copies.append((replace(own, **moved), side, shift))
+    labels = pd.DataFrame([(SIDES[x[1]], x[2]) for x in copies], columns=["side", "distance"])
+    return labels.join(jumps_table(each(lambda copy: estimator(*copy), copies)))

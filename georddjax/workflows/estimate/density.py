@@ -6,11 +6,13 @@ import numpy as np
 import pandas as pd
 from shapely import Geometry
 
-from georddjax.columns.counts import precisions
 from georddjax.geometry.land import plots
 from georddjax.gp.units import Units
-from georddjax.workflows.estimate.jumps import robust_with_ratio
-from georddjax.workflows.estimate.sample import AtBorder
+from georddjax.robust.arguments import checked_sides
+from georddjax.robust.ratio import jump_and_log_ratio
+from georddjax.sample.overdispersion import precisions
+from georddjax.workflows.estimate.arrays import by_side
+from georddjax.workflows.estimate.jumps import as_row
 
 
 def density_jump(
@@ -24,5 +26,6 @@ def density_jump(
     found = plots(border, coords, is_treated, shapes)
     rates = found.units / found.expected
     units = Units(found.centre, rates, weights=precisions(found.centre, rates, found.expected))
-    at = AtBorder(units, np.abs(found.signed), found.signed > 0)
-    return robust_with_ratio(at, level, rates, "poisson")[1].rename("density_test")
+    sides, far, levels = (by_side(x, found.signed > 0) for x in (units, abs(found.signed), rates))
+    ratio = jump_and_log_ratio(checked_sides(sides[0], sides[1], far), levels, "poisson", level)[1]
+    return as_row(ratio).rename("density_test")

@@ -1,18 +1,17 @@
 """The step that finds the number to report, in any design."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from georddjax._support.inputs import MIN_UNITS
-from georddjax._support.messages import counted
+from georddjax._support.notes import Notes
+from georddjax.design.layout import SIDES
 from georddjax.families import FAMILIES
-from georddjax.robust.routes import counts
-from georddjax.robust.strip import NEGLIGIBLE
-from georddjax.sample.variables import Variables
-from georddjax.workflows.estimate.jumps import robust_jump, robust_with_ratio
-from georddjax.workflows.estimate.sample import SIDES, AtBorder
+from georddjax.robust.ratio import jump_and_log_ratio
+from georddjax.sample.sample import Sample
+from georddjax.workflows.estimate.arrays import paired, sides_of
+from georddjax.workflows.estimate.jumps import as_row, robust_jump
 
 
 @dataclass(frozen=True)
@@ -25,36 +24,26 @@ class Headline:
     ratio: pd.Series | None
 
 
-def headline(at: AtBorder, given: Variables, level: float, notes: list[str]) -> Headline:
+def headline(sample: Sample, level: float, notes: Notes) -> Headline:
     """Raises a ValueError if the units cannot carry a robust estimate."""
-    notes += _negligible(at)
-    if given.family is None:
-        jump, ratio = robust_jump(at, level), None
+    if (family := sample.family) is None:
+        jump, ratio = robust_jump(sample, level), None
     else:
-        levels = given.y if given.levels is None else given.levels
-        jump, log_ratio = robust_with_ratio(at, level, levels, given.family)
-        ratio = _ratio(log_ratio) if _has_ratio(at, levels, given.family, notes) else None
-    if given.uptake is None:
+        levels = sample.y if sample.levels is None else sample.levels
+        found = jump_and_log_ratio(sides_of(sample), paired(sample, levels), family, level)
+        jump, log_ratio = map(as_row, found)
+        ratio = _ratio(log_ratio) if _has_ratio(sample, levels, family, notes) else None
+    if sample.uptake is None:
         return Headline(jump, jump, None, ratio)
-    first_stage = robust_jump(at.of(given.uptake), level).rename("first_stage")
-    return Headline(robust_jump(at, level, uptake=given.uptake), jump, first_stage, ratio)
+    first_stage = robust_jump(replace(sample, y=sample.uptake), level).rename("first_stage")
+    return Headline(robust_jump(sample, level, per_uptake=True), jump, first_stage, ratio)
 
 
-def _negligible(at: AtBorder) -> list[str]:
-    sides = (at.units.weights[rows] for rows in (at.is_treated, ~at.is_treated))
-    if not (count := sum(np.sum((x > 0) & ~counts(x)) for x in sides)):
-        return []
-    return [
-        f"The robust estimate gives the weight 0 to {counted(int(count), 'row')}, whose weight is "
-        f"under {NEGLIGIBLE:g} of the {MIN_UNITS}th largest on that side."
-    ]
-
-
-def _has_ratio(at: AtBorder, levels: np.ndarray, family: str, notes: list[str]) -> bool:
-    for side, rows in zip(SIDES, (at.is_treated, ~at.is_treated), strict=True):
+def _has_ratio(sample: Sample, levels: np.ndarray, family: str, notes: Notes) -> bool:
+    for side, rows in zip(SIDES, sample.masks, strict=True):
         if not levels[rows].any() or np.all(levels[rows] >= FAMILIES[family].largest):
-            notes.append(
-                f"Warning: the {side} side has {'only' if levels[rows].any() else 'no'} events, so "
+            notes.warn(
+                f"the {side} side has {'only' if levels[rows].any() else 'no'} events, so "
                 "a ratio is 0 or infinite, and any that a model gives rests on its prior. The "
                 "differences hold."
             )

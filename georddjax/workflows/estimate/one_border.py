@@ -5,13 +5,14 @@ from collections.abc import Hashable, Sequence
 from georddjax._support.devices import own_settings
 from georddjax._support.inputs import check_probability
 from georddjax._support.messages import option
+from georddjax._support.notes import Notes
 from georddjax.columns.roles import Roles, as_list
 from georddjax.design.design import Design
-from georddjax.workflows.estimate.headline import Headline, headline
+from georddjax.sample.choosing import Rules, choose
+from georddjax.workflows.estimate.headline import headline
 from georddjax.workflows.estimate.outliers import outlier_notes
 from georddjax.workflows.estimate.periods import event_study
 from georddjax.workflows.estimate.results import Estimate
-from georddjax.workflows.estimate.sample import BorderSample, border_sample
 
 
 def estimate(
@@ -31,6 +32,7 @@ def estimate(
     unit_id: Hashable = None,
     level: float = 0.95,
     drop_missing: bool = False,
+    rules: Rules = None,
     progress: bool | None = None,
 ) -> Estimate:
     """The jump in an outcome at a border: the robust estimate, with its interval and p-value.
@@ -61,6 +63,8 @@ def estimate(
         level: The probability of the intervals.
         drop_missing: Leave out, and count, the rows that lack a value in a column that is used.
             Otherwise they are an error.
+        rules: Switches for the rules that choose the rows, by name: `{"copies": False}` turns one
+            off, and True forces it. `rules=False` turns them all off.
         progress: Whether to show progress bars. None shows them in a terminal or a notebook.
     """
     check_probability(level, option("level"))
@@ -68,24 +72,10 @@ def estimate(
         outcome, tuple(as_list(covariates)), weights, fuzzy, cluster, family, trials, exposure,
         period, start, unit_id, drop_missing,
     )  # fmt: skip
-    notes: list[str] = []
-    sample = border_sample(design, roles, window, notes)
+    sample = choose(design, roles, window, rules)
+    notes, settings = Notes(sample.notes), sample.settings() | {"level": level}
     with own_settings():
-        found = headline(sample.at_border, sample.variables, level, notes)
-        return estimate_from(sample, found, level, notes, progress)
-
-
-def estimate_from(
-    sample: BorderSample,
-    found: Headline | None,
-    level: float,
-    notes: list[str],
-    progress: bool | None,
-) -> Estimate:
-    """The steps that follow the headline. Only `analyze` can do without one."""
-    outliers = [] if found is None else outlier_notes(sample, found, level)
-    notes, study = notes + outliers, None
-    if sample.panel is not None:
+        found = headline(sample, level, notes)
+        notes += outlier_notes(sample, found, level)
         study = event_study(sample, level, notes, progress)
-    settings = sample.settings() | {"level": level}
-    return Estimate(notes, settings, sample, level, found, study, outliers)
+    return Estimate(design, notes.shown(), settings, sample, level, found, study)

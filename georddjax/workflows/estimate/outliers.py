@@ -7,10 +7,13 @@ import pandas as pd
 from scipy.spatial import KDTree
 
 from georddjax._support.messages import counted, rounded
-from georddjax.columns.lookup import column
+from georddjax._support.notes import Notes
+from georddjax.gp.padding import subset
+from georddjax.gp.units import Units
 from georddjax.report.text import cell
+from georddjax.sample.sample import Sample
+from georddjax.workflows.estimate.arrays import units_of
 from georddjax.workflows.estimate.headline import Headline, headline
-from georddjax.workflows.estimate.sample import AtBorder, BorderSample
 
 Estimates = Mapping[str, pd.Series]  # by the name of the method, each with a "mean" and an "sd"
 ROBUST = "the robust estimate"
@@ -21,59 +24,58 @@ _HEAVY = 100  # times the median weight, at which an ordinary value can seem far
 
 
 def odd_values(
-    sample: BorderSample, pulls: Sequence[np.ndarray | None] = (None, None)
+    sample: Sample, pulls: Sequence[np.ndarray | None] = (None, None)
 ) -> tuple[np.ndarray, list[pd.Series]]:
     """The rows whose outcome, uptake or numeric covariate might steer; and those values.
 
     `pulls` are those of `suspects`, for the outcome and for any uptake.
     """
-    given, at, roles = sample.variables, sample.at_border, sample.variables.roles
-    rows = {roles.outcome: suspects(at, pulls[0])}
-    if given.uptake is not None:
-        rows[roles.fuzzy] = suspects(at.of(given.uptake, adjusted=False), pulls[1])
-    for name in roles.covariates:
-        if str(name) in given.names:  # one value that outweighs all others undoes the adjustment
-            values = given.covariates[:, given.names.index(str(name))]
+    roles, units = sample.roles, units_of(sample)
+    located = sample.distance, sample.is_treated
+    rows = {roles.outcome: suspects(units, *located, pulls[0])}
+    if sample.uptake is not None:
+        uptake = units.replace(y=sample.uptake, covariates=None)
+        rows[roles.fuzzy] = suspects(uptake, *located, pulls[1])
+    for (term, name), values in zip(sample.terms.items(), sample.covariates.T, strict=True):
+        if term == str(name):  # one number that outweighs all others undoes the adjustment
             rows[name] = far_out(values - np.median(values), max(6, len(values) ** 0.5))
-    shown = {name: column(sample.design.points, name, "")[given.kept] for name in rows}
-    if sample.panel is not None:
-        shown[roles.outcome] = sample.outcomes
+    shown = {name: sample.column(name) for name in rows}
+    if sample.levels is not None:
+        shown[roles.outcome] = pd.Series(sample.y, shown[roles.outcome].index, name=sample.title())
     return np.any([*rows.values()], axis=0), [shown[name][mask] for name, mask in rows.items()]
 
 
-def outlier_notes(sample: BorderSample, found: Headline | None, level: float) -> list[str]:
+def outlier_notes(sample: Sample, found: Headline | None, level: float) -> Notes:
     """A warning if a few odd rows steer the robust estimate, which is found if it is not given."""
     rows, values = odd_values(sample)
     if not rows.any():
-        return []
-    found = found or headline(sample.at_border, sample.variables, level, [])
-    notes = steering_note(
-        values, {ROBUST: found.effect}, lambda: robust_without(sample, rows, level)
-    )
-    weights = sample.variables.weights
-    if np.median(weights[rows]) > _HEAVY * np.median(weights):
-        return [f"{x} Or check their weights, which far exceed the others'." for x in notes]
-    return notes
+        return Notes()
+    estimates = {ROBUST: (found or headline(sample, level, Notes())).effect}
+    is_heavy = np.median(sample.weights[rows]) > _HEAVY * np.median(sample.weights)
+    advice = " Or check their weights, which far exceed the others'." * int(is_heavy)
+    return steering_note(values, estimates, lambda: robust_without(sample, rows, level), advice)
 
 
-def robust_without(sample: BorderSample, rows: np.ndarray, level: float) -> Estimates:
+def robust_without(sample: Sample, rows: np.ndarray, level: float) -> Estimates:
     """The headline with weight 0 for some rows."""
-    return {ROBUST: headline(sample.at_border.without(rows), sample.variables, level, []).effect}
+    return {ROBUST: headline(sample.without_weight(rows), level, Notes()).effect}
 
 
-def suspects(at: AtBorder, pulls: np.ndarray | None = None) -> np.ndarray:
+def suspects(
+    units: Units, distance: np.ndarray, is_treated: np.ndarray, pulls: np.ndarray | None = None
+) -> np.ndarray:
     """The rows so unlike their neighbours that they could move an estimate by about its sd.
 
     No model is used, since such rows distort the fit until they look ordinary. The k-th unit from
     the border has at most about 1/k of the weight, so it must lie √k sds out to matter.
     `pulls` (n,), if known, are the sds by which each outcome moves an estimate per unit of it.
     """
-    ordered, odd = np.sort(at.distance), np.zeros(len(at.distance), bool)
-    y = at.units.y - at.units.y.min()
+    ordered, odd = np.sort(distance), np.zeros(len(distance), bool)
+    y = units.y - units.y.min()
     if np.all(np.isclose(y, 0) | np.isclose(y, 1)) and y.max() > 0.5:  # a yes is no stray value
         return odd
-    close = at.distance <= ordered[:_CLOSEST][-1]
-    units, distance, is_treated, *_ = at.take(close)
+    close = distance <= ordered[:_CLOSEST][-1]
+    units, distance, is_treated = subset((units, distance, is_treated), close)
     limit, groups = np.maximum(_FAR_OUT, np.sqrt(1 + np.searchsorted(ordered, distance))), []
     for rows in (is_treated, ~is_treated):
         if (count := min(_NEIGHBOURS + 1, rows.sum())) > 2:
@@ -114,26 +116,24 @@ def far_out(deviations: np.ndarray, limit: np.ndarray | float) -> np.ndarray:
 
 
 def steering_note(
-    values: Sequence[pd.Series], found: Estimates, without: Callable[[], Estimates]
-) -> list[str]:
+    values: Sequence[pd.Series], found: Estimates, without: Callable[[], Estimates], more: str = ""
+) -> Notes:
     """A warning if the estimates `found` differ much from those without these values' rows."""
-    odd = " ".join(_named(one) for one in values if len(one))
-    if not odd:
-        return []
-    odd = f"Warning: {odd}"
-    advice = "If these are errors or codes for missing values, remove them."
+    odd, notes = " ".join(_named(one) for one in values if len(one)), Notes()
+    advice = "If these are errors or codes for missing values, remove them." + more
     try:
-        clean = without()
+        clean = without() if odd else {}
     except (ValueError, RuntimeError):
-        return [f"{odd} No estimate can be made without them. {advice}"]
+        clean = {}
+        notes.warn(f"{odd} No estimate can be made without them. {advice}")
     changes = [(found[name], row) for name, row in clean.items() if name in found]
-    if not any(abs(a["mean"] - b["mean"]) > b["sd"] or a["sd"] > 1.5 * b["sd"] for a, b in changes):
-        return []
-    told = [
-        f"{name} is {rounded(x['mean'], x['sd'])} (sd {rounded(x['sd'], x['sd'])})"
-        for name, x in clean.items()
-    ]
-    return [f"{odd} They steer the result: without them, {' and '.join(told)}. {advice}"]
+    if any(abs(a["mean"] - b["mean"]) > b["sd"] or a["sd"] > 1.5 * b["sd"] for a, b in changes):
+        told = " and ".join(
+            f"{name} is {rounded(x['mean'], x['sd'])} (sd {rounded(x['sd'], x['sd'])})"
+            for name, x in clean.items()
+        )
+        notes.warn(f"{odd} They steer the result: without them, {told}. {advice}")
+    return notes
 
 
 def _named(values: pd.Series) -> str:

@@ -8,11 +8,12 @@ import pandas as pd
 from georddjax._support.inputs import check_count, is_finite, to_host
 from georddjax._support.messages import option
 from georddjax._support.progress import progress_bar
+from georddjax.design.layout import SIDES
 from georddjax.geometry.splits import MAX_ANGLES, check_halves, halve, placebo_angles
 from georddjax.gp.units import Units
 from georddjax.robust.placebo import robust_placebo
-from georddjax.workflows.estimate.jumps import by_side
-from georddjax.workflows.estimate.sample import SIDES, BorderSample, Room
+from georddjax.sample.sample import Sample
+from georddjax.workflows.estimate.arrays import by_side, units_of
 
 
 class Placebos(NamedTuple):
@@ -27,16 +28,20 @@ class _Lines(NamedTuple):
     sentinels: np.ndarray
 
 
-def placebos(sample: BorderSample, n_angles: int, level: float) -> Placebos:
+def placebos(sample: Sample, n_angles: int, level: float) -> Placebos:
     """Both sides' sweeps. A side that cannot be halved has no rows, and its sentence says why."""
     check_count(n_angles, option("n_angles"), most=MAX_ANGLES)
-    if not sample.design._is_located:
+    if not sample.layout.is_located:
         raise ValueError("This needs the units' locations, and the design has only distances.")
-    at, tables, verdicts = sample.at_border._replace(room=Room(sample.counts.max())), [], []
+    sides, tables, verdicts = (
+        by_side(units_of(sample), sample.is_treated, sample.counts.max()),
+        [],
+        [],
+    )
     with progress_bar("Placebos", len(SIDES), None) as bar:
-        for side, units in zip(SIDES, by_side(at, at.units), strict=True):
+        for side, units in zip(SIDES, sides, strict=True):
             try:
-                tables.append(_sweep(units, at.family, n_angles, level))
+                tables.append(_sweep(units, sample.family, n_angles, level))
                 tables[-1].insert(0, "side", side)
                 verdicts.append(f"Within {side}: {_verdict(tables[-1], 1 - level)}")
             except ValueError as reason:

@@ -1,26 +1,34 @@
-"""The outcome against the signed distance to the border, as tables to draw."""
+"""What the figures show of a sample: its map, and its outcome against the distance."""
 
 from collections.abc import Hashable, Sequence
 
 import numpy as np
 import pandas as pd
 
-from georddjax.report.scene import Profile
-from georddjax.workflows.estimate.sample import BorderSample
+from georddjax.report.scene import Profile, Scene
+from georddjax.sample.sample import Sample
 
 _BINS = 15  # on a side
 _DEGREE = 4
 _MOST_SHOWN = 50_000
 
 
-def profiles(sample: BorderSample, jumps: Sequence[pd.Series]) -> dict[Hashable, Profile]:
+def scene_of(sample: Sample) -> Scene:
+    """What a map of the sample shows."""
+    units, layout = (sample.coords, sample.y, sample.region), sample.layout
+    scene = Scene(
+        *units, sample.names, sample.shapes, sample.title(), layout.plane.unit, sample.faced
+    )
+    return scene._replace(distance_unit=layout.distance_unit, is_located=layout.is_located)
+
+
+def profiles(sample: Sample, jumps: Sequence[pd.Series]) -> dict[Hashable, Profile]:
     """Those of the outcome and any uptake, by name, with these `jumps`."""
-    given = sample.variables
-    drawn = zip(("outcome", "fuzzy"), (given.y, given.uptake), jumps, strict=False)
-    return {given.title(role): _profile(sample, np.asarray(y), jump) for role, y, jump in drawn}
+    drawn = zip(("outcome", "fuzzy"), (sample.y, sample.uptake), jumps, strict=False)
+    return {sample.title(role): _profile(sample, np.asarray(y), jump) for role, y, jump in drawn}
 
 
-def shown_reach(sample: BorderSample) -> float:
+def shown_reach(sample: Sample) -> float:
     """How far from the border figures go: the whole window, or as far as most units lie."""
     if sample.window is not None:
         return float(sample.distance.max())
@@ -29,7 +37,7 @@ def shown_reach(sample: BorderSample) -> float:
     return float(max(usual, *(np.sort(sample.distance[rows])[:200][-1] for rows in sample.masks)))
 
 
-def _profile(sample: BorderSample, values: np.ndarray, jump: pd.Series) -> Profile:
+def _profile(sample: Sample, values: np.ndarray, jump: pd.Series) -> Profile:
     """Bins of equal count within `shown_reach`, and a curve for each side, the given jump apart.
 
     Both are adjusted to the mean covariates. The curves only guide the eye: unlike the estimate,
@@ -38,7 +46,7 @@ def _profile(sample: BorderSample, values: np.ndarray, jump: pd.Series) -> Profi
     signed, reach = sample.signed_distances, shown_reach(sample)
     near = np.abs(signed) <= reach
     x, y, treated = signed[near], values[near], sample.region[near] == 0
-    w, covariates = sample.variables.weights[near], sample.variables.covariates[near]
+    w, covariates = sample.weights[near], sample.covariates[near]
     covariates = covariates - np.average(covariates, 0, w)
 
     degrees = [

@@ -19,14 +19,15 @@ from georddjax.report.scene import Scene
 from georddjax.report.text import Section
 from georddjax.robust.influence import robust_influence
 from georddjax.robust.prior import RobustPrior
+from georddjax.sample.accounts import unit_table
+from georddjax.sample.sample import Sample
+from georddjax.workflows.estimate.arrays import paired, sides_of
 from georddjax.workflows.estimate.jumps import (
-    by_side,
     jumps_table,
     robust_if_possible,
     robust_jump,
-    sides_of,
 )
-from georddjax.workflows.estimate.sample import AtBorder, BorderSample
+from georddjax.workflows.estimate.profile import scene_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -81,24 +82,25 @@ class RobustSensitivity(Summarised):
 
 
 def sensitivity(
-    sample: BorderSample, jump: pd.Series, level: float, remarks: Sequence[str]
+    sample: Sample, jump: pd.Series, level: float, remarks: Sequence[str]
 ) -> RobustSensitivity:
     """Each estimate reuses the headline's program, which is quicker than compiling a gradient."""
-    at = sample.at_border
     with progress_bar("Sensitivity", 4, None) as bar:
-        elasticities = _elasticities(at, jump, level)
+        elasticities = _elasticities(sample, jump, level)
         bar.update()
         index = pd.MultiIndex.from_product([_SCALES, _FACTORS], names=["hyperparameter", "factor"])
-        rows = side_by_side(lambda x: jump if x[1] == 1 else _under(at, x[0], x[1], level), index)
+        rows = side_by_side(
+            lambda x: jump if x[1] == 1 else _under(sample, x[0], x[1], level), index
+        )
         profile = jumps_table(rows, index).reset_index()
         bar.update()
-        windows = _windows(at, level)
+        windows = _windows(sample, level)
         bar.update()
-        influence = _influence(at)
+        influence = _influence(sample)
     ways = [
         *_by_prior(profile, jump, level),
-        *_by_window(windows, jump, level, sample.design._distance_unit),
-        *_by_units(at, influence, jump, level),
+        *_by_window(windows, jump, level, sample.layout.distance_unit),
+        *_by_units(sample, influence, jump, level),
     ]
     now = "significant" if jump["p_value"] < 1 - level else "not significant"
     verdict = f"The jump is {now} at {1 - level:.3g}, and " + (
@@ -107,23 +109,25 @@ def sensitivity(
         else "stays so with each scale of the prior from ¼ to 4 times its own, in every window, "
         "and without the 5% of the units that weigh most on that verdict."
     )
-    units = sample.unit_table(influence=influence)
+    units = unit_table(sample, influence=influence)
     return RobustSensitivity(
-        elasticities, profile, windows, units, verdict, sample.scene(), remarks
+        elasticities, profile, windows, units, verdict, scene_of(sample), remarks
     )
 
 
-def _under(at: AtBorder, scale: str, factor: float, level: float) -> pd.Series:
-    return robust_jump(at, level, prior=RobustPrior(**{scale: factor}))
+def _under(sample: Sample, scale: str, factor: float, level: float) -> pd.Series:
+    return robust_jump(sample, level, prior=RobustPrior(**{scale: factor}))
 
 
-def _elasticities(at: AtBorder, jump: pd.Series, level: float) -> pd.DataFrame:
+def _elasticities(sample: Sample, jump: pd.Series, level: float) -> pd.DataFrame:
     def logs(row: pd.Series) -> np.ndarray:
         far_tail = np.log(2) + log_ndtr(-abs(row["mean"]) / row["sd"])  # where p itself underflows
         p_value = np.log(row["p_value"]) if row["p_value"] > 1e-280 else far_tail
         return np.array([np.log(max(abs(row["mean"]), 1e-300)), np.log(row["sd"]), p_value])
 
-    steps = side_by_side(lambda name: logs(_under(at, name, float(np.exp(_STEP)), level)), _SCALES)
+    steps = side_by_side(
+        lambda name: logs(_under(sample, name, float(np.exp(_STEP)), level)), _SCALES
+    )
     slopes = (np.array(steps) - logs(jump)) / _STEP
     table = pd.DataFrame(
         slopes, pd.Index(_SCALES, name="hyperparameter"), ["mean", "sd", "p_value"]
@@ -131,24 +135,21 @@ def _elasticities(at: AtBorder, jump: pd.Series, level: float) -> pd.DataFrame:
     return table.assign(value=1.0)[["value", *table.columns]]
 
 
-def _windows(at: AtBorder, level: float) -> pd.DataFrame:
-    sides = (at.is_treated, ~at.is_treated)
-    least = max(np.sort(at.distance[rows])[:_FEWEST][-1] for rows in sides)
-    widths = np.unique(np.maximum(np.quantile(at.distance, _SHARES), least))
-    jumps = side_by_side(lambda x: robust_if_possible(at.without(at.distance > x), level), widths)
+def _windows(sample: Sample, level: float) -> pd.DataFrame:
+    least = max(np.sort(sample.distance[rows])[:_FEWEST][-1] for rows in sample.masks)
+    widths = np.unique(np.maximum(np.quantile(sample.distance, _SHARES), least))
+    jumps = side_by_side(
+        lambda x: robust_if_possible(sample.without_weight(sample.distance > x), level), widths
+    )
     table = jumps_table(jumps, pd.Index(widths, name="window"))
-    counts = [[np.sum(at.distance[rows] <= width) for width in widths] for rows in sides]
+    counts = [[np.sum(sample.distance[rows] <= width) for width in widths] for rows in sample.masks]
     return table.assign(n_treated=counts[0], n_control=counts[1])
 
 
-def _influence(at: AtBorder) -> np.ndarray:
-    found = to_host(robust_influence(sides_of(at)))
-    rows, influence = (
-        np.concatenate(by_side(at, 1 + np.arange(len(at.distance)))),
-        np.zeros(len(at.distance)),
-    )
-    influence[rows[rows > 0] - 1] = found[rows > 0]
-    return influence
+def _influence(sample: Sample) -> np.ndarray:
+    found = to_host(robust_influence(sides_of(sample)))
+    rows = np.concatenate(paired(sample, 1 + np.arange(len(sample))))  # padding is 0
+    return np.bincount(rows, np.where(rows > 0, found, 0))[1:]
 
 
 def _turned(estimates: pd.DataFrame | pd.Series, jump: pd.Series, level: float) -> pd.Series | bool:
@@ -166,12 +167,16 @@ def _by_window(windows: pd.DataFrame, jump: pd.Series, level: float, unit: str) 
         yield f"a window of {length(turned.index[-1], unit)}"
 
 
-def _by_units(at: AtBorder, influence: np.ndarray, jump: pd.Series, level: float) -> Iterator[str]:
+def _by_units(
+    sample: Sample, influence: np.ndarray, jump: pd.Series, level: float
+) -> Iterator[str]:
     """Leave out ever more of the units that push toward the present verdict."""
     toward = np.sign(jump["mean"]) * (1 if jump["p_value"] < 1 - level else -1)
     rank, most = np.argsort(np.argsort(-toward * influence)), max(1, len(influence) // 20)
     counts = np.unique(np.geomspace(1, most, 7).round().astype(int))
-    jumps = side_by_side(lambda count: robust_if_possible(at.without(rank < count), level), counts)
+    jumps = side_by_side(
+        lambda count: robust_if_possible(sample.without_weight(rank < count), level), counts
+    )
     for count, without in zip(counts, jumps, strict=True):
         if without is not None and _turned(without, jump, level):
             yield f"{counted(count, 'unit')} left out, chosen to that end"

@@ -8,11 +8,10 @@ import pandas as pd
 import pytest
 import shapely
 from cases import assert_close, run_python
+from towns import values_of
 
 import georddjax as gx
-from georddjax.columns.roles import Roles
 from georddjax.files.city import TRUE_EFFECT, simulated_city
-from georddjax.sample.variables import read_variables
 
 COVARIATES = ["floor_area", "kind"]
 
@@ -86,7 +85,7 @@ def test_missing_rows_are_dropped_only_on_request_and_then_counted(city):
     with pytest.raises(ValueError, match="missing values in 2 rows, first in row 3"):
         run(sales, districts)
     dropped = run(sales, districts, drop_missing=True)
-    assert "Left out 2 rows with 'log_price' missing." in dropped.notes
+    assert "Left out 2 rows with 'log_price' missing. [rule: missing]" in dropped.notes
     assert "Left out 2 rows" in dropped.summary()
     assert_close(
         dropped.effects.to_numpy(), run(sales.drop([3, 7]), districts).effects.to_numpy(), 1e-3
@@ -94,9 +93,8 @@ def test_missing_rows_are_dropped_only_on_request_and_then_counted(city):
 
 
 def test_a_level_in_one_row_is_noted(city):
-    notes = []
     misspelt = city[0].assign(kind=["terracd", *city[0]["kind"][1:]])
-    read_variables(misspelt, Roles("log_price", ("kind",)), notes)
+    notes = [note.text for note in values_of(misspelt, "log_price", ("kind",)).notes]
     assert notes == ["Levels found in one row only, which may be misspelt: 'kind=terracd'."]
 
 

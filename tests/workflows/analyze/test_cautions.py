@@ -10,9 +10,7 @@ from cases import assert_close, case, data_path
 
 import georddjax as gx
 from georddjax._support.messages import rounded
-from georddjax.sample.ties import copies
 from georddjax.workflows.estimate.outliers import suspects
-from georddjax.workflows.estimate.sample import AtBorder
 
 LINE = shapely.LineString([(5e5, 5e6), (504_000, 5e6)])
 
@@ -61,7 +59,7 @@ def test_ordinary_outcomes_have_no_suspects(kind):
         units = gx.Units(
             coords, 1.0 * (rng.poisson(0.7, 250) if y is None else y), None, np.ones(250)
         )
-        found += suspects(AtBorder(units, abs(coords[:, 1]), coords[:, 1] > 0)).any()
+        found += suspects(units, abs(coords[:, 1]), coords[:, 1] > 0).any()
     assert found <= 1
 
 
@@ -69,16 +67,6 @@ def test_every_row_twice_gives_the_clean_result(clean):
     twice = run(pd.concat([town(), town()], ignore_index=True))
     assert_close(twice.effects.to_numpy(), clean.effects.to_numpy(), 1e-6)
     assert any("200 rows that repeat" in note for note in twice.notes)
-
-
-@pytest.mark.parametrize("polarised", [False, True])
-def test_voters_who_agree_are_no_copies_in_any_order(polarised):
-    rng = np.random.default_rng(0)
-    coords = np.repeat(rng.random((40, 2)), 10, axis=0)
-    rates = rng.beta(0.25, 0.25, 40).repeat(10) if polarised else 0.8
-    votes = 1.0 * (rng.random(400) < rates)
-    for order in (np.arange(400), np.argsort(votes)):
-        assert not copies(coords[order], [votes[order]]).any()
 
 
 def test_a_patch_of_codes_and_a_code_among_rare_events_are_found_and_nothing_else():
@@ -90,9 +78,7 @@ def test_a_patch_of_codes_and_a_code_among_rare_events_are_found_and_nothing_els
         (1.0 * (np.arange(200) < 3), patch[:1]),
     ):
         y[rows] = -99
-        found = suspects(
-            AtBorder(gx.Units(coords, y, None, np.ones(200)), points["far"].to_numpy(), north)
-        )
+        found = suspects(gx.Units(coords, y, None, np.ones(200)), points["far"].to_numpy(), north)
         assert set(np.flatnonzero(found)) == set(rows)
 
 

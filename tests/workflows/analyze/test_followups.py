@@ -28,7 +28,7 @@ def result():
 
 
 def test_projected_estimands_equal_the_pure_route(result):
-    design, sample = result.design, result._sample
+    design, sample = result.design, result._routed
     assert result.settings["distance"] == result.model.kernel.lengthscale
     for name in ("density", "projected", "projected_population"):
         options = {"distance": result.settings["distance"], "land": design.regions}
@@ -71,7 +71,7 @@ def test_sensitivity_report(result):
     secant = np.log(row["sd"].iloc[3] / row["sd"].iloc[1]) / np.log(2)
     assert report.elasticities.loc["sigma_noise", "sd"] == pytest.approx(secant, rel=0.05)
     assert report.overturn.effect.p_value == pytest.approx(0.05, rel=1e-3)
-    sides = (*result._sample.sides, result._sample.sentinels)
+    sides = (*result._routed.sides, result._routed.sentinels)
     pure = gx.sensitivity(result.model, *sides).elasticity
     for field in ("mean", "sd", "p_value"):
         assert_close(

@@ -13,8 +13,8 @@ from scipy.special import expit, logit
 import georddjax as gx
 from georddjax.cli.main import main
 from georddjax.columns.roles import Roles
+from georddjax.sample.choosing import choose
 from georddjax.workflows.analyze.routes import choice
-from georddjax.workflows.estimate.sample import border_sample
 
 SALES, DISTRICTS = gx.simulated_city(n=200)
 RNG = np.random.default_rng(0)
@@ -233,14 +233,13 @@ def test_a_lasting_odds_ratio_is_no_change(control, treated, shift):
         YEARS["year"] > 2002
     )
     table = YEARS.assign(y=np.round(1e6 * expit(odds)) + RNG.integers(-9, 9, 1000), n=10**6)
-    changes = sample_of(table, family="binomial", trials="n", **PANEL).variables.y
+    changes = sample_of(table, family="binomial", trials="n", **PANEL).y
     assert abs(changes[NORTH].mean() - changes[~NORTH].mean()) < 1e-4
 
 
-def sample_of(table, notes=None, **options):
-    notes = [] if notes is None else notes
+def sample_of(table, **options):
     design = gx.Design.from_regions(table, DISTRICTS, "district", "north", "south")
-    return border_sample(design, Roles("y", **options), None, notes)
+    return choose(design, Roles("y", **options), None, None)
 
 
 NEW_YEARS = pd.to_datetime(YEARS["year"].astype(str))
@@ -260,22 +259,21 @@ NEW_YEARS = pd.to_datetime(YEARS["year"].astype(str))
 )
 def test_the_start_is_the_first_period_after(periods, start):
     table = YEARS.assign(y=YEARS["log_price"], year=periods)
-    assert sample_of(table, **PANEL | {"start": start}).variables.periods.before == 3
+    assert sample_of(table, **PANEL | {"start": start}).start == 3
 
 
 def test_reused_ids_and_clusters_of_one_unit_are_noted():
-    table, notes = YEARS.assign(y=YEARS["log_price"]), []
-    sample = sample_of(table, notes, cluster="house", **PANEL)
-    assert sample.variables.clusters is None
-    assert len(notes) == 1
+    table = YEARS.assign(y=YEARS["log_price"])
+    sample = sample_of(table, cluster="house", **PANEL)
+    assert sample.clusters is None
+    assert len(sample.notes) == 1
     table["house"] = (
         table.sample(frac=1, random_state=0)
         .groupby(["year", table["house"].map(dict(enumerate(NORTH)))])
         .cumcount()
     )
     table["house"] += 1000 * np.tile(NORTH, 5)
-    sample_of(table, notes, **PANEL)
-    assert "lie far apart" in " ".join(notes)
+    assert "lie far apart" in sample_of(table, **PANEL).notes[0].text
 
 
 def spoilt(table, name, value, row=7):

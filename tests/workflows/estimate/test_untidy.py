@@ -218,7 +218,7 @@ def test_blank_coordinates_are_missing_values():
 def test_negligible_weights_are_noted():
     table = town()
     found = estimate(table.assign(size=table["size"].where(table["id"] > 1, 1e-9)), weights="size")
-    assert [note for note in found.notes if "gives the weight 0 to 2 rows" in note]
+    assert [note for note in found.notes if "2 rows whose weight is under" in note]
     assert_close(
         found.robust.to_numpy(), estimate(table[2:], weights="size").robust.to_numpy(), 1e-6
     )

@@ -6,17 +6,22 @@ import geopandas as gpd
 from jax.sharding import Mesh
 
 from georddjax._support.devices import own_settings
+from georddjax._support.notes import Notes
 from georddjax.columns.roles import Roles, as_list
+from georddjax.design.regions import overlay
 from georddjax.gp.model import BorderModel, require_plain
 from georddjax.kernels import Kernel
-from georddjax.workflows.analyze.borders.pairs import pairs_table, pooled_by_the_papers, with_robust
+from georddjax.sample.choosing import Rules
+from georddjax.workflows.analyze.borders.pairs import (
+    fit_and_average,
+    pairs_table,
+    pooled_by_the_papers,
+    with_robust,
+)
 from georddjax.workflows.analyze.borders.results import BorderAnalysis
-from georddjax.workflows.analyze.fitting import settle_model
-from georddjax.workflows.analyze.models import side_models
 from georddjax.workflows.analyze.options import Options
-from georddjax.workflows.analyze.sample import RoutedSample
-from georddjax.workflows.borders.all_borders import estimates_from, read_study
-from georddjax.workflows.estimate.sample import region_sample
+from georddjax.workflows.borders.all_borders import estimates_from
+from georddjax.workflows.borders.study import read_study
 
 
 def analyze_borders(
@@ -29,6 +34,14 @@ def analyze_borders(
     weights: Hashable = None,
     treatment: Hashable = None,
     cluster: Hashable = None,
+    window: float | None = None,
+    fuzzy: Hashable = None,
+    family: str = "normal",
+    trials: Hashable = None,
+    exposure: Hashable = None,
+    period: Hashable = None,
+    start: Hashable = None,
+    unit_id: Hashable = None,
     robust: bool = True,
     kernel: str | type | Kernel = "matern12",
     trend: bool = False,
@@ -38,47 +51,50 @@ def analyze_borders(
     n_sentinels: int = 100,
     level: float = 0.95,
     drop_missing: bool = False,
+    rules: Rules = None,
     tolerance: float | None = None,
     planar: bool = False,
     progress: bool | None = None,
 ) -> BorderAnalysis:
     """`estimate_borders`, and beside it the papers' method, from one fit to all regions.
 
-    Of each pair, the region whose id sorts first is "treated". `treatment` is a column of
-    `regions`, 0 or 1 or a dose such as a school's score, whose effect is then pooled over the
-    borders. The other arguments are those of `Design.from_regions` and `analyze`.
+    The arguments are those of `estimate_borders` and `analyze`. Both methods use the same units at
+    each border.
     """
     options = Options(
         kernel=kernel, trend=trend, model=model, method=method, mesh=mesh, n_sentinels=n_sentinels,
         level=level, progress=progress,
     )  # fmt: skip
     roles = Roles(
-        outcome, tuple(as_list(covariates)), weights, cluster=cluster, drop_missing=drop_missing
-    )
+        outcome, tuple(as_list(covariates)), weights, fuzzy, cluster, family, trials, exposure,
+        period, start, unit_id, drop_missing,
+    )  # fmt: skip
     if model is not None:
         require_plain(model, "analyze_borders")
-    notes: list[str] = []
-    study = read_study(points, regions, region_id, roles, treatment, tolerance, planar, notes)
-    sample = RoutedSample.of(region_sample(study.found, study.variables), options)
+    layout = overlay(points, regions, region_id, None, planar)
+    given = roles, treatment, window, rules, tolerance, progress
+    study = read_study(layout, regions, region_id, *given)
+    notes = Notes(study.notes)
     with own_settings():
-        found = estimates_from(study, None, level, [*notes], progress) if robust else None
-        notes = notes if found is None else [*found.notes]
-        settled = settle_model(sample, options, notes)
-        effects = pairs_table(sample, side_models(settled.model)[0], study, level, progress)
+        found = estimates_from(study, level, notes, progress) if robust else None
+        route, settled, averages = fit_and_average(study, options, notes)
+        effects = pairs_table(study, averages)
         if found is not None:
             effects, pooled = with_robust(effects, found.effects, level, notes), found.pooled
         else:
-            pooled = (
-                None if treatment is None else pooled_by_the_papers(study, effects, level, notes)
-            )
+            pooled = pooled_by_the_papers(study, effects, level, notes)
     if treatment is not None:
         effects["treatment_difference"] = study.differences()
-    settings = (
-        study.settings
-        | sample.settings()
-        | {"robust": robust, "fitted": model is None, "level": level}
+    settings = study.settings | {"method": route.name, "n_sentinels": n_sentinels}
+    settings |= {"robust": robust, "fitted": model is None, "level": level}
+    shared = (
+        effects,
+        pooled,
+        study.lines(),
+        notes.shown(),
+        settings,
+        study.read,
+        study.borders,
+        level,
     )
-    lines = {border.pair: border.line for border in study.borders}
-    return BorderAnalysis(
-        found, effects, pooled, study.lines(), *settled, notes, settings, sample, lines, level
-    )
+    return BorderAnalysis(*shared, found, *settled, route.describe())

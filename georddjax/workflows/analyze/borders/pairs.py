@@ -1,66 +1,91 @@
 """The papers' estimate at every border between regions, beside the robust one."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 from scipy.stats import false_discovery_control
 
 from georddjax._support.messages import counted
+from georddjax._support.notes import Notes
 from georddjax.geometry.lines import sentinels
-from georddjax.geometry.stretches import averaged_over, facing
-from georddjax.gp.model import Model
+from georddjax.geometry.stretches import averaged_over
+from georddjax.sample.joining import joined
+from georddjax.sample.sample import Sample
 from georddjax.workflows.analyze.cautions import WHY_THEY_DISAGREE
+from georddjax.workflows.analyze.fitting import Settled
+from georddjax.workflows.analyze.models import side_models
+from georddjax.workflows.analyze.options import Options
+from georddjax.workflows.analyze.papers import Plan, average, settle
+from georddjax.workflows.analyze.routes.exact import Route
 from georddjax.workflows.analyze.sample import RoutedSample
 from georddjax.workflows.analyze.tables import effects_table, finite, with_interval
-from georddjax.workflows.borders.all_borders import Study
-from georddjax.workflows.borders.pairs import too_few
 from georddjax.workflows.borders.pooling import pooled
+from georddjax.workflows.borders.study import Study
 from georddjax.workflows.estimate.jumps import FIVE, beside
 from georddjax.workflows.estimate.multiple import holm
-from georddjax.workflows.estimate.sample import SIDES
 
 
-def pairs_table(
-    sample: RoutedSample, model: Model, study: Study, level: float, progress: bool | None
-) -> pd.DataFrame:
+def fit_and_average(
+    study: Study, options: Options, notes: Notes
+) -> tuple[Route, Settled, pd.DataFrame]:
+    """One fit, to each region's fullest side, and with it the LATE at each border."""
+    samples = {row: x.sample for row, x in enumerate(study.borders) if x.sample}
+    if not samples:
+        raise ValueError(f"No border can be estimated. {study.borders[0].reason}")
+    sides, pairs = _distinct_sides(samples)
+    every = RoutedSample.of(joined(sides), options)
+    fullest = pd.Series(every.counts).groupby([*every.regions]).idxmax()
+    settled, _ = settle(every.take(np.isin(every.region, fullest)), options, notes)
+    if every.is_latent or every.uptake is not None:  # these take more than one solve a side
+        held, rows = replace(options, model=settled.model, progress=False), []
+        for sample in samples.values():
+            own = replace(sample, clusters=None) if every.clusters is None else sample
+            rows.append(average(Plan(RoutedSample.of(own, held), held, {}), Notes())[3].late)
+        return every.route, settled, pd.DataFrame(rows, [*samples])
+    lines = (averaged_over(x.whole_border, x.faced) for x in samples.values())
+    at = {
+        x: sentinels(line, options.n_sentinels) - every.origin
+        for x, line in zip(pairs, lines, strict=True)
+    }
+    model, regions = side_models(settled.model)[0], dict(enumerate(every.split()))
+    found = finite(every.route.late_by_pair(model, regions, at, options.progress), "the effects")
+    effects = {row: found[pair] for row, pair in zip(samples, pairs, strict=True)}
+    return every.route, settled, effects_table(effects, options.level, "row")
+
+
+def _distinct_sides(samples: dict[int, Sample]) -> tuple[list[Sample], list[tuple[int, ...]]]:
+    """A region that has the same units at several borders comes once, and so is factored once."""
+    sides: dict[bytes, tuple[int, Sample]] = {}
+
+    def position(side: Sample) -> int:
+        key = b"".join(x.tobytes() for x in (side.row, side.y, side.weights))
+        return sides.setdefault(key, (len(sides), side))[0]
+
+    pairs = [tuple(position(x.take(rows)) for rows in x.masks) for x in samples.values()]
+    return [side for _, side in sides.values()], pairs
+
+
+def pairs_table(study: Study, estimates: pd.DataFrame) -> pd.DataFrame:
     """A row for each of the study's borders, with the reason if it could not be estimated."""
-    counts, names, at = sample.counts, sample.names, {}
-    regions = dict(zip(np.flatnonzero(counts).tolist(), sample.split(), strict=True))
-    reasons = {border.pair: too_few(border.pair, counts, names) for border in study.borders}
-    for border in (x for x in study.borders if not reasons[x.pair]):
-        rows = np.isin(sample.region, border.pair)
-        faced = facing(border.line, sample.coords[rows], sample.region[rows] == border.pair[0])
-        at[border.pair] = (
-            sentinels(averaged_over(border.line, faced), sample.n_sentinels) - sample.origin
-        )
-    effects = finite(sample.route.late_by_pair(model, regions, at, progress), "the effects")
-    row_of = {pair: row for row, pair in enumerate(reasons)}
-    estimates = effects_table({row_of[pair]: x for pair, x in effects.items()}, level, "row")
-    estimates["p_holm"] = holm(estimates["p_value"].to_numpy())
-    estimates["p_bh"] = false_discovery_control(estimates["p_value"])
-    table = pd.DataFrame(
-        [[study.found.ids[names[i]] for i in pair] for pair in reasons], columns=SIDES
-    )
-    return table.join(estimates.astype("Float64")).assign(
-        n_treated=counts[study.pairs[:, 0]],
-        n_control=counts[study.pairs[:, 1]],
-        length=[border.line.length for border in study.borders],
-        reason=list(reasons.values()),
-    )
+    p_values, described = estimates["p_value"].to_numpy(), study.described(study.borders)
+    estimates = estimates.assign(p_holm=holm(p_values), p_bh=false_discovery_control(p_values))
+    table = described.iloc[:, :2].join([estimates.astype("Float64"), described.iloc[:, 2:4]])
+    return table.assign(length=[x.line.length for x in study.borders], reason=described["reason"])
 
 
 def with_robust(
-    effects: pd.DataFrame, robust: pd.DataFrame, level: float, notes: list[str]
+    effects: pd.DataFrame, robust: pd.DataFrame, level: float, notes: Notes
 ) -> pd.DataFrame:
     """Add the robust columns, and note where the two methods give different verdicts."""
     table = beside(effects, robust, "robust_").assign(robust_p_holm=robust["p_holm"])
     table = table.astype(dict.fromkeys(table.columns.difference(effects.columns), "Float64"))
     for row in robust[(robust["reason"] != "") & (effects["reason"] == "")].itertuples():
-        notes.append(
-            f"Warning: there is no robust estimate for {row.treated} and {row.control}. "
-            + row.reason
+        notes.warn(
+            f"there is no robust estimate for {row.treated} and {row.control}. " + row.reason
         )
     if differing := ((table["p_holm"] < 1 - level) != (table["robust_p_holm"] < 1 - level)).sum():
-        notes.append(
+        notes.add(
             f"After Holm's adjustment, the robust estimate and the papers' method disagree at "
             f"{counted(differing, 'border')}. {WHY_THEY_DISAGREE}"
         )
@@ -68,10 +93,15 @@ def with_robust(
 
 
 def pooled_by_the_papers(
-    study: Study, effects: pd.DataFrame, level: float, notes: list[str]
-) -> pd.Series:
+    study: Study, effects: pd.DataFrame, level: float, notes: Notes
+) -> pd.Series | None:
     """For want of robust estimates: from the papers' own, with their null sds."""
+    pool = study.pool(np.eye(len(effects)), level)
+    if study.read.uptake is not None:  # each effect is already that of one unit of uptake
+        pool = replace(pool, gaps=np.ones(len(effects)), is_average=True)
+    elif study.doses is None and study.starts is None:
+        return None
     jumps = effects[FIVE].to_numpy(float, na_value=np.nan)
     spread = effects["null_sd"].to_numpy(float, na_value=np.nan)
     table = pd.DataFrame(jumps, columns=FIVE).assign(**with_interval(jumps[:, 0], spread, level))
-    return pooled(study.pool(np.eye(len(effects)), level), table, study.doses, notes)
+    return pooled(pool, table, study.doses, notes)

@@ -4,23 +4,16 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-import geopandas as gpd
-import pandas as pd
-from shapely import Geometry
-
 from georddjax.gp.model import BorderModel
 from georddjax.report import border_summaries, page, storage, summaries, text
-from georddjax.report.markup import Summarised
-from georddjax.workflows.analyze.sample import RoutedSample
-from georddjax.workflows.borders.pairs import Pair
-from georddjax.workflows.borders.results import BorderEstimates
+from georddjax.workflows.borders.results import AtBorders, BorderEstimates
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class BorderAnalysis(Summarised):
+class BorderAnalysis(AtBorders):
     """The jump at every border, in the user's units.
 
     Attributes:
@@ -33,6 +26,7 @@ class BorderAnalysis(Summarised):
             `robust_p_holm`.
         pooled: With a `treatment`, the `mean`, `sd`, `lower`, `upper` and `p_value` of the change
             in the outcome per unit of it. `effects` then has each `treatment_difference`.
+        rows: As in `BorderEstimates`.
         borders: The line of each row, in the CRS of the points.
         model: The hyperparameters, as in `Analysis.model`.
         log_likelihood: The log marginal likelihood of the centred outcome.
@@ -41,16 +35,9 @@ class BorderAnalysis(Summarised):
     """
 
     estimate: BorderEstimates | None
-    effects: pd.DataFrame
-    pooled: pd.Series | None
-    borders: gpd.GeoSeries
     model: BorderModel
     log_likelihood: float
-    notes: list[str]
-    settings: dict[str, object]
-    _sample: RoutedSample
-    _lines: dict[Pair, Geometry]
-    _level: float
+    _method: str  # a sentence on the route
 
     def _sections(self) -> list[text.Section]:
         if self.estimate is None:
@@ -67,9 +54,9 @@ class BorderAnalysis(Summarised):
             first = self.estimate._sections()[:-2]
         return [
             *first,
-            border_summaries.papers_section(self.effects, self._sample.route.describe()),
+            border_summaries.papers_section(self.effects, self._method),
             border_summaries.left_out(self.effects),
-            summaries.model_section(self.model, self.log_likelihood, self._sample.plane.unit),
+            summaries.model_section(self.model, self.log_likelihood, self._read.layout.plane.unit),
             text.Section("Notes", lines=self.notes),
         ]
 
@@ -78,14 +65,9 @@ class BorderAnalysis(Summarised):
 
         With a `treatment`, also each jump against its difference in treatment.
         """
-        from georddjax.report.borders_figure import borders_figure
-
         if self.estimate is not None and self.estimate.effects["mean"].count():
             return self.estimate.plot()
-        found = self.effects, self.pooled, None
-        return borders_figure(
-            self._sample.scene(), self._lines, *found, self.settings, summaries.PAPERS
-        )
+        return self._figure(None, summaries.PAPERS)
 
     def to_dict(self) -> dict[str, object]:
         """The results as plain data, with `effects` a list of rows."""
@@ -95,9 +77,6 @@ class BorderAnalysis(Summarised):
 
     def save(self, folder: str | Path) -> None:
         """Write `report.html`, the table as CSV and LaTeX, the map, the borders and the model."""
-        lines = gpd.GeoDataFrame(self.effects, geometry=self.borders)
-        tables = {"effects": self.effects, "borders": lines}
-        report = page.Report([*self._sections()], tables, self.to_dict(), self.model)
-        report.parts.insert(1, page.Picture("overview", self.plot(), "A map of the jumps"))
-        report.add_rows(pooled=self.pooled)
+        report = self._report(self.to_dict(), self.plot())
+        report.model = self.model
         report.save(Path(folder))

@@ -9,12 +9,13 @@ import polars as pl
 import pyarrow as pa
 import pytest
 from cases import assert_close
+from towns import values_of
 
 import georddjax as gx
 from georddjax.columns.encoding import encode
 from georddjax.columns.roles import Roles
-from georddjax.design.layers import overlay
-from georddjax.sample.variables import read_variables
+from georddjax.design.regions import overlay
+from georddjax.sample.choosing import choose
 
 
 def arrow(values, kind=None):
@@ -36,12 +37,12 @@ BACKENDS = {
 @pytest.mark.parametrize("backend", BACKENDS)
 def test_missing_values_in_every_role(city, design, backend):
     table = pd.DataFrame({"y": [1.0, 2, 4, 3], "x": [5.0, 1, 2, 9], "w": [1.0, 2, 3, 1]})
-    clean = read_variables(table[1:], Roles("y", ("x",), "w", drop_missing=False), [])
+    clean = values_of(table[1:], "y", ("x",), "w", drop_missing=False)
     for name in table:
         holed = table.assign(**{name: BACKENDS[backend](np.r_[np.nan, table[name][1:]])})
         with pytest.raises(ValueError, match=f"'{name}' has missing values in 1 row"):
-            read_variables(holed, Roles("y", ("x",), "w", drop_missing=False), [])
-        found = read_variables(holed, Roles("y", ("x",), "w", drop_missing=True), [])
+            values_of(holed, "y", ("x",), "w", drop_missing=False)
+        found = values_of(holed, "y", ("x",), "w", drop_missing=True)
         for part in ("y", "covariates", "weights"):
             assert_close(getattr(found, part), getattr(clean, part))
 
@@ -49,7 +50,7 @@ def test_missing_values_in_every_role(city, design, backend):
     with pytest.raises(ValueError, match="missing values in 1 row"):
         gx.Design.from_border(sales, design.border, "t")
     regions = city[1].iloc[[0, 0, 1]].assign(id=BACKENDS[backend](np.array([np.nan, 19, 27])))
-    assert overlay(sales, regions, "id", None, False, []).ids == {"19": 19, "27": 27}
+    assert overlay(sales, regions, "id", None, False).ids == [19, 27]
 
 
 DAYS = np.array([0, 3, 45, 400, 17])
@@ -70,13 +71,12 @@ TIMES = {
 
 @pytest.mark.parametrize("kind", TIMES)
 def test_dates_are_elapsed_time(kind):
-    notes = []
     table = pd.DataFrame({"y": np.arange(5), "sold": TIMES[kind]})
-    found = read_variables(table, Roles("y", ("sold",), None, drop_missing=False), notes)
+    found = values_of(table, "y", ("sold",), None, drop_missing=False)
     assert_close(found.covariates[:, 0], (DAYS - DAYS.mean()) / DAYS.std())
-    assert "'sold' holds dates or times, and enters as days" in notes[0]
+    assert "'sold' holds dates or times, and enters as days" in found.notes[0].text
     with pytest.raises(ValueError, match="Outcome 'sold' holds dates"):
-        read_variables(table, Roles("sold", (), None, drop_missing=False), [])
+        values_of(table, "sold", (), None, drop_missing=False)
 
 
 @pytest.mark.parametrize(
@@ -99,14 +99,16 @@ def test_numbers_partly_typed_as_text():
 
 
 def test_exact_repeats_are_counted_and_kept(city):
-    sales, notes = city[0], []
+    sales = (
+        city[0].iloc[np.r_[:200, 10:60]].assign(log_price=lambda x: x["log_price"] + np.arange(250))
+    )
     moved, changed = sales[3:5].set_geometry(sales[3:5].translate(1)), sales[5:7].assign(kind="z")
-    table = pd.concat([sales, sales[:3].assign(floor_area=0), moved, changed])
-    assert read_variables(
-        table, Roles("log_price", ("kind",), None, drop_missing=False), notes
-    ).kept.all()
-    read_variables(sales, Roles("log_price", ("kind",), None, drop_missing=False), notes)
-    assert [note[:21] for note in notes] == ["Found 3 exact repeats"]
+    table = pd.concat([sales, sales[:3].assign(floor_area=0), moved.assign(log_price=0), changed])
+    for rows, notes in ((table, ["Found 3 exact repeats"]), (sales, [])):
+        design = gx.Design.from_regions(rows, city[1], "district", "north", "south")
+        found = choose(design, Roles("log_price", ("kind",)), None, None)
+        assert len(found) == len(rows)
+        assert [note.text[:21] for note in found.notes] == notes
 
 
 def test_ids_in_the_index(city, design):

@@ -1,6 +1,6 @@
-"""Units and regions from GeoDataFrames, and which unit lies in which region."""
+"""Regions from a GeoDataFrame, and which row lies in which region."""
 
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import Any
 
 import geopandas as gpd
@@ -10,33 +10,12 @@ from pandas.api import types
 from shapely import Geometry
 
 from georddjax._support.messages import Message, counted, listed
+from georddjax._support.notes import Notes
 from georddjax.columns.lookup import column, find_id, id_text, read_ids
 from georddjax.design import maps
-from georddjax.design.strays import without_strays
+from georddjax.design.layout import Layout, located_shapes
 from georddjax.geometry.borders import outline, region_shape, without_seams
 from georddjax.geometry.lines import parts
-
-
-@dataclass(frozen=True)
-class Overlay:
-    """The units that lie in exactly one region."""
-
-    points: gpd.GeoDataFrame
-    coords: np.ndarray  # (n, 2) in the plane
-    region: np.ndarray  # (n,) a position in `shapes`
-    shapes: dict[str, Geometry]  # in the plane
-    ids: dict[str, Any]  # each region's id as the user wrote it
-    plane: maps.Plane
-
-
-def usable_points(points: Any, planar: bool, notes: list[str]) -> gpd.GeoDataFrame:
-    """The rows that have a location, with their coordinates checked."""
-    layer = maps.as_layer(points, "points")
-    present = maps.has_shape(layer)
-    maps.check_coordinates(layer[present], "points", planar)
-    if not present.all():
-        notes.append(f"Left out {counted((~present).sum(), 'row')} with no or an empty geometry.")
-    return points[present]
 
 
 def overlay(
@@ -45,22 +24,21 @@ def overlay(
     region_id: Any,
     wanted: list[Any] | None,
     planar: bool,
-    notes: list[str],
     tolerance: float | None = None,
-) -> Overlay:
+) -> Layout:
     """Assign the units to all regions, or to the two sides in `wanted`.
 
     A side is an id or a list of ids. None for the second is all that is outside the first.
     """
-    layer = maps.as_layer(regions, "regions")
+    layer, notes = maps.as_layer(regions, "regions"), Notes()
     raw_ids = np.array(read_ids(column(regions, region_id, "region id")), object)
     usable = maps.has_shape(layer) & np.array([value is not None for value in raw_ids], bool)
     if not usable.all():
-        notes.append(f"Left out {counted((~usable).sum(), 'region row')} with no geometry or id.")
+        notes.add(f"Left out {counted((~usable).sum(), 'region row')} with no geometry or id.")
     layer, raw_ids = layer[usable], raw_ids[usable]
-    points = usable_points(points, planar, notes)
+    located = located_shapes(points, planar)
     maps.check_coordinates(layer, "regions", planar)
-    maps.check_same_world(points.geometry, layer, "regions")
+    maps.check_same_world(located, layer, "regions")
 
     texts = np.array([id_text(value) for value in raw_ids])
     ids = dict(zip(texts.tolist(), raw_ids.tolist(), strict=True))
@@ -72,7 +50,7 @@ def overlay(
     around = layer if wanted is None else _near_the_border(layer, np.isin(texts, groups[0]))
     plane = maps.choose_plane(points.crs, around, planar, notes)
     if points.crs != layer.crs:
-        notes.append(
+        notes.add(
             f"The points ({points.crs.name}) and the regions ({layer.crs.name}) have different "
             "CRSs, and were brought into one."
         )
@@ -85,27 +63,29 @@ def overlay(
             if np.isin(texts, group).sum() > 1 and (len(group) > 1 or len(groups) == 1):
                 shapes[label] = without_seams(shapes[label], tolerance)
     _cut_out_enclaves(shapes, notes)
-    coords = maps.locate(points.geometry, plane, notes)
-    region, hits = _assign(coords, list(shapes.values()))
+    layout = Layout.of(points, plane, notes)
+    region, hits = _assign(layout.coords, [*shapes.values()])
     if not hits.any():
-        _explain_no_overlap(points.geometry, plane, shapes)
+        _explain_no_overlap(located, plane, shapes)
 
     if wanted is not None and wanted[1] is None:
         ((label, zone),) = shapes.items()
-        near = without_strays(points.geometry, coords, outline(zone), notes)
-        points, coords = points[near], coords[near]
-        shapes[f"outside {label}"] = _surroundings(zone, coords)
-        region, hits = _assign(coords, list(shapes.values()))
+        layout = layout.without_strays(outline(zone))
+        shapes[f"outside {label}"] = _surroundings(zone, layout.coords[layout.kept])
+        region, hits = _assign(layout.coords, [*shapes.values()])
+        beyond = (hits == 0) & ~layout.kept & np.isfinite(layout.coords).all(axis=1)
+        region[beyond], hits[beyond] = 1, 1  # strays, in case their rule is turned off
 
     where = "both regions" if len(shapes) == 2 else "every region"
-    if np.any(hits == 0):
-        notes.append(f"Left out {counted(np.sum(hits == 0), 'row')} outside {where}.")
-    if np.any(hits > 1):
-        notes.append(
-            f"Left out {counted(np.sum(hits > 1), 'row')} on a border or in two regions at once."
-        )
-    kept = hits == 1
-    return Overlay(points[kept], coords[kept], region[kept], shapes, ids, plane)
+    layout = layout.leave_out(hits == 0, "outside", f"outside {where}.")
+    layout = layout.leave_out(hits > 1, "on_border", "on a border or in two regions at once.")
+    return replace(
+        layout,
+        region=np.where(hits == 1, region, -1),
+        names=[*shapes],
+        shapes=[*shapes.values()],
+        ids=[ids.get(name, name) for name in shapes],
+    )
 
 
 def _sides(names: list[str], wanted: list[Any], region_id: Any) -> list[list[str]]:
@@ -135,7 +115,7 @@ def _near_the_border(layer: gpd.GeoSeries, is_treated: np.ndarray) -> gpd.GeoSer
     return layer
 
 
-def _cut_out_enclaves(shapes: dict[str, Geometry], notes: list[str]) -> None:
+def _cut_out_enclaves(shapes: dict[str, Geometry], notes: Notes) -> None:
     """Take a region that lies mostly within a larger one out of that one."""
     names, given = list(shapes), np.array(list(shapes.values()))
     areas = shapely.area(given)
@@ -145,7 +125,7 @@ def _cut_out_enclaves(shapes: dict[str, Geometry], notes: list[str]) -> None:
         rest = shapes[names[outer]].difference(given[inner])
         if share > 0.5 and rest.area > 0:
             shapes[names[outer]] = region_shape(rest)
-            notes.append(
+            notes.add(
                 f"Region {names[inner]} lies within region {names[outer]} ({share:.0%} of its "
                 f"area), and was cut out of it. Units in both belong to {names[inner]}."
             )
@@ -158,7 +138,7 @@ def _surroundings(zone: Geometry, coords: np.ndarray) -> Geometry:
     return hull.buffer(0.01 * hull.area**0.5).difference(zone)
 
 
-def _region(rows: np.ndarray, name: str, notes: list[str]) -> Geometry:
+def _region(rows: np.ndarray, name: str, notes: Notes) -> Geometry:
     if len(parts(rows, 2)) == 0:
         raise ValueError(
             f"Region {name!r} is a {rows[0].geom_type}, not a polygon. For a border given as a "
@@ -166,9 +146,9 @@ def _region(rows: np.ndarray, name: str, notes: list[str]) -> Geometry:
         )
     invalid = np.sum(~shapely.is_valid(rows))
     if invalid:
-        notes.append(f"Repaired {counted(invalid, 'invalid polygon')} of region {name}.")
+        notes.add(f"Repaired {counted(invalid, 'invalid polygon')} of region {name}.")
     if len(rows) > 1:
-        notes.append(f"Merged the {len(rows)} rows of region {name}.")
+        notes.add(f"Merged the {len(rows)} rows of region {name}.")
     return region_shape(rows)
 
 
@@ -188,7 +168,7 @@ def _assign(coords: np.ndarray, shapes: list[Geometry]) -> tuple[np.ndarray, np.
 def _explain_no_overlap(points: gpd.GeoSeries, plane: maps.Plane, shapes: dict[str, Any]) -> None:
     swapped = gpd.GeoSeries(shapely.transform(points.to_numpy(), np.fliplr), crs=points.crs)
     cause = "Check the CRS of each layer, and whether x and y are swapped in one."
-    if _assign(maps.locate(swapped, plane, []), list(shapes.values()))[1].any():
+    if _assign(maps.locate(swapped, plane, Notes()), list(shapes.values()))[1].any():
         cause = (
             "They would with x and y exchanged, so longitude and latitude are swapped in one "
             "layer. Longitude must be x, and latitude y."

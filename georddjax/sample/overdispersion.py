@@ -1,0 +1,33 @@
+"""The weights of shares and rates."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from georddjax.geometry.places import neighbouring_pairs
+from georddjax.sample.sample import Sample
+
+
+def with_precisions(sample: Sample) -> Sample:
+    """With a family, each row weighs by its `precisions`."""
+    if sample.sizes is None:
+        return sample
+    return replace(sample, weights=precisions(sample.coords, sample.y, sample.sizes))
+
+
+def precisions(coords: np.ndarray, y: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Weights for shares or rates whose variance is proportional to 1/size + κ.
+
+    Without the overdispersion κ, the largest units would be taken at their word. It is the value
+    under which the differences between nearest neighbours are most likely.
+    """
+    order = np.lexsort([*coords.T, sizes, y])  # so that ties do not go by the order of the rows
+    rows, other = (order[x] for x in neighbouring_pairs(coords[order]))
+    squares, typical = (y[rows] - y[other]) ** 2, np.median(sizes)
+    if np.ptp(sizes) == 0 or not squares.any():
+        return sizes / typical
+    candidates = np.geomspace(1e-2, 1e2, 25)[:, None]
+    variances = typical / sizes[rows] + typical / sizes[other] + 2 * candidates
+    losses = np.log(np.mean(squares / variances, axis=1)) + np.log(variances).mean(axis=1)
+    kappa = candidates[np.argmin(losses), 0]
+    return (1 + kappa) / (typical / sizes + kappa)

@@ -1,0 +1,125 @@
+"""Rows that repeat another's place and outcome, as a county does that has a row for each pair.
+
+Copies would tell a model that the noise is 0. But voters at one address often agree, and so do
+rounded readings of one station, so ties alone are no evidence.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from georddjax._support.messages import counted, switch
+from georddjax._support.notes import Notes
+from georddjax.geometry.places import neighbouring_pairs, place_numbers
+from georddjax.sample.groups import group_means, least, numbered, varies_within
+from georddjax.sample.sample import Sample
+
+_HARDLY = 0.15  # rows of one place differ under this share as often as those of neighbouring ones
+_MOSTLY = 0.8
+_CHANCE = np.log(1e-6)
+_FEWEST_PLACES = 3  # with fewer ties than this, a fit does not collapse
+
+
+class _Ties(NamedTuple):
+    within: float  # the chance that two rows of one place differ
+    between: float  # the chance that two rows of neighbouring places do
+    repeats: np.ndarray  # (n,) the rows whose place and value an earlier one has
+    is_own: np.ndarray  # (n,) whether a row's value is found at no other place
+
+    @property
+    def are_suspect(self) -> bool:
+        return self.within < _HARDLY * self.between
+
+
+def without_copies(sample: Sample) -> Sample:
+    """Each set of copies counts once. Forced, any rows that tie in place and outcome are copies."""
+    place = numbered(place_numbers(sample.coords), sample.time)
+    if place.max() + 1 == len(sample):
+        return sample
+    tie = numbered(place, sample.region, sample.y, sample.weights, sample.uptake, sample.ids)
+    if tie.max() + 1 == len(sample):
+        return sample
+    if sample.ids is not None or sample.forces("copies"):
+        return _counted_once(sample, tie)
+    shift = 0 if sample.time is None else np.outer(sample.time, [3 * np.ptp(sample.coords), 0])
+    found = _ties(sample.coords + shift, sample.y)  # each time has a map of its own, side by side
+    count, own = found.repeats.sum(), len(np.unique(place[found.repeats & found.is_own]))
+    # Values that no other place has cannot come from rounding or censoring. Others can, but then
+    # some place would have rows that differ.
+    by_value = own >= max(_FEWEST_PLACES, len(np.unique(place[found.repeats])) / 2)
+    by_number = found.within == 0 and count * np.log1p(-_HARDLY * found.between) < _CHANCE
+    if by_number or (by_value and (found.within < _HARDLY or np.bincount(tie).min() > 1)):
+        return _counted_once(sample, tie)
+    if found.are_suspect and (1 - found.between) ** count < np.exp(_CHANCE):
+        return sample.warned(
+            f"rows at one place hardly ever differ in {sample.roles.outcome!r}. If they are "
+            "copies, the interval is too narrow: pass " + switch("copies", True) + ".",
+            "copies",
+        )
+    columns = [sample.y, sample.weights, sample.uptake, *sample.covariates.T]
+    notes = repeats_note(sample.layout.table.index[sample.row], place, columns, "copies")
+    return replace(sample, notes=(*sample.notes, *notes)) if sample.layout.is_located else sample
+
+
+def _counted_once(sample: Sample, tie: np.ndarray) -> Sample:
+    # The copy that stays is that of the first cluster, whatever the order of the rows.
+    order = np.argsort(0 * tie if sample.clusters is None else sample.clusters, kind="stable")
+    copied = np.zeros(len(sample), bool)
+    copied[order] = pd.Series(numbered(tie, *sample.covariates.T)[order]).duplicated()
+    why = "that repeat the location and the outcome of an earlier row, and so count as one."
+    sample, tie = sample.leave_out(copied, "copies", why), numbered(tie[~copied])
+    if not (count := np.sum(np.bincount(tie)[tie] > 1)):
+        return sample
+    return sample.merged(group_means(tie)).noted(
+        f"Merged {counted(count, 'row')} that repeat a location and its outcome but differ in a "
+        "covariate: each such location counts once, with the mean covariates.",
+        "copies",
+    )
+
+
+def _ties(coords: np.ndarray, y: np.ndarray) -> _Ties:
+    place, value = place_numbers(coords), numbered(y)
+    crowd, both = np.bincount(place), numbered(place, value)
+    alike = np.bincount(place, np.bincount(both)[both] - 1) / np.maximum(crowd * (crowd - 1), 1)
+    within = 1 - alike[crowd > 1].mean() if np.sum(crowd > 1) >= _FEWEST_PLACES else 1.0
+    between = 1 - agreements(coords, value)[2].mean() if within < _HARDLY else 0.0
+    repeats = pd.Series(both).duplicated().to_numpy()
+    return _Ties(within, between, repeats, ~varies_within(value, place))
+
+
+def agreements(coords: np.ndarray, value: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For pairs of neighbouring places: the least value at each, and the chance that they agree."""
+    means = group_means(place_numbers(coords))
+    shares = means @ sparse.csr_array((np.ones(len(value)), (np.arange(len(value)), value)))
+    one, other = neighbouring_pairs(means @ coords)
+    lowest = least(means, value)
+    return lowest[one], lowest[other], shares[one].multiply(shares[other]).sum(axis=1)
+
+
+def idle_ties(coords: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """(n,) real rows that only repeat their place's value, as the absence of a rare event does."""
+    found = _ties(coords, y)
+    if not found.are_suspect:
+        return np.zeros(len(y), bool)
+    return found.repeats & (found.is_own | ~varies_within(place_numbers(coords), y))
+
+
+def repeats_note(
+    labels: pd.Index, place: np.ndarray, columns: Sequence[np.ndarray | None], rule: str = ""
+) -> Notes:
+    """Counts the rows that equal an earlier one, in values that no other place has."""
+    values, notes = numbered(*columns), Notes()
+    is_own = ~varies_within(values, place)
+    repeats = pd.Series(values).duplicated().to_numpy() & is_own
+    if repeats.any() and is_own.mean() > _MOSTLY:  # or else they may be rounded
+        notes.add(
+            f"Found {counted(repeats.sum(), 'exact repeat')} of earlier rows, equal in location "
+            f"and in every column used, first in row {labels[repeats][0]}. They were kept. If they "
+            "are copies, remove them.",
+            rule,
+        )
+    return notes

@@ -1,0 +1,229 @@
+"""The units that an analysis compares, and the rows of the user's table that each stands for."""
+
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from shapely import Geometry
+
+from georddjax._support.messages import counted
+from georddjax._support.notes import Note
+from georddjax.columns.lookup import column
+from georddjax.columns.roles import Roles
+from georddjax.design.layout import SIDES, Layout, LeftOut
+from georddjax.sample.groups import group_means, least
+
+
+class Room(NamedTuple):
+    """Sizes to pad to, so that many estimates share one compiled program."""
+
+    rows: int = 0  # on a side
+    covariates: int = 0
+    clusters: int = 0
+
+    @classmethod
+    def holding(cls, samples: Iterable["Sample"]) -> "Room":
+        """The least that has room for each of these."""
+        sizes = [(x.counts.max(), len(x.terms), x.cluster_count) for x in samples]
+        return cls(*map(int, np.max([cls(), *sizes], axis=0)))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Sample:
+    """n units from a table of N rows. Every array has one entry for each unit.
+
+    At one border there are two regions, and region 0 is the treated one.
+    """
+
+    # What was asked for.
+    layout: Layout
+    roles: Roles
+    window: float | None
+    rules: Mapping[str, bool]
+
+    # Where the units lie.
+    regions: Sequence[int]  # positions among those of the layout
+    whole_border: Geometry | None
+    faced: Geometry | None  # the stretches of it along which the sides face each other
+    region: np.ndarray  # positions in `regions`
+    coords: np.ndarray  # (n, 2) in the layout's plane
+    distance: np.ndarray  # to `faced`
+
+    # What was measured, once the columns are read.
+    y: np.ndarray  # in the user's units
+    weights: np.ndarray
+    covariates: np.ndarray  # (n, p): standardised numbers, and indicators
+    terms: Mapping[str, Hashable] = field(default_factory=dict)  # each one's name and source column
+    uptake: np.ndarray | None = None
+    clusters: np.ndarray | None = None
+    sizes: np.ndarray | None = None  # the trials or exposures, of which `y` is a share or a rate
+    is_counted: bool = True  # False for amounts, such as hectares, that a family takes as counts
+    levels: np.ndarray | None = None  # the outcome after the start, once `y` is its change
+
+    # When it was measured. A time is a rank among the distinct times.
+    ids: np.ndarray | None = None  # of a panel's units
+    time: np.ndarray | None = None
+    period: np.ndarray | None = None  # the first of the times that are grouped with it
+    start: int = 0  # the first time under the policy
+    calendar: pd.Series | None = None  # the user's value for each time
+
+    # How the units came about.
+    members: sparse.csr_array  # (n, N) each row's share in each unit
+    unmerged: "Sample | None" = None  # the sample before its rows became changes or areas
+    is_by_area: bool = False
+    left_out: LeftOut = ()
+    notes: tuple[Note, ...] = ()
+    room: Room = field(default_factory=Room)
+
+    def __len__(self) -> int:
+        return len(self.region)
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        """The fields that have an entry for each unit."""
+        values = {x.name: getattr(self, x.name) for x in fields(self)}
+        return {name: x for name, x in values.items() if isinstance(x, np.ndarray)}
+
+    def take(self, mask: np.ndarray) -> Self:
+        """Some of the units, for a step's own use. A rule calls `leave_out`."""
+        if mask.all():
+            return self
+        arrays: dict = {name: x[mask] for name, x in self.arrays().items()}
+        return replace(self, members=self.members[np.flatnonzero(mask)], **arrays)
+
+    def leave_out(self, mask: np.ndarray, reason: str, why: str = "") -> Self:
+        """Without some units, whose rows are accounted for. `why` ends the note on them."""
+        if not mask.any():
+            return self
+        rows = self.members[np.flatnonzero(mask)].indices
+        rest = replace(self.take(~mask), left_out=(*self.left_out, (reason, rows)))
+        return rest.noted(f"Left out {counted(len(rows), 'row')} " + why, reason) if why else rest
+
+    def merged(self, means: sparse.csr_array) -> Self:
+        """A unit for each row of `means`: their mean of a quantity, and their least of a label."""
+        arrays: dict = {
+            name: means @ x if x.dtype.kind == "f" else least(means, x)
+            for name, x in self.arrays().items()
+        }
+        return replace(self, members=means @ self.members, **arrays)
+
+    def without_weight(self, mask: np.ndarray) -> Self:
+        """With weight 0 for some units, which keeps the shapes and so the compiled programs."""
+        return replace(self, weights=self.weights * ~mask)
+
+    def noted(self, text: str, rule: str) -> Self:
+        """With a note of what a rule did."""
+        return replace(self, notes=(*self.notes, Note(text, rule)))
+
+    def warned(self, text: str, rule: str) -> Self:
+        """With a warning from a rule that was unsure, and left the rows alone."""
+        return replace(self, notes=(*self.notes, Note(text, rule, "warning")))
+
+    def forces(self, rule: str) -> bool:
+        """Whether the user wants this rule to act whatever the evidence."""
+        return self.rules.get(rule, False)
+
+    @cached_property
+    def row(self) -> np.ndarray:
+        """The position in the table of each unit's first row."""
+        return least(self.members, np.arange(self.members.shape[1]))
+
+    def first_of(self, mask: np.ndarray) -> str:
+        """Where the user finds the first of some units."""
+        return f"first in row {self.layout.table.index[self.row[mask].min()]}"
+
+    def column(self, name: Hashable, role: str = "") -> pd.Series:
+        """A column of the table, at each unit's first row."""
+        return column(self.layout.table, name, role, self.row)
+
+    @cached_property
+    def parts(self) -> "Sample":
+        """The rows behind the units, before they became changes or areas."""
+        rows = self.unmerged
+        return self if rows is None else rows.take(np.isin(rows.row, self.members.indices))
+
+    def unit_of(self, rows: np.ndarray) -> np.ndarray:
+        """The unit that holds each of these positions in the table, or −1."""
+        unit = np.full(self.members.shape[1], -1)
+        unit[self.members.indices] = np.repeat(np.arange(len(self)), np.diff(self.members.indptr))
+        return unit[rows]
+
+    def distinct_units(self) -> tuple[np.ndarray, np.ndarray]:
+        """The locations and sides of the `parts`, with each unit of a panel counted once."""
+        if (rows := self.parts).ids is None:
+            return rows.coords, rows.is_treated
+        means = group_means(pd.factorize(rows.ids)[0])
+        return means @ rows.coords, means @ rows.region < 0.5
+
+    @property
+    def is_treated(self) -> np.ndarray:
+        """At one border, each unit's side."""
+        return self.region == 0
+
+    @property
+    def signed_distances(self) -> np.ndarray:
+        """To the border, negative for controls."""
+        return np.where(self.is_treated, self.distance, -self.distance)
+
+    @cached_property
+    def counts(self) -> np.ndarray:
+        """The number of units in each region."""
+        return np.bincount(self.region, minlength=len(self.regions))
+
+    @cached_property
+    def masks(self) -> list[np.ndarray]:
+        """The units of each region that has any."""
+        return [self.region == index for index in np.flatnonzero(self.counts)]
+
+    @cached_property
+    def cluster_count(self) -> int:
+        """The number of clusters that have units."""
+        return 0 if self.clusters is None else len(pd.unique(self.clusters))
+
+    @cached_property
+    def origin(self) -> np.ndarray:
+        """(2,) the point of the plane from which the models measure."""
+        return self.coords.mean(axis=0)
+
+    @property
+    def names(self) -> list[str]:
+        """Of the regions."""
+        return [self.layout.names[region] for region in self.regions]
+
+    @property
+    def shapes(self) -> list[Geometry]:
+        """A polygon for each region, or none at all."""
+        return [self.layout.shapes[region] for region in self.regions if self.layout.shapes]
+
+    @property
+    def border(self) -> Geometry:
+        """`faced`, for a step that cannot do without the line."""
+        if self.faced is None:
+            raise ValueError(
+                "This needs the line of the border, and a design from distances has none. Build "
+                "the design from regions or from a border line."
+            )
+        return self.faced
+
+    @property
+    def family(self) -> str | None:
+        """None for the normal one."""
+        return None if self.roles.family == "normal" else self.roles.family
+
+    def title(self, role: str = "outcome") -> Hashable:
+        """What the outcome, or the uptake, is called in results."""
+        name, base = getattr(self.roles, role), self.roles.optional().get(self.roles.size)
+        name = name if base is None or role != "outcome" else f"{name} per {base}"
+        return name if self.levels is None else f"change in {name}"
+
+    def settings(self) -> dict[str, object]:
+        """The options that made the sample."""
+        given = {"window": self.window, "rules": dict(self.rules)}
+        sides = (
+            {} if self.layout.ids and self.faced is None else zip(SIDES, self.names, strict=True)
+        )
+        settings = self.roles.settings() | {"length_unit": self.layout.plane.unit} | dict(sides)
+        return settings | {name: x for name, x in given.items() if x}

@@ -1,0 +1,126 @@
+"""From the columns that the user named to the numbers of a sample."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from georddjax._support.messages import counted, listed, option
+from georddjax._support.notes import Notes
+from georddjax.columns.clusters import cluster_numbers
+from georddjax.columns.counts import checked_events, fractional
+from georddjax.columns.encoding import complete_rows, doses, encode, is_constant, numbers
+from georddjax.columns.lookup import id_texts
+from georddjax.columns.periods import read_periods
+from georddjax.columns.roles import Roles
+from georddjax.sample.sample import Sample
+
+_ROLES = {"fuzzy": "uptake", "unit_id": "unit id"}  # as messages name them
+
+
+def with_values(sample: Sample) -> Sample:
+    """Check and encode the named columns, less the rows that lack a value or have no weight."""
+    roles, notes = sample.roles, Notes(sample.notes)
+    if roles.cluster is not None and roles.cluster == roles.unit_id:
+        name, roles = roles.cluster, replace(roles, cluster=None)
+        notes.add(f"Each unit gives one change, which already allows for clusters by {name!r}.")
+    outcome = sample.column(roles.outcome, "outcome")
+    covariates = [sample.column(name, "covariate") for name in roles.covariates]
+    others = {k: sample.column(name, _ROLES.get(k, k)) for k, name in roles.optional().items()}
+    others |= {role: id_texts(others[role]) for role in ("cluster", "unit_id") if role in others}
+    present = complete_rows([outcome, *covariates, *others.values()], roles.drop_missing, notes)
+    kept, y, weights, is_counted = _weighted_outcomes(roles, outcome, others, present, notes)
+    sample = sample.leave_out(~present, "missing").leave_out(~kept[present], "no_weight")
+
+    encoded = [encode(values[kept], notes) for values in covariates]
+    _note_lone_levels(encoded, notes)
+    others = {role: values[kept] for role, values in others.items()}
+    if "period" in others:
+        time, calendar, start = read_periods(others["period"], roles.start)
+        sample = replace(sample, time=time, period=time, calendar=calendar, start=start)
+    named = zip(roles.covariates, encoded, strict=True)
+    return replace(
+        sample,
+        roles=roles,
+        y=y,
+        weights=weights,
+        covariates=np.hstack([np.zeros((len(y), 0)), *(columns for columns, _, _ in encoded)]),
+        terms={label: name for name, (_, labels, _) in named for label in labels},
+        uptake=_uptake(others["fuzzy"]) if "fuzzy" in others else None,
+        clusters=cluster_numbers(others["cluster"]) if "cluster" in others else None,
+        sizes=None if roles.family == "normal" else weights,
+        is_counted=is_counted,
+        ids=pd.factorize(others["unit_id"])[0] if "unit_id" in others else None,
+        notes=(*notes,),
+    )
+
+
+def _weighted_outcomes(
+    roles: Roles,
+    outcome: pd.Series,
+    others: Mapping[str, pd.Series],
+    kept: np.ndarray,
+    notes: Notes,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, bool]:
+    """Those of the `kept` rows that have any weight; their outcomes, or shares; their weights.
+
+    Last comes whether a family's outcomes are counts.
+    """
+    y, w, size = np.zeros(len(kept)), np.ones(len(kept)), roles.size
+    is_counted = True
+    if "weights" in others:
+        w[kept] = _weights(others["weights"][kept])
+        kept = kept & _is_positive(w, "of weight 0", notes)
+    y[kept] = doses(outcome[kept], "Outcome")
+    if roles.family != "normal":
+        base = _in_numbers(others[size][kept], size.title()) if size in others else None
+        events, sizes = pd.Series(y, outcome.index, name=outcome.name), np.ones(len(kept))
+        y[kept], sizes[kept] = checked_events(roles, events[kept], base, notes)
+        is_counted = roles.family == "binomial" or not fractional(y[kept]).any()
+        kept = kept & _is_positive(sizes, f"with no {size}", notes)
+        # Only the weights' ratios count: their scale would pass for so many more trials.
+        y[kept], w = y[kept] / sizes[kept], sizes * w / (w[kept].mean() if kept.any() else 1)
+    if not kept.any():
+        raise ValueError(f"No rows are left to analyse. {notes[-1].text if notes else ''}")
+    if is_constant(y := y[kept]):
+        raise ValueError(f"Outcome {roles.outcome!r} is constant ({y[0]:g}), so it cannot jump.")
+    return kept, y, w[kept], is_counted
+
+
+def _weights(values: pd.Series) -> np.ndarray:
+    if np.any((w := numbers(values, "Weights")) < 0):
+        raise ValueError(
+            f"Weights {values.name!r} must be zero or positive, but include {w.min()}."
+        )
+    return w
+
+
+def _is_positive(sizes: np.ndarray, otherwise: str, notes: Notes) -> np.ndarray:
+    if np.any(sizes == 0):
+        notes.add(f"Left out {counted(np.sum(sizes == 0), 'row')} {otherwise}.", "no_weight")
+    return sizes > 0
+
+
+def _in_numbers(values: pd.Series, role: str) -> pd.Series:
+    return pd.Series(numbers(values, role), values.index, name=values.name)
+
+
+def _note_lone_levels(encoded: Sequence[tuple], notes: Notes) -> None:
+    lone = [
+        label
+        for columns, labels, _ in encoded
+        for label, count in zip(labels, np.count_nonzero(columns, axis=0), strict=True)
+        if count == 1
+    ]
+    if lone:
+        notes.add(f"Levels found in one row only, which may be misspelt: {listed(lone)}.")
+
+
+def _uptake(values: pd.Series) -> np.ndarray:
+    if is_constant(uptake := doses(values, "Uptake")):
+        raise ValueError(
+            f"Uptake {values.name!r} is constant ({uptake[0]:g}), so the border does not shift it. "
+            "Name the column of who was really treated, or leave out " + option("fuzzy") + "."
+        )
+    return uptake

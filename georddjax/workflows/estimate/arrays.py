@@ -1,0 +1,50 @@
+"""A sample as the arrays that the pure functions take, padded to a few sizes."""
+
+import numpy as np
+
+from georddjax.gp.padding import padded, padded_size, subset
+from georddjax.gp.units import Units
+from georddjax.robust.arguments import checked_sides
+from georddjax.robust.prior import RobustPrior
+from georddjax.robust.strip import Sides
+from georddjax.sample.sample import Sample
+
+_SIZES = (128, 512, 2048, 8192)  # few, since the cost hardly depends on them
+_ALIKE = 0.8  # sides this near in size get one, and then share a program with the shifted borders
+
+
+def units_of(sample: Sample, width: int = 0) -> Units:
+    """With centred coordinates and outcome, clusters as ids, and at least `width` covariates."""
+    covariates = np.pad(sample.covariates, ((0, 0), (0, max(width - len(sample.terms), 0))))
+    if sample.family:  # a rate depends on the covariates: take their average
+        covariates = covariates - covariates.mean(axis=0)
+    ids = None if sample.clusters is None else np.unique(sample.clusters, return_inverse=True)[1]
+    centred = sample.coords - sample.origin, sample.y - sample.y.mean()
+    return Units(*centred, covariates if covariates.size else None, sample.weights, ids)
+
+
+def by_side(values: np.ndarray | Units, is_treated: np.ndarray, least: int = 0) -> list:
+    """The treated rows of `values` and the others, each padded with zeros to `least` or more."""
+    masks = (is_treated, ~is_treated)
+    counts = [int(max(least, rows.sum())) for rows in masks]
+    common = next((size for size in _SIZES if size >= max(counts)), None)
+    if common is None and min(counts) > _ALIKE * max(counts):
+        common = padded_size(max(counts))
+    return [
+        padded(subset(values, rows), common or padded_size(count))
+        for rows, count in zip(masks, counts, strict=True)
+    ]
+
+
+def paired(sample: Sample, values: np.ndarray | Units) -> list:
+    """`by_side` for values over a sample's units."""
+    return by_side(values, sample.is_treated, sample.room.rows)
+
+
+def sides_of(sample: Sample, prior: RobustPrior | None = None) -> Sides:
+    """As the robust functions take them. Raises a ValueError if they cannot carry an estimate."""
+    treated, control = paired(sample, units_of(sample, sample.room.covariates))
+    sides = checked_sides(treated, control, paired(sample, sample.distance), prior, sample.family)
+    if sides.clusters is None or sample.room.clusters < sample.cluster_count:
+        return sides
+    return sides.replace(clusters=sides.clusters.replace(count=sample.room.clusters))
