@@ -1,8 +1,12 @@
-"""Public names that load on first use, since they need geopandas, pandas or matplotlib."""
+"""What is loaded or computed on first use."""
 
 import importlib
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from functools import wraps
+from typing import Any, TypeVar
+
+Owner = TypeVar("Owner")
+Value = TypeVar("Value")
 
 
 def load(package: str, name: str, modules: Mapping[str, str]) -> Any:
@@ -10,3 +14,15 @@ def load(package: str, name: str, modules: Mapping[str, str]) -> Any:
     if name not in modules:
         raise AttributeError(f"module {package!r} has no attribute {name!r}")
     return getattr(importlib.import_module(f"{package}.{modules[name]}"), name)
+
+
+def once(getter: Callable[[Owner], Value]) -> Callable[[Owner], Value]:
+    """Keeps a property's value. `inspect` would take a `cached_property` for a method."""
+
+    @wraps(getter)
+    def get(self: Owner) -> Value:
+        if (key := f"_{getter.__name__}") not in vars(self):
+            vars(self)[key] = getter(self)
+        return vars(self)[key]
+
+    return get

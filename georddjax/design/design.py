@@ -2,7 +2,6 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import geopandas as gpd
 import numpy as np
@@ -11,6 +10,7 @@ from pyproj import CRS
 from shapely import Geometry
 
 from georddjax._support.inputs import MIN_UNITS
+from georddjax._support.lazy import once
 from georddjax._support.messages import Message, counted, message_of, option
 from georddjax._support.notes import Note, Notes
 from georddjax.columns.answers import answers, yes_or_no
@@ -42,17 +42,20 @@ class Design:
     def __repr__(self) -> str:
         return f"Design(labels={self.labels!r}, notes={self.notes!r})"
 
-    @cached_property
+    @property
+    @once
     def points(self) -> gpd.GeoDataFrame:
         """The rows that have a side, as they were given."""
         return self._layout.table[self._layout.kept]
 
-    @cached_property
+    @property
+    @once
     def coords(self) -> np.ndarray:
         """(n, 2) their locations, in the plane in which distances are measured."""
         return self._layout.coords[self._layout.kept]
 
-    @cached_property
+    @property
+    @once
     def is_treated(self) -> np.ndarray:
         """(n,) their sides."""
         return self._layout.region[self._layout.kept] == 0

@@ -100,7 +100,7 @@ def test_with_the_rules_off_portland_equals_rdrobust_on_the_listed_distances():
     design = gx.Design.from_regions(pixels, zones, "grade", "C", "B")
     found = gx.compare(design, "canopy", methods="local_linear", rules=False)
     rows, row = found.rows[found.rows["used"]], found.table.iloc[0]
-    assert len(rows) == 9558
+    assert len(rows) == len(design.points)
     signed = np.where(rows["side"] == "treated", 1, -1) * rows["distance"].to_numpy(float)
     theirs = peer("rdrobust").rdrobust(table["canopy"][rows.index], signed)
     assert_close(row["bandwidth"], theirs.bws.iloc[0, 0], 0.02)

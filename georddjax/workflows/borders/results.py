@@ -2,13 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import geopandas as gpd
 import pandas as pd
 
+from georddjax._support.lazy import once
 from georddjax.report import page
 from georddjax.report.border_summaries import estimate_sections
 from georddjax.report.markup import Summarised
@@ -37,7 +37,8 @@ class AtBorders(Summarised):
     _borders: Sequence[Border]
     _level: float
 
-    @cached_property
+    @property
+    @once
     def rows(self) -> pd.DataFrame:
         """As `Estimate.rows`, with each row's `region`.
 

@@ -2,12 +2,12 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from georddjax._support.lazy import once
 from georddjax.report import markup, page, paper_table
 from georddjax.report.markup import Summarised
 from georddjax.report.text import Section
@@ -45,7 +45,8 @@ class Comparison(Summarised):
     _reach: float  # the widest window
     _level: float
 
-    @cached_property
+    @property
+    @once
     def rows(self) -> pd.DataFrame:
         """As `Estimate.rows`. A row is `used` if it lies within the window of any estimate.
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from georddjax._support.devices import own_settings
+from georddjax._support.lazy import once
 from georddjax.design.design import Design
 from georddjax.design.layout import SIDES
 from georddjax.report import page, summaries
@@ -37,7 +38,8 @@ class Findings(Summarised):
     _headline: Headline | None
     _study: EventStudy | None
 
-    @cached_property
+    @property
+    @once
     def rows(self) -> pd.DataFrame:
         """What became of each row of your table, with its index.
 
