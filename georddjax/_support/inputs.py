@@ -146,6 +146,15 @@ def first_dependent_column(columns: np.ndarray) -> int | None:
     return int(dependent[0]) if len(dependent) else None
 
 
+def unexplained_share(columns: np.ndarray, is_treated: np.ndarray) -> tuple[float, int]:
+    """The share of the side's variance that a constant and the columns leave; and their rank."""
+    side, centred = is_treated - is_treated.mean(), columns - columns.mean(axis=0)
+    # What is left of a constant column is rounding, and must not be scaled up.
+    centred /= np.linalg.norm(centred, axis=0) + 1e-6 * np.linalg.norm(columns, axis=0) + 1e-300
+    fitted, _, rank, _ = np.linalg.lstsq(centred.T @ centred, centred.T @ side, rcond=1e-12)
+    return float(np.var(side - centred @ fitted) / max(side.var(), 1e-300)), int(rank)
+
+
 def to_host(tree: Any) -> Any:
     """Python scalars and NumPy arrays, which keep their precision outside `jax.enable_x64`."""
     return jax.tree.map(lambda x: np.asarray(x).item() if np.ndim(x) == 0 else np.asarray(x), tree)

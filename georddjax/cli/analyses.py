@@ -8,8 +8,8 @@ import pandas as pd
 from georddjax._support.messages import in_command_terms
 from georddjax._support.notes import Notes
 from georddjax.cli.inputs import column_options, read_design, read_regions, read_units, segments_of
-from georddjax.report.folder import check_writable
-from georddjax.report.page import record, to_json
+from georddjax.report.folder import check_apart
+from georddjax.report.page import ANY_FILE, free_folder, record, to_json
 from georddjax.report.summaries import density_section
 from georddjax.report.text import printable, render
 from georddjax.workflows.analyze.borders.all_borders import analyze_borders
@@ -27,7 +27,8 @@ from georddjax.workflows.estimate.results import Estimate
 def run(arguments: Namespace) -> None:
     """Analyse the files, then write and print the results."""
     if arguments.out:
-        check_writable(arguments.out)
+        arguments.out = free_folder(arguments.out, arguments.command)
+        check_apart(arguments.out, ANY_FILE, filter(None, [arguments.points, arguments.regions]))
     notes = Notes()
     result = _COMMANDS[arguments.command](arguments, notes)
     result.notes[:] = map(in_command_terms, [*notes.shown(), *result.notes])

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import platformdirs
 
 from georddjax.report.folder import check_writable
 
@@ -49,12 +50,15 @@ def compilation_cache(keep: bool) -> Iterator[None]:
 
 def _folder() -> Path | None:
     """One that only this user can write, since whoever writes a compiled program can run code."""
-    base = Path(os.environ.get("XDG_CACHE_HOME", ""))
-    base = base if base.is_absolute() else Path(os.path.expanduser("~/.cache"))
     chosen = os.path.expanduser(os.environ.get("JAX_COMPILATION_CACHE_DIR", ""))
-    folder = Path(chosen or base / "georddjax")
-    if not chosen and not folder.is_absolute():  # there is no home folder
+    if "://" in chosen:
+        print(f"georddjax: no cache is used, as {chosen} is not a local folder", file=sys.stderr)
         return None
+    folder = Path(chosen or platformdirs.user_cache_dir("georddjax", appauthor=False))
+    if not chosen and not folder.is_absolute():  # XDG's rule is to ignore a relative path
+        folder = Path(os.path.expanduser("~/.cache/georddjax"))
+        if not folder.is_absolute():  # there is no home folder
+            return None
     try:
         for missing in reversed([x for x in (folder, *folder.parents) if not x.exists()]):
             missing.mkdir(0o700, exist_ok=True)

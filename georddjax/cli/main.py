@@ -15,6 +15,9 @@ from georddjax.cli.options import build_parser
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command and return its exit code."""
     arguments = _parse(sys.argv[1:] if argv is None else argv)
+    for name, value in vars(arguments).items():
+        if isinstance(value, Path):  # a shell leaves the ~ of --out=~/results as it is
+            setattr(arguments, name, Path(os.path.expanduser(value)))
     os.environ["MPLBACKEND"] = "Agg"  # no window is shown, and a notebook's backend may be missing
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # for characters that a console lacks

@@ -3,9 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from georddjax._support.messages import counted, option
-
-MIN_CLUSTERS = 5
+from georddjax._support.messages import option
 
 
 def cluster_numbers(ids: pd.Series) -> np.ndarray:
@@ -17,19 +15,3 @@ def cluster_numbers(ids: pd.Series) -> np.ndarray:
             "noise. Name a column of larger groups, or leave out " + option("cluster") + "."
         )
     return numbers
-
-
-def check_clusters(numbers: np.ndarray, region: np.ndarray, name: object) -> None:
-    """Refuse clusters that cannot show how large the shocks are."""
-    by_region = pd.Series(numbers).groupby(region).nunique()
-    if (by_region == 1).all() and len(np.unique(numbers)) > 1:
-        raise ValueError(
-            f"Each {'side' if len(by_region) == 2 else 'region'} is one cluster in {name!r}, so "
-            "their shocks cannot be told from the jump. "
-            "Name a column of smaller groups, such as villages or schools."
-        )
-    if (count := len(np.unique(numbers))) < MIN_CLUSTERS:
-        raise ValueError(
-            f"Too few clusters: {name!r} has {counted(count, 'cluster')}, and at least "
-            f"{MIN_CLUSTERS} are needed to estimate their variance. Name smaller groups."
-        )

@@ -101,6 +101,14 @@ def id_texts(values: pd.Series) -> pd.Series:
     return pd.Series(texts[codes], values.index, object, values.name)
 
 
+def in_order(texts: Iterable[str], values: pd.Series) -> list[str]:
+    """Some `id_text`s of a column: in the order of its categories if they have one, or sorted."""
+    if isinstance(values.dtype, pd.CategoricalDtype) and values.dtype.ordered:
+        return sorted(texts, key=[*map(id_text, values.dtype.categories)].index)
+    names = pd.Series(sorted(texts), dtype=object)
+    return [*names[pd.to_numeric(names, errors="coerce").sort_values(kind="stable").index]]
+
+
 def refuse_rows(values: pd.Series, bad: Any, problem: str, advice: str) -> None:
     """Raise an error that names the first of the `bad` rows, if there are any."""
     if len(found := values[np.asarray(bad)]):

@@ -7,16 +7,22 @@ import numpy as np
 import pandas as pd
 
 from georddjax._support.messages import listed, option
+from georddjax._support.notes import Notes
 from georddjax.columns.answers import answer
 from georddjax.columns.dates import elapsed, has_zone, holds_dates
 from georddjax.columns.lookup import id_text, plain_id, refuse_rows
-from georddjax.columns.spans import first_days
+from georddjax.columns.spans import Spans, read_spans
 
 _PHASES = {"pre": 0.0, "before": 0.0, "baseline": 0.0, "post": 1.0, "after": 1.0, "endline": 1.0}
 
 
-def read_periods(values: pd.Series, start: Hashable) -> tuple[np.ndarray, pd.Series, int]:
-    """Each row's rank among the distinct times; the user's value for each rank; that of `start`."""
+def read_periods(
+    values: pd.Series, start: Hashable, notes: Notes
+) -> tuple[np.ndarray, pd.Series, int]:
+    """Each row's rank among the distinct times; the user's value for each rank; that of `start`.
+
+    The values are indexed by their time since the start, in days if they are dates.
+    """
     times, (begins,) = on_one_axis(values, [start])
     first, last = (plain_id(values.iloc[row]) for row in (times.argmin(), times.argmax()))
     if begins <= times.min() or begins > times.max():
@@ -28,7 +34,45 @@ def read_periods(values: pd.Series, start: Hashable) -> tuple[np.ndarray, pd.Ser
             + " to the first period under the policy."
         )
     distinct, rows, ranks = np.unique(times, return_index=True, return_inverse=True)
-    return ranks, values.iloc[rows], int(np.sum(distinct < begins))
+    calendar, before = values.iloc[rows].set_axis(distinct - begins), int(np.sum(distinct < begins))
+    if -calendar.index[before - 1] < _days_in(calendar, before - 1):
+        notes.warn(
+            f"the start ({plain_id(start)}) falls within the period "
+            f"{plain_id(calendar.iloc[before - 1])}, which is partly under the policy, but counts "
+            "as before it. Leave that period out, or give it as the start."
+        )
+    return ranks, calendar, before
+
+
+def _days_in(calendar: pd.Series, position: int) -> float:
+    """The length of one period, or 0 if it is a moment or its length is not known."""
+    if isinstance(period := calendar.iloc[position], pd.Period):
+        return (period.end_time - period.start_time) / pd.Timedelta(days=1) - 1e-6
+    spans = _spans(calendar)
+    return (spans and spans.days) or 0
+
+
+def _spans(values: pd.Series) -> Spans | None:
+    return read_spans([*values], values.name) if all(isinstance(x, str) for x in values) else None
+
+
+def since_start(calendar: pd.Series) -> tuple[np.ndarray, str]:
+    """For each value of `read_periods`, a time for an event study; and its unit.
+
+    Evenly spaced periods are counted. For others, one count would mix different lengths of time.
+    """
+    since = calendar.index.to_numpy(float)
+    gaps, numbers = np.diff(since), _as_numbers(calendar.astype(object), [])
+    # Large numbers may be codes, such as 202001, whose differences mean nothing.
+    is_time = holds_dates(_dated(calendar)) if numbers is None else numbers.max() < 1e4
+    if gaps.max() < 1.2 * gaps.min() or not is_time:
+        return np.arange(len(since)) - np.sum(since < 0), "periods"
+    if numbers is not None:
+        return since.round(6), f"units of {calendar.name}"
+    for unit, days in (("years", 365.25), ("months", 30.44)):
+        if gaps.min() > 0.9 * days:
+            return np.floor(since / days + 0.1).clip(max=np.where(since < 0, -1, np.inf)), unit
+    return since.round(6), "days"
 
 
 def on_one_axis(values: pd.Series, starts: Sequence[Hashable]) -> tuple[np.ndarray, np.ndarray]:
@@ -94,6 +138,8 @@ def _as_dates(found: pd.Series, starts: Sequence[Hashable]) -> np.ndarray | None
         )
         if not all(holds_dates(begins.iloc[[index]]) for index in range(len(begins))):
             return None
+        if (spans := _spans(found)) and spans.days is None:
+            _refuse_dates(found, starts)
         both = pd.concat([dates, begins]).rename(found.name)
     # Unless both have a time zone, a start means the clock where the data were recorded.
     return elapsed(both, "Period", local=not (has_zone(both.iloc[0]) and has_zone(both.iloc[-1])))[
@@ -101,19 +147,29 @@ def _as_dates(found: pd.Series, starts: Sequence[Hashable]) -> np.ndarray | None
     ]
 
 
+def _refuse_dates(found: pd.Series, starts: Sequence[Hashable]) -> None:
+    """School years, fiscal years and seasons begin on days that differ from place to place."""
+    for text in map(id_text, starts):
+        if not re.fullmatch(r"\d{4}(-01-01)?", text) and read_spans([text], "start") is None:
+            raise ValueError(
+                option("start") + f" is the date {text}, but the periods in {found.name!r} do not "
+                f"say on which day each begins. Write it as one of them, such as {found.iloc[-1]}."
+            )
+
+
 def _dated(found: pd.Series) -> pd.Series:
     """With spans such as "2019q3" as their first days, if all the values are such."""
-    days = first_days(list(found), found.name) if all(isinstance(x, str) for x in found) else None
-    return found if days is None else pd.Series(days, found.index, object, found.name)
+    spans = _spans(found)
+    return found if spans is None else pd.Series(spans.first_days, found.index, object, found.name)
 
 
 def _start_among(start: Hashable, period: object) -> object:
     """A year or a quarter means that of the data's own calendar, which may be a fiscal one."""
     text = id_text(start)
-    is_year, days = re.fullmatch(r"\d{4}", text), first_days([text], "start")
+    is_year, days = re.fullmatch(r"\d{4}", text), read_spans([text], "start")
     if not is_year and not (days and isinstance(start, str)):
         return start
-    day = days[0] if days else pd.Timestamp(int(text), 1, 1)
+    day = days.first_days[0] if days else pd.Timestamp(int(text), 1, 1)
     calendar = period.freqstr if isinstance(period, pd.Period) else ""
     if calendar.startswith("Q") and (is_year or "q" in text.lower()):
         return pd.Period(f"{day.year}Q{day.quarter}", calendar)

@@ -2,12 +2,14 @@
 
 import re
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _SEASONS = {"winter": 1, "spring": 4, "summer": 7, "autumn": 10, "fall": 10}
+_DAYS = {"week": 7, "month": 28, "named": 28, "quarter": 90, "half": 181}
 _GAP, _YEAR, _LONG = r"[-_ /.:']*", r"(?P<year>\d{4}|\d\d)", r"(?P<year>\d{4})"
 _PARTS = (
     r"q(?P<quarter>[1-4])",
@@ -32,14 +34,23 @@ _FORMS = [
 ]
 
 
-def first_days(texts: Sequence[str], name: object) -> list[pd.Timestamp] | None:
-    """When each span begins, if all are written in one known form."""
+class Spans(NamedTuple):
+    """Spans of one kind."""
+
+    first_days: list[pd.Timestamp]
+    days: int | None  # the least length of one; None if their dates are a matter of custom
+
+
+def read_spans(texts: Sequence[str], name: object) -> Spans | None:
+    """If all are written in one known form. A school or fiscal year is dated 1 January."""
     for form in _FORMS:
         matches = [form.fullmatch(text.strip().lower()) for text in texts]
         found = [match.groupdict() for match in matches if match]
         if len(found) == len(texts) and all(map(_is_consecutive, found)):
             years = full_years([parts["year"] for parts in found], name)
-            return list(map(_first_day, years, found))
+            days = next((_DAYS[part] for part in found[0] if part in _DAYS), None)
+            is_fiscal = "fy" in texts[0].lower()
+            return Spans([*map(_first_day, years, found)], None if is_fiscal else days)
     return None
 
 
@@ -53,7 +64,9 @@ def _first_day(year: int, parts: dict[str, str]) -> pd.Timestamp:
     if "named" in parts:
         month = 1 + _MONTHS.index(parts["named"])
     month = _SEASONS.get(parts.get("season", ""), month)
-    return pd.Timestamp(year, month, 1) + pd.Timedelta(weeks=int(parts.get("week", 1)) - 1)
+    if "week" in parts:  # ISO 8601: the first week is the one that holds 4 January
+        return pd.Timestamp.fromisocalendar(year, 1, 1) + pd.Timedelta(weeks=int(parts["week"]) - 1)
+    return pd.Timestamp(year, month, 1)
 
 
 def full_years(years: Sequence[str], name: object) -> list[int]:

@@ -11,12 +11,13 @@ from shapely import Geometry
 
 from georddjax._support.inputs import MIN_UNITS
 from georddjax._support.lazy import once
-from georddjax._support.messages import Message, counted, message_of, option
+from georddjax._support.messages import Message, counted, message_of
 from georddjax._support.notes import Note, Notes
 from georddjax.columns.answers import answers, yes_or_no
 from georddjax.columns.encoding import complete_rows, numbers
 from georddjax.columns.lookup import column
 from georddjax.design import maps
+from georddjax.design.distances import check_distances, sides_by_sign
 from georddjax.design.gaps import across_gaps
 from georddjax.design.layout import SIDES, Layout, located_shapes
 from georddjax.design.regions import overlay
@@ -195,11 +196,11 @@ class Design:
         known = given.notna().to_numpy() & np.isfinite(layout.coords).all(axis=1)
         signed[known] = numbers(given[known], "Distance")
         if treated is None:
-            region = _sides_by_sign(signed, distance, notes)
+            region = sides_by_sign(signed, distance, notes)
         else:
             layout = _with_sides(layout, column(points, treated, "treatment"), drop_missing)
             region = layout.region
-            _check_signs(signed[layout.kept], region[layout.kept] == 0, distance, treated, notes)
+            check_distances(signed[layout.kept], region[layout.kept] == 0, distance, treated, notes)
         far = pd.Series(np.abs(signed), name=distance)
         if not layout.is_located:
             layout.coords[:, 0] = np.where(region == 0, far, -far)
@@ -216,30 +217,6 @@ def _with_sides(layout: Layout, treatment: pd.Series, drop_missing: bool) -> Lay
     yes_or_no(treatment[layout.kept], "Treatment column")  # the other rows may hold anything
     region = np.nan_to_num(1 - answers(treatment), nan=-1).astype(int)
     return replace(layout, region=np.where(np.isfinite(layout.coords).all(axis=1), region, -1))
-
-
-def _sides_by_sign(signed: np.ndarray, name: Hashable, notes: Notes) -> np.ndarray:
-    if not (np.any(signed < 0) and np.any(signed > 0)):
-        advice = Message("treated=", "--treatment")
-        raise ValueError(
-            f"The distances in {name!r} all have one sign, so they do not tell the sides. Name "
-            "the column that does, with " + advice + "."
-        )
-    if on_it := np.sum(signed == 0):
-        notes.add(f"Counted {counted(on_it, 'row')} at a distance of 0 as treated.")
-    return 1 * (signed < 0)
-
-
-def _check_signs(
-    signed: np.ndarray, is_treated: np.ndarray, name: Hashable, treated: Hashable, notes: Notes
-) -> None:
-    agree = ((signed > 0) == is_treated)[signed != 0]
-    if np.any(signed < 0) and np.any(signed > 0) and (wrong := min(agree.sum(), (~agree).sum())):
-        notes.warn(
-            f"column {treated!r} disagrees with the sign of {name!r} for "
-            f"{counted(wrong, 'unit')}, and was followed. If the border only shifts who is "
-            "treated, leave it out here, and give it as " + option("fuzzy") + "."
-        )
 
 
 def check_side_sizes(is_treated: np.ndarray, labels: Sequence[str], notes: Sequence[Note]) -> None:

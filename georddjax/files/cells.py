@@ -11,7 +11,7 @@ from pandas.api import types
 from georddjax._support.messages import listed
 from georddjax._support.notes import Notes
 from georddjax.columns.answers import answer
-from georddjax.columns.lookup import id_texts, plain_values, refuse_rows
+from georddjax.columns.lookup import id_text, id_texts, plain_values, refuse_rows
 
 _MISSING = {"", ".", "na", "n/a", "#n/a", "nan", "null", "<na>"}
 _CURRENCY = r"(?:US\$|R\$|[$€£¥₹]|USD|EUR|GBP|CHF)"
@@ -177,7 +177,19 @@ class Column:
             values = pd.Series(
                 [tidy(x, missing) for x in self._raw], values.index, object, self.name
             )
+        if (
+            self.labels and values is not self.values and not codes
+        ):  # labels keep their codes' order
+            names = [id_text(self.labels[code]) for code in sorted(self.labels)]
+            return id_texts(values).astype(
+                pd.CategoricalDtype([*dict.fromkeys(names)], ordered=True)
+            )
         return id_texts(values).astype("category")
+
+    def reads_na_as_missing(self) -> bool:
+        """Whether `categories` takes a text NA, which could be a name, for a missing value."""
+        is_na = self._raw.astype(object).eq("NA").to_numpy()
+        return bool(is_na.any() and self.categories()[is_na].isna().all())
 
     def as_answers(self) -> pd.Series | None:
         """The labels in place of the codes, if they include yes and no. 1 is often yes, 2 no."""

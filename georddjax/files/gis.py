@@ -77,8 +77,21 @@ def _read_geojson(path: Path, wanted: Sequence[str], crs: str | None) -> gpd.Geo
             raise ValueError(
                 "It has no column 'id', and its features have no ids. Name a property."
             )
-    shapes = [x.get("geometry") and shapely.geometry.shape(x["geometry"]) for x in features]
+    shapes = [x.get("geometry") and _shape(x["geometry"]) for x in features]
     return gpd.GeoDataFrame(table, geometry=[shape or None for shape in shapes], crs=crs)
+
+
+def _shape(geometry: dict) -> shapely.Geometry:
+    """Positions may have a height in some places only, or a measure after it (RFC 7946, 3.1.1)."""
+
+    def flat(nested: list) -> list:
+        return [*map(flat, nested)] if nested and isinstance(nested[0], list) else nested[:2]
+
+    if "geometries" in geometry:
+        return shapely.GeometryCollection([*map(_shape, geometry["geometries"])])
+    with suppress(TypeError, ValueError, shapely.errors.ShapelyError):
+        return shapely.geometry.shape(geometry)
+    return shapely.geometry.shape(geometry | {"coordinates": flat(geometry["coordinates"])})
 
 
 def _plainly_named(path: Path, folder: Path) -> Path:

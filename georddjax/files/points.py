@@ -63,7 +63,7 @@ def read_points(
     )
     ids_only = {name: role for name, role in (ids or {}).items() if name not in roles}
     roles = ids_only | roles
-    named = [*roles, *filter(None, (source.x, source.y))]
+    named = [*roles, *filter(None, (source.x, source.y, start))]
     table, separator = open_table(source.path, named, source.layer, source.encoding, notes)
     columns = {name: _column(table, name, role) for name, role in roles.items()}
     axes = _coordinate_columns(table, source, roles)
@@ -78,6 +78,11 @@ def read_points(
 
     def read(name: str, column: Column) -> pd.Series:
         if name in ids_only or name in categorical:
+            if column.reads_na_as_missing():
+                notes.warn(
+                    f"column {column.name!r} holds 'NA', which was read as a missing value, as R "
+                    "writes one. If it is a name, spell it another way."
+                )
             return column.categories()
         if (worded := column.as_answers()) is not None and (name in numeric or name == treatment):
             return worded
@@ -94,6 +99,8 @@ def read_points(
         return values
 
     data = pd.DataFrame({name: read(name, column) for name, column in columns.items()}, table.index)
+    if start and start not in data and matches(table, start):  # a column of the regions' starts
+        data[start] = _column(table, start, "start").values
     coordinates = [axis.numbers(source.decimal, usual, notes) for axis in axes]
     if not is_located:
         return data

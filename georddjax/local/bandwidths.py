@@ -61,6 +61,7 @@ def cct_rule(data: Running, neighbours: Array) -> Bandwidths:
     known = jnp.where(data.weights > 0, data.x, jnp.nan)
     quartiles = jnp.nanquantile(known, jnp.array([0.25, 0.75], known.dtype))
     spread = jnp.minimum(_sd(data.x, data.counted), (quartiles[1] - quartiles[0]) / 1.349)
+    least = jnp.maximum(least, data.holding(5))
     pilot = jnp.clip(2.576 * spread * distinct**-0.2, least, reach.max())
 
     def best(order: int, derivative: int, further: Array, regularise: bool) -> Array:
@@ -68,19 +69,17 @@ def cct_rule(data: Running, neighbours: Array) -> Bandwidths:
         return jnp.minimum(found, reach.max())
 
     third = jnp.maximum(best(3, 3, reach * (1 + 1e-8), False), least)
-    second = best(2, 2, third, True)
-    return Bandwidths(best(1, 0, second, True), second)
+    # A kernel gives its edge no weight, so a parabola needs four distances and a line three.
+    second = jnp.maximum(best(2, 2, third, True), data.holding(4))
+    return Bandwidths(jnp.maximum(best(1, 0, second, True), data.holding(3)), second)
 
 
 def _distinct_values(data: Running) -> tuple[Array, Array]:
     """Their number; and if many units are tied, the bandwidth that holds ten on each side."""
     x = jax.lax.stop_gradient(jnp.sort(jnp.where(data.weights > 0, data.x, jnp.inf)))
-    new = jnp.isfinite(x) & (x != jnp.roll(x, 1))
-    left, right = ((new & side).astype(x.dtype) for side in (x < 0, x >= 0))
-    near = (jnp.cumsum(left[::-1])[::-1] <= _FEWEST_VALUES) & (jnp.cumsum(right) <= _FEWEST_VALUES)
-    ties = 1 - jnp.stack([left.sum(), right.sum()]) / (sides(data.x) @ data.counted)
-    least = jnp.max(jnp.where(new & near, jnp.abs(x), 0)) * (1 + 1e-8)
-    return left.sum() + right.sum(), jnp.where(ties.max() >= _HEAPED, least, 0)
+    distinct = sides(x) @ (jnp.isfinite(x) & (x != jnp.roll(x, 1))).astype(x.dtype)
+    is_heaped = jnp.max(1 - distinct / (sides(data.x) @ data.counted)) >= _HEAPED
+    return distinct.sum(), jnp.where(is_heaped, data.holding(_FEWEST_VALUES) * (1 + 1e-8), 0)
 
 
 def _plug_in(

@@ -69,8 +69,8 @@ def _settled(data: Running, bandwidth: Array, curvature: Array) -> tuple[Array, 
 
 
 def rule_of_thumb(data: Running) -> Array:
-    """The largest second derivative of a quartic fitted to all of each side."""
-    on_side = sides(data.x) * data.counted[None]
+    """The largest second derivative of a quartic fitted to all of each side, with the weights."""
+    on_side = sides(data.x) * data.weights[None]
     _, _, b, c, d = (smoothers(data.x, on_side, 4) @ data.y).T
     own = jnp.where(on_side > 0, data.x[None], jnp.nan)
     ends = jnp.nanmin(own, axis=1), jnp.nanmax(own, axis=1)
@@ -83,10 +83,7 @@ def _best_bandwidth(data: Running, curvature: Array) -> Array:
     """By golden sections, with each side's noise judged at the bandwidth of `ik_rule`."""
     data, curvature = lax.stop_gradient((data, curvature))
     on_side, distance = sides(data.x) * data.counted[None], jnp.abs(data.x)
-    ordered = jnp.sort(jnp.where(on_side > 0, distance[None], jnp.inf), axis=1)
-    distinct = jnp.cumsum(ordered != jnp.roll(ordered, 1, axis=1), axis=1)
-    least = jnp.max(jnp.where((distinct <= 3) & jnp.isfinite(ordered), ordered, 0))
-    most = jnp.max(data.counted * distance)
+    least, most = data.holding(3), jnp.max(data.counted * distance)
     pilot = jnp.nan_to_num(ik_rule(data.y, data.x, data.counted), nan=most)
     kernel = data.kernel(jnp.maximum(pilot, 1.01 * least))
     squares = data.weights * unexplained(data.x, data.y[:, None], kernel, 1)[:, 0] ** 2

@@ -46,6 +46,7 @@ def polynomial(
 
     Those are (n,) whole numbers below n. The errors allow for uneven noise (HC1), or for the data's
     clusters (CR1), or with `conley`, the coordinates and a cutoff, for Conley's (1999) correlation.
+    All three allow for the number of coefficients, and `extras` has the `freedom` that those leave.
     """
     weights, n = data.weights, len(data.y)
     columns = jnp.column_stack([sides(data.x)[1], data.y, terms, data.covariates])
@@ -53,35 +54,55 @@ def polynomial(
     within = columns - ratio(sums[:, 1:], sums[:, :1])[segments]
     # Each term is scaled by its own size, so that one that the segments explain counts as 0.
     others = ratio(within[:, 2:], safe_sqrt(weights @ columns[:, 2:] ** 2)[None])
-    inverse, rank = _pseudoinverse(others.T @ (weights[:, None] * others))
-    slopes = inverse @ (others.T @ (weights[:, None] * within[:, :2]))
-    side, y = (within[:, :2] - others @ slopes).T
+    basis, rank = _orthonormal(others, weights)
+    side, y = (within[:, :2] - basis @ _coefficients(basis, weights, within[:, :2])).T
 
     spread = weights @ side**2
     spread = jnp.where(spread > 1e-10 * weights.sum(), spread, jnp.nan)  # the side is explained
     mean = weights @ (side * y) / spread
     scores = weights * side * (y - mean * side) / spread
-    if conley is None:
-        count = 1 + rank + jnp.sum(sums[:, 0] > 0, dtype=y.dtype)
-        variance = small_sample_factor(data.counted, data.clusters, count)
-        variance *= variance_of(scores, data.clusters)
-    else:
-        variance = conley_variance(scores, *conley)
-    sd = jnp.sqrt(variance)
+    count = 1 + rank + _free_effects(data, segments)
+    variance = (
+        variance_of(scores, data.clusters) if conley is None else conley_variance(scores, *conley)
+    )
+    sd = jnp.sqrt(small_sample_factor(data.counted, data.clusters, count) * variance)
     half = ndtri((1 + level) / 2) * sd
-    return LocalEffect(mean, sd, mean - half, mean + half, two_sided_p_value(mean, sd))
+    p_value, extras = two_sided_p_value(mean, sd), {"freedom": data.counted.sum() - count}
+    return LocalEffect(mean, sd, mean - half, mean + half, p_value, extras)
 
 
-def _pseudoinverse(gram: Array) -> tuple[Array, Array]:
-    """And the rank."""
-    if len(gram) == 0:
-        return gram, gram.sum()
-    values, vectors = eigh(lax.stop_gradient(gram))
-    null = (values < 1e3 * jnp.finfo(gram.dtype).eps * len(gram)).astype(gram.dtype)
-    # With its null space filled in, the matrix has an inverse whose derivative is safe.
-    filler = vectors * null[None] @ vectors.T
-    inverse = solve_positive(gram + filler, jnp.eye(len(gram), dtype=gram.dtype))
-    return inverse - filler, jnp.sum(1 - null)
+def _free_effects(data: Running, segments: Array) -> Array:
+    """Their number. Effects that are nested in the clusters count as one, as in fixest."""
+    n, used = len(segments), data.weights > 0
+    count = jnp.sum(jax.ops.segment_sum(data.counted, segments, n) > 0, dtype=data.y.dtype)
+    if data.clusters is None:
+        return count
+    highest = jax.ops.segment_max(jnp.where(used, data.clusters, -1), segments, n)
+    return jnp.where(jnp.all(~used | (data.clusters == highest[segments])), 1, count)
+
+
+def _orthonormal(columns: Array, weights: Array) -> tuple[Array, Array]:
+    """Columns with the same span, which are orthonormal under the weights or else 0; the rank.
+
+    A Gram matrix loses half of the digits. So a first pass only scales up the faint directions, and
+    a second tells them from rounding.
+    """
+    eps, is_real = jnp.finfo(columns.dtype).eps, jnp.zeros(0, columns.dtype)
+    for is_last in (False, True)[: 2 * bool(columns.size)]:
+        values, vectors = eigh(lax.stop_gradient(columns.T @ (weights[:, None] * columns)))
+        is_real = (values > eps**0.5).astype(columns.dtype)
+        factors = lax.rsqrt(jnp.abs(values) + 50 * eps * len(values))
+        columns = columns @ (vectors * (factors * is_real if is_last else factors)[None])
+    return columns, is_real.sum()
+
+
+def _coefficients(basis: Array, weights: Array, targets: Array) -> Array:
+    """The basis is orthonormal only at these very weights, so derivatives need the solve."""
+    gram = basis.T @ (weights[:, None] * basis)
+    gram += jnp.diag(lax.stop_gradient(jnp.diagonal(gram) == 0).astype(gram.dtype))
+    return (
+        solve_positive(gram, basis.T @ (weights[:, None] * targets)) if len(gram) else targets[:0]
+    )
 
 
 def conley_variance(scores: Array, coords: Array, cutoff: Array) -> Array:

@@ -9,7 +9,7 @@ from jax import Array
 from georddjax._support.lapack import solve_positive
 from georddjax._support.numerics import ratio, safe_sqrt
 from georddjax._support.pytree import Pytree
-from georddjax.local.lines import powers, smoothers, triangular_weights
+from georddjax.local.lines import powers, sides, smoothers, triangular_weights
 
 _NEIGHBOURS = 3
 
@@ -32,6 +32,13 @@ class Running(Pytree):
     def columns(self) -> Array:
         """(n, 1 + p): the outcome, then the covariates."""
         return jnp.column_stack([self.y, self.covariates])
+
+    def holding(self, count: int) -> Array:
+        """The larger of the two sides' `count`-th distinct distances, or their last if fewer."""
+        distance = jnp.abs(jax.lax.stop_gradient(self.x))[None]
+        ordered = jnp.sort(jnp.where(sides(self.x) * self.counted[None] > 0, distance, jnp.inf))
+        distinct = jnp.cumsum(ordered != jnp.roll(ordered, 1, axis=1), axis=1)
+        return jnp.max(jnp.where((distinct <= count) & jnp.isfinite(ordered), ordered, 0))
 
     def kernel(self, bandwidth: Array) -> Array:
         """(2, n) triangular weights, for one bandwidth or a pair."""

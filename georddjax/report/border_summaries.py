@@ -29,7 +29,7 @@ def estimate_sections(
     tested = ["Too few periods before the start to test that the jump was level then."]
     if pretrend is not None:
         tested = [f"Test that the jump was level before the start: p = {pretrend:.2g}."]
-    study = "The pooled change, by periods since the start"
+    study = "The pooled change, by the time since the start"
     shown = done.filter([*_LABELS, *_FIGURES]) if len(done) else None
     return [
         Section(title(effects, settings), lines=lead),

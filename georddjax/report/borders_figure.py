@@ -43,7 +43,7 @@ def borders_figure(
     if periods is not None:
         draw_periods(axes["periods"], periods, "", periods.index.to_numpy())
         axes["periods"].set(
-            title=f"The pooled change, with {level} intervals", xlabel="Periods since the start"
+            title=f"The pooled change, with {level} intervals", xlabel="Time since the start"
         )
         axes["periods"].locator_params(axis="x", integer=True)
         drawing.legend_below(axes["periods"])

@@ -1,9 +1,19 @@
-"""Write a set of files so that a failure leaves the earlier set whole."""
+"""Write a set of files. No other file is lost, and a failure leaves the earlier set whole."""
 
+import hashlib
+import json
 import os
+import signal
 import tempfile
-from collections.abc import Mapping
+import threading
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from pathlib import Path
+
+from georddjax._support.messages import listed
+from georddjax.report.earlier import from_an_earlier_release
+
+_RECORD = ".georddjax-files.json"  # the digest of each file that we wrote into a folder
 
 
 def check_writable(folder: Path) -> None:
@@ -13,32 +23,100 @@ def check_writable(folder: Path) -> None:
         raise ValueError(f"Cannot write to {folder}: {existing} is not a folder that allows it.")
 
 
-def write_files(folder: Path, files: Mapping[str, str | bytes | None]) -> None:
-    """Put all the files in place, or none. A name with None is removed, as it would be stale."""
+def check_free(folder: Path, names: Iterable[str]) -> None:
+    """Likewise, and refuse to write these names over anything but our own files, unchanged."""
     check_writable(folder)
+    if taken := sorted(
+        x for x in names if os.path.lexists(folder / x) and not _is_ours(folder / x)
+    ):
+        raise ValueError(
+            f"Writing to {folder} could replace {listed(taken)}, which georddjax did not write, or "
+            "which changed since. Choose another folder, or move or rename what is there."
+        )
+
+
+def check_apart(folder: Path, names: Iterable[str], inputs: Iterable[Path]) -> None:
+    """Refuse inputs among these files, even ones that an earlier run wrote."""
+    ours = [folder / name for name in names if _is_ours(folder / name)]
+    for path in (x for x in inputs if x.exists() and any(map(x.samefile, ours))):
+        raise ValueError(
+            f"The input {path} is part of the earlier results in {folder}, which this run would "
+            "replace. Choose another folder, or copy the input elsewhere."
+        )
+
+
+def write_files(
+    folder: Path, files: Mapping[str, str | bytes], stale: Collection[str] = ()
+) -> None:
+    """Put all the files in place, or none. Any of our own among the `stale` ones are removed."""
+    contents = {name: _as_bytes(content) for name, content in files.items()}
+    check_free(folder, [x for x in contents if _digest_at(folder / x) != _digest(contents[x])])
+    removed = [name for name in stale if name not in contents and _is_ours(folder / name)]
+    record = {name: x for name, x in _record(folder).items() if name not in stale}
+    record |= {name: _digest(content) for name, content in contents.items()}
+    contents[_RECORD] = json.dumps(record, indent=1, sort_keys=True).encode()
+    swap_in(folder, contents, removed)
+
+
+def swap_in(folder: Path, contents: Mapping[str, bytes], removed: Iterable[str] = ()) -> None:
+    """Replace and remove files as one step. The caller has checked that they may go."""
     folder.mkdir(parents=True, exist_ok=True)
-    for name in files:
-        if (folder / name).is_dir():
-            raise ValueError(f"Cannot write {folder / name}: there is a folder of that name.")
-    with tempfile.TemporaryDirectory(prefix=".writing-", dir=folder) as temporary:
-        staging, moves = Path(temporary), []
-        for name, content in files.items():
-            if (folder / name).exists():
-                moves.append((folder / name, staging / f"old-{name}"))
-            if content is not None:
-                data = (
-                    content.encode(errors="backslashreplace")
-                    if isinstance(content, str)
-                    else content
-                )
-                (staging / f"new-{name}").write_bytes(data)
-                moves.append((staging / f"new-{name}", folder / name))
-        done = []
+    with _without_interrupts(), tempfile.TemporaryDirectory(prefix=".writing-", dir=folder) as name:
+        staging = Path(name)
+        old = [x for x in (*contents, *removed) if os.path.lexists(folder / x)]
+        moves = [(folder / x, staging / f"old-{x}") for x in old]
+        for x, content in contents.items():
+            (staging / f"new-{x}").write_bytes(content)
+            moves.append((staging / f"new-{x}", folder / x))
         try:
             for origin, target in moves:
                 os.replace(origin, target)
-                done.append((origin, target))
         except BaseException:
-            for origin, target in reversed(done):
-                os.replace(target, origin)
+            # The disk shows which moves were made: an error may come just after one.
+            for origin, target in reversed(moves):
+                if not os.path.lexists(origin):
+                    os.replace(target, origin)
             raise
+
+
+@contextmanager
+def _without_interrupts() -> Iterator[None]:
+    """Ctrl-C takes effect at the end."""
+    handler = signal.getsignal(signal.SIGINT)
+    if handler is None or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    pressed: list[int] = []
+    signal.signal(signal.SIGINT, lambda number, _: pressed.append(number))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
+        if pressed:
+            signal.raise_signal(signal.SIGINT)
+
+
+def _is_ours(path: Path) -> bool:
+    if not path.is_file() or path.is_symlink():
+        return False
+    if path.name in (record := _record(path.parent)):
+        return record[path.name] == _digest_at(path)
+    return "results.json" not in record and from_an_earlier_release(path)
+
+
+def _record(folder: Path) -> dict[str, str]:
+    with suppress(OSError, ValueError, TypeError):
+        return dict(json.loads((folder / _RECORD).read_bytes()))
+    return {}
+
+
+def _as_bytes(content: str | bytes) -> bytes:
+    return content.encode(errors="backslashreplace") if isinstance(content, str) else content
+
+
+def _digest_at(path: Path) -> str | None:
+    return _digest(path.read_bytes()) if path.is_file() and not path.is_symlink() else None
+
+
+def _digest(content: bytes) -> str:
+    return hashlib.sha256(content.replace(b"\r\n", b"\n")).hexdigest()  # as git may convert them

@@ -2,6 +2,7 @@
 
 import html
 import re
+import unicodedata
 from collections.abc import Iterable
 from numbers import Real
 
@@ -9,19 +10,7 @@ import pandas as pd
 from pandas.api import types
 
 from georddjax.report import text
-
-_LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "[": "{[}",  # after a line's end, [ and * would be read as its options
-    "*": "{*}",
-    "\n": " ",
-    "\r": " ",
-}
+from georddjax.report.latex_characters import latex_character
 
 
 def _flat(table: pd.DataFrame) -> pd.DataFrame:
@@ -32,7 +21,7 @@ def to_csv(table: pd.DataFrame) -> str:
     """With every digit. Text that a spreadsheet would run as a formula gets a leading '."""
 
     def guard(value: object) -> object:
-        if not isinstance(value, str) or re.fullmatch(r"-?\d+", value):
+        if not isinstance(value, str) or re.fullmatch(r"-?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", value):
             return value
         return f"'{value}" if re.match(r"\s*[=+@-]|[\t\r]", value) else value
 
@@ -45,7 +34,7 @@ def to_csv(table: pd.DataFrame) -> str:
 
 def _latex_text(words: str) -> str:
     indent = r"\quad " * words.startswith("  ")
-    return indent + words.strip().translate(str.maketrans(_LATEX)).replace("–", "--")
+    return indent + "".join(map(latex_character, unicodedata.normalize("NFC", words.strip())))
 
 
 def _latex_entry(value: object) -> str:

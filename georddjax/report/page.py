@@ -19,7 +19,7 @@ import pandas as pd
 from georddjax._support.version import VERSION
 from georddjax.gp.model import BorderModel
 from georddjax.report import markup, storage
-from georddjax.report.folder import write_files
+from georddjax.report.folder import check_free, write_files
 from georddjax.report.geojson import to_geojson
 from georddjax.report.summaries import CHECKS, rows_section
 from georddjax.report.text import Section
@@ -27,25 +27,29 @@ from georddjax.report.text import Section
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_TABLES = (
-    *("robust", "first_stage", "ratio", "pooled", "density_test"),
-    *("effects", "tests", "placebo", "periods", "elasticities"),
-    *(
-        "balance",
-        "donut",
-        "shifted_borders",
-        "averages",
-        "power",
-        "windows",
-        "differences",
-        "table",
+
+def _tables(*names: str) -> tuple[str, ...]:
+    return tuple(f"{name}.{ending}" for name in names for ending in ("csv", "tex"))
+
+
+_ALWAYS = ("report.html", "results.json", "rows.csv", "overview.png")
+_ONE_BORDER = (
+    *(*_ALWAYS, "periods.png", "sensitivity.png", "cliff.geojson"),
+    *_tables(
+        "robust", "first_stage", "ratio", "density_test", "periods", "placebo", "elasticities"
     ),
 )
-_FILES = (
-    *("report.html", "results.json", "model.json", "overview.png", "sensitivity.png"),
-    *("periods.png", "cliff.geojson", "borders.geojson", "table.md", "table.html"),
-    *(f"{name}.{ending}" for name in _TABLES for ending in ("csv", "tex")),
-)
+_BORDERS = (*_ALWAYS, "borders.geojson", *_tables("effects", "pooled"))
+# What each command may write, so that a folder can be checked before any long work.
+FILES = {
+    "estimate": _ONE_BORDER
+    + _tables("balance", "donut", "shifted_borders", "averages", "power", "windows"),
+    "analyze": (*_ONE_BORDER, "model.json", *_tables("effects", "tests")),
+    "compare": (*_ALWAYS, "table.md", "table.html", *_tables("table", "differences")),
+    "estimate-borders": _BORDERS + _tables("periods"),
+    "borders": (*_BORDERS, "model.json"),
+}
+ANY_FILE = {name for names in FILES.values() for name in names}
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1a1a1a; background: white;
        max-width: 68rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere }
@@ -74,6 +78,12 @@ class Picture(NamedTuple):
     name: str
     figure: "Figure"
     description: str
+
+
+def free_folder(folder: str | Path, command: str) -> Path:
+    """The user's folder, once it is known that this command's results would replace nothing."""
+    check_free(path := Path(folder).expanduser(), FILES[command])
+    return path
 
 
 def versions() -> dict[str, str]:
@@ -140,7 +150,7 @@ class Report:
 
     def save(self, folder: Path, more: Mapping[str, str] | None = None) -> None:
         """Everything is computed before anything is written."""
-        files: dict[str, str | bytes | None] = {"results.json": to_json(self.results)}
+        files: dict[str, str | bytes] = {"results.json": to_json(self.results)}
         files |= {"rows.csv": markup.to_csv(_with_labels(self.rows)), **(more or {})}
         if self.model is not None:
             files["model.json"] = storage.model_json(self.model)
@@ -153,9 +163,7 @@ class Report:
         pictures = {x.name: _png(x.figure) for x in self.parts if isinstance(x, Picture)}
         files |= {f"{name}.png": png for name, png in pictures.items()}
         files["report.html"] = self._html(pictures)
-        # Only a folder of our earlier results can hold stale files of ours.
-        stale = dict.fromkeys(_FILES) if _holds_results(folder) else {}
-        write_files(folder, stale | files)
+        write_files(folder, files, stale=ANY_FILE)
 
     def _html(self, pictures: Mapping[str, bytes]) -> str:
         reading = _READING if self.model is None else _READING + _READING_THE_PAPERS
@@ -184,11 +192,6 @@ def _with_labels(rows: pd.DataFrame) -> pd.DataFrame:
 def _listing(title: str, values: Mapping[str, object]) -> Section:
     joined = {k: ", ".join(map(str, v)) if isinstance(v, list) else v for k, v in values.items()}
     return Section(title, pd.DataFrame({"value": joined}, dtype=object).rename_axis("name"))
-
-
-def _holds_results(folder: Path) -> bool:
-    marker = folder / "results.json"
-    return marker.is_file() and b'"georddjax":' in marker.read_bytes()
 
 
 def _png(figure: "Figure") -> bytes:

@@ -1,6 +1,6 @@
 """A tidy table of estimates, laid out as a paper prints it."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -33,6 +33,14 @@ def window_name(window: float | None, unit: str) -> str:
     if window is None:
         return "No window"
     return f"Within {number(window) if unit.startswith('units of') else length(window, unit)}"
+
+
+def cells_in_words(cells: Sequence[Sequence], unit: str) -> str:
+    """Rows of the tidy table, each given by its outcome, group, window and method."""
+    outcome, group, window, method = min(cells, key=lambda cell: -(cell[2] or np.inf))
+    more = f" and {len(cells) - 1} more" * (len(cells) > 1)
+    how = f"{window_name(window, unit)}, {NAMES[method]}{more}"
+    return f"{outcome}, group {group}, {how.lower()}"
 
 
 def panels(table: pd.DataFrame, differences: pd.DataFrame | None, unit: str) -> list[Section]:
@@ -69,6 +77,8 @@ def _entries(cell: pd.Series) -> dict[str, str]:
     entries: dict[str, str] = {"": Figures(mean)}
     is_bounded = np.isfinite(cell["upper"])
     entries["  interval"] = Figures(f"[{lower}, {upper}]") if is_bounded else "unbounded"
+    if not pd.isna(stage := cell.get("first_stage")):
+        entries["  first stage"] = Figures(f"{stage:.3g}")
     if "p_holm" in cell:
         entries["  Holm's p"] = _p_value(cell["p_holm"])
     entries["  units"] = Figures(f"{cell['n_treated']:,} / {cell['n_control']:,}")
@@ -103,12 +113,12 @@ def legend(
         if settings["segments"] is not None:
             line += f" It alone has effects of segments ({settings['segments']})."
         if settings["conley"] is not None:
-            line += f" Its errors are Conley's, to a distance of {settings['conley']:g}."
+            cutoff = f"{number(settings['conley'])} {settings['length_unit']}"
+            line += f" Its errors are Conley's, to a distance of {cutoff}."
         lines.append(line)
     if "cluster" in settings:
         lines.append(f"Every interval allows for shocks by {settings['cluster']}.")
     for reason, rows in table[table["reason"] != ""].groupby("reason", sort=False):
-        first, more = rows.iloc[0], f" and {len(rows) - 1} more" * (len(rows) > 1)
-        how = f"{window_name(first['window'], unit)}, {NAMES[first['method']]}{more}".lower()
-        lines.append(f"No estimate for {first['outcome']}, group {first['group']}, {how}. {reason}")
+        cells = rows[["outcome", "group", "window", "method"]].to_numpy().tolist()
+        lines.append(f"No estimate for {cells_in_words(cells, unit)}. {reason}")
     return lines

@@ -13,7 +13,7 @@ from georddjax.gp.model import BorderModel, Model
 from georddjax.gp.parameters import leaf_names
 from georddjax.gp.variants import SeparateSides, SharedSurface
 from georddjax.kernels import Matern12, Matern32, Matern52, SquaredExponential, Sum
-from georddjax.report.folder import write_files
+from georddjax.report.folder import check_writable, swap_in
 
 _FORMAT, _VERSION = "georddjax-model", 2
 _ADDED_IN_2 = "sigma_cluster"  # written only if it is set, so that other files stay at version 1
@@ -25,7 +25,11 @@ def save_model(model: BorderModel, path: str | Path) -> None:
     """Write a model as JSON, with every digit. A kernel of your own must subclass `Kernel`."""
     if not isinstance(model, BorderModel):
         raise TypeError(f"Pass a model, such as result.model, not a {type(model).__name__}.")
-    write_files(Path(path).parent, {Path(path).name: model_json(model)})
+    check_writable((path := Path(path).expanduser()).parent)
+    earlier = path.read_bytes() if path.is_file() else b""
+    if path.is_dir() or (earlier and f'"format": "{_FORMAT}"'.encode() not in earlier):
+        raise ValueError(f"{path} exists, and is not a saved model. Choose another name.")
+    swap_in(path.parent, {path.name: model_json(model).encode()})
 
 
 def model_json(model: BorderModel) -> str:
@@ -53,7 +57,7 @@ def encode(value: Any) -> Any:
 def load_model(path: str | Path, custom: Sequence[type] = ()) -> Any:
     """Read a model that `save_model` wrote. List the classes of your own kernels in `custom`."""
     try:
-        stored = json.loads(Path(path).read_bytes())
+        stored = json.loads(Path(path).expanduser().read_bytes())
     except ValueError as error:
         raise ValueError(f"{path} is not a saved model: it is not JSON ({error}).") from None
     if not isinstance(stored, dict) or stored.get("format") != _FORMAT:

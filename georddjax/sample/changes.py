@@ -11,11 +11,13 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
+from georddjax._support.inputs import unexplained_share
 from georddjax._support.messages import counted, listed
 from georddjax.columns.encoding import is_constant
 from georddjax.design.layout import SIDES
 from georddjax.families import FAMILIES
 from georddjax.sample.groups import group_means, numbered, varies_within
+from georddjax.sample.identification import ConstantOutcome
 from georddjax.sample.rules.pooling import groups_across, own_changes
 from georddjax.sample.sample import Sample
 from georddjax.sample.trends import persistence, serial_variances, without_period_effects
@@ -40,7 +42,7 @@ def as_changes(panel: Sample) -> Sample:
         panel, phase, group = panel.leave_out(lone, "unpaired", why), phase[~lone], group[~lone]
     changed = changes(panel, phase, group)
     if is_constant(changed.y):
-        raise ValueError(f"The {changed.title()} is the same everywhere, so it cannot jump.")
+        raise ConstantOutcome(f"The {changed.title()} is the same everywhere, so it cannot jump.")
     if panel.uptake is not None and np.ptp(np.asarray(changed.uptake)) < 1e-7 * np.ptp(
         panel.uptake
     ):
@@ -153,18 +155,11 @@ def _with_covariates(groups: Sample, changes: np.ndarray, levels: np.ndarray) ->
     for source in dict.fromkeys(groups.terms.values()):
         own = np.array([x == source for x in groups.terms.values()])
         lasts = changes[:, own].var(axis=0).sum() < levels[:, own].var(axis=0).sum() / 4
-        explained = _explained(np.hstack([*columns, levels[:, own]]), groups.region) if lasts else 1
-        enters = explained < (0.9 if own.sum() > 1 else 1 - 1e-6)
+        together = np.hstack([*columns, levels[:, own]])
+        left = unexplained_share(together, groups.is_treated)[0] if lasts else 0
+        enters = left > (0.1 if own.sum() > 1 else 1e-6)
         for values, prefix in ((changes, "change in " * enters), (levels, ""))[: 1 + enters]:
             varies = own & (np.ptp(values, axis=0) > 1e-7)
             columns.append(values[:, varies])
             terms |= {prefix + name: source for name in np.compress(varies, [*groups.terms])}
     return replace(groups, covariates=np.hstack(columns), terms=terms)
-
-
-def _explained(columns: np.ndarray, region: np.ndarray) -> float:
-    """The share of the side's variance that the columns explain."""
-    side, columns = region - region.mean(), columns - columns.mean(axis=0)
-    return float(
-        np.var(columns @ np.linalg.lstsq(columns, side, 1e-7)[0]) / max(side.var(), 1e-300)
-    )

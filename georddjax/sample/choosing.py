@@ -9,12 +9,11 @@ from shapely import Geometry
 
 from georddjax._support.inputs import as_scale
 from georddjax._support.messages import option, suggestion
-from georddjax.columns.clusters import check_clusters
-from georddjax.columns.encoding import is_constant
 from georddjax.columns.roles import Roles
 from georddjax.design.design import Design, check_side_sizes
 from georddjax.design.layout import Layout
 from georddjax.sample.changes import as_changes
+from georddjax.sample.identification import check_identified
 from georddjax.sample.overdispersion import with_precisions
 from georddjax.sample.rules.areas import merged_by_area
 from georddjax.sample.rules.copies import without_copies
@@ -55,10 +54,6 @@ _STEPS: tuple[tuple[str, Callable[[Sample], Sample]], ...] = (
 RULES = ("strays", *(name for name, _ in _STEPS if name), "pooling")
 
 
-class ConstantOutcome(ValueError):
-    """The outcome has one value at this border."""
-
-
 def choose(design: Design, roles: Roles, window: float | None, rules: Rules) -> Sample:
     """The units that a design compares."""
     return apply_rules(read(placed_in(design, roles, window, rules)))
@@ -74,9 +69,8 @@ def apply_rules(sample: Sample) -> Sample:
     for name, step in _STEPS:
         if sample.rules.get(name, True):
             sample = step(sample)
-            _check_size(sample)
-    if sample.clusters is not None:
-        check_clusters(sample.clusters, sample.region, sample.roles.cluster)
+            check_side_sizes(sample.is_treated, sample.names, sample.notes)
+    check_identified(sample)
     _check_covariates(sample)
     return sample
 
@@ -148,12 +142,6 @@ def _checked_window(window: float) -> float:
     if np.ndim(width := as_scale(window, option("window"), allow_zero=False)):
         raise ValueError(option("window") + " must be one number. For several, use compare.")
     return float(width)
-
-
-def _check_size(sample: Sample) -> None:
-    check_side_sizes(sample.is_treated, sample.names, sample.notes)
-    if is_constant(sample.y):
-        raise ConstantOutcome(f"Outcome {sample.title()!r} is constant here, so it cannot jump.")
 
 
 def _check_covariates(sample: Sample) -> None:

@@ -69,7 +69,7 @@ class Sample:
     time: np.ndarray | None = None
     period: np.ndarray | None = None  # the first of the times that are grouped with it
     start: int = 0  # the first time under the policy
-    calendar: pd.Series | None = None  # the user's value for each time
+    calendar: pd.Series | None = None  # the user's value for each time, by its time since start
 
     # How the units came about.
     members: sparse.csr_array  # (n, N) each row's share in each unit

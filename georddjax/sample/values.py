@@ -37,7 +37,7 @@ def with_values(sample: Sample) -> Sample:
     _note_lone_levels(encoded, notes)
     others = {role: values[kept] for role, values in others.items()}
     if "period" in others:
-        time, calendar, start = read_periods(others["period"], roles.start)
+        time, calendar, start = read_periods(others["period"], roles.start, notes)
         sample = replace(sample, time=time, period=time, calendar=calendar, start=start)
     named = zip(roles.covariates, encoded, strict=True)
     return replace(

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from georddjax.sample.sample import Sample
 
@@ -14,6 +15,8 @@ def while_they_differ(sample: Sample, times: np.ndarray, start: float, until: fl
         raise ValueError("Neither side is ever treated." if never else "Both sides start at once.")
     if start <= np.nanmin(times):
         raise ValueError("One side is treated from the first period on.")
-    time, own = np.asarray(sample.time), times[sample.row]
-    sample = replace(sample, start=int(time[own >= start].min(initial=time.max() + 1)))
+    calendar, own = pd.Series(sample.calendar), times[sample.row]
+    since = calendar.index - calendar.index[np.asarray(sample.time)[0]] + own[0] - start
+    calendar = calendar.set_axis(since.to_numpy().round(9))
+    sample = replace(sample, calendar=calendar, start=int(np.sum(calendar.index < 0)))
     return sample.leave_out(own >= until, "staggered", "from the control's own start on.")

@@ -157,6 +157,7 @@ class Analysis(Findings):
 
         If anything fails, the folder's earlier files stay as they were.
         """
+        folder = page.free_folder(folder, "analyze")
         report = self._report(self._sections(), self.to_dict(), self.plot(), density_test)
         if not isinstance(self._found, str):
             report.model = self.model
@@ -168,7 +169,7 @@ class Analysis(Findings):
                 report.tables["elasticities"] = found.elasticities
             else:
                 report.parts.append(Section("Sensitivity", lines=["Not asked for."]))
-        report.save(Path(folder))
+        report.save(folder)
 
     def _in_users_units(self, table: pd.DataFrame) -> pd.DataFrame:
         return rescaled(table, self._papers.tables.slope)

@@ -12,6 +12,7 @@ from georddjax._support.inputs import check_probability
 from georddjax._support.messages import option
 from georddjax._support.notes import Notes
 from georddjax.columns.lookup import plain_id
+from georddjax.columns.periods import since_start
 from georddjax.columns.roles import Roles, as_list
 from georddjax.design.regions import overlay
 from georddjax.sample.choosing import Rules
@@ -55,9 +56,10 @@ def estimate_borders(
 
     Args:
         treatment: A column of `regions`: 0 or 1, or a dose such as a school's score. Its effect is
-            pooled over the borders where it differs.
-        start: The first period under the policy; or a column of `regions` with each one's own,
-            empty for never. A border then counts while one side is treated and the other not yet.
+            pooled over the borders where it differs. Of each pair, the region with more is treated.
+        start: The first period under the policy; or a column with each region's own, which is
+            empty for never. It may be in `regions` or in `points`.
+            A border then counts while one side is treated and the other not yet.
     """
     check_probability(level, option("level"))
     roles = Roles(
@@ -96,6 +98,8 @@ def estimates_from(
             effects.insert(len(effects.columns) - 1, "weight", pool.weights(jumps))
         if is_pooled and roles.period is not None:
             periods = pooling.pooled_periods(pool, borders, notes)
+            if (unit := since_start(study.read.calendar)[1]) != "periods":
+                notes.add(f"The periods are unevenly spaced, so the event study is in {unit}.")
     elif is_pooled:
         reasons = " ".join(dict.fromkeys(x.reason.split(" (")[0] for x in borders))
         raise ValueError(

@@ -13,6 +13,8 @@ from georddjax._support.messages import counted, message_of, option
 from georddjax._support.notes import Note, Notes
 from georddjax._support.progress import progress_bar
 from georddjax._support.threads import side_by_side
+from georddjax.columns.lookup import plain_id
+from georddjax.columns.periods import since_start
 from georddjax.design.gaps import across_gaps
 from georddjax.design.layout import Layout
 from georddjax.geometry.borders import default_tolerance, find_border
@@ -38,7 +40,7 @@ class Border:
     error: ValueError | None = None  # why a step could not be taken
     sample: Sample | None = None
     found: Headline | None = None
-    changes: Mapping[int, pd.Series] = field(default_factory=dict)  # by the time since the start
+    changes: Mapping[float, pd.Series] = field(default_factory=dict)  # by the time since the start
 
     @property
     def reason(self) -> str:
@@ -46,16 +48,15 @@ class Border:
         return "" if self.error is None else message_of(self.error)
 
 
-def adjacent(layout: Layout, tolerance: float | None, starts: Starts | None) -> list[Border]:
-    """The borders. Of each pair, the region that starts first, or else sorts first, is treated."""
+def adjacent(layout: Layout, tolerance: float | None) -> list[Border]:
+    """The borders. Of each pair, the region whose id sorts first comes first."""
     shapes, borders = layout.shapes, []
     reach = [default_tolerance(s, s) for s in shapes] if tolerance is None else tolerance
     for a, b in sorted(shapely.STRtree(shapes).query(shapes, "dwithin", reach).T.tolist()):
         if a < b and (line := find_border(shapes[a], shapes[b], tolerance)) is not None:
             notes = Notes()
             line = across_gaps(line, layout, (a, b), notes) if tolerance is None else line
-            turned = starts is not None and starts.begins[b] < starts.begins[a]
-            borders.append(Border((b, a) if turned else (a, b), line, notes))
+            borders.append(Border((a, b), line, notes))
     if not borders:
         raise ValueError(
             "No two regions share a border. If there are gaps, pass a " + option("tolerance") + "."
@@ -81,13 +82,13 @@ def with_estimates(border: Border, room: Room, level: float, by_period: bool) ->
     sample, notes, changes = replace(border.sample, room=room), Notes(), {}
     found = headline(sample, level, notes)
     notes += outlier_notes(sample, found, level)
-    if by_period and sample.period is not None:
-        periods = np.unique(np.asarray(sample.parts.period))
-        for period in periods:
+    if by_period and sample.calendar is not None:
+        since = since_start(sample.calendar)[0]
+        for period in np.unique(np.asarray(sample.parts.period)):
             changed = change_to(sample, period)
             jump = robust_if_possible(changed and replace(changed, room=room), level)
             if jump is not None:
-                changes[int(period - periods[periods >= sample.start][0])] = jump
+                changes[plain_id(since[period])] = jump
     return replace(border, notes=notes, found=found, changes=changes)
 
 

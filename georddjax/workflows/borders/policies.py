@@ -10,12 +10,13 @@ from georddjax._support.messages import counted, listed
 from georddjax.columns.encoding import doses
 from georddjax.columns.lookup import column, id_texts, plain_id
 from georddjax.columns.periods import on_one_axis
+from georddjax.columns.roles import Roles
+from georddjax.design.layout import Layout
 
 
-def _by_region(regions: pd.DataFrame, region_id: Hashable, name: Hashable, role: str) -> pd.Series:
-    """A column's value for each region that has one, by its id."""
-    ids = id_texts(column(regions, region_id, "region id")).to_numpy()
-    values = column(regions, name, role).set_axis(ids).dropna()
+def _by_region(ids: np.ndarray, values: pd.Series, role: str) -> pd.Series:
+    """A column's value for each region that has one, given each row's region."""
+    values, name = values.set_axis(ids).dropna(), values.name
     values = values[pd.notna(values.index) & (values.astype(str).str.strip() != "")]
     if len(mixed := values.groupby(level=0).nunique().loc[lambda count: count > 1]):
         raise ValueError(
@@ -33,7 +34,8 @@ def region_doses(
     pairs: np.ndarray,
 ) -> pd.Series:
     """The treatment of each of the named regions. Only those of the (k, 2) `pairs` need one."""
-    given = _by_region(regions, region_id, name, "treatment")
+    ids = id_texts(column(regions, region_id, "region id")).to_numpy()
+    given = _by_region(ids, column(regions, name, "treatment"), "treatment")
     if lacking := [names[index] for index in np.unique(pairs) if names[index] not in given.index]:
         raise ValueError(
             f"Treatment {name!r} is missing for {counted(len(lacking), 'region')}: "
@@ -48,6 +50,31 @@ def region_doses(
     return treatment
 
 
+def given_starts(
+    layout: Layout, regions: pd.DataFrame, region_id: Hashable, roles: Roles
+) -> pd.Series | None:
+    """Each region's start, if `start` names a column of the regions or of the points."""
+    if not isinstance(name := roles.start, str):
+        return None
+    if name in regions.columns:
+        ids = id_texts(column(regions, region_id, "region id")).to_numpy()
+        return _by_region(ids, _or_never(column(regions, name, "start")), "start")
+    if (
+        name not in layout.table.columns
+        or (column(layout.table, roles.period, "period") == name).any()
+    ):
+        return None
+    rows = np.flatnonzero(layout.kept)
+    starts = _or_never(column(layout.table, name, "start", rows)).fillna("never")
+    return _or_never(_by_region(np.take(layout.names, layout.region[rows]), starts, "start"))
+
+
+def _or_never(starts: pd.Series) -> pd.Series:
+    """With None for every way of writing never that can mean nothing else."""
+    words = starts.astype(str).str.strip().str.lower()
+    return starts.astype(object).mask(words.isin(["inf", "infinity", "never"]).to_numpy(), None)
+
+
 @dataclass(frozen=True)
 class Starts:
     """When the policy began in each region."""
@@ -57,24 +84,18 @@ class Starts:
     times: np.ndarray  # (N,) of the table's rows; NaN where missing or not placed
 
     @classmethod
-    def read(
-        cls,
-        regions: pd.DataFrame,
-        region_id: Hashable,
-        name: Hashable,
-        names: Sequence[str],
-        periods: pd.Series,
-    ) -> "Starts":
-        """From a column of the regions, and the points' column of periods."""
-        given = _by_region(regions, region_id, name, "start").astype(object).reindex(names)
+    def read(cls, given: pd.Series, periods: pd.Series) -> "Starts":
+        """From each region's start, and the points' column of periods."""
+        name = given.name
         known, timed = given.notna().to_numpy(), periods.notna().to_numpy()
-        begins, times = np.full(len(names), np.inf), np.full(len(periods), np.nan)
+        begins, times = np.full(len(given), np.inf), np.full(len(periods), np.nan)
         if known.any():
             times[timed], begins[known] = on_one_axis(periods[timed], list(given[known]))
-        if any(plain_id(x) == 0 for x in given[known]) and times[timed].min() > 1:
+        is_zero = [plain_id(x) in (0, "0") for x in given[known]]
+        if any(is_zero) and begins[known][is_zero].max() < times[timed].min():
             raise ValueError(
                 f"Start {name!r} is 0 for some regions, which could mean never or always. Leave it "
-                "empty for never."
+                "empty for never, and give the first period for always."
             )
         starts = cls(list(given.where(known, None)), begins, times)
         if starts.first_within is None:

@@ -14,8 +14,8 @@ from georddjax._support.messages import counted
 from georddjax._support.notes import Notes
 from georddjax.geometry.places import place_numbers
 from georddjax.robust.pooled import Borders, pooled_over
-from georddjax.sample.choosing import ConstantOutcome
 from georddjax.sample.groups import least
+from georddjax.sample.identification import ConstantOutcome
 from georddjax.sample.sample import Sample
 from georddjax.workflows.borders.pairs import Border
 from georddjax.workflows.estimate.jumps import FIVE, as_row, jumps_table

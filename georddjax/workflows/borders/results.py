@@ -118,6 +118,7 @@ class BorderEstimates(AtBorders):
 
     def save(self, folder: str | Path) -> None:
         """Write `report.html`, the tables as CSV and LaTeX, the figure and the borders."""
+        folder = page.free_folder(folder, "estimate-borders")
         report = self._report(self.to_dict(), self.plot())
         report.tables["periods"] = self.periods
-        report.save(Path(folder))
+        report.save(folder)

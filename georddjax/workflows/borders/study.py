@@ -18,7 +18,7 @@ from georddjax.sample.choosing import Rules, placed, read
 from georddjax.sample.sample import Sample
 from georddjax.workflows.borders import pairs, pooling
 from georddjax.workflows.borders.pairs import Border
-from georddjax.workflows.borders.policies import Starts, region_doses
+from georddjax.workflows.borders.policies import Starts, given_starts, region_doses
 
 
 @dataclass(frozen=True)
@@ -83,15 +83,15 @@ def read_study(
     """Read and check all that the user gave, and choose each border's units."""
     sample, starts, doses = placed(layout, None, roles, window, rules), None, None
     names, settings = layout.names, sample.settings()
-    if isinstance(roles.start, str) and roles.start in regions.columns:
+    if (given := given_starts(layout, regions, region_id, roles)) is not None:
         if treatment is not None:
             raise ValueError(
                 "A column of starts says who is treated, so leave out " + option("treatment") + "."
             )
         periods = column(layout.table, roles.period, "period").where(layout.kept)
-        starts = Starts.read(regions, region_id, roles.start, names, periods)
+        starts = Starts.read(given.reindex(names), periods)
         sample = replace(sample, roles=replace(roles, start=starts.first_within))
-    borders, distance = pairs.adjacent(layout, tolerance, starts), sample.distance.copy()
+    borders, distance = pairs.adjacent(layout, tolerance), sample.distance.copy()
     for border in borders if window else ():  # a row is read if it is near any of its borders
         own = np.isin(sample.region, border.pair)
         distance[own] = np.minimum(distance[own], layout.distance_to(border.line, sample.row[own]))
@@ -107,6 +107,12 @@ def read_study(
     if treatment is not None:
         doses = region_doses(regions, region_id, treatment, names, usable)
         settings["treatment"] = treatment
+    if doses is not None or starts is not None:  # more of the policy, or sooner, is treated
+        more = -starts.begins if starts else np.asarray(doses)
+        borders = [
+            replace(x, pair=x.pair[::-1]) if more[x.pair[1]] > more[x.pair[0]] else x
+            for x in borders
+        ]
     step = partial(pairs.with_sample, read=sample, starts=starts)
     borders = pairs.mapped(step, borders, "Borders", progress)
     notes += pairs.notes_at(borders, names)

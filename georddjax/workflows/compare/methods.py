@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 import shapely
 from jax import Array
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 from georddjax._support.blas import on_one_thread
 from georddjax._support.compiler import program
-from georddjax._support.inputs import MIN_UNITS, as_scale, check_count, to_host
-from georddjax._support.messages import counted, listed, option
+from georddjax._support.inputs import as_scale, check_count, to_host
+from georddjax._support.messages import listed, option
 from georddjax._support.notes import Notes
 from georddjax.columns.lookup import column, id_texts
 from georddjax.design.layout import SIDES
@@ -27,10 +27,15 @@ from georddjax.local.honest import bias_aware
 from georddjax.local.polynomial import TERMS, polynomial
 from georddjax.local.running import LocalEffect, Running
 from georddjax.sample.groups import least, numbered
+from georddjax.sample.identification import check_identified
 from georddjax.sample.sample import Sample
+from georddjax.workflows.compare import doubts
 from georddjax.workflows.estimate.arrays import units_of
 from georddjax.workflows.estimate.headline import headline
 from georddjax.workflows.estimate.jumps import FIVE
+
+_FOR_A_QUARTIC, _TO_CHOOSE = 5, 6  # distances a side; the farthest has no weight in a kernel
+_MANY = 30  # degrees of freedom, from which the local methods' normal interval is taken
 
 
 @dataclass(frozen=True)
@@ -68,20 +73,27 @@ class Cell(NamedTuple):
     window: float | None
     level: float
     tuning: Tuning
+    notes: Notes  # receives what is to be said of this row
+
+
+Fit = Callable[[Running, float], LocalEffect]  # from the data and the level
 
 
 def _robust(cell: Cell) -> dict[str, float]:
-    sample = cell.sample
-    found = headline(sample, cell.level, Notes())
-    return {**found.effect, **_sides(sample, np.ones(len(sample.distance), bool))}
+    found = headline(cell.sample, cell.level, Notes())
+    first_stage = {} if found.first_stage is None else {"first_stage": found.first_stage["mean"]}
+    return {**found.effect, **first_stage, **_sides(cell.sample)}
 
 
 def _local_linear(cell: Cell) -> dict[str, float]:
-    data, width = _running(cell), float(cell.window or 0)
-    first = _run(local_linear, data, Bandwidths(width, width), cell.level)
-    chosen = Bandwidths(first.extras["bandwidth"], first.extras["bias_bandwidth"])
-    found = _per_uptake(cell, data, first, lambda one: _run(local_linear, one, chosen, cell.level))
-    return _row(cell.sample, found, cell.sample.distance < chosen.main)
+    data, widths = _running(cell.sample), Bandwidths(*[float(cell.window or 0)] * 2)
+    if cell.window is None:
+        _check_within(cell, np.inf, _TO_CHOOSE)
+        found = _run(local_linear, data, widths, cell.level).extras
+        widths = Bandwidths(found["bandwidth"], found["bias_bandwidth"])
+    _check_within(cell, float(widths.bias), 3)
+    used = _check_within(cell, float(widths.main), 2)
+    return _row(cell, used, data, lambda one, level: _run(local_linear, one, widths, level))
 
 
 def _bias_aware(cell: Cell) -> dict[str, float]:
@@ -90,26 +102,59 @@ def _bias_aware(cell: Cell) -> dict[str, float]:
             "The bias-aware interval cannot take " + option("fuzzy") + ", since it would need a "
             "bound on the curvature of the uptake too. Use it for the outcome's own jump."
         )
-    curvature = -1.0 if cell.tuning.curvature is None else float(cell.tuning.curvature)
-    found = _run(bias_aware, _running(cell), float(cell.window or 0), curvature, cell.level)
-    return _row(cell.sample, found, cell.sample.distance < found.extras["bandwidth"])
+    data, given = _running(cell.sample), cell.tuning.curvature
+    _check_within(cell, np.inf, 3 if given is not None else _FOR_A_QUARTIC)
+
+    def fit(one: Running, level: float) -> LocalEffect:
+        curvature = -1.0 if given is None else float(given)
+        return _run(bias_aware, one, float(cell.window or 0), curvature, level)
+
+    width = cell.window or float(fit(data, cell.level).extras["bandwidth"])
+    return _row(cell, _check_within(cell, width, 2), data, fit)
+
+
+def _check_within(cell: Cell, bandwidth: float, distances: int) -> Sample:
+    """The units that a local line gives weight, if they can identify its jump."""
+    if np.isnan(bandwidth):
+        raise ValueError(
+            "No bandwidth can be chosen, as the outcome hardly varies near the border, or a side "
+            "has too few clusters there. Give a window."
+        )
+    used = cell.sample.take(cell.sample.distance < bandwidth)
+    slopes = used.distance[:, None] * np.eye(2)[used.region]
+    check_identified(used, distances, slopes)
+    return used
 
 
 def _polynomial(cell: Cell) -> dict[str, float]:
-    sample, tuning, data = cell.sample, cell.tuning, _running(cell)
+    sample, tuning, data = cell.sample, cell.tuning, _running(cell.sample)
     if not sample.layout.is_located and (tuning.conley or tuning.polynomial == "coordinates"):
         raise ValueError("This needs the units' locations, and the design has only distances.")
     if tuning.conley and data.clusters is not None:
         raise ValueError("Give " + option("conley") + " or " + option("cluster") + ", not both.")
-    near, size = sample.distance <= (cell.window or np.inf), len(data.y)
-    coords = padded(sample.coords - sample.coords[near].mean(axis=0), size)
-    data = data.replace(weights=data.weights * padded(near, size))
-    others = coords, padded(_segments(sample, tuning.segments), size), cell.level, tuning.conley
+    near, segments = sample.distance <= (cell.window or np.inf), _segments(sample, tuning.segments)
+    if (
+        tuning.segments is not None
+        and (alone := near & (np.bincount(segments, near)[segments] == 1)).any()
+    ):
+        near &= ~alone
+        cell.notes.add(
+            "Units that are alone in their segment (singletons) tell nothing, and are not counted."
+        )
+    used, size = sample.take(near), len(data.y)
+    distances = tuning.degree + 1 if tuning.polynomial == "distance" else 1
+    check_identified(used, distances, np.zeros((len(used), 0)))
+    for doubt in doubts.on_the_cutoff(used, tuning.conley) if tuning.conley else ():
+        cell.notes.warn(doubt)
+    # Along its own axes, even a long and thin strip has powers that are far from collinear.
+    axes = np.linalg.eigh(np.cov(used.coords.T))[1][:, ::-1]
+    others = padded(((sample.coords - used.origin) @ axes, segments), size)
+    static = {"degree": tuning.degree, "variable": tuning.polynomial}
 
-    def fit(one: Running) -> LocalEffect:
-        return _run(_polynomial_of, one, *others, degree=tuning.degree, variable=tuning.polynomial)
+    def fit(one: Running, level: float) -> LocalEffect:
+        return _run(_polynomial_of, one, *others, level, tuning.conley, **static)
 
-    return _row(sample, _per_uptake(cell, data, fit(data), fit), near)
+    return _row(cell, used, data.replace(weights=data.weights * padded(near, size)), fit)
 
 
 def _polynomial_of(
@@ -138,17 +183,8 @@ def _segments(sample: Sample, given: Hashable) -> np.ndarray:
     return numbered(least(sample.members, pd.factorize(ids, sort=True)[0]))
 
 
-def _running(cell: Cell) -> Running:
-    """The sample's rows, padded. Raises a ValueError if the window holds too few."""
-    sample = cell.sample
-    near = sample.distance < (cell.window or np.inf)
-    for side, rows in zip(SIDES, sample.masks, strict=True):
-        count, values = np.sum(near & rows), len(np.unique(sample.distance[near & rows]))
-        if count < MIN_UNITS or values < 3:
-            raise ValueError(
-                f"Too few units: the {side} side has {count} in the window, at "
-                f"{counted(values, 'distance')}, and needs {MIN_UNITS} at 3 distances."
-            )
+def _running(sample: Sample) -> Running:
+    """The sample's units, padded."""
     # A control on the line itself must stay on the left.
     x = np.where(sample.region == 0, sample.distance, -np.maximum(sample.distance, 1e-300))
     units = units_of(sample, sample.room.covariates)
@@ -162,39 +198,83 @@ def _run(function: Callable[..., LocalEffect], *arguments: object, **static: obj
     return to_host(on_one_thread(program(function, **static), *arguments))
 
 
+def _row(cell: Cell, used: Sample, data: Running, fit: Fit) -> dict[str, float]:
+    """A classical estimate from the units `used`, with Student's t where the field takes it."""
+    found = fit(data, cell.level)
+    _check_error(cell, used, found)
+    freedom, level = _freedom(used, found), cell.level
+    if freedom < np.inf:  # the normal interval at this level is Student's at the user's
+        level = min(2 * ndtr(stdtrit(freedom, (1 + level) / 2)) - 1, 1 - 1e-15)
+        found = fit(data, level)
+    if used.uptake is not None:
+        found = _per_uptake(cell, data, found, lambda one: fit(one, level))
+        _check_error(cell, used, found)
+    row = {name: float(getattr(found, name)) for name in FIVE}
+    if freedom < np.inf:
+        z = -ndtri(row["p_value"] / 2) if row["p_value"] > 1e-300 else abs(row["mean"]) / row["sd"]
+        row["p_value"] = 2 * stdtr(freedom, -z)
+    for doubt in doubts.on_the_units(used):
+        cell.notes.warn(doubt)
+    extras = {name: float(x) for name, x in found.extras.items() if name != "freedom"}
+    return row | extras | _sides(used)
+
+
+def _freedom(used: Sample, found: LocalEffect) -> float:
+    """For Student's t. Where they are many, only clustered least squares still takes it."""
+    if used.clusters is not None and "freedom" in found.extras:
+        return used.cluster_count - 1
+    left = (
+        used.cluster_count - 1 if used.cluster_count else found.extras.get("freedom", len(used) - 4)
+    )
+    return float(left) if left < _MANY else np.inf
+
+
+def _check_error(cell: Cell, used: Sample, found: LocalEffect) -> None:
+    """Refuse a standard error that is missing, or is only rounding."""
+    if not np.isfinite(found.mean):
+        raise ValueError(
+            "This method's terms explain the side, so the jump cannot be told from them."
+        )
+    scale = used.y.std() / (np.ptp(np.asarray(used.uptake)) if "first_stage" in found.extras else 1)
+    if found.sd > 1e-7 * scale and np.isfinite(found.upper):
+        return
+    if cell.tuning.conley and np.isnan(found.sd) and found.extras.get("freedom", 0) > 0:
+        raise ValueError(
+            "Conley's variance is negative, as it can be where neighbours' errors alternate. Try "
+            "another cutoff."
+        )
+    whole = "units" if used.clusters is None else f"clusters of {used.roles.cluster!r}"
+    raise ValueError(
+        f"There are too few {whole} here to judge the noise by, or the fit passes through them "
+        "all. Widen the window, or use fewer terms."
+    )
+
+
 def _per_uptake(
     cell: Cell, data: Running, reduced: LocalEffect, method: Callable[[Running], LocalEffect]
 ) -> LocalEffect:
     """In a fuzzy design the ratio of the jumps, whose error is that of y − ratio × uptake."""
-    if (uptake := cell.sample.uptake) is None:
-        return reduced
+    uptake = np.asarray(cell.sample.uptake)
     uptake = padded(uptake - uptake.mean(), len(data.y))
-    first_stage = method(data.replace(y=uptake)).mean
-    if not abs(first_stage) > 1e-10 * np.ptp(uptake):
+    stage = method(data.replace(y=uptake))
+    if not abs(stage.mean) > 1e-10 * np.ptp(uptake):
         raise ValueError("Uptake does not jump here, so its effect cannot be found.")
-    mean = reduced.mean / first_stage
+    for doubt in doubts.on_the_first_stage(float(stage.mean), float(stage.sd)):
+        cell.notes.warn(doubt)
+    mean = reduced.mean / stage.mean
     net = method(data.replace(y=data.y - mean * uptake))
-    lower, upper = sorted(mean + end / first_stage for end in (net.lower, net.upper))
-    sd, centre = net.sd / abs(first_stage), (lower + upper) / 2
-    extras = net.extras | ({"corrected_mean": centre} if net.extras else {})
-    return LocalEffect(mean, sd, lower, upper, 2 * ndtr(-abs(centre) / sd), extras)
+    lower, upper = sorted(mean + end / stage.mean for end in (net.lower, net.upper))
+    sd, centre = net.sd / abs(stage.mean), (lower + upper) / 2
+    extras = net.extras | {"first_stage": stage.mean}
+    extras |= {"corrected_mean": centre} if "corrected_mean" in extras else {}
+    return LocalEffect(mean, sd, lower, upper, 2 * ndtr(-abs(centre) / (sd or np.nan)), extras)
 
 
-def _row(sample: Sample, found: LocalEffect, used: np.ndarray) -> dict[str, float]:
-    row = {name: getattr(found, name) for name in FIVE} | found.extras
-    if not np.isfinite([*row.values()]).all() or row["sd"] == 0:
-        raise ValueError(
-            "Too few units lie near the border for this method, or its terms explain the side."
-        )
-    return {name: float(x) for name, x in row.items()} | _sides(sample, used)
-
-
-def _sides(sample: Sample, used: np.ndarray) -> dict[str, float]:
-    row = dict[str, float]()
-    for side, rows in zip(SIDES, sample.masks, strict=True):
-        weights = (sample.weights if sample.sizes is None else sample.sizes)[rows & used]
-        row[f"n_{side}"] = len(weights)
-        row[f"mean_{side}"] = float(np.average(sample.y[rows & used], weights=weights))
+def _sides(used: Sample) -> dict[str, float]:
+    row, weights = dict[str, float](), used.weights if used.sizes is None else used.sizes
+    for side, rows in zip(SIDES, used.masks, strict=True):
+        row[f"n_{side}"] = int(rows.sum())
+        row[f"mean_{side}"] = float(np.average(used.y[rows], weights=weights[rows]))
     return row
 
 

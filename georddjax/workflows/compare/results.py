@@ -102,10 +102,11 @@ class Comparison(Summarised):
 
     def save(self, folder: str | Path) -> None:
         """Write `report.html`, the figure, and `table` as `.tex`, `.html`, `.md` and `.csv`."""
+        folder = page.free_folder(folder, "compare")
         picture = page.Picture("overview", self.plot(), "Each estimate with its interval")
         title = Section("Jumps at the border, by several methods", lines=["Treated minus control."])
         parts: list = [title, picture, *self._sections()]
         report = page.Report(parts, {"differences": self.differences}, self.to_dict(), self.rows)
         texts = {"tex": self.to_latex(), "md": self.to_markdown(), "csv": self.to_csv()}
         texts["html"] = '<meta charset="utf-8">\n' + self.to_html()
-        report.save(Path(folder), {f"table.{ending}": text for ending, text in texts.items()})
+        report.save(folder, {f"table.{ending}": text for ending, text in texts.items()})

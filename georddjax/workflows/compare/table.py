@@ -1,6 +1,6 @@
 """One row for each outcome, group, window and method."""
 
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from itertools import product
@@ -12,13 +12,13 @@ import pandas as pd
 from georddjax._support.devices import own_settings
 from georddjax._support.inputs import as_scale, check_count, check_probability
 from georddjax._support.messages import listed, message_of, number, option, suggestion
-from georddjax._support.notes import Notes
+from georddjax._support.notes import Note, Notes
 from georddjax._support.progress import progress_bar
 from georddjax.columns.encoding import complete_rows
-from georddjax.columns.lookup import column, id_texts
+from georddjax.columns.lookup import column, id_texts, in_order
 from georddjax.columns.roles import Roles, as_list
 from georddjax.design.design import Design
-from georddjax.report.paper_table import ALL
+from georddjax.report.paper_table import ALL, cells_in_words
 from georddjax.sample.choosing import Rules, apply_rules, placed_in, read
 from georddjax.sample.sample import Room, Sample
 from georddjax.workflows.compare.methods import METHODS, Cell, Tuning
@@ -88,23 +88,28 @@ def compare(
     tables = {x: _read(replace(placed, roles=replace(roles, outcome=x)), windows) for x in outcomes}
     room, notes = Room.holding(tables.values()), Notes()
     keys, rows, used = [*product(outcomes, groups, windows, methods)], [], []
+    remarks: dict[Note, list[tuple]] = {}  # and the rows that each concerns
     with own_settings(), progress_bar("Table", len(keys), progress) as bar:
         for (outcome, sample), (group, mask) in product(tables.items(), groups.items()):
-            own, samples = (
-                replace(sample.take(mask[sample.row]), room=room),
-                dict[float | None, Sample](),
-            )
-            for row in _cells(own, windows, methods, level, tuning, samples):
-                rows.append(row)
+            own = replace(sample.take(mask[sample.row]), room=room)
+            samples: dict[float | None, Sample] = {}
+            for window, method in product(windows, methods):
+                cell = Cell(own, window, level, tuning, Notes())
+                rows.append(_cell(cell, method, samples))
+                for note in cell.notes if not rows[-1]["reason"] else ():
+                    remarks.setdefault(note, []).append((outcome, group, window, method))
                 bar.update()
             # The widest window speaks first, so that the order of the windows does not matter.
             widest_first = sorted(samples.values(), key=lambda x: -(x.window or np.inf))
             _add_notes(notes, sample, widest_first, group, level)
             used += [(outcome, one) for one in widest_first]
+    for note, cells in sorted(remarks.items()):
+        where = cells_in_words(cells, placed.layout.distance_unit)
+        notes.append(note._replace(text=note.text + f" (This is for {where}.)"))
     table = _tidy(keys, rows, len(outcomes) > 1)
     differences = None if by is None else _differences(table, level)
     settings = roles.settings() | {"outcome": outcomes, "by": by, "level": level} | vars(tuning)
-    settings |= {"rules": dict(placed.rules)} if placed.rules else {}
+    settings |= {k: x for k, x in placed.settings().items() if k in ("length_unit", "rules")}
     reach = np.inf if None in windows else max(windows)
     return Comparison(table, differences, notes.shown(), settings, tables, used, reach, level)
 
@@ -146,9 +151,16 @@ def _grouped(
     if ids:
         own = [values.iloc[sample.row] for values in ids.values()]
         present = complete_rows(own, sample.roles.drop_missing, notes)
-        sample = replace(sample.leave_out(~present, "missing"), notes=(*notes,))
+        sample = sample.leave_out(~present, "missing")
     labels = [] if by is None else ids["by"].iloc[sample.row]
-    names = sorted(set(labels), key=lambda x: (len(x) * x.isdigit(), x))
+    names = [] if by is None else in_order(set(labels), column(table, by, "by"))
+    if alike := [
+        x for x in names if sum(x.casefold() == y.casefold() for y in names[:_MOST_GROUPS]) > 1
+    ]:
+        notes.warn(
+            f"the groups {listed(alike)} differ only in case. If they are one, spell them alike."
+        )
+    sample = replace(sample, notes=(*notes,))
     if by is not None and (not 2 <= len(names) <= _MOST_GROUPS or ALL in names):
         raise ValueError(
             option("by") + f" needs from 2 to {_MOST_GROUPS} groups, none of them named {ALL!r}, "
@@ -168,23 +180,16 @@ def _read(sample: Sample, windows: Sequence[float | None]) -> Sample:
         return read(replace(sample, window=max(filter(None, windows))))
 
 
-def _cells(
-    rows: Sample,
-    windows: Sequence[float | None],
-    methods: Sequence[str],
-    level: float,
-    tuning: Tuning,
-    samples: dict[float | None, Sample],
-) -> Iterator[Mapping[str, object]]:
-    """The table's rows for one outcome in one group. `samples` receives those that they use."""
-    for window, method in product(windows, methods):
-        kept = window if method == "robust" else None
-        try:
-            sample = samples.get(kept) or apply_rules(replace(rows, window=kept))
-            yield METHODS[method](Cell(sample, window, level, tuning)) | {"reason": ""}
-            samples[kept] = sample
-        except ValueError as reason:
-            yield {"reason": message_of(reason)}
+def _cell(cell: Cell, method: str, samples: dict[float | None, Sample]) -> Mapping[str, object]:
+    """One row of the table, from rows that are only read. `samples` keeps those that are chosen."""
+    kept = cell.window if method == "robust" else None
+    try:
+        sample = samples.get(kept) or apply_rules(replace(cell.sample, window=kept))
+        row = METHODS[method](cell._replace(sample=sample))
+    except ValueError as reason:
+        return {"reason": message_of(reason)}
+    samples[kept] = sample
+    return row | {"reason": ""}
 
 
 def _add_notes(

@@ -68,7 +68,7 @@ def donut_table(
     """The jump without the units nearest the border. None takes up to a fifth of a side."""
     if radii is None:
         nearest = [np.quantile(sample.distance[x], [0.02, 0.05, 0.1, 0.2]) for x in sample.masks]
-        radii = [*np.unique([0, *np.min(nearest, axis=0)])]
+        radii = [0, *_between_values(np.min(nearest, axis=0), sample.distance)]
     index = pd.Index(checked(np.atleast_1d(radii), "radii", "k").astype(float), name="radius")
     if index.max() > (depth := min(sample.distance[rows].max() for rows in sample.masks)):
         raise ValueError(f"A radius above {depth:.4g} leaves one side without units.")
@@ -87,9 +87,18 @@ def shifted_table(
     copies = []
     for side, rows in enumerate(sample.masks):
         own = replace(sample.take(rows), room=Room.holding([sample]))
-        usual = np.quantile(own.distance, [0.2, 0.35, 0.5])
-        for shift in checked_shifts(usual if distances is None else distances, own.distance):
+        usual = _between_values(np.quantile(own.distance, [0.2, 0.35, 0.5]), own.distance)
+        for shift in usual if distances is None else checked_shifts(distances, own.distance):
             moved = {"distance": abs(own.distance - shift), "region": 1 * (own.distance <= shift)}
             copies.append((replace(own, **moved), side, shift))
     labels = pd.DataFrame([(SIDES[x[1]], x[2]) for x in copies], columns=["side", "distance"])
     return labels.join(jumps_table(each(lambda copy: estimator(*copy), copies)))
+
+
+def _between_values(lengths: np.ndarray, distance: np.ndarray) -> np.ndarray:
+    """The distinct lengths, with any that many units share moved halfway to the next distance."""
+    values, counts = np.unique(distance, return_counts=True)
+    at = np.minimum(np.searchsorted(values, lengths), max(len(values) - 2, 0))
+    is_heap = (values[at] <= lengths) & ((counts[at] > 1) | (at == 0) | (values[at] < lengths))
+    halfway = (values[at] + values[np.minimum(at + 1, len(values) - 1)]) / 2
+    return np.unique(np.where(is_heap, halfway, lengths))

@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 
 from georddjax._support.inputs import to_host
-from georddjax.columns.encoding import is_constant
+from georddjax.geometry.places import some_places
 from georddjax.robust.estimate import late_of
 from georddjax.robust.mixture import RobustEffect
 from georddjax.robust.prior import RobustPrior
+from georddjax.sample.identification import check_identified
 from georddjax.sample.sample import Sample
 from georddjax.workflows.estimate.arrays import paired, sides_of
 
@@ -23,6 +24,9 @@ def robust_jump(
     sample: Sample, level: float, per_uptake: bool = False, prior: RobustPrior | None = None
 ) -> pd.Series:
     """`robust_late` for the units of a sample."""
+    check_identified(sample)
+    if len(some_places(sample.coords[sample.weights > 0][:: 1 + len(sample) // 10_000], 5)) < 5:
+        check_identified(sample, distances=3)  # four places leave nothing to judge the noise by
     uptake = paired(sample, np.asarray(sample.uptake)) if per_uptake else None
     return as_row(late_of(sides_of(sample, prior), level, uptake))
 
@@ -41,8 +45,7 @@ def as_row(found: RobustEffect) -> pd.Series:
 def robust_if_possible(sample: Sample | None, level: float) -> pd.Series | None:
     """`robust_jump`, or None if the units cannot carry it: for one row of a table."""
     with suppress(ValueError):
-        if sample is not None and not is_constant(sample.y):
-            return robust_jump(sample, level)
+        return None if sample is None else robust_jump(sample, level)
     return None
 
 

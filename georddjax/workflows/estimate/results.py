@@ -137,6 +137,7 @@ class Estimate(Findings):
 
         If anything fails, the folder's earlier files stay as they were.
         """
+        folder = page.free_folder(folder, "estimate")
         report = self._report(self._sections(), self.to_dict(), self.plot(), density_test)
         remarks = self._remarks
         with report.if_possible("averages", remarks) as lines:
@@ -155,4 +156,4 @@ class Estimate(Findings):
             picture = page.Picture("sensitivity", found.plot(), "Sensitivity")
             report.parts += [*found._sections(), picture]
             report.tables |= {"elasticities": found.elasticities, "windows": found.windows}
-        report.save(Path(folder))
+        report.save(folder)

@@ -77,6 +77,7 @@ class BorderAnalysis(AtBorders):
 
     def save(self, folder: str | Path) -> None:
         """Write `report.html`, the table as CSV and LaTeX, the map, the borders and the model."""
+        folder = page.free_folder(folder, "borders")
         report = self._report(self.to_dict(), self.plot())
         report.model = self.model
-        report.save(Path(folder))
+        report.save(folder)

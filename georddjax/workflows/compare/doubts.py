@@ -1,0 +1,71 @@
+"""When a classical interval can be computed, but rests on too little to be believed."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.spatial import KDTree
+from scipy.spatial.distance import pdist
+
+from georddjax._support.inputs import unexplained_share
+from georddjax._support.messages import number
+from georddjax.geometry.places import some_places
+from georddjax.sample.identification import clusters_by_side
+from georddjax.sample.sample import Sample
+
+_FEW_CLUSTERS = _FEW_UNITS = 10  # on a side
+_FEW_EVENTS = 20
+_UNITS_PER_COVARIATE = 8
+_WEAK = 10  # the first stage's F (Staiger and Stock 1997)
+_WIDE, _NARROW = 1 / 3, 0.1  # the share of pairs within Conley's cutoff, and of places with any
+
+
+def on_the_units(used: Sample) -> Iterator[str]:
+    """For the units that have weight in an estimate."""
+    if used.counts.min() < _FEW_UNITS:
+        yield f"a side has under {_FEW_UNITS} units, so the interval may be too narrow."
+    if used.clusters is not None and min(clusters_by_side(used)) < _FEW_CLUSTERS:
+        yield (
+            f"a side has under {_FEW_CLUSTERS} clusters of {used.roles.cluster!r}, so the interval "
+            "may be too narrow, even with Student's t."
+        )
+    most = len(used) / _UNITS_PER_COVARIATE
+    if len(used.terms) > most and unexplained_share(used.covariates, used.is_treated)[1] > most:
+        yield (
+            f"there are under {_UNITS_PER_COVARIATE} units for each covariate or level of one, so "
+            "those fit much of the noise, and the interval may be far too narrow."
+        )
+    yield from on_rare_events(used)
+
+
+def on_rare_events(used: Sample) -> Iterator[str]:
+    """A few events are far from normal, whatever the number of units."""
+    if np.sum(used.y != np.median(used.y)) < min(_FEW_EVENTS, len(used) / 2):
+        yield (
+            f"under {_FEW_EVENTS} units have an event, or differ from the usual outcome, so the "
+            "interval may be too narrow."
+        )
+
+
+def on_the_first_stage(jump: float, sd: float) -> Iterator[str]:
+    """A ratio's interval by the delta method needs a clear denominator."""
+    if jump**2 < _WEAK * sd**2:
+        yield (
+            f"the first stage is weak (F < {_WEAK}), so the interval for the ratio may be far too "
+            "narrow. The robust interval stays valid."
+        )
+
+
+def on_the_cutoff(used: Sample, cutoff: float) -> Iterator[str]:
+    """Scores sum to 0, so Conley's variance vanishes as the cutoff comes to span the data."""
+    named = f"Conley's cutoff of {number(cutoff)} {used.layout.plane.unit}"
+    places, some = (some_places(used.coords, most) for most in (len(used), 1000))
+    if np.mean(pdist(some) < cutoff) > _WIDE:
+        yield (
+            f"{named} joins over a third of all pairs of units, which shrinks the standard error. "
+            "It should be small beside the region."
+        )
+    elif np.mean(KDTree(places).query(some, [2])[0] < cutoff) < _NARROW:
+        yield (
+            f"{named} reaches hardly any neighbour, so it allows for no spatial correlation. It is "
+            "in the map's unit of length."
+        )
