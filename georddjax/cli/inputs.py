@@ -7,6 +7,7 @@ import geopandas as gpd
 from georddjax._support.notes import Notes
 from georddjax.design.design import Design
 from georddjax.files.points import Source, read_points, read_shapes
+from georddjax.sample.choosing import RULES
 
 _COLUMN_OPTIONS = (
     *("outcome", "window", "weights", "cluster", "fuzzy", "family", "trials", "exposure"),
@@ -21,7 +22,8 @@ _IDS = {"cluster": "cluster", "unit_id": "unit id", "by": "group", "segments": "
 def column_options(arguments: Namespace) -> dict:
     """Those of `estimate`'s arguments that this command has flags for."""
     given = {name: value for name, value in vars(arguments).items() if name in _COLUMN_OPTIONS}
-    given["rules"] = False if ("all", False) in arguments.rules else dict(arguments.rules)
+    rules = dict(arguments.rules)
+    given["rules"] = (dict.fromkeys(RULES, rules.pop("all")) if "all" in rules else {}) | rules
     return given | {"covariates": list(dict.fromkeys(arguments.covariates + arguments.categorical))}
 
 

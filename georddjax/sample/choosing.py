@@ -51,7 +51,7 @@ _STEPS: tuple[tuple[str, Callable[[Sample], Sample]], ...] = (
     ("areas", merged_by_area),
     ("negligible", without_negligible_weights),
 )
-RULES = ("strays", *(name for name, _ in _STEPS if name), "pooling")
+RULES = ("strays", "pooling", *(name for name, _ in _STEPS if name))
 
 
 def choose(design: Design, roles: Roles, window: float | None, rules: Rules) -> Sample:

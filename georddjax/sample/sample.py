@@ -60,6 +60,7 @@ class Sample:
     terms: Mapping[str, Hashable] = field(default_factory=dict)  # each one's name and source column
     uptake: np.ndarray | None = None
     clusters: np.ndarray | None = None
+    segments: np.ndarray | None = None  # of the border, if a column names them
     sizes: np.ndarray | None = None  # the trials or exposures, of which `y` is a share or a rate
     is_counted: bool = True  # False for amounts, such as hectares, that a family takes as counts
     levels: np.ndarray | None = None  # the outcome after the start, once `y` is its change

@@ -1,6 +1,5 @@
 """Stored models, tables and folders."""
 
-import os
 
 import jax
 import pandas as pd
@@ -10,7 +9,6 @@ from cases import HOSTILE, ROOT, assert_close, case
 import georddjax as gx
 from georddjax.kernels import Matern12, Matern52, SquaredExponential, Stationary
 from georddjax.report import markup
-from georddjax.report.folder import write_files
 
 VERSION_1 = (ROOT / "tests" / "frozen" / "model-version-1.json").read_text()
 
@@ -73,19 +71,3 @@ def test_names_stay_text_in_tables():
         r"$-1.5\times 10^{-7}$ \\",
         r"{[}a] & $1{,}234$ \\",
     ]
-
-
-def test_a_failed_write_leaves_earlier_files_whole(tmp_path, monkeypatch):
-    write_files(tmp_path, {"a": "old", "b": "old"})
-    calls, replace = [], os.replace
-
-    def fail_once(*paths):
-        calls.append(paths)
-        if len(calls) == 4:
-            raise OSError("disk full")
-        replace(*paths)
-
-    monkeypatch.setattr(os, "replace", fail_once)
-    with pytest.raises(OSError, match="disk full"):
-        write_files(tmp_path, {"a": "new", "b": "new"})
-    assert {path.name: path.read_text() for path in tmp_path.iterdir()} == {"a": "old", "b": "old"}

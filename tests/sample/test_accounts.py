@@ -115,6 +115,24 @@ def test_a_table_of_methods_accounts_for_each_outcome_in_any_order_of_the_window
     )
 
 
+@pytest.mark.parametrize("method", ["polynomial", "local_linear"])
+def test_a_classical_method_has_only_the_rows_that_are_listed(method):
+    table = years().sample(frac=0.5, random_state=0)
+    options = PANEL | {"windows": [300], "methods": method}
+    found = gx.compare(design(table), "y", **options)
+    again = gx.compare(design(table[found.rows["used"]]), "y", **options)
+    assert_close(again.table[FIVE].to_numpy(), found.table[FIVE].to_numpy(), 1e-6)
+
+
+def test_the_copy_that_stays_has_the_first_segment_in_any_order():
+    table = pd.concat([town()] * 2).assign(pair=np.random.default_rng(0).integers(3, size=400))
+    one, other = (
+        gx.compare(design(x), "y", methods="polynomial", segments="pair").table[FIVE].to_numpy()
+        for x in (table, table[::-1])
+    )
+    assert_close(one, other)
+
+
 THREE = regions(
     north=shapely.box(0, 0, 1000, 500),
     south=shapely.box(0, -250, 1000, 0),
@@ -173,7 +191,11 @@ def test_the_command_switches_rules_and_writes_the_rows(tmp_path, capsys):
     regions().to_file(shapes := tmp_path / "regions.gpkg")
     words = f"compare {points} {shapes} --region-id name --treated north --control south --json "
     words += f"--outcome y --methods polynomial --no-cache --out {tmp_path / 'out'}"
-    for more, used in (("", 200), (" --rules copies=off", 400), (" --rules all=off", 400)):
+    for more, used in (
+        ("", 200),
+        (" --rules copies=off", 400),
+        (" --rules copies=on all=off", 200),
+    ):
         assert main((words + more).split()) == 0
         assert ("rules" in json.loads(capsys.readouterr().out)["settings"]) == bool(more)
         assert pd.read_csv(tmp_path / "out" / "rows.csv")["used"].sum() == used

@@ -169,6 +169,30 @@ def test_no_rule_acts_on_rounded_censored_sparse_or_jittered_data(seed, places, 
     assert (found.members.nnz, acting(found)) == (len(table), [])
 
 
+def test_pooling_keeps_each_jittered_unit_whole():
+    table = years().sample(frac=0.5, random_state=0)
+    table[["a", "b"]] += RNG.uniform(-0.5, 0.5, (400, 2))
+    found = chosen(located(table), **PANEL)
+    assert (
+        pd.Series(found.unit_of(np.arange(400))).groupby(table["id"].to_numpy()).nunique().max()
+        == 1
+    )
+    assert np.isfinite(found.weights).all()
+
+
+@pytest.mark.parametrize("is_located", [False, True])
+def test_a_steep_rounded_outcome_at_rounded_places_has_no_copies(is_located):
+    b = (np.arange(1000) % 60 - 29.5) * 10
+    table = pd.DataFrame({"a": 500, "b": b, "y": np.round(b / 10 + 0.5 + RNG.normal(0, 0.2, 1000))})
+    at = gx.Design.from_distance(located(table) if is_located else table, "b")
+    assert len(choose(at, Roles("y"), None, None)) == 1000
+
+
+def test_forced_copies_may_differ_in_weight():
+    table = pd.concat([town(), town().assign(size=1)])
+    assert len(chosen(table, {"copies": True}, weights="size")) == 200
+
+
 def turned(layer, angle):
     return layer.set_geometry(layer.rotate(angle, origin=(*ORIGIN,)))
 

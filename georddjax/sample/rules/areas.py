@@ -15,8 +15,8 @@ from georddjax._support.inputs import MIN_UNITS
 from georddjax._support.messages import counted, option, switch
 from georddjax.geometry.places import neighbouring_pairs, place_numbers
 from georddjax.sample.groups import group_means, numbered, varies_within
-from georddjax.sample.rules.copies import agreements
 from georddjax.sample.sample import Sample
+from georddjax.sample.ties import agreements, are_evenly_spaced
 
 _AGREEMENT, _NEAR_CERTAINTY = 0.5, 0.75  # of neighbours: 0 is as by chance, and 1 is always
 _FEWEST = 2 * MIN_UNITS  # rows or values that can be evidence
@@ -30,7 +30,7 @@ def merged_by_area(sample: Sample) -> Sample:
     if sample.clusters is not None and _is_constant_within(sample.clusters, value):
         area, where = sample.clusters, f"within the clusters of {sample.roles.cluster!r}"
     elif sample.forces("areas") or (evidence := _evidence(sample)) == "sure":
-        area, where = _patches(sample.coords, value), "across whole patches of neighbours"
+        area, where = _patches(sample.coords, value), "across patches of neighbours"
     elif evidence or _levels_are_by_area(sample):
         return sample.warned(
             f"neighbours often have the same value of {sample.roles.outcome!r}. If it was measured "
@@ -87,18 +87,11 @@ def _evidence(sample: Sample) -> Literal["sure", "unsure", ""]:
     agreement = (alike[telling].mean() - chance) / (1 - chance)
     if agreement < (_AGREEMENT if len(counts) > 2 else _NEAR_CERTAINTY):
         return ""
-    if len(counts) > 2 and _are_evenly_spaced(np.bincount(value, sample.y) / counts):
+    if len(counts) > 2 and are_evenly_spaced(np.bincount(value, sample.y) / counts):
         steps = np.abs(one - other)[telling & is_telling[other]]
         return "unsure" if np.sum(steps > 1) > max(np.sum(steps == 1), MIN_UNITS) else ""
     few_own = np.sum(counts == 1) <= _MOST_OWN * len(value)
     return "sure" if len(counts) >= _FEWEST and few_own else "unsure"
-
-
-def _are_evenly_spaced(values: np.ndarray) -> bool:
-    """Whether most gaps are the smallest, or like the next, as after rounding and a logarithm."""
-    gaps = np.log(np.diff(values))
-    like = np.abs(np.diff(gaps)) < 0.15
-    return np.mean(np.r_[like, False] | np.r_[False, like] | (gaps < gaps.min() + 1e-3)) >= 0.5
 
 
 def _levels_are_by_area(sample: Sample) -> bool:

@@ -10,13 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from georddjax._support.messages import counted, switch
 from georddjax._support.notes import Notes
-from georddjax.geometry.places import neighbouring_pairs, place_numbers
-from georddjax.sample.groups import group_means, least, numbered, varies_within
+from georddjax.geometry.places import place_numbers
+from georddjax.sample.groups import group_means, numbered, varies_within
 from georddjax.sample.sample import Sample
+from georddjax.sample.ties import agreements, are_evenly_spaced
 
 _HARDLY = 0.15  # rows of one place differ under this share as often as those of neighbouring ones
 _MOSTLY = 0.8
@@ -40,7 +40,8 @@ def without_copies(sample: Sample) -> Sample:
     place = numbered(place_numbers(sample.coords), sample.time)
     if place.max() + 1 == len(sample):
         return sample
-    tie = numbered(place, sample.region, sample.y, sample.weights, sample.uptake, sample.ids)
+    others = () if sample.forces("copies") else (sample.weights, sample.uptake)
+    tie = numbered(place, sample.region, sample.y, sample.ids, *others)
     if tie.max() + 1 == len(sample):
         return sample
     if sample.ids is not None or sample.forces("copies"):
@@ -48,11 +49,14 @@ def without_copies(sample: Sample) -> Sample:
     shift = 0 if sample.time is None else np.outer(sample.time, [3 * np.ptp(sample.coords), 0])
     found = _ties(sample.coords + shift, sample.y)  # each time has a map of its own, side by side
     count, own = found.repeats.sum(), len(np.unique(place[found.repeats & found.is_own]))
-    # Values that no other place has cannot come from rounding or censoring. Others can, but then
-    # some place would have rows that differ.
+    # Irregular values that no other place has cannot come from rounding or censoring. Others can,
+    # but then some place would have rows that differ. Equal distances alone are not one place.
     by_value = own >= max(_FEWEST_PLACES, len(np.unique(place[found.repeats])) / 2)
+    by_value = by_value and not are_evenly_spaced(np.unique(sample.y))
     by_number = found.within == 0 and count * np.log1p(-_HARDLY * found.between) < _CHANCE
-    if by_number or (by_value and (found.within < _HARDLY or np.bincount(tie).min() > 1)):
+    if (by_number and sample.layout.is_located) or (
+        by_value and (found.within < _HARDLY or np.bincount(tie).min() > 1)
+    ):
         return _counted_once(sample, tie)
     if found.are_suspect and (1 - found.between) ** count < np.exp(_CHANCE):
         return sample.warned(
@@ -66,17 +70,18 @@ def without_copies(sample: Sample) -> Sample:
 
 
 def _counted_once(sample: Sample, tie: np.ndarray) -> Sample:
-    # The copy that stays is that of the first cluster, whatever the order of the rows.
-    order = np.argsort(0 * tie if sample.clusters is None else sample.clusters, kind="stable")
+    # The copy that stays is that of the first cluster and segment, whatever the order of the rows.
+    order = np.lexsort([x for x in (tie, sample.segments, sample.clusters) if x is not None])
+    equal = numbered(tie, sample.weights, sample.uptake, *sample.covariates.T)
     copied = np.zeros(len(sample), bool)
-    copied[order] = pd.Series(numbered(tie, *sample.covariates.T)[order]).duplicated()
+    copied[order] = pd.Series(equal[order]).duplicated()
     why = "that repeat the location and the outcome of an earlier row, and so count as one."
     sample, tie = sample.leave_out(copied, "copies", why), numbered(tie[~copied])
     if not (count := np.sum(np.bincount(tie)[tie] > 1)):
         return sample
     return sample.merged(group_means(tie)).noted(
-        f"Merged {counted(count, 'row')} that repeat a location and its outcome but differ in a "
-        "covariate: each such location counts once, with the mean covariates.",
+        f"Merged {counted(count, 'row')} that repeat a location and its outcome but differ in "
+        "another column: each such location counts once, with the means of its rows.",
         "copies",
     )
 
@@ -89,15 +94,6 @@ def _ties(coords: np.ndarray, y: np.ndarray) -> _Ties:
     between = 1 - agreements(coords, value)[2].mean() if within < _HARDLY else 0.0
     repeats = pd.Series(both).duplicated().to_numpy()
     return _Ties(within, between, repeats, ~varies_within(value, place))
-
-
-def agreements(coords: np.ndarray, value: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For pairs of neighbouring places: the least value at each, and the chance that they agree."""
-    means = group_means(place_numbers(coords))
-    shares = means @ sparse.csr_array((np.ones(len(value)), (np.arange(len(value)), value)))
-    one, other = neighbouring_pairs(means @ coords)
-    lowest = least(means, value)
-    return lowest[one], lowest[other], shares[one].multiply(shares[other]).sum(axis=1)
 
 
 def idle_ties(coords: np.ndarray, y: np.ndarray) -> np.ndarray:

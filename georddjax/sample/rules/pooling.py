@@ -23,7 +23,9 @@ def groups_across(panel: Sample, phase: np.ndarray) -> np.ndarray:
     group, loose = np.where(own, 0 if panel.ids is None else panel.ids, -1), (phase != 0) & ~own
     if loose.any() and (panel.ids is None or panel.rules.get("pooling", True)):
         rows, phase = panel.take(loose), phase[loose]
-        coords, distance, apart = rows.coords, rows.distance, rows.region
+        unit = np.arange(len(rows)) if rows.ids is None else numbered(rows.ids)
+        coords, distance = ((group_means(unit) @ x)[unit] for x in (rows.coords, rows.distance))
+        apart = rows.region  # no patch crosses the border, and none splits a unit
         if rows.clusters is not None:
             # A cluster that lasts is kept to itself. Any other, such as a village of one survey, is
             # paired whole with its neighbours, so that no shock enters two groups.

@@ -33,12 +33,20 @@ def along_faced_border(sample: Sample) -> Sample:
     if len(sample) < count:
         sample = sample.noted(
             f"Left out {counted(count - len(sample), 'row')} within the window only of stretches "
-            "of the border that lack units on one side.",
+            "of the border that lack units on one side."
+            + " Without them, those stretches do no harm, and still count."
+            * (sample.faced is whole),
             "trimming",
         )
     if sample.faced is whole:
         return sample
-    part, total = (length(x.length, sample.layout.plane.unit) for x in (sample.border, whole))
+    unit = sample.layout.plane.unit
+    part, total = (length(x.length, unit) for x in (sample.border, whole))
+    part = (
+        f"{part} (all but {length(whole.length - sample.border.length, unit)})"
+        if part == total
+        else part
+    )
     return sample.noted(
         f"Only {part} of the border's {total} have units beside them on both sides. The robust "
         "estimate is for that part, and distances are measured to it.",

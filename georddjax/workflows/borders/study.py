@@ -95,9 +95,11 @@ def read_study(
     for border in borders if window else ():  # a row is read if it is near any of its borders
         own = np.isin(sample.region, border.pair)
         distance[own] = np.minimum(distance[own], layout.distance_to(border.line, sample.row[own]))
-    sample = read(replace(sample, distance=distance))
+    empty = [name for name, count in zip(names, sample.counts, strict=True) if not count]
+    on_islands = ~np.isin(sample.region, [border.pair for border in borders])
+    sample = read(replace(sample, distance=distance).leave_out(on_islands, "no_estimate"))
     notes, counts = Notes(sample.notes), sample.counts
-    if empty := [name for name, count in zip(names, counts, strict=True) if not count]:
+    if empty:
         notes.add(
             f"These regions have no units, so their borders are left out: {listed(empty, 20)}."
         )

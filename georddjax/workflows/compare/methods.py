@@ -1,12 +1,10 @@
 """Each method of the table, as a step from a sample to one row."""
 
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass
-from numbers import Integral
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple, cast
 
 import numpy as np
-import pandas as pd
 import shapely
 from jax import Array
 from scipy.special import ndtr, ndtri, stdtr, stdtrit
@@ -16,7 +14,6 @@ from georddjax._support.compiler import program
 from georddjax._support.inputs import as_scale, check_count, to_host
 from georddjax._support.messages import listed, option
 from georddjax._support.notes import Notes
-from georddjax.columns.lookup import column, id_texts
 from georddjax.design.layout import SIDES
 from georddjax.geometry.lines import pieces
 from georddjax.geometry.offsets import nearest
@@ -26,7 +23,8 @@ from georddjax.local.corrected import local_linear
 from georddjax.local.honest import bias_aware
 from georddjax.local.polynomial import TERMS, polynomial
 from georddjax.local.running import LocalEffect, Running
-from georddjax.sample.groups import least, numbered
+from georddjax.sample.choosing import apply_rules
+from georddjax.sample.groups import numbered
 from georddjax.sample.identification import check_identified
 from georddjax.sample.sample import Sample
 from georddjax.workflows.compare import doubts
@@ -69,7 +67,8 @@ class Tuning:
 class Cell(NamedTuple):
     """What one row of the table is computed from."""
 
-    sample: Sample  # for the robust estimate, within the window; otherwise all the units
+    read: Sample  # the group's rows, before any rule or window
+    sample: Sample  # the units that the rules leave within the window
     window: float | None
     level: float
     tuning: Tuning
@@ -88,11 +87,11 @@ def _robust(cell: Cell) -> dict[str, float]:
 def _local_linear(cell: Cell) -> dict[str, float]:
     data, widths = _running(cell.sample), Bandwidths(*[float(cell.window or 0)] * 2)
     if cell.window is None:
-        _check_within(cell, np.inf, _TO_CHOOSE)
+        _check_within(cell.sample, np.inf, _TO_CHOOSE)
         found = _run(local_linear, data, widths, cell.level).extras
         widths = Bandwidths(found["bandwidth"], found["bias_bandwidth"])
-    _check_within(cell, float(widths.bias), 3)
-    used = _check_within(cell, float(widths.main), 2)
+    _check_within(cell.sample, float(widths.bias), 3)
+    used = _check_within(cell.sample, float(widths.main), 2)
     return _row(cell, used, data, lambda one, level: _run(local_linear, one, widths, level))
 
 
@@ -102,25 +101,32 @@ def _bias_aware(cell: Cell) -> dict[str, float]:
             "The bias-aware interval cannot take " + option("fuzzy") + ", since it would need a "
             "bound on the curvature of the uptake too. Use it for the outcome's own jump."
         )
-    data, given = _running(cell.sample), cell.tuning.curvature
-    _check_within(cell, np.inf, 3 if given is not None else _FOR_A_QUARTIC)
+    data = _running(cell.sample)
+    given: Array | float | None = cell.tuning.curvature
+    if given is None:  # the rule of thumb reads all of each side
+        whole = apply_rules(replace(cell.read, window=None)) if cell.window else cell.sample
+        _check_within(whole, np.inf, _FOR_A_QUARTIC)
+        if cell.window:
+            given = _run(bias_aware, _running(whole), float(cell.window), -1.0, cell.level).extras[
+                "curvature"
+            ]
 
     def fit(one: Running, level: float) -> LocalEffect:
         curvature = -1.0 if given is None else float(given)
         return _run(bias_aware, one, float(cell.window or 0), curvature, level)
 
     width = cell.window or float(fit(data, cell.level).extras["bandwidth"])
-    return _row(cell, _check_within(cell, width, 2), data, fit)
+    return _row(cell, _check_within(cell.sample, width, 2), data, fit)
 
 
-def _check_within(cell: Cell, bandwidth: float, distances: int) -> Sample:
+def _check_within(sample: Sample, bandwidth: float, distances: int) -> Sample:
     """The units that a local line gives weight, if they can identify its jump."""
     if np.isnan(bandwidth):
         raise ValueError(
             "No bandwidth can be chosen, as the outcome hardly varies near the border, or a side "
             "has too few clusters there. Give a window."
         )
-    used = cell.sample.take(cell.sample.distance < bandwidth)
+    used = sample.take(sample.distance < bandwidth)
     slopes = used.distance[:, None] * np.eye(2)[used.region]
     check_identified(used, distances, slopes)
     return used
@@ -132,16 +138,10 @@ def _polynomial(cell: Cell) -> dict[str, float]:
         raise ValueError("This needs the units' locations, and the design has only distances.")
     if tuning.conley and data.clusters is not None:
         raise ValueError("Give " + option("conley") + " or " + option("cluster") + ", not both.")
-    near, segments = sample.distance <= (cell.window or np.inf), _segments(sample, tuning.segments)
-    if (
-        tuning.segments is not None
-        and (alone := near & (np.bincount(segments, near)[segments] == 1)).any()
-    ):
-        near &= ~alone
-        cell.notes.add(
-            "Units that are alone in their segment (singletons) tell nothing, and are not counted."
-        )
-    used, size = sample.take(near), len(data.y)
+    segments = _segments(sample, tuning.segments)
+    if not (shared := np.bincount(segments)[segments] > 1).all():
+        cell.notes.add("Units alone in their segment (singletons) tell nothing, and do not count.")
+    used, size = sample.take(shared), len(data.y)
     distances = tuning.degree + 1 if tuning.polynomial == "distance" else 1
     check_identified(used, distances, np.zeros((len(used), 0)))
     for doubt in doubts.on_the_cutoff(used, tuning.conley) if tuning.conley else ():
@@ -154,7 +154,7 @@ def _polynomial(cell: Cell) -> dict[str, float]:
     def fit(one: Running, level: float) -> LocalEffect:
         return _run(_polynomial_of, one, *others, level, tuning.conley, **static)
 
-    return _row(cell, used, data.replace(weights=data.weights * padded(near, size)), fit)
+    return _row(cell, used, data.replace(weights=data.weights * padded(shared, size)), fit)
 
 
 def _polynomial_of(
@@ -172,15 +172,12 @@ def _polynomial_of(
 
 def _segments(sample: Sample, given: Hashable) -> np.ndarray:
     """(n,) numbers, from a column or from equal stretches of the border."""
-    if given is None:
-        return np.zeros(len(sample.distance), int)
-    if isinstance(given, Integral) and given not in sample.layout.table.columns:
-        found = nearest(sample.border, sample.coords)
-        lengths = shapely.length(pieces(sample.border))
-        share = (found.along + np.cumsum([0, *lengths])[found.piece]) / lengths.sum()
-        return pd.factorize(np.minimum(share * int(given), int(given) - 1).astype(int))[0]
-    ids = id_texts(column(sample.layout.table, given, "segments"))
-    return numbered(least(sample.members, pd.factorize(ids, sort=True)[0]))
+    if given is None or sample.segments is not None:
+        return numbered(sample.segments if given is not None else 0 * sample.region)
+    found, count = nearest(sample.border, sample.coords), cast(int, given)
+    lengths = shapely.length(pieces(sample.border))
+    share = (found.along + np.cumsum([0, *lengths])[found.piece]) / lengths.sum()
+    return numbered(np.minimum(share * count, count - 1).astype(int))
 
 
 def _running(sample: Sample) -> Running:
@@ -236,7 +233,9 @@ def _check_error(cell: Cell, used: Sample, found: LocalEffect) -> None:
             "This method's terms explain the side, so the jump cannot be told from them."
         )
     scale = used.y.std() / (np.ptp(np.asarray(used.uptake)) if "first_stage" in found.extras else 1)
-    if found.sd > 1e-7 * scale and np.isfinite(found.upper):
+    # Clusters' sums of residuals can vanish though the residuals do not.
+    least = 1e-7 if used.clusters is None else 1e-3 / len(used) ** 0.5
+    if found.sd > least * scale and np.isfinite(found.upper):
         return
     if cell.tuning.conley and np.isnan(found.sd) and found.extras.get("freedom", 0) > 0:
         raise ValueError(

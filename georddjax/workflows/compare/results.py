@@ -42,22 +42,19 @@ class Comparison(Summarised):
     settings: dict[str, object]
     _read: Mapping[Hashable, Sample]  # by outcome
     _samples: Sequence[tuple[Hashable, Sample]]  # those that gave an estimate, with their outcomes
-    _reach: float  # the widest window
     _level: float
 
     @property
     @once
     def rows(self) -> pd.DataFrame:
-        """As `Estimate.rows`. A row is `used` if it lies within the window of any estimate.
+        """As `Estimate.rows`. A row is `used` if the sample of any estimate holds it.
 
         With several outcomes, the column `reason_` and an outcome's name concerns that one alone.
         """
-        near = [
-            (name, x.leave_out(x.distance > self._reach, "window")) for name, x in self._samples
-        ]
-        table = account(next(iter(self._read.values())), dict(enumerate(x for _, x in near)))
+        every = dict(enumerate(sample for _, sample in self._samples))
+        table = account(next(iter(self._read.values())), every)
         for outcome, read in self._read.items() if len(self._read) > 1 else ():
-            own = dict(enumerate(sample for name, sample in near if name == outcome))
+            own = dict(enumerate(sample for name, sample in self._samples if name == outcome))
             table[f"reason_{outcome}"] = account(read, own)["reason"].array
         return table
 

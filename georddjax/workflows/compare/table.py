@@ -94,7 +94,7 @@ def compare(
             own = replace(sample.take(mask[sample.row]), room=room)
             samples: dict[float | None, Sample] = {}
             for window, method in product(windows, methods):
-                cell = Cell(own, window, level, tuning, Notes())
+                cell = Cell(own, own, window, level, tuning, Notes())
                 rows.append(_cell(cell, method, samples))
                 for note in cell.notes if not rows[-1]["reason"] else ():
                     remarks.setdefault(note, []).append((outcome, group, window, method))
@@ -110,8 +110,7 @@ def compare(
     differences = None if by is None else _differences(table, level)
     settings = roles.settings() | {"outcome": outcomes, "by": by, "level": level} | vars(tuning)
     settings |= {k: x for k, x in placed.settings().items() if k in ("length_unit", "rules")}
-    reach = np.inf if None in windows else max(windows)
-    return Comparison(table, differences, notes.shown(), settings, tables, used, reach, level)
+    return Comparison(table, differences, notes.shown(), settings, tables, used, level)
 
 
 def _checked(
@@ -152,6 +151,8 @@ def _grouped(
         own = [values.iloc[sample.row] for values in ids.values()]
         present = complete_rows(own, sample.roles.drop_missing, notes)
         sample = sample.leave_out(~present, "missing")
+    if "segments" in ids:
+        sample = replace(sample, segments=pd.factorize(ids["segments"], sort=True)[0][sample.row])
     labels = [] if by is None else ids["by"].iloc[sample.row]
     names = [] if by is None else in_order(set(labels), column(table, by, "by"))
     if alike := [
@@ -181,14 +182,13 @@ def _read(sample: Sample, windows: Sequence[float | None]) -> Sample:
 
 
 def _cell(cell: Cell, method: str, samples: dict[float | None, Sample]) -> Mapping[str, object]:
-    """One row of the table, from rows that are only read. `samples` keeps those that are chosen."""
-    kept = cell.window if method == "robust" else None
+    """One row of the table. All methods share the sample of a window, which `samples` keeps."""
     try:
-        sample = samples.get(kept) or apply_rules(replace(cell.sample, window=kept))
+        sample = samples.get(cell.window) or apply_rules(replace(cell.read, window=cell.window))
         row = METHODS[method](cell._replace(sample=sample))
     except ValueError as reason:
         return {"reason": message_of(reason)}
-    samples[kept] = sample
+    samples[cell.window] = sample
     return row | {"reason": ""}
 
 

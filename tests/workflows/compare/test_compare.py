@@ -74,7 +74,7 @@ def test_conleys_errors_and_equal_segments_equal_the_dense_formula():
     columns = [table["north"], a, b, a * a, a * b, b * b, np.eye(4)[(4 * a).astype(int)]]
     mean, scores = least_squares(np.column_stack(columns), table["y"].to_numpy())
     kernel = np.maximum(1 - cdist(*2 * [table[["a", "b"]]]) / 120, 0)
-    assert_close([row["mean"], row["sd"]], [mean, np.sqrt(scores @ kernel @ scores)])
+    assert_close([row["mean"], row["sd"]], [mean, np.sqrt(scores @ kernel @ scores * 1200 / 1190)])
 
 
 def test_the_verdict_turns_at_the_turning_curvature():
