@@ -48,6 +48,15 @@ def squared_distances(a: Array, b: Array) -> Array:
     return sum(squares[1:], squares[0])
 
 
+def smallest(values: Array, count: int) -> Array:
+    """The positions of the `count` smallest values along the last axis, or of all if fewer.
+
+    They are compared in float32, since only that has a fast search.
+    """
+    keys = -lax.stop_gradient(values).astype(jnp.float32)
+    return lax.top_k(keys, min(count, values.shape[-1]))[1]
+
+
 def unless_idle(needed: Array | None, function: Callable[..., Result], *arguments: Any) -> Result:
     """`function(*arguments)`, or zeros at no cost if it is not `needed`. None is always."""
     if needed is None:

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from georddjax._support.numerics import root
+from georddjax._support.numerics import root, smallest
 from georddjax._support.pytree import Pytree
 from georddjax.robust.grid import Evidence
 
@@ -93,8 +93,8 @@ def _components(evidence: Evidence, mix: Array) -> tuple[Array, Array, Array]:
 
 
 def likeliest(logs: Array, count: int) -> Array:
-    """The positions of the largest log weights. Only float32 has a fast search."""
-    return lax.top_k(lax.stop_gradient(logs - logs.max()).astype(jnp.float32), count)[1]
+    """The positions of the largest log weights. Shifting them keeps close ones apart."""
+    return smallest(logs.max() - logs, count)
 
 
 def _normal_deviate(t: Array, freedom: Array) -> Array:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from georddjax._support.numerics import ratio, squared_distances
+from georddjax._support.numerics import ratio, smallest, squared_distances
 from georddjax.robust.profiles import BUMP_SPACING, BUMP_VARIANCE
 from georddjax.robust.strip import EXACT_CELLS, Strip
 from georddjax.robust.tiles import TILE
@@ -46,7 +46,8 @@ def _nearest(strip: Strip, centres: Array, side: Array, tiles: Array | None) -> 
         allowed = allowed[None] & (abs(side[own][:, None] - side[others][None]) < 0.5)
         squares = squared_distances(centres[own], centres[others])
         squares = jnp.where(allowed & (own[:, None] != others[None]), squares, jnp.inf)
-        gaps, columns = _smallest(squares, _NEIGHBOURS)
+        columns = smallest(squares, _NEIGHBOURS)
+        gaps = jnp.take_along_axis(squares, columns, axis=1)
         return jnp.where(jnp.isfinite(gaps), others[columns], -1)
 
     if tiles is None:
@@ -86,12 +87,6 @@ def _scatter(strip: Strip, residuals: Array, near: Array) -> tuple[Array, Array,
     return total / repeats, excess, seen
 
 
-def _smallest(rows: Array, count: int) -> tuple[Array, Array]:
-    """The smallest entries of each row, and their columns. Only float32 has a fast search."""
-    _, columns = lax.top_k(-lax.stop_gradient(rows).astype(jnp.float32), count)
-    return jnp.take_along_axis(rows, columns, axis=1), columns
-
-
 def _over_bands(side: Array, distance: Array, values: Array) -> Array:
     """Sums of (cells, k) values by a Gaussian kernel in the distance, the other side's halved."""
     centres = np.arange(-3 * _BAND, _FARTHEST + 3 * _BAND, BUMP_SPACING * _BAND).astype(side.dtype)
@@ -114,7 +109,8 @@ def _over_patches(strip: Strip, centres: Array, values: Array) -> Array:
     patch = jnp.concatenate([own, jnp.repeat(nearest_head, TILE)[: len(later)]])
     known = (own[None] < strip.filled) & (own[None] != own[:, None])
     squares = squared_distances(heads, heads)
-    nearest, _ = _smallest(jnp.where(known, squares, jnp.inf), min(_PATCH, len(heads)))
+    to_others = jnp.where(known, squares, jnp.inf)
+    nearest = jnp.take_along_axis(to_others, smallest(to_others, _PATCH), axis=1)
     reach = jnp.max(jnp.where(jnp.isfinite(nearest), nearest, 0), axis=1, keepdims=True)
     kernel = jnp.where(known, jnp.exp(-ratio(squares, 2 * reach)), 0)
     return (kernel @ jax.ops.segment_sum(values, patch, len(heads)))[patch]

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from georddjax._support.inputs import MIN_UNITS, NEGLIGIBLE
-from georddjax._support.numerics import ratio, safe_sqrt, squared_distances
+from georddjax._support.numerics import ratio, safe_sqrt, smallest, squared_distances
 from georddjax._support.pytree import Pytree
 from georddjax.gp.units import Units, pooled
 from georddjax.robust.partition import Located, cell_numbers, place_numbers
@@ -146,7 +146,7 @@ def _without_negligible(units: Units) -> Units:
     if units.weights is None:
         return units
     shares = lax.stop_gradient(units.weights / units.weights.max()).astype(jnp.float32)
-    large = lax.top_k(shares, min(MIN_UNITS, len(shares)))[0][-1]
+    large = shares[smallest(-shares, MIN_UNITS)[-1]]
     tiny = (units.weights > 0) & (shares < NEGLIGIBLE * large)
     return units.replace(weights=jnp.where(tiny, 0, units.weights))
 
@@ -195,8 +195,8 @@ def _on_the_map(typical: Array, coords: Array, running: Array) -> Array:
     A few units at about that distance show it by their nearest unit across the border. Where that
     is from 0.7 to 4 times as far as they are said to be from the border, the units are the same.
     """
-    misfit = jnp.where(running == 0, jnp.inf, jnp.abs(jnp.abs(lax.stop_gradient(running)) - 1))
-    probes = lax.top_k(-misfit.astype(jnp.float32), min(2 * MIN_UNITS - 1, len(misfit)))[1]
+    misfit = jnp.where(running == 0, jnp.inf, jnp.abs(jnp.abs(running) - 1))
+    probes = smallest(misfit, 2 * MIN_UNITS - 1)
 
     def across(probe: Array) -> Array:
         squares = squared_distances(coords, coords[probe][None])[:, 0]

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from georddjax._support.numerics import squared_distances, unless_idle
+from georddjax._support.numerics import smallest, squared_distances, unless_idle
 from georddjax.robust.partition import long_axes
 
 TILE, NEIGHBOURS = 16, 64
@@ -68,16 +68,12 @@ def tiles_of(centres: Array, filled: Array) -> Array:
 
     def nearest_earlier(tile: Array) -> Array:
         apart = jnp.sqrt(squared_distances(middles[tile][None], middles)[0]) - radii
-        near = _least(jnp.where(cells[: len(own)] < tile, apart, jnp.inf), _SEARCHED)
+        near = smallest(jnp.where(cells[: len(own)] < tile, apart, jnp.inf), _SEARCHED)
         others, found = points[near].reshape(-1, points.shape[2]), own[near].ravel()
         squares = reduce(jnp.minimum, squared_distances(points[tile], others))
         is_earlier = jnp.repeat(near < tile, TILE)
         gaps = jnp.where(is_earlier, squares * handicap[near].ravel(), jnp.inf)
-        return jnp.where(is_earlier, found + 1, 0)[_least(gaps, NEIGHBOURS)]
+        return jnp.where(is_earlier, found + 1, 0)[smallest(gaps, NEIGHBOURS)]
 
     found = lax.map(lambda x: unless_idle(x * TILE < filled, nearest_earlier, x), cells[: len(own)])
     return jnp.hstack([found - 1, own])
-
-
-def _least(values: Array, count: int) -> Array:
-    return lax.top_k(-values.astype(jnp.float32), min(count, len(values)))[1]
