@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from georddjax._support.numerics import ratio, safe_sqrt, squared_distances
+from georddjax.kernels import Matern32
 from georddjax.robust.strip import Strip
 
 
@@ -24,12 +25,6 @@ def feet(points: Array, sentinels: Array, overhang: float) -> Array:
     return start + jnp.clip(along, -overhang, overhang)[:, None] * step
 
 
-def matern(a: Array, b: Array, lengthscale: Array) -> Array:
-    """The Matérn 3/2 correlation between two sets of points."""
-    scaled = 3**0.5 * safe_sqrt(squared_distances(a, b)) / lengthscale
-    return (1 + scaled) * jnp.exp(-scaled)
-
-
 def spread_knots(strip: Strip, sentinels: Array, count: int) -> tuple[Array, Array]:
     """Points spread over the sentinels and the cells' feet, and the length of border they span."""
     filled = strip.sums(strip.counted)[:, None] > 0
@@ -48,6 +43,7 @@ def spread_knots(strip: Strip, sentinels: Array, count: int) -> tuple[Array, Arr
 
 
 def knot_covariance(knots: Array, lengthscale: Array) -> Array:
-    """`matern` among knots, some of which may coincide."""
+    """The Matérn 3/2 correlation among knots, some of which may coincide."""
     jitter = 1e3 * jnp.finfo(knots.dtype).eps ** 0.75
-    return matern(knots, knots, lengthscale) + jitter * jnp.eye(len(knots), dtype=knots.dtype)
+    correlation = Matern32(1.0, lengthscale)(knots, knots)
+    return correlation + jitter * jnp.eye(len(knots), dtype=knots.dtype)

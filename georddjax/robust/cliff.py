@@ -21,7 +21,8 @@ from georddjax._support.lapack import cholesky, log_determinant, solve_lower, so
 from georddjax._support.numerics import root, safe_sqrt
 from georddjax._support.pytree import Pytree
 from georddjax.gp.units import Units
-from georddjax.robust.along import feet, knot_covariance, matern, spread_knots
+from georddjax.kernels import Matern32
+from georddjax.robust.along import feet, knot_covariance, spread_knots
 from georddjax.robust.arguments import checked_level, checked_sides
 from georddjax.robust.grid import Evidence
 from georddjax.robust.mixture import likeliest
@@ -122,13 +123,13 @@ def _with_varying_jump(strip: Strip, sentinels: Array) -> tuple[Evidence, Array,
     lengthscales = length * _LENGTHSCALES.astype(length.dtype)
     covs = jax.vmap(partial(knot_covariance, knots))(lengthscales)
     roots = jnp.sqrt(_VARIANCES.astype(length.dtype))[:, None, None] * lax.map(cholesky, covs)
+    typical = Matern32(1.0, lengthscales[_TYPICAL])
 
     def signed_kernel(coords: Array, treated: Array) -> Array:
-        kernel = matern(feet(coords, sentinels, 1), knots, lengthscales[_TYPICAL])
-        return (treated[:, None] - 0.5) * kernel
+        return (treated[:, None] - 0.5) * typical(feet(coords, sentinels, 1), knots)
 
     in_cells = strip.means_of(signed_kernel, strip.units.coords, strip.treated)
-    both = jnp.vstack([in_cells, matern(sentinels, knots, lengthscales[_TYPICAL])])
+    both = jnp.vstack([in_cells, typical(sentinels, knots)])
     in_cells, between = jnp.split(solve_positive(covs[_TYPICAL], both.T).T, [len(in_cells)])
     evidence = weigh(strip, strip.units.y[:, None], in_cells)
     to_jumps = evidence.scales[0] * jnp.column_stack([between, jnp.ones_like(sentinels[:, 0])])

@@ -19,7 +19,8 @@ from jax.scipy.special import ndtr
 
 from georddjax._support.lapack import cholesky, solve_lower, solve_positive
 from georddjax.gp.likelihood import integrate_out
-from georddjax.robust.along import feet, knot_covariance, matern, spread_knots
+from georddjax.kernels import Matern32
+from georddjax.robust.along import feet, knot_covariance, spread_knots
 from georddjax.robust.grid import Evidence
 from georddjax.robust.mixture import jump_in, likeliest
 from georddjax.robust.routes import run, weigh
@@ -59,7 +60,7 @@ def _terms(strip: Strip, sentinels: Array) -> Array:
     knots, length = spread_knots(strip, sentinels, _KNOTS)
 
     def columns(coords: Array, r: Array, treated: Array) -> Array:
-        kernel = matern(feet(coords, sentinels, 1), knots, _LENGTHSCALE * length)
+        kernel = Matern32(1.0, _LENGTHSCALE * length)(feet(coords, sentinels, 1), knots)
         steps = [treated, (r > _SHIFT).astype(r.dtype), (r > -_SHIFT).astype(r.dtype)]
         across = [_SHARED**0.5 * x for x in (jnp.ones_like(r), jnp.tanh(r) / 2)]
         across += [_SOUGHT**0.5 * (step - 0.5) for step in steps]
