@@ -68,7 +68,7 @@ def late_of(sides: Sides, level: ArrayLike, uptake: Sequence[ArrayLike] | None) 
 def _robust_late(strip: Strip, level: Array, uptake: Sequence[Array] | None) -> RobustEffect:
     if uptake is None:
         evidence = weigh(strip, strip.units.y[:, None])
-        return summarise(jump_in(evidence, jnp.ones_like(evidence.scales)), level)
+        return summarise(jump_in(evidence), level)
     taken = jnp.where(strip.counted > 0, jnp.concatenate(uptake), 0)
     both = jnp.column_stack([strip.units.y, taken])
     return effect_of_uptake(weigh_for_any_mix(strip, both), level)

@@ -48,7 +48,7 @@ def _homogeneity(strip: Strip, sentinels: Array) -> Array:
     null = Evidence(
         grams[:, -2:, -2:], evidence.log_weight - log_dets / 2, evidence.freedom, evidence.scales
     )
-    weights = jump_in(null, jnp.ones_like(null.scales)).weights
+    weights = jump_in(null).weights
     kept = likeliest(weights, _KEPT)
     return (
         weights[kept] @ lax.map(partial(_p_value, null.freedom), grams[kept]) / weights[kept].sum()

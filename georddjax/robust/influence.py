@@ -26,7 +26,7 @@ def robust_influence(sides: Sides) -> Array:
 
 def _influence(strip: Strip) -> Array:
     cells, _, evidence = model = model_of(strip, strip.units.y[:, None])
-    weights = jump_in(evidence, jnp.ones_like(evidence.scales)).weights
+    weights = jump_in(evidence).weights
     drawn = jnp.searchsorted(jnp.cumsum(weights), (jnp.arange(_DRAWS) + 0.5) / _DRAWS)
     jumps, pulls, changes, fits = lax.map(partial(_leave_each_cell_out, model), drawn)
     # Without a cell, the grid points that predicted it badly gain weight.

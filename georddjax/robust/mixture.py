@@ -68,8 +68,11 @@ def summarise(posterior: Mixture, level: Array) -> RobustEffect:
     return RobustEffect(posterior.mean, posterior.sd, lower, upper, posterior.p_value())
 
 
-def jump_in(evidence: Evidence, mix: Array) -> Mixture:
-    """The posterior of the jump in a weighted sum of the outcomes, in their own units."""
+def jump_in(evidence: Evidence, mix: Array | None = None) -> Mixture:
+    """The posterior of the jump in a weighted sum of the outcomes, in their own units.
+
+    Without a `mix`, it is the jump in the first outcome.
+    """
     centres, scales, logs = _components(evidence, mix)
     return Mixture(jax.nn.softmax(logs), centres, scales, evidence.freedom)
 
@@ -78,10 +81,12 @@ def log_posterior(evidence: Evidence) -> Array:
     """(G,) the logarithms of the weights for the first outcome alone, up to a constant."""
     count = len(evidence.scales)
     alone = evidence.replace(gram=evidence.gram[:, -1 - count :, -1 - count :])
-    return _components(alone, jnp.eye(count, dtype=evidence.scales.dtype)[0])[2]
+    return _components(alone, None)[2]
 
 
-def _components(evidence: Evidence, mix: Array) -> tuple[Array, Array, Array]:
+def _components(evidence: Evidence, mix: Array | None) -> tuple[Array, Array, Array]:
+    if mix is None:
+        mix = jnp.eye(len(evidence.scales), dtype=evidence.scales.dtype)[0]
     mix = mix * evidence.scales
     side, cross = evidence.gram[:, 0, 0], evidence.gram[:, 0, 1:] @ mix
     total = evidence.gram[:, 1:, 1:] @ mix @ mix

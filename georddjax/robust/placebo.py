@@ -114,7 +114,7 @@ def _robust_placebo(strip: Strip, lines: tuple[Array, Array], level: Array) -> R
     def one_split(line: tuple[Array, Array]) -> RobustEffect:
         cells = in_cells(_split(strip, line), outcomes, scale)
         evidence = evidence_under(surfaces, strip, cells, scales)
-        return summarise(jump_in(evidence, jnp.ones_like(scales)), level)
+        return summarise(jump_in(evidence), level)
 
     return lax.map(one_split, lines)
 
@@ -129,7 +129,7 @@ def _factored(strip: Strip, cells: Cells, tiles: Array, scales: Array) -> Factor
     """At the few grid points that hold most of the weight."""
     blocks = Blocks.of(strip, cells.scale, tiles)
     points, evidence = screened(strip, blocks, cells, scales)
-    weights = jump_in(evidence, jnp.ones_like(scales)).weights
+    weights = jump_in(evidence).weights
     weights = lax.stop_gradient(weights).reshape(points.strength.size, -1).sum(axis=1)
     chosen = likeliest(weights, _KEPT)
     return Factored.of(Conditionals(points, blocks), chosen, weights[chosen] > _NEGLIGIBLE)
@@ -141,7 +141,7 @@ def _spectra(strip: Strip, scale: Array) -> Spectra:
     if columns.shape[1] == 0:
         return Spectra.of(strip, scale, _STRENGTHS)
     evidence = weigh(strip, strip.units.y[:, None])
-    weights = jump_in(evidence, jnp.ones_like(evidence.scales)).weights
+    weights = jump_in(evidence).weights
     by_shock = weights.reshape(-1, len(SHOCKS), len(profiles.roots())).sum(axis=(0, 2))
     shock = by_shock @ SHOCKS.astype(weights.dtype)
     root = cholesky(jnp.eye(len(scale), dtype=scale.dtype) + shock * columns @ columns.T)

@@ -16,7 +16,6 @@ from jax.typing import ArrayLike
 
 from georddjax._support.compiler import program
 from georddjax._support.inputs import (
-    as_array,
     cast,
     check_probability,
     checked,
@@ -73,10 +72,8 @@ def pooled_late(
         0.5
     """
     check_probability(level, "level")
-    count, regions = (
-        len(checked(*x)) for x in ((jumps, "jumps", "k"), (treatment, "treatment", "r"))
-    )
-    jumps, treatment = as_array(jumps, "jumps"), as_array(treatment, "treatment")
+    jumps, treatment = checked(jumps, "jumps", "k"), checked(treatment, "treatment", "r")
+    count, regions = len(jumps), len(treatment)
     sds, pairs = checked(sds, "sds", count), checked(pairs, "pairs", count, 2)
     spreads, ends, doses = known(sds), known(pairs), known(treatment)
     if spreads is not None and np.any(spreads <= 0):
