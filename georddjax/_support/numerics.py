@@ -69,6 +69,14 @@ def unless_idle(needed: Array | None, function: Callable[..., Result], *argument
     return lax.cond(needed, once, zeros, *arguments)
 
 
+def in_chunks(rows: Array, most: int) -> Array:
+    """(chunks, size, ...): the rows in equal chunks of at most `most`, filled up with zeros."""
+    count = -(-len(rows) // most)
+    size = -(-len(rows) // count)
+    filled = jnp.zeros((count * size, *rows.shape[1:]), rows.dtype).at[: len(rows)].set(rows)
+    return filled.reshape(count, size, *rows.shape[1:])
+
+
 def map_in_chunks(function: Callable[[Any], Any], rows: Any, chunk: int, mesh: Any = None) -> Any:
     """`function(rows)` for a function that treats rows independently, `chunk` rows at a time.
 

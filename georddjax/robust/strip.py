@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from georddjax._support.inputs import MIN_UNITS, NEGLIGIBLE
-from georddjax._support.numerics import ratio, safe_sqrt, smallest, squared_distances
+from georddjax._support.numerics import in_chunks, ratio, safe_sqrt, smallest, squared_distances
 from georddjax._support.pytree import Pytree
 from georddjax.gp.units import Units, pooled
 from georddjax.robust.partition import Located, cell_numbers, place_numbers
@@ -107,20 +107,13 @@ class Strip(Pytree):
 
     def means_of(self, columns: Callable[..., Array], *values: Array) -> Array:
         """`means` of `columns(*values)`, which for many units is never held whole."""
-        count = -(-len(self.cell) // _CHUNK)
-        size, total = -(-len(self.cell) // count), self.sums(self.units.weights)
+        total = self.sums(self.units.weights)
 
         def add(sums: Array, rows: list[Array]) -> tuple[Array, None]:
             weights, cell, *given = rows
             return sums.at[cell].add(weights[:, None] * columns(*given)), None
 
-        chunks = [
-            jnp.zeros((count * size, *x.shape[1:]), x.dtype)
-            .at[: len(x)]
-            .set(x)
-            .reshape(count, size, *x.shape[1:])
-            for x in (self.units.weights, self.cell, *values)
-        ]
+        chunks = [in_chunks(x, _CHUNK) for x in (self.units.weights, self.cell, *values)]
         empty = jnp.zeros((len(total), jax.eval_shape(columns, *values).shape[1]), total.dtype)
         return ratio(lax.scan(add, empty, chunks)[0], total[:, None])
 

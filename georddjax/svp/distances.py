@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from scipy.spatial.distance import cdist
 
-from georddjax._support.numerics import safe_sqrt, squared_distances
+from georddjax._support.numerics import in_chunks, safe_sqrt, squared_distances
 
 _TILE = 512
 
@@ -47,14 +47,8 @@ def quadratic_forms(
     `terms(tile, left, right)` gives one tile's share, where `left` and `right` are the matching
     slices of `rows`, a pytree of arrays over the points. It must vanish where they are 0.
     """
-    count = -(-len(points) // _TILE)
-    size = -(-len(points) // count)
-
-    def tiled(leaf: Array) -> Array:
-        padding = [(0, count * size - len(leaf))] + [(0, 0)] * (leaf.ndim - 1)
-        return jnp.pad(leaf, padding).reshape(count, size, *leaf.shape[1:])
-
-    tiles = jax.tree.map(tiled, (points, rows))
+    tiles = jax.tree.map(lambda leaf: in_chunks(leaf, _TILE), (points, rows))
+    count = len(tiles[0])
 
     @jax.checkpoint
     def share(pair: Array) -> Array:
