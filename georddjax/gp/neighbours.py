@@ -8,7 +8,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from georddjax._support.inputs import check_count, known
-from georddjax.gp.units import Units, check_units
+from georddjax.gp.units import Units, by_part, check_units
 
 
 class VecchiaUnits(Units):
@@ -55,8 +55,7 @@ def vecchia(units: Units, neighbours: int = 20, *, seed: int = 0) -> VecchiaUnit
 def joint_vecchia(regions: Sequence[Units], neighbours: int) -> list[Units]:
     """One plan for all the regions."""
     planned = vecchia(jax.tree.map(lambda *parts: np.concatenate(parts), *regions), neighbours)
-    rows = np.split(planned.neighbours, np.cumsum([len(units.y) for units in regions])[:-1])
-    pairs = zip(regions, rows, strict=True)
+    pairs = zip(regions, by_part(planned.neighbours, regions), strict=True)
     return [JointVecchiaUnits(**vars(units), neighbours=own) for units, own in pairs]
 
 

@@ -15,7 +15,7 @@ from georddjax.gp.kriging import condition, pointwise
 from georddjax.gp.likelihood import solve_likelihood
 from georddjax.gp.linalg import factor
 from georddjax.gp.model import BorderModel, Model, prepare, prepare_regions, require_plain
-from georddjax.gp.units import Units, covariate_count
+from georddjax.gp.units import Units, by_part, covariate_count
 
 
 class Prediction(Pytree):
@@ -80,9 +80,7 @@ def _residualize(model: BorderModel, regions: Sequence[Units]) -> list[Units]:
     gamma = solve_likelihood(model._stacks(regions)).covariate_effects
     gamma = jnp.where(jnp.arange(len(gamma)) < covariate_count(regions[0]), gamma, 0)  # not shocks
     effects = jnp.concatenate([block.shared @ gamma for block in model._blocks(regions)])
-    residuals, start = [], 0
-    for units in regions:
-        stop = start + len(units.y)
-        residuals.append(units.replace(y=units.y - effects[start:stop], covariates=None))
-        start = stop
-    return residuals
+    return [
+        units.replace(y=units.y - own, covariates=None)
+        for units, own in zip(regions, by_part(effects, regions), strict=True)
+    ]

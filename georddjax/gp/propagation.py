@@ -7,7 +7,6 @@ sites costs one factorisation. The model's noise is part of the latent value: it
 """
 
 from collections.abc import Callable, Sequence
-from itertools import pairwise
 from typing import Any
 
 import jax
@@ -19,7 +18,7 @@ from georddjax._support.pytree import Pytree
 from georddjax.families import Family, family_named, normal_rule
 from georddjax.gp.blocks import Block
 from georddjax.gp.model import BorderModel
-from georddjax.gp.units import Units, completed, pooled
+from georddjax.gp.units import Units, by_part, completed, pooled
 from georddjax.gp.validation import residuals_of
 
 _MOST_SWEEPS = 100
@@ -49,12 +48,6 @@ class WithSites(BorderModel):
         blocks = self.base._blocks(regions)
         added = by_part(self.site_variances, blocks)
         return [b.replace(noise=b.noise + v * b.active) for b, v in zip(blocks, added, strict=True)]
-
-
-def by_part(values: Any, parts: Sequence[Any]) -> list[Any]:
-    """Values over the units of all regions or blocks, cut into one piece for each."""
-    ends = np.cumsum([0, *(len(part.y) for part in parts)])
-    return [values[start:stop] for start, stop in pairwise(ends)]
 
 
 def as_normal(model: Any, regions: Sequence[Units], sites: Sites) -> tuple[WithSites, list[Units]]:

@@ -1,6 +1,7 @@
 """The data of one region."""
 
 from collections.abc import Mapping, Sequence
+from itertools import pairwise
 from typing import Any
 
 import jax
@@ -154,3 +155,9 @@ def completed(units: Units) -> Units:
 def pooled(regions: Sequence[Units]) -> Units:
     """The units of all regions as one, in order."""
     return jax.tree.map(lambda *parts: jnp.concatenate(parts), *map(completed, regions))
+
+
+def by_part(values: Any, parts: Sequence[Any]) -> list[Any]:
+    """Values over the units of all regions or blocks, cut into one piece for each."""
+    ends = np.cumsum([0, *(len(part.y) for part in parts)])
+    return [values[start:stop] for start, stop in pairwise(ends)]

@@ -18,7 +18,7 @@ from georddjax.gp.kriging import Kriging, krige, pointwise
 from georddjax.gp.likelihood import solve_likelihood
 from georddjax.gp.model import BorderModel, prepare_regions
 from georddjax.gp.parameters import leaf_names
-from georddjax.gp.units import Units, check_outcomes, covariate_count, pooled
+from georddjax.gp.units import Units, by_part, check_outcomes, covariate_count, pooled
 from georddjax.rischard.cliff import Cliff, calibrate, prepare_border
 
 _TERMS = 10  # of the series for a covariance
@@ -85,7 +85,7 @@ def working_of(
     p, share = covariate_count(everyone), everyone.weights / everyone.weights.sum()
     effects = shared[:, :p] @ solution.covariate_effects[:p]
     scatter = noise + (effects - share @ effects) ** 2 + jnp.sum(shared[:, p:] ** 2, axis=1)
-    parts = zip(normal, *(propagation.by_part(x, normal) for x in (weights, scatter)), strict=True)
+    parts = zip(normal, *(by_part(x, normal) for x in (weights, scatter)), strict=True)
     working, spread = zip(
         *((u.replace(weights=w), u.weights @ v / u.weights.sum()) for u, w, v in parts), strict=True
     )
