@@ -8,7 +8,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from georddjax._support.inputs import check_count, known
-from georddjax.gp.units import Units, by_part, check_units
+from georddjax.gp.units import Units, by_part, check_units, known_weights
 
 
 class VecchiaUnits(Units):
@@ -39,10 +39,10 @@ def vecchia(units: Units, neighbours: int = 20, *, seed: int = 0) -> VecchiaUnit
     """
     check_units(units, "units")
     check_count(neighbours, "neighbours")
-    coords, weights = known(units.coords), known(1 if units.weights is None else units.weights)
+    coords, weights = known(units.coords), known_weights(units)
     if coords is None or weights is None:
         raise TypeError("vecchia plans on the host, so call it outside jit and pass the result in.")
-    counted = np.flatnonzero(np.broadcast_to(weights, len(coords)))
+    counted = np.flatnonzero(weights)
     order = np.random.default_rng(seed).permutation(counted)
     earlier = _nearest_earlier(coords[order], neighbours)
     rows = np.full((len(coords), neighbours), -1, np.int32)

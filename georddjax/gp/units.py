@@ -58,6 +58,11 @@ def is_located(units: Units) -> Any:
     return counted & (units.contrasts == 0) if isinstance(units, Places) else counted
 
 
+def known_weights(units: Units) -> np.ndarray | None:
+    """(n,) the weights, which are 1 if there are none. None if they are being traced."""
+    return np.ones(len(units.y)) if units.weights is None else known(units.weights)
+
+
 def check_units(units: Units, name: str) -> None:
     """Raise an error that names what is wrong with `units`, if anything is."""
     if not isinstance(units, Units):
@@ -108,12 +113,10 @@ def check_outcomes(regions: Sequence[Units], family: str) -> None:
     """Refuse known outcomes that the family cannot give."""
     largest = family_named(family).largest
     for index, units in enumerate(regions):
-        y, sizes = known(units.y), known(1 if units.weights is None else units.weights)
-        if (
-            y is not None
-            and sizes is not None
-            and (bad := ((y < 0) | (y > largest)) & (sizes > 0)).any()
-        ):
+        y, sizes = known(units.y), known_weights(units)
+        if y is None or sizes is None:
+            continue
+        if (bad := ((y < 0) | (y > largest)) & (sizes > 0)).any():
             raise ValueError(
                 f"A {family} outcome lies between 0 and {largest:g}, but region {index} has "
                 f"{y[bad][0]:g} in row {bad.argmax()}. Give shares or rates as y, and the trials "

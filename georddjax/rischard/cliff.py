@@ -7,12 +7,12 @@ import jax
 import numpy as np
 from jax import Array
 
-from georddjax._support.inputs import cast, checked, known
+from georddjax._support.inputs import cast, checked
 from georddjax._support.pytree import Pytree
 from georddjax.gp.blocks import Block
 from georddjax.gp.kriging import Kriging, krige, pointwise
 from georddjax.gp.model import BorderModel, prepare
-from georddjax.gp.units import Units
+from georddjax.gp.units import Units, known_weights
 
 
 class Cliff(Pytree):
@@ -60,7 +60,7 @@ def prepare_sides(model: Any, treated: Units, control: Units) -> tuple[Any, tupl
     """Check and cast a model and the two sides of a border."""
     prepared = prepare(model, treated=treated, control=control)
     for name, units in (("treated", treated), ("control", control)):
-        weights = None if units.weights is None else known(units.weights)
+        weights = known_weights(units)
         if weights is not None and not np.any(weights):
             raise ValueError(f"{name} has no units: all its weights are 0.")
     return prepared

@@ -10,7 +10,7 @@ from jax import Array, lax
 from georddjax._support.inputs import check_finite, check_shape, known
 from georddjax._support.lapack import cholesky
 from georddjax._support.numerics import ratio
-from georddjax.gp.units import Units
+from georddjax.gp.units import Units, known_weights
 from georddjax.robust.strip import Clusters, Route, Strip
 
 MOST_COLUMNS = 256  # above 512 cells, more clusters than this are left to `kin.py`
@@ -27,7 +27,7 @@ def numbered(sides: Sequence[Units]) -> Clusters | None:
         ids = jnp.concatenate([units.clusters for units in sides])
         return Clusters(jnp.unique(ids, return_inverse=True, size=len(ids))[1], len(ids))
     for units in sides:
-        if (weights := known(1 if units.weights is None else units.weights)) is not None:
+        if (weights := known_weights(units)) is not None:
             check_finite(units.clusters, "clusters", weights > 0)
     names, numbers = np.unique(np.concatenate([u.clusters for u in sides]), return_inverse=True)
     # Counts are rounded up, so that similar data share a compiled program.

@@ -15,7 +15,7 @@ from jax.typing import ArrayLike
 from georddjax._support.inputs import MIN_UNITS, cast, check_shape, known
 from georddjax._support.lapack import cholesky
 from georddjax._support.numerics import safe_sqrt
-from georddjax.gp.units import Units, dtype_of
+from georddjax.gp.units import Units, dtype_of, known_weights
 from georddjax.robust import profiles
 from georddjax.robust.along import feet
 from georddjax.robust.arguments import checked_level, checked_regions, is_family
@@ -76,7 +76,7 @@ def robust_placebo(
     check_shape(splits.sentinels, "splits.sentinels", len(splits.treated), "R", d)
     if splits.sentinels.shape[1] < 2:
         raise ValueError("Each split needs at least two sentinels, to measure distances from it.")
-    sides, weights = known(splits.treated), known(1 if units.weights is None else units.weights)
+    sides, weights = known(splits.treated), known_weights(units)
     if sides is not None and weights is not None:
         fewest = min(np.sum(x & (weights > 0), axis=1).min() for x in (sides, ~sides))
         if fewest < MIN_UNITS:

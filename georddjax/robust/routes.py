@@ -15,7 +15,7 @@ from jax import Array, lax
 from georddjax._support.blas import on_one_thread
 from georddjax._support.compiler import program
 from georddjax._support.inputs import known, weights_that_count
-from georddjax.gp.units import Units
+from georddjax.gp.units import Units, known_weights
 from georddjax.robust.cells import Cells, in_cells, noise_scale
 from georddjax.robust.clusters import MOST_COLUMNS, present
 from georddjax.robust.exact import Spectra
@@ -39,7 +39,7 @@ Found = TypeVar("Found")
 
 def counted_rows(units: Units) -> np.ndarray | None:
     """The rows that count, if that is known."""
-    weights = np.ones(len(units.y)) if units.weights is None else known(units.weights)
+    weights = known_weights(units)
     return None if weights is None else weights_that_count(weights)
 
 
