@@ -16,12 +16,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.custom_batching import sequential_vmap
 
 from georddjax._support.devices import map_over
 from georddjax._support.lapack import cholesky, log_determinant, solve_lower, solve_upper
-from georddjax._support.numerics import with_jvp
+from georddjax._support.numerics import unless_idle, with_jvp
 from georddjax._support.pytree import Pytree
 from georddjax.gp.blocks import Block
 
@@ -161,7 +161,6 @@ def sweep(
         solved = _solve_side(units, cores.shape[1], vectors[side][:, rows], cross, extras)
         return rows, solved, _products(solved, features)
 
-    @jax.jit
     def one_arc(cores: Array, movers: Array, members: Array) -> tuple[Any, Array]:
         treated = solve(jnp.int32(0), cores, movers, members)
         # Side 1, written so that it waits for side 0: two BLAS calls at once fight for threads.
@@ -174,12 +173,9 @@ def sweep(
             weights = weights.at[:, rows].add(_unit_weights(side, b, w))
         return results, weights
 
-    def skip(*arc: Array) -> Any:
-        return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(one_arc, *arc))
-
     @jax.checkpoint  # so that gradients, too, hold one arc at a time
     def if_used(arc: tuple[Array, Array, Array]) -> Any:
-        return lax.cond(arc[2][0] >= 0, one_arc, skip, *arc)
+        return unless_idle(arc[2][0] >= 0, one_arc, *arc)
 
     by_arc = map_over(if_used, (plan.cores, plan.movers, plan.members), mesh)
     return jax.tree.map(lambda leaf: leaf[plan.places[:, 0], plan.places[:, 1]], by_arc)

@@ -110,12 +110,16 @@ def krige_late(
 ) -> Kriging:
     """The posterior of one weighted mean of the cliff."""
     if weights is None:
-        each = krige_cliff(model, sides, points)
-        w = sentinel_weights(each.cov, None)[:, None]
-        return Kriging(each.weights @ w, w.T @ each.cov @ w)
+        return inverse_variance_mean(krige_cliff(model, sides, points))
     blocks, w = model._blocks(sides), weights / jnp.sum(weights)
     pairs = zip(blocks, model._cliff_probes(points), strict=True)
     return krige(blocks, [averaged(block, probe, w) for block, probe in pairs])
+
+
+def inverse_variance_mean(each: Kriging) -> Kriging:
+    """From the posterior at each sentinel, that of their most precise average."""
+    w = sentinel_weights(each.cov, None)[:, None]
+    return Kriging(each.weights @ w, w.T @ each.cov @ w)
 
 
 @jax.jit

@@ -12,8 +12,13 @@ from georddjax.gp.blocks import Block, Probe
 from georddjax.gp.kriging import Kriging, Target, combine, pointwise
 from georddjax.gp.linalg import Factored, factor
 from georddjax.gp.model import Model, prepare_regions
+from georddjax.gp.padding import padded
 from georddjax.gp.units import Units
-from georddjax.rischard.averages import Effect, scalar_effect, sentinel_weights
+from georddjax.rischard.averages import (
+    Effect,
+    inverse_variance_mean,
+    scalar_effect,
+)
 from georddjax.rischard.cliff import calibrate
 
 
@@ -61,36 +66,28 @@ def _solve(model: Model, factored: Factored, sentinels: Array, sign: Array) -> t
     return block, target, factored.solve(jnp.hstack([block.features, target.cross]))
 
 
-def _padded(rows: np.ndarray, size: int) -> np.ndarray:
-    return np.pad(rows, [(0, size - len(rows))] + [(0, 0)] * (rows.ndim - 1))
-
-
 def _finish(model: Model, sides: Sequence[Units], halves: Sequence[Any], longest: int) -> Effect:
     blocks, targets, solved = zip(*halves, strict=True)
     counts = [len(units.y) for units in sides]
-    weights, cov = _average(
+    average = _average(
         [block.take(np.minimum(np.arange(longest), len(block.y) - 1)) for block in blocks],
-        [target.replace(cross=_padded(target.cross, longest)) for target in targets],
-        [_padded(rows, longest) for rows in solved],  # the zeros here cancel the blocks' filler
+        [target.replace(cross=padded(target.cross, longest)) for target in targets],
+        [padded(rows, longest) for rows in solved],  # the zeros here cancel the blocks' filler
     )
-    weights = np.asarray(weights).reshape(2, longest, 1)
+    weights = np.asarray(average.weights).reshape(2, longest, 1)
     active = np.concatenate([units.weights != 0 for units in sides])
     size = max(1024, 2 ** int(active.sum() - 1).bit_length())
 
     def pool(*parts: np.ndarray) -> Any:
-        return _padded(np.concatenate(parts)[active], size)
+        return padded(np.concatenate(parts)[active], size)
 
-    kriging = Kriging(pool(weights[0, : counts[0]], weights[1, : counts[1]]), cov)
+    kriging = Kriging(pool(weights[0, : counts[0]], weights[1, : counts[1]]), average.cov)
     return jax.device_get(_calibrate(model, jax.tree.map(pool, *sides), kriging))
 
 
 @jax.jit
-def _average(
-    blocks: list[Block], targets: list[Target], solved: list[Array]
-) -> tuple[Array, Array]:
-    each = combine(blocks, targets, solved)
-    w = sentinel_weights(each.cov, None)[:, None]
-    return each.weights @ w, w.T @ each.cov @ w
+def _average(blocks: list[Block], targets: list[Target], solved: list[Array]) -> Kriging:
+    return inverse_variance_mean(combine(blocks, targets, solved))
 
 
 @jax.jit
