@@ -19,13 +19,12 @@ from georddjax.workflows.analyze import checks
 from georddjax.workflows.analyze.options import Options
 from georddjax.workflows.analyze.papers import Papers
 from georddjax.workflows.analyze.sample import RoutedSample
-from georddjax.workflows.analyze.sensitivity import sensitivity_tables
+from georddjax.workflows.analyze.sensitivity import sensitivity_report
 from georddjax.workflows.analyze.sensitivity_report import SensitivityReport
-from georddjax.workflows.analyze.tables import rescaled, times
+from georddjax.workflows.analyze.tables import rescaled
 from georddjax.workflows.estimate.checks import balance_table, donut_table, shifted_table
 from georddjax.workflows.estimate.findings import Findings
 from georddjax.workflows.estimate.jumps import beside
-from georddjax.workflows.estimate.profile import scene_of
 from georddjax.workflows.estimate.results import Estimate
 
 if TYPE_CHECKING:
@@ -176,14 +175,8 @@ class Analysis(Findings):
     @own_settings()
     def sensitivity(self) -> SensitivityReport:
         """How the LATE depends on each hyperparameter and each unit."""
-        level, slope = self._level, self._papers.tables.slope
-        found = sensitivity_tables(self._routed, self._papers.normal_model, level)
-        turned = found.overturn and found.overturn.replace(
-            effect=times(found.overturn.effect, slope)
-        )
-        profile, influence = rescaled(found.profile, slope), rescaled(found.influence, slope)
-        scene = scene_of(self._routed)
-        return SensitivityReport(found.elasticities, profile, turned, influence, scene, level)
+        model, slope = self._papers.normal_model, self._papers.tables.slope
+        return sensitivity_report(self._routed, model, slope, self._level)
 
     @own_settings()
     def balance(self, covariates: Sequence[Hashable] | None = None) -> pd.DataFrame:

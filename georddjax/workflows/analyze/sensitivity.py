@@ -2,9 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import NamedTuple
 
-import geopandas as gpd
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -21,29 +19,24 @@ from georddjax.gp.model import BorderModel
 from georddjax.gp.parameters import HELD_BY_DEFAULT, LogScale, in_use, leaf_names
 from georddjax.gp.units import Units
 from georddjax.rischard.averages import Effect, late_of
-from georddjax.rischard.overturn import Overturn, overturn_of
+from georddjax.rischard.overturn import overturn_of
 from georddjax.sample.accounts import unit_table
 from georddjax.workflows.analyze.sample import RoutedSample
-from georddjax.workflows.analyze.tables import effect_columns, finite
+from georddjax.workflows.analyze.sensitivity_report import SensitivityReport
+from georddjax.workflows.analyze.tables import effect_columns, finite, rescaled, times
+from georddjax.workflows.estimate.profile import scene_of
 
 _FACTORS = 2.0 ** np.array([-1, -0.5, 0, 0.5, 1])
 
 
-class SensitivityTables(NamedTuple):
-    """The fields of a `SensitivityReport`, on the model's scale."""
-
-    elasticities: pd.DataFrame
-    profile: pd.DataFrame
-    overturn: Overturn | None
-    influence: gpd.GeoDataFrame
-
-
-def sensitivity_tables(sample: RoutedSample, model: BorderModel, level: float) -> SensitivityTables:
-    """Each of them, in turn."""
+def sensitivity_report(
+    sample: RoutedSample, model: BorderModel, slope: float, level: float
+) -> SensitivityReport:
+    """Each of its tables in turn. `slope` takes effects from the model's scale to the user's."""
     with progress_bar("Sensitivity", 4, None) as bar:
         elasticities = _elasticities(sample, model)
         bar.update()
-        profile = _profile(sample, model, level)
+        profile = rescaled(_profile(sample, model, level), slope)
         bar.update()
         objective = objective_for(model, sample.for_likelihood(model), None)
         turned = to_host(
@@ -51,8 +44,11 @@ def sensitivity_tables(sample: RoutedSample, model: BorderModel, level: float) -
         )
         bar.update()
         changes = sample.route.influence(model, sample.split(), sample.sentinels)
-    influence = unit_table(sample, influence=sample.by_row(finite(changes, "the influence")))
-    return SensitivityTables(elasticities, profile, turned if turned.converged else None, influence)
+    influence = unit_table(
+        sample, influence=slope * sample.by_row(finite(changes, "the influence"))
+    )
+    overturn = turned.replace(effect=times(turned.effect, slope)) if turned.converged else None
+    return SensitivityReport(elasticities, profile, overturn, influence, scene_of(sample), level)
 
 
 def _slopes(

@@ -49,7 +49,7 @@ def effects_table(effects: Mapping, level: float, index: str) -> pd.DataFrame:
 
 def rescaled(table: pd.DataFrame, slope: float) -> pd.DataFrame:
     """A table of effects on log odds or log rates, as first-order differences."""
-    names = ("mean", "sd", "lower", "upper", "null_sd", "residual", "influence")
+    names = ("mean", "sd", "lower", "upper", "null_sd", "residual")
     return table.assign(**{name: slope * table[name] for name in names if name in table})
 
 
