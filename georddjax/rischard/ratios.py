@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from georddjax._support.compiler import program
 from georddjax.gp.likelihood import log_marginal_likelihood
 from georddjax.gp.model import BorderModel
 from georddjax.gp.units import Units
@@ -24,12 +23,8 @@ def ratio_of(reduced: Effect, first_stage: float, gram: np.ndarray) -> Effect:
     return Effect(-mix[1], factor * reduced.sd, factor * reduced.null_sd, reduced.p_value)
 
 
-def outcome_products(model: BorderModel, outcomes: Sequence[Sequence[Units]]) -> np.ndarray:
+def outcome_products(model: BorderModel, outcomes: Sequence[Sequence[Units]]) -> jax.Array:
     """(2, 2): products of two outcomes under Σ⁻¹, from the sides with each and with their sum."""
-    return np.asarray(program(_gram)(model, outcomes))
-
-
-def _gram(model: BorderModel, outcomes: Sequence[Sequence[Units]]) -> jax.Array:
     nothing = [units.replace(y=0 * units.y) for units in outcomes[0]]
     stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), nothing, *outcomes)
     values = jax.lax.map(lambda sides: log_marginal_likelihood(model, sides), stacked)

@@ -22,6 +22,7 @@ from georddjax.sample.accounts import unit_table
 from georddjax.workflows.analyze import models
 from georddjax.workflows.analyze.fitting import converged, fit_on_route
 from georddjax.workflows.analyze.options import KERNELS, SURFACES
+from georddjax.workflows.analyze.papers import Papers
 from georddjax.workflows.analyze.sample import RoutedSample
 from georddjax.workflows.analyze.tables import effect_columns, effects_table, finite, times
 from georddjax.workflows.estimate.jumps import Row
@@ -96,7 +97,7 @@ def alternatives_table(sample: RoutedSample, model: BorderModel, level: float) -
     # Distances lie along one axis of the plane, so that every route can take them as places.
     line = np.column_stack([sample.signed_distances, np.zeros(len(sample.coords))])
     start = models.guess_model(sample.split(coords=line), shape)
-    rows["one_dimensional"] = _refitted(sample, start, np.zeros((1, 2)), level, line)
+    rows["one_dimensional"] = _refitted(sample, start, np.zeros((1, 2)), level, coords=line)
     return pd.DataFrame.from_dict(rows, "index").rename_axis("model")
 
 
@@ -105,25 +106,20 @@ def _refitted(
     start: BorderModel,
     points: np.ndarray,
     level: float,
-    coords: np.ndarray | None = None,
+    **changes: np.ndarray,
 ) -> dict[str, object]:
-    changes = {} if coords is None else {"coords": coords}
     fitted, log_likelihood = converged(fit_on_route(sample, start, None, False, **changes))
     found = _late(sample, fitted, sample.split(**changes), points, "an alternative model")
     return {**effect_columns(found, level), "log_likelihood": log_likelihood}
 
 
 def power_table(
-    sample: RoutedSample,
-    model: BorderModel,
-    sizes: Sequence[float] | np.ndarray,
-    slope: float,
-    level: float,
-    seed: int,
+    papers: Papers, sizes: Sequence[float] | np.ndarray, level: float, seed: int
 ) -> pd.DataFrame:
     """Each test's chance of rejecting, for some constant effects."""
+    sample, slope = papers.sample, papers.tables.slope
     index, (treated, control) = pd.Index(np.atleast_1d(sizes), name="effect"), sample.sides
-    plain = require_plain(model, "power")
+    plain = require_plain(papers.normal_model, "power")
     design = (jax.random.key(seed), plain, treated, control, sample.sentinels)
     rows = [
         power(*design, size / slope * is_located(treated), alpha=1 - level, draws=4000)

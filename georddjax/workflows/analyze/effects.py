@@ -110,7 +110,8 @@ def per_unit_of_uptake(
     ]
     jumps = averages(model, sides[0], *averaged)[1]
     stages = {name: gap + scale * found.mean for name, found in jumps.items()}
-    gram = np.outer([1, scale], [1, scale]) * outcome_products(model, [sample.sides, *sides])
+    products = program(outcome_products)(model, [sample.sides, *sides])
+    gram = np.outer([1, scale], [1, scale]) * np.asarray(products)
     spread = times(reduced["inverse_variance"], np.sqrt(max(gram[1, 1], 0) / gram[0, 0]))
     effects = {name: ratio_of(reduced[name], stages[name], gram) for name in reduced}
     return finite(effects, "the ratios"), spread.replace(mean=stages["inverse_variance"])

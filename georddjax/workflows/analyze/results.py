@@ -222,16 +222,8 @@ class Analysis(Findings):
     @own_settings()
     def power(self, effects: Sequence[float] | None = None) -> pd.DataFrame:
         """Each test's chance of rejecting at each constant effect. At 0 this is its size."""
-        papers, options = self._papers, self._options
         sizes = self.detectable_effect * np.array([0, 0.5, 1, 1.5]) if effects is None else effects
-        return checks.power_table(
-            papers.sample,
-            papers.normal_model,
-            sizes,
-            papers.tables.slope,
-            options.level,
-            options.seed,
-        )
+        return checks.power_table(self._papers, sizes, self._level, self._options.seed)
 
     @own_settings()
     def hyperparameter_uncertainty(self, draws: int = 100) -> pd.DataFrame:
