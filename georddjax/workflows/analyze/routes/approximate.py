@@ -13,9 +13,8 @@ from georddjax._support.progress import progress_bar
 from georddjax.geometry.cells import PlaceboCells, plan_placebo_cells
 from georddjax.gp.model import BorderModel
 from georddjax.gp.neighbours import joint_vecchia, vecchia
-from georddjax.gp.padding import padded, padded_regions, shared_sizes, unpadded
+from georddjax.gp.padding import padded, padded_regions, shared_sizes
 from georddjax.gp.units import Units, is_located
-from georddjax.gp.validation import Residuals, residuals_of
 from georddjax.rischard.averages import krige_late, late_at
 from georddjax.workflows.analyze.routes.coarse import in_cells, in_few_cells
 from georddjax.workflows.analyze.routes.exact import Route
@@ -65,11 +64,6 @@ class ApproximateRoute(Route):
         self, sides: Sequence[Units], side: int, swept: Units, angles: np.ndarray, count: int
     ) -> PlaceboCells:
         return plan_placebo_cells(swept.coords, angles, count, _cell_count(sides) // 2)
-
-    def residuals(self, model: BorderModel, sides: Sequence[Units]) -> Residuals:
-        regions = self.for_likelihood(sides, model.is_joint)
-        found = program(residuals_of, planned=True)(model, regions)
-        return unpadded(to_host(found), regions, sides)
 
     def influence(
         self, model: BorderModel, sides: Sequence[Units], sentinels: np.ndarray

@@ -14,7 +14,7 @@ from georddjax.geometry.splits import PlaceboSplits, placebo_splits
 from georddjax.gp.model import BorderModel, Model
 from georddjax.gp.padding import padded, padded_regions, unpadded
 from georddjax.gp.units import Units
-from georddjax.gp.validation import Residuals, leave_one_out
+from georddjax.gp.validation import Residuals, residuals_of
 from georddjax.rischard.pairs import late_by_pair
 from georddjax.rischard.sensitivity import influence
 from georddjax.workflows.analyze.routes.coarse import in_tiles
@@ -82,8 +82,9 @@ class Route:
 
     def residuals(self, model: BorderModel, sides: Sequence[Units]) -> Residuals:
         """Leave-one-out residuals of the sides' own rows, treated first."""
-        regions = padded_regions(sides)
-        return unpadded(to_host(program(leave_one_out)(model, regions)), regions, sides)
+        regions = self.for_likelihood(sides, model.is_joint)
+        found = program(residuals_of, planned=True)(model, regions)
+        return unpadded(to_host(found), regions, sides)
 
     def influence(
         self, model: BorderModel, sides: Sequence[Units], sentinels: np.ndarray
