@@ -40,10 +40,6 @@ class WithSites(BorderModel):
     def _check(self, regions: Sequence[Units]) -> None:
         self.base._check(regions)
 
-    def side_models(self) -> list[Any]:
-        """A plain model for each side, without the sites."""
-        return getattr(self.base, "side_models", lambda: [self.base] * 2)()
-
     def _blocks(self, regions: Sequence[Units]) -> list[Block]:
         blocks = self.base._blocks(regions)
         added = by_part(self.site_variances, blocks)

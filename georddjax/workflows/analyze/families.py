@@ -49,8 +49,7 @@ def settle_family(
             sites = settle(model, regions, sites, _ROUGH)[0]
             start, normal = to_host(program(propagation.as_normal, True)(model, regions, sites))
             fitted = search(normal, start, mesh, False, _GAIN)
-            converged(fitted)
-            model = fitted.model.base
+            model = converged(fitted.replace(model=fitted.model.base)).model
             if all(map(np.allclose, *map(jax.tree.leaves, (model, start.base)))):
                 break
             bar.update()

@@ -13,6 +13,7 @@ from scipy.special import expit, logit
 import georddjax as gx
 from georddjax.cli.main import main
 from georddjax.columns.roles import Roles
+from georddjax.gp.fitting import Fit
 from georddjax.sample.choosing import choose
 from georddjax.workflows.analyze.routes import choice
 
@@ -68,6 +69,15 @@ def test_counts_give_differences_in_rate_and_rate_ratios(counted):
     assert counted.placebo["sd"].between(0.002, 0.05).all()
     assert "cases per base" in counted.summary()
     assert "As a rate ratio" in counted.summary()
+
+
+def test_a_family_fit_that_does_not_converge_says_what_to_try(monkeypatch):
+    def stalled(regions, start, *_):
+        return Fit(start, 0.0, converged=False, steps=200)
+
+    monkeypatch.setattr("georddjax.workflows.analyze.families.search", stalled)
+    with pytest.raises(RuntimeError, match="did not converge in 200 steps"):
+        run("cases", robust=False, **POISSON)
 
 
 def test_a_fitted_family_model_can_be_reused_in_other_units_of_exposure(counted):
