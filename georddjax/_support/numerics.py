@@ -48,6 +48,15 @@ def squared_distances(a: Array, b: Array) -> Array:
     return sum(squares[1:], squares[0])
 
 
+def smallest(values: Array, count: int) -> Array:
+    """The positions of the `count` smallest values along the last axis, or of all if fewer.
+
+    They are compared in float32, since only that has a fast search.
+    """
+    keys = -lax.stop_gradient(values).astype(jnp.float32)
+    return lax.top_k(keys, min(count, values.shape[-1]))[1]
+
+
 def unless_idle(needed: Array | None, function: Callable[..., Result], *arguments: Any) -> Result:
     """`function(*arguments)`, or zeros at no cost if it is not `needed`. None is always."""
     if needed is None:
@@ -58,6 +67,14 @@ def unless_idle(needed: Array | None, function: Callable[..., Result], *argument
         return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(once, *given))
 
     return lax.cond(needed, once, zeros, *arguments)
+
+
+def in_chunks(rows: Array, most: int) -> Array:
+    """(chunks, size, ...): the rows in equal chunks of at most `most`, filled up with zeros."""
+    count = -(-len(rows) // most)
+    size = -(-len(rows) // count)
+    filled = jnp.zeros((count * size, *rows.shape[1:]), rows.dtype).at[: len(rows)].set(rows)
+    return filled.reshape(count, size, *rows.shape[1:])
 
 
 def map_in_chunks(function: Callable[[Any], Any], rows: Any, chunk: int, mesh: Any = None) -> Any:

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from georddjax._support.inputs import MIN_UNITS, NEGLIGIBLE
-from georddjax._support.numerics import ratio, safe_sqrt, squared_distances
+from georddjax._support.numerics import in_chunks, ratio, safe_sqrt, smallest, squared_distances
 from georddjax._support.pytree import Pytree
 from georddjax.gp.units import Units, pooled
 from georddjax.robust.partition import Located, cell_numbers, place_numbers
@@ -107,20 +107,13 @@ class Strip(Pytree):
 
     def means_of(self, columns: Callable[..., Array], *values: Array) -> Array:
         """`means` of `columns(*values)`, which for many units is never held whole."""
-        count = -(-len(self.cell) // _CHUNK)
-        size, total = -(-len(self.cell) // count), self.sums(self.units.weights)
+        total = self.sums(self.units.weights)
 
         def add(sums: Array, rows: list[Array]) -> tuple[Array, None]:
             weights, cell, *given = rows
             return sums.at[cell].add(weights[:, None] * columns(*given)), None
 
-        chunks = [
-            jnp.zeros((count * size, *x.shape[1:]), x.dtype)
-            .at[: len(x)]
-            .set(x)
-            .reshape(count, size, *x.shape[1:])
-            for x in (self.units.weights, self.cell, *values)
-        ]
+        chunks = [in_chunks(x, _CHUNK) for x in (self.units.weights, self.cell, *values)]
         empty = jnp.zeros((len(total), jax.eval_shape(columns, *values).shape[1]), total.dtype)
         return ratio(lax.scan(add, empty, chunks)[0], total[:, None])
 
@@ -146,7 +139,7 @@ def _without_negligible(units: Units) -> Units:
     if units.weights is None:
         return units
     shares = lax.stop_gradient(units.weights / units.weights.max()).astype(jnp.float32)
-    large = lax.top_k(shares, min(MIN_UNITS, len(shares)))[0][-1]
+    large = shares[smallest(-shares, MIN_UNITS)[-1]]
     tiny = (units.weights > 0) & (shares < NEGLIGIBLE * large)
     return units.replace(weights=jnp.where(tiny, 0, units.weights))
 
@@ -195,8 +188,8 @@ def _on_the_map(typical: Array, coords: Array, running: Array) -> Array:
     A few units at about that distance show it by their nearest unit across the border. Where that
     is from 0.7 to 4 times as far as they are said to be from the border, the units are the same.
     """
-    misfit = jnp.where(running == 0, jnp.inf, jnp.abs(jnp.abs(lax.stop_gradient(running)) - 1))
-    probes = lax.top_k(-misfit.astype(jnp.float32), min(2 * MIN_UNITS - 1, len(misfit)))[1]
+    misfit = jnp.where(running == 0, jnp.inf, jnp.abs(jnp.abs(running) - 1))
+    probes = smallest(misfit, 2 * MIN_UNITS - 1)
 
     def across(probe: Array) -> Array:
         squares = squared_distances(coords, coords[probe][None])[:, 0]
