@@ -155,6 +155,21 @@ def unexplained_share(columns: np.ndarray, is_treated: np.ndarray) -> tuple[floa
     return float(np.var(side - centred @ fitted) / max(side.var(), 1e-300)), int(rank)
 
 
+def check_covariates(columns: np.ndarray, is_treated: np.ndarray) -> None:
+    """Refuse covariates beside which no jump can be identified."""
+    share, rank = unexplained_share(columns, is_treated)
+    if len(columns) < rank + MIN_UNITS:
+        raise ValueError(
+            f"Too few units: {len(columns)} cannot carry an estimate with so many covariates. Use "
+            "fewer, or widen the window."
+        )
+    if share < 1e-8:
+        raise ValueError(
+            "The covariates determine the side, so their effects cannot be told from the jump. "
+            "Leave out the one whose groups each lie on one side, or give it as the clusters."
+        )
+
+
 def to_host(tree: Any) -> Any:
     """Python scalars and NumPy arrays, which keep their precision outside `jax.enable_x64`."""
     return jax.tree.map(lambda x: np.asarray(x).item() if np.ndim(x) == 0 else np.asarray(x), tree)

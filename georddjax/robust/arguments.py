@@ -10,6 +10,7 @@ from georddjax._support.inputs import (
     MIN_UNITS,
     as_array,
     cast,
+    check_covariates,
     check_finite,
     check_probability,
     check_shape,
@@ -119,17 +120,4 @@ def _check_covariates(sides: Sequence[Units], rows: Sequence[np.ndarray]) -> Non
     if not covariate_count(sides[0]) or any(known(units.covariates) is None for units in sides):
         return
     columns = np.vstack([units.covariates for units in sides])[np.concatenate(rows)].astype(float)
-    side = np.repeat([1.0, 0.0], [kept.sum() for kept in rows])
-    columns, side = columns - columns.mean(axis=0), side - side.mean()
-    columns /= np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
-    fitted, _, rank, _ = np.linalg.lstsq(columns.T @ columns, columns.T @ side, rcond=1e-12)
-    if len(side) < rank + 5:
-        raise ValueError(
-            f"Too few units: {len(side)} cannot carry a robust estimate with {len(fitted)} "
-            "covariates. Use fewer."
-        )
-    if np.var(side - columns @ fitted) < 1e-8 * side.var():
-        raise ValueError(
-            "The covariates determine the side, so their effects cannot be told from the jump. "
-            "Leave out the one whose groups each lie on one side, or give it as the clusters."
-        )
+    check_covariates(columns, np.repeat([True, False], [kept.sum() for kept in rows]))

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from georddjax._support.inputs import MIN_UNITS, unexplained_share
+from georddjax._support.inputs import MIN_UNITS, check_covariates
 from georddjax._support.messages import counted
 from georddjax.columns.encoding import is_constant
 from georddjax.design.layout import SIDES
@@ -43,7 +43,7 @@ def check_identified(sample: Sample, distances: int = 1, terms: np.ndarray | Non
     if sample.clusters is not None:
         _check_clusters(sample, used)
     if terms is not None and sample.terms:
-        _check_covariates(np.hstack([terms, sample.covariates])[used], sample.is_treated[used])
+        check_covariates(np.hstack([terms, sample.covariates])[used], sample.is_treated[used])
 
 
 def clusters_by_side(sample: Sample) -> list[int]:
@@ -63,18 +63,4 @@ def _check_clusters(sample: Sample, used: np.ndarray) -> None:
         raise ValueError(
             f"Too few clusters: {name!r} has {counted(count, 'cluster')} here, and at least "
             f"{MIN_CLUSTERS} are needed to estimate their variance. Name smaller groups."
-        )
-
-
-def _check_covariates(columns: np.ndarray, is_treated: np.ndarray) -> None:
-    share, rank = unexplained_share(columns, is_treated)
-    if len(columns) < rank + MIN_UNITS:
-        raise ValueError(
-            f"Too few units: {len(columns)} here cannot carry so many covariates. Use fewer, or "
-            "widen the window."
-        )
-    if share < 1e-8:
-        raise ValueError(
-            "The covariates determine the side, so their effects cannot be told from the jump. "
-            "Leave out the one whose groups each lie on one side, or give it as the clusters."
         )

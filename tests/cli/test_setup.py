@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 from cases import run_python
 
+from georddjax._support.notes import Notes
+from georddjax.cli.cache import compilation_cache
 from georddjax.cli.inputs import read_design
 from georddjax.cli.main import _parse
 
@@ -30,7 +32,7 @@ def test_control_left_out(city, design, tmp_path):
     for layer, file in zip(city, files, strict=True):
         layer.to_file(file)
     arguments = _parse([*COMMON.split(), *files, "--treated", "north"])
-    found = read_design(arguments, [])
+    found = read_design(arguments, Notes())
     assert np.array_equal(found.is_treated, design.is_treated)
 
 
@@ -58,3 +60,11 @@ def test_no_cache_writes_nothing_and_a_cut_entry_is_replaced(tmp_path):
     done = run_python("-c", CACHING, env={"JAX_COMPILATION_CACHE_DIR": str(tmp_path)})
     assert int(done.stdout) > 20
     assert "Error reading" not in done.stderr
+
+
+def test_a_url_makes_no_local_cache(tmp_path, monkeypatch, capsys):
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", "gs://bucket/cache")
+    monkeypatch.chdir(tmp_path)
+    with compilation_cache(True):
+        assert "not a local folder" in capsys.readouterr().err
+    assert list(tmp_path.iterdir()) == []

@@ -18,6 +18,7 @@ from georddjax._support.notes import Notes
 from georddjax.cli.main import main
 from georddjax.columns.encoding import encode
 from georddjax.columns.lookup import column, read_ids
+from georddjax.files.cells import Column
 from georddjax.files.points import Source, read_points, read_shapes
 
 TABLE = pd.DataFrame({"lon": [3.0, 3.1, 3.2, 3.3], "lat": 45.0, "y": [0, 1, 1, 0]})
@@ -200,3 +201,23 @@ def test_marks_in_a_path(tmp_path, ending):
         file.rename(file.with_stem("new!; #1"))
     found = read(plain.rename(tmp_path / "final!") / f"new!; #1.{ending}")
     assert (found["y"].tolist(), found.crs) == (TABLE["y"].tolist(), LAYER.crs)
+
+
+def test_na_among_numeric_ids_is_missing_with_a_warning_and_labels_keep_their_order():
+    ids = Column(pd.Series(["7", "NA", "12"], name="village"))
+    assert (list(ids.categories().isna()), ids.reads_na_as_missing()) == (
+        [False, True, False],
+        True,
+    )
+    assert not Column(pd.Series(["RM", "NA"], name="province")).reads_na_as_missing()
+    labelled = Column(pd.Series([3, 1, 2], name="income"), {1: "low", 2: "mid", 3: "high"})
+    assert list(labelled.categories().sort_values()) == ["low", "mid", "high"]
+
+
+@pytest.mark.filterwarnings("ignore:OGRGeoJSONReadRawPoint")
+def test_geojson_positions_with_a_height_in_places_or_a_measure(tmp_path):
+    ring = [[0, 0], [1, 0, 5], [1, 1, 5, None], [0, 0]]
+    (path := tmp_path / "r.geojson").write_text(
+        json.dumps({"type": "Polygon", "coordinates": [ring]})
+    )
+    assert read_shapes(Source(path=path), None, Notes()).geometry.iloc[0].area == 0.5

@@ -106,3 +106,18 @@ def test_with_the_rules_off_portland_equals_rdrobust_on_the_listed_distances():
     assert_close(row["bandwidth"], theirs.bws.iloc[0, 0], 0.02)
     expected = [theirs.coef.iloc[0, 0], *theirs.ci.iloc[2]]
     assert_close(list(row[["mean", "lower", "upper"]]), expected, 0, 0.02)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("cluster", ["pair", "town", "other"])
+def test_singletons_nested_effects_and_few_clusters_count_as_in_pyfixest(cluster):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"x": rng.uniform(-1, 1, 150), "pair": rng.integers(60, size=150)})
+    table = table.assign(t=1 * (table["x"] > 0), town=table["pair"] // 5, other=np.arange(150) % 11)
+    table["y"] = 0.3 * table["t"] + rng.normal(size=150)
+    row = ours(table, "polynomial", None, segments="pair", cluster=cluster)
+    fit = peer("pyfixest").feols(
+        "y ~ t + x + t:x | pair", table, {"CRV1": cluster}, fixef_rm="singleton"
+    )
+    expected = [fit.coef()["t"], fit.se()["t"], *fit.confint().loc["t"], fit.pvalue()["t"]]
+    assert_close(list(row[["mean", "sd", "lower", "upper", "p_value"]]), expected, 1e-6)

@@ -1,6 +1,5 @@
 """Stored models, tables and folders."""
 
-
 import jax
 import pandas as pd
 import pytest
@@ -71,3 +70,9 @@ def test_names_stay_text_in_tables():
         r"$-1.5\times 10^{-7}$ \\",
         r"{[}a] & $1{,}234$ \\",
     ]
+
+
+def test_symbols_become_commands_and_negative_numbers_stay_numbers():
+    table = pd.DataFrame({"name": ["Δ CO₂ ≥ 5 in Zürich", "-0.5", "-1+1"]})
+    assert r"$\Delta$ CO$_2$ $\geq$ 5 in Zürich" in markup.to_latex(table)
+    assert markup.to_csv(table).splitlines()[2:] == ["-0.5", "'-1+1"]

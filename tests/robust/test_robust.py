@@ -160,7 +160,7 @@ def test_bad_input(change, message):
 
 def test_more_covariates_than_units():
     rng = np.random.default_rng(0)
-    with pytest.raises(ValueError, match="48 cannot carry a robust estimate with 60 covariates"):
+    with pytest.raises(ValueError, match="48 cannot carry an estimate with so many covariates"):
         robust([units.replace(covariates=rng.normal(size=(24, 60))) for units in SIDES])
 
 

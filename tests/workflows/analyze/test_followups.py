@@ -144,7 +144,7 @@ def test_all_borders_equal_the_pairs_taken_alone(city):
     assert "nan" not in found.summary().lower()
 
     design = gx.Design.from_regions(sales, regions, "id", 2, 10)
-    y = sales["log_price"] - sales["log_price"].mean()
+    y = sales["log_price"] - design.points["log_price"].mean()
     indicators = np.column_stack([sales["kind"] == kind for kind in ("detached", "terraced")])
     rows = [design.points.index[mask] for mask in (design.is_treated, ~design.is_treated)]
     sides = [gx.Units(sales.get_coordinates().loc[i], y[i], indicators[i]) for i in rows]

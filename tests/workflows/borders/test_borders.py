@@ -1,6 +1,7 @@
 """Estimates at many borders, and policies that start at different times."""
 
 import json
+import pickle
 
 import numpy as np
 import pandas as pd
@@ -151,3 +152,40 @@ def test_rare_events_do_not_pull_the_pooled_effect_toward_0():
         found.append([one.pooled["mean"], jumps.mean()])
     pooled, plain = np.mean(found, axis=0)
     assert pooled == pytest.approx(plain, rel=0.15)
+
+
+FEW = STATES.iloc[:2]
+
+
+@pytest.mark.parametrize("never", [np.inf, "Never", None])
+def test_starts_may_be_a_column_of_the_points_and_never_has_several_spellings(never):
+    table = counties().query("state < 2")
+    own = table.assign(first=np.array([2003, never], object)[table["state"]])
+    expected = staggered(table, FEW).pooled.to_numpy()
+    assert_close(staggered(own, FEW.drop(columns="first")).pooled.to_numpy(), expected)
+    assert_close(staggered(table, FEW.assign(first=[2003, never])).pooled.to_numpy(), expected)
+    with pytest.raises(ValueError, match="differs between the rows of region 'a'"):
+        staggered(own.assign(first=own["first"].mask(own["id"] == 0)), FEW.drop(columns="first"))
+
+
+def test_the_command_reads_starts_from_the_points(tmp_path, capsys):
+    table = counties().query("state < 2")
+    table.assign(first=np.take(STARTS, table["state"]).astype(float)).to_file(tmp_path / "p.gpkg")
+    FEW.drop(columns="first").to_file(tmp_path / "r.gpkg")
+    words = f"estimate-borders {tmp_path}/p.gpkg {tmp_path}/r.gpkg --region-id name --outcome y "
+    assert main((words + "--period year --start first --unit-id id --json --no-cache").split()) == 0
+    assert_close(
+        json.loads(capsys.readouterr().out)["pooled"], staggered(table, FEW).pooled.to_dict()
+    )
+
+
+def test_the_region_with_more_of_the_policy_is_treated_and_results_can_be_pickled():
+    table = counties().query("year == 2001")
+    doses = STATES.assign(dose=[0, 2, 1, 3, 3, 0, 1, 5, 4])
+    found = gx.estimate_borders(table.query("state != 8"), doses, "name", "y", treatment="dose")
+    dose = doses.set_index("name")["dose"]
+    gaps = dose[found.effects["treated"]].array - dose[found.effects["control"]].array
+    assert list(found.effects["treatment_difference"]) == list(gaps)
+    assert min(gaps) == 0
+    copy = pickle.loads(pickle.dumps(found))
+    assert (copy.summary(), copy.rows.equals(found.rows)) == (found.summary(), True)

@@ -15,6 +15,8 @@ from towns import PANEL, design, estimate, town, years
 
 import georddjax as gx
 from georddjax.cli.main import main
+from georddjax.report import markup
+from georddjax.report.text import Section
 
 FIVE = ["mean", "sd", "lower", "upper", "p_value"]
 TOWN = town().assign(half=lambda x: np.where(x["a"] < 500, "west", HOSTILE))
@@ -128,8 +130,10 @@ def test_names_stay_text_in_every_format(whole, tmp_path):
 
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
 def test_the_latex_compiles(whole, tmp_path):
+    codes = [*range(0xA0, 0x500), *range(0x2000, 0x2300), 0x4E2D, 0x1F600]
+    letters = markup.sections_as_latex(Section("A", lines=[chr(x)]) for x in codes)
     page = r"\documentclass{article}\usepackage{booktabs}\begin{document}", r"\end{document}"
-    (tmp_path / "paper.tex").write_text(whole.to_latex().join(page))
+    (tmp_path / "paper.tex").write_text((whole.to_latex() + letters).join(page))
     subprocess.run(
         ["pdflatex", "-halt-on-error", "paper.tex"], cwd=tmp_path, check=True, timeout=60
     )
