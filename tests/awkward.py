@@ -30,7 +30,7 @@ def table(rng):
         role := rng.choice(["", "", "cluster", "cluster", "covariates", "segments"])
     ) == "covariates":
         group = group % 6 if is_nested else group % 12
-    if role:
+    if role and np.ptp(group):
         y += rng.normal(0, 0.6, 50)[group]
         options[role] = "group"
     if rng.random() < 0.3:
