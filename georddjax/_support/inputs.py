@@ -146,24 +146,24 @@ def first_dependent_column(columns: np.ndarray) -> int | None:
     return int(dependent[0]) if len(dependent) else None
 
 
-def unexplained_share(columns: np.ndarray, is_treated: np.ndarray) -> tuple[float, int]:
-    """The share of the side's variance that a constant and the columns leave; and their rank."""
+def unexplained_side(columns: np.ndarray, is_treated: np.ndarray) -> tuple[np.ndarray, int]:
+    """(n,) what a constant and the columns leave of the side, in its sds; and their rank."""
     side, centred = is_treated - is_treated.mean(), columns - columns.mean(axis=0)
     # What is left of a constant column is rounding, and must not be scaled up.
     centred /= np.linalg.norm(centred, axis=0) + 1e-6 * np.linalg.norm(columns, axis=0) + 1e-300
     fitted, _, rank, _ = np.linalg.lstsq(centred.T @ centred, centred.T @ side, rcond=1e-12)
-    return float(np.var(side - centred @ fitted) / max(side.var(), 1e-300)), int(rank)
+    return (side - centred @ fitted) / max(side.std(), 1e-300), int(rank)
 
 
 def check_covariates(columns: np.ndarray, is_treated: np.ndarray) -> None:
     """Refuse covariates beside which no jump can be identified."""
-    share, rank = unexplained_share(columns, is_treated)
+    left, rank = unexplained_side(columns, is_treated)
     if len(columns) < rank + MIN_UNITS:
         raise ValueError(
             f"Too few units: {len(columns)} cannot carry an estimate with so many covariates. Use "
             "fewer, or widen the window."
         )
-    if share < 1e-8:
+    if left.var() < 1e-8:
         raise ValueError(
             "The covariates determine the side, so their effects cannot be told from the jump. "
             "Leave out the one whose groups each lie on one side, or give it as the clusters."

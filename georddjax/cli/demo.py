@@ -8,14 +8,16 @@ from georddjax.report.folder import check_writable, write_files
 from georddjax.report.summaries import in_words
 from georddjax.workflows.estimate.one_border import estimate
 
-_USUAL, _MARK = "georddjax-demo.png", "georddjax demo"
+_MARK = "georddjax demo"
+_EARLIER_MARK = b"pHYs" + (5118).to_bytes(4)  # 130 dots an inch, as earlier releases wrote
 
 
 def run(arguments: argparse.Namespace) -> None:
     """Analyse the city, and set the estimate beside the truth."""
     figure = arguments.figure if arguments.figure.suffix else arguments.figure.with_suffix(".png")
     check_writable(figure.parent)
-    if figure.exists() and figure.name != _USUAL and _MARK.encode() not in figure.read_bytes():
+    marks = [_MARK.encode(), *[_EARLIER_MARK] * (figure.name == "georddjax-demo.png")]
+    if figure.exists() and not any(mark in figure.read_bytes() for mark in marks):
         raise ValueError(f"{figure} exists, and is no figure of this demo. Choose another name.")
     sales, districts = simulated_city(arguments.seed)
     if arguments.data:

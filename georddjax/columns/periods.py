@@ -138,8 +138,7 @@ def _as_dates(found: pd.Series, starts: Sequence[Hashable]) -> np.ndarray | None
         )
         if not all(holds_dates(begins.iloc[[index]]) for index in range(len(begins))):
             return None
-        if (spans := _spans(found)) and spans.days is None:
-            _refuse_dates(found, starts)
+        _refuse_customs(found, starts)
         both = pd.concat([dates, begins]).rename(found.name)
     # Unless both have a time zone, a start means the clock where the data were recorded.
     return elapsed(both, "Period", local=not (has_zone(both.iloc[0]) and has_zone(both.iloc[-1])))[
@@ -147,13 +146,18 @@ def _as_dates(found: pd.Series, starts: Sequence[Hashable]) -> np.ndarray | None
     ]
 
 
-def _refuse_dates(found: pd.Series, starts: Sequence[Hashable]) -> None:
+def _refuse_customs(found: pd.Series, starts: Sequence[Hashable]) -> None:
     """School years, fiscal years and seasons begin on days that differ from place to place."""
     for text in map(id_text, starts):
-        if not re.fullmatch(r"\d{4}(-01-01)?", text) and read_spans([text], "start") is None:
+        kinds = _spans(found), read_spans([text], "start")
+        is_year = re.fullmatch(r"\d{4}(-01-01)?", text) or (
+            "fy" in text.lower() and isinstance(found.iloc[0], pd.Period)
+        )
+        if not is_year and any(spans and spans.days is None for spans in kinds):
             raise ValueError(
-                option("start") + f" is the date {text}, but the periods in {found.name!r} do not "
-                f"say on which day each begins. Write it as one of them, such as {found.iloc[-1]}."
+                option("start") + f" is {text}, which cannot be placed among the periods in "
+                f"{found.name!r}: school years, fiscal years and seasons do not say on which day "
+                "they begin. Give the first of those periods that is under the policy."
             )
 
 

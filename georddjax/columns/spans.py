@@ -49,9 +49,17 @@ def read_spans(texts: Sequence[str], name: object) -> Spans | None:
         if len(found) == len(texts) and all(map(_is_consecutive, found)):
             years = full_years([parts["year"] for parts in found], name)
             days = next((_DAYS[part] for part in found[0] if part in _DAYS), None)
-            is_fiscal = "fy" in texts[0].lower()
+            # 2009-10 and 2010-11 together are more likely school years than months.
+            is_fiscal = "fy" in texts[0].lower() or (
+                len(found) > 1 and all(map(_is_two_years, texts))
+            )
             return Spans([*map(_first_day, years, found)], None if is_fiscal else days)
     return None
+
+
+def _is_two_years(text: str) -> bool:
+    match = re.fullmatch(r"(\d{4})[-/](\d\d)", text.strip())
+    return match is not None and _is_consecutive({"year": match[1], "next": match[2]})
 
 
 def _is_consecutive(parts: dict[str, str]) -> bool:

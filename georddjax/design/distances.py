@@ -8,6 +8,7 @@ from georddjax._support.messages import Message, counted, listed, number, option
 from georddjax._support.notes import Notes
 
 _FEW_CODES = 3
+_USUAL_CODES = [-1, *(sign * (10**digits - 1) for digits in range(1, 8) for sign in (1, -1))]
 _AS_MISSING = "If that is a code for none found, make those distances missing."
 
 
@@ -22,6 +23,8 @@ def sides_by_sign(signed: np.ndarray, name: Hashable, notes: Notes) -> np.ndarra
         )
     if codes := _codes(signed):
         notes.warn(f"the only negative distances in {name!r} are {codes}. {_AS_MISSING}")
+    else:
+        _warn_of_heaps(signed, name, notes)
     if on_it := np.sum(signed == 0):
         notes.add(f"Counted {counted(on_it, 'row')} at a distance of 0 as treated.")
     return 1 * (signed < 0)
@@ -39,6 +42,7 @@ def check_distances(
             f"The distances in {name!r} have no sign on either side, but include {codes}. "
             + _AS_MISSING
         )
+    _warn_of_heaps(signed, name, notes)
     agree = ((signed > 0) == is_treated)[signed != 0]
     has_sign = np.any(signed < 0) and np.any(signed > 0)
     wrong = min(agree.sum(), (~agree).sum()) if has_sign else 0
@@ -69,3 +73,13 @@ def _codes(signed: np.ndarray) -> str:
     is_few = len(negative) <= min(_FEW_CODES, len(positive) / 10)
     is_heap = np.sum(signed < 0) > len(negative) or np.all(negative == np.round(negative))
     return listed(f"{x:g}" for x in negative) if is_few and is_heap else ""
+
+
+def _warn_of_heaps(signed: np.ndarray, name: Hashable, notes: Notes) -> None:
+    """Of values such as −999 that are far commoner than any other, or lie far beyond them all."""
+    values, counts = np.unique(signed[~np.isnan(signed)], return_counts=True)
+    if (is_usual := np.isin(values, _USUAL_CODES)).mean() < 0.2:
+        is_far = np.abs(values) > 5 * np.abs(values[~is_usual]).max()
+        if len(odd := values[is_usual & (is_far | (counts > 5 * counts[~is_usual].max()))]):
+            codes = listed(f"{x:.0f}" for x in odd)
+            notes.warn(f"the distances in {name!r} stand out at {codes}. {_AS_MISSING}")

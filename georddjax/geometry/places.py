@@ -34,7 +34,7 @@ def some_places(coords: np.ndarray, most: int) -> np.ndarray:
 def _spread_over(coords: np.ndarray, most: int) -> np.ndarray:
     if len(coords) <= most:
         return np.arange(len(coords))
-    outward = np.argsort(np.hypot(*(coords - coords.mean(axis=0)).T))
+    outward = np.argsort(np.linalg.norm(coords - coords.mean(axis=0), axis=1))
     return outward[((np.arange(most) + 0.5) * len(coords) / most).astype(int)]
 
 

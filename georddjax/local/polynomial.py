@@ -46,7 +46,8 @@ def polynomial(
 
     Those are (n,) whole numbers below n. The errors allow for uneven noise (HC1), or for the data's
     clusters (CR1), or with `conley`, the coordinates and a cutoff, for Conley's (1999) correlation.
-    All three allow for the number of coefficients, and `extras` has the `freedom` that those leave.
+    All three allow for the number of coefficients, and `extras` has the `freedom` that those leave,
+    and the (n,) `pulls` of the outcomes on the estimate.
     """
     weights, n = data.weights, len(data.y)
     columns = jnp.column_stack([sides(data.x)[1], data.y, terms, data.covariates])
@@ -67,8 +68,8 @@ def polynomial(
     )
     sd = jnp.sqrt(small_sample_factor(data.counted, data.clusters, count) * variance)
     half = ndtri((1 + level) / 2) * sd
-    p_value, extras = two_sided_p_value(mean, sd), {"freedom": data.counted.sum() - count}
-    return LocalEffect(mean, sd, mean - half, mean + half, p_value, extras)
+    extras = {"freedom": data.counted.sum() - count, "pulls": weights * side / spread}
+    return LocalEffect(mean, sd, mean - half, mean + half, two_sided_p_value(mean, sd), extras)
 
 
 def _free_effects(data: Running, segments: Array) -> Array:

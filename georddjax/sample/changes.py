@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from georddjax._support.inputs import unexplained_share
+from georddjax._support.inputs import unexplained_side
 from georddjax._support.messages import counted, listed
 from georddjax.columns.encoding import is_constant
 from georddjax.design.layout import SIDES
@@ -156,7 +156,7 @@ def _with_covariates(groups: Sample, changes: np.ndarray, levels: np.ndarray) ->
         own = np.array([x == source for x in groups.terms.values()])
         lasts = changes[:, own].var(axis=0).sum() < levels[:, own].var(axis=0).sum() / 4
         together = np.hstack([*columns, levels[:, own]])
-        left = unexplained_share(together, groups.is_treated)[0] if lasts else 0
+        left = unexplained_side(together, groups.is_treated)[0].var() if lasts else 0
         enters = left > (0.1 if own.sum() > 1 else 1e-6)
         for values, prefix in ((changes, "change in " * enters), (levels, ""))[: 1 + enters]:
             varies = own & (np.ptp(values, axis=0) > 1e-7)

@@ -7,6 +7,7 @@ from georddjax._support.inputs import MIN_UNITS, check_covariates
 from georddjax._support.messages import counted
 from georddjax.columns.encoding import is_constant
 from georddjax.design.layout import SIDES
+from georddjax.sample.groups import numbered
 from georddjax.sample.sample import Sample
 
 MIN_CLUSTERS = 5
@@ -64,3 +65,14 @@ def _check_clusters(sample: Sample, used: np.ndarray) -> None:
             f"Too few clusters: {name!r} has {counted(count, 'cluster')} here, and at least "
             f"{MIN_CLUSTERS} are needed to estimate their variance. Name smaller groups."
         )
+
+
+def effective_count(sample: Sample, pulls: np.ndarray) -> float:
+    """How many equal units, or clusters, carry an estimate with these weights on its outcomes.
+
+    It is 1 if one of them gives all of the variance, and their number if all give the same.
+    """
+    shares = (
+        pulls**2 if sample.clusters is None else np.bincount(numbered(sample.clusters), pulls**2)
+    )
+    return float(shares.sum() ** 2 / np.sum(shares**2))

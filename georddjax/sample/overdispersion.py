@@ -21,8 +21,11 @@ def precisions(coords: np.ndarray, y: np.ndarray, sizes: np.ndarray) -> np.ndarr
     Without the overdispersion κ, the largest units would be taken at their word. It is the value
     under which the differences between nearest neighbours are most likely.
     """
-    order = np.lexsort([*coords.T, sizes, y])  # so that ties do not go by the order of the rows
-    rows, other = (order[x] for x in neighbouring_pairs(coords[order]))
+    # Rows at one place pair off by a tiny third coordinate, which no turn or shuffle changes.
+    radius = np.linalg.norm(coords - coords.mean(axis=0), axis=1)
+    rank = np.argsort(np.lexsort([radius, sizes, y]))
+    height = 1e-9 * radius.max() * np.random.default_rng(0).random(len(y))[rank]
+    rows, other = neighbouring_pairs(np.column_stack([coords, height]))
     squares, typical = (y[rows] - y[other]) ** 2, np.median(sizes)
     if np.ptp(sizes) == 0 or not squares.any():
         return sizes / typical

@@ -29,8 +29,10 @@ def test_weeks_are_those_of_iso_8601(year):
     ],
 )
 def test_a_date_cannot_be_placed_among_spans_that_follow_a_custom(labels):
-    with pytest.raises(ValueError, match="do not say on which day"):
-        read(labels, "2018-09-01")
+    dates = ["2017-10-01", "2018-03-01", "2018-10-01", "2019-03-01"]
+    for periods, start in ((labels, "2018-09-01"), (labels, "2018Q3"), (dates, labels[1])):
+        with pytest.raises(ValueError, match="do not say on which day"):
+            read(periods, start)
     assert read(labels, labels[1])[1:] == (1, [])
 
 

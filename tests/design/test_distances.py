@@ -33,6 +33,8 @@ def test_positions_and_codes_are_refused(distance, message):
 def test_what_may_be_a_position_or_a_code_gets_a_warning():
     fuzzy = (X > 0) ^ (np.arange(200) < 4)
     assert "hardly overlap" in design_of(X + 60, fuzzy).notes[0]
+    for codes in (np.where(FAR, -999, X), np.where(FAR, 9999, np.abs(X)), np.where(FAR, -1, X)):
+        assert "stand out at" in design_of(codes).notes[0]
     assert "only negative distances" in design_of(np.where(FAR, -1, np.abs(X)), None).notes[0]
 
 

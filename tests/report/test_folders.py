@@ -64,15 +64,17 @@ def test_an_input_is_kept_even_if_we_wrote_it(tmp_path, capsys):
 
 
 def test_a_folder_of_an_earlier_release_is_renewed_but_for_the_users_files(found, tmp_path):
-    folder = shutil.copytree(EARLIER, tmp_path / "out")
+    folder = shutil.copytree(EARLIER, tmp_path / "out", copy_function=shutil.copy)
     (folder / "effects.csv").write_text(mine := "mean,sd,p_value\n1,2,0.5\n")
     found.save(folder)
     assert not (folder / "differences.csv").exists()
     assert (folder / "effects.csv").read_text() == mine
     assert (folder / "table.csv").read_text() == found.to_csv()
-    folder = shutil.copytree(EARLIER, tmp_path / "other")
+    folder = shutil.copytree(EARLIER, tmp_path / "other", copy_function=shutil.copy)
     TABLE.to_csv(folder / "table.csv")
-    with pytest.raises(ValueError, match="could replace 'table.csv',"):
+    with (folder / "table.md").open("a") as table:
+        table.write("My discussion")
+    with pytest.raises(ValueError, match="could replace 'table.csv', 'table.md', which"):
         found.save(folder)
 
 

@@ -212,6 +212,18 @@ def test_no_rule_depends_on_the_order_of_the_rows_or_the_turn_of_the_map(seed, r
     assert_close(*found, 1e-6, 1e-4)
 
 
+def test_the_weights_of_a_panel_of_counts_do_not_turn_with_the_map():
+    table = years().assign(size=lambda x: x["size"] ** 4)
+    table["y"] = RNG.poisson(table["size"] * RNG.lognormal(0, 0.3, 800))
+    roles, found = Roles("y", family="poisson", exposure="size", **PANEL), []
+    for angle in range(0, 360, 60):
+        at = design(
+            turned(table.sample(frac=1, random_state=angle), angle), turned(regions(), angle)
+        )
+        found.append(np.sort(choose(at, roles, None, None).weights))
+    assert_close(found[1:], found[:-1])
+
+
 def test_the_stretches_of_many_rings_do_not_turn_with_the_map():
     zones = shapely.buffer(shapely.points(RNG.uniform([100, -400], [900, 400], (8, 2))), 90)
     layer, table = regions(zones=shapely.union_all(zones)), town(n=800)

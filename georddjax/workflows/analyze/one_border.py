@@ -1,6 +1,7 @@
 """The whole analysis of one border: the robust estimate, then the papers' method."""
 
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 
 import pandas as pd
 from jax.sharding import Mesh
@@ -104,6 +105,7 @@ def analyze(
         found = Estimate(design, Notes(notes + outliers).shown(), settings, *shared)
         papers = _papers_if_possible(plan, found.robust, outliers, notes)
     settings = _settings(plan, papers, robust)
+    options = replace(options, estimands=None, mesh=None)  # done with, and not to be pickled
     return Analysis(design, notes.shown(), settings, *shared, found, options, robust, papers)
 
 

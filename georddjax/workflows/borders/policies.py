@@ -8,7 +8,7 @@ import pandas as pd
 
 from georddjax._support.messages import counted, listed
 from georddjax.columns.encoding import doses
-from georddjax.columns.lookup import column, id_texts, plain_id
+from georddjax.columns.lookup import column, id_text, id_texts, plain_id, refuse_rows
 from georddjax.columns.periods import on_one_axis
 from georddjax.columns.roles import Roles
 from georddjax.design.layout import Layout
@@ -66,7 +66,11 @@ def given_starts(
         return None
     rows = np.flatnonzero(layout.kept)
     starts = _or_never(column(layout.table, name, "start", rows)).fillna("never")
-    return _or_never(_by_region(np.take(layout.names, layout.region[rows]), starts, "start"))
+    region, spelt = layout.region[rows], starts.map(id_text)
+    usual = spelt.groupby(region).transform(lambda own: own.mode().iloc[0])
+    advice = "Such a unit may lie just within a neighbour's outline. Remove or correct those rows."
+    refuse_rows(starts, spelt != usual, f"Start {name!r} differs from that of its region", advice)
+    return _or_never(starts.groupby(np.take(layout.names, region)).first())
 
 
 def _or_never(starts: pd.Series) -> pd.Series:

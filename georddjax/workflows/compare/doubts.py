@@ -6,21 +6,23 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.spatial.distance import pdist
 
-from georddjax._support.inputs import unexplained_share
+from georddjax._support.inputs import unexplained_side
 from georddjax._support.messages import number
 from georddjax.geometry.places import some_places
 from georddjax.sample.identification import clusters_by_side
 from georddjax.sample.sample import Sample
 
 _FEW_CLUSTERS = _FEW_UNITS = 10  # on a side
-_FEW_EVENTS = 20
+_FEW_EFFECTIVE, _FEW_EVENTS = 4, 20
 _UNITS_PER_COVARIATE = 8
 _WEAK = 10  # the first stage's F (Staiger and Stock 1997)
 _WIDE, _NARROW = 1 / 3, 0.1  # the share of pairs within Conley's cutoff, and of places with any
 
 
-def on_the_units(used: Sample) -> Iterator[str]:
-    """For the units that have weight in an estimate."""
+def on_the_units(used: Sample, effective: float) -> Iterator[str]:
+    """For the units that have weight in an estimate, of which so many `effective` ones carry it."""
+    if any(0 < 2 * np.ptp(used.distance[rows]) < used.distance[rows].min() for rows in used.masks):
+        yield "a side's units all lie far from the border, so the fit is extrapolated far."
     if used.counts.min() < _FEW_UNITS:
         yield f"a side has under {_FEW_UNITS} units, so the interval may be too narrow."
     if used.clusters is not None and min(clusters_by_side(used)) < _FEW_CLUSTERS:
@@ -28,17 +30,17 @@ def on_the_units(used: Sample) -> Iterator[str]:
             f"a side has under {_FEW_CLUSTERS} clusters of {used.roles.cluster!r}, so the interval "
             "may be too narrow, even with Student's t."
         )
+    elif effective < _FEW_EFFECTIVE:
+        yield (
+            f"in effect under {_FEW_EFFECTIVE} units or clusters tell the jump from the other "
+            "terms, so the interval may be far too narrow."
+        )
     most = len(used) / _UNITS_PER_COVARIATE
-    if len(used.terms) > most and unexplained_share(used.covariates, used.is_treated)[1] > most:
+    if len(used.terms) > most and unexplained_side(used.covariates, used.is_treated)[1] > most:
         yield (
             f"there are under {_UNITS_PER_COVARIATE} units for each covariate or level of one, so "
             "those fit much of the noise, and the interval may be far too narrow."
         )
-    yield from on_rare_events(used)
-
-
-def on_rare_events(used: Sample) -> Iterator[str]:
-    """A few events are far from normal, whatever the number of units."""
     if np.sum(used.y != np.median(used.y)) < min(_FEW_EVENTS, len(used) / 2):
         yield (
             f"under {_FEW_EVENTS} units have an event, or differ from the usual outcome, so the "

@@ -11,8 +11,8 @@ from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 from georddjax._support.blas import on_one_thread
 from georddjax._support.compiler import program
-from georddjax._support.inputs import as_scale, check_count, to_host
-from georddjax._support.messages import listed, option
+from georddjax._support.inputs import as_scale, check_count, to_host, unexplained_side
+from georddjax._support.messages import listed, message_of, number, option
 from georddjax._support.notes import Notes
 from georddjax.design.layout import SIDES
 from georddjax.geometry.lines import pieces
@@ -25,7 +25,7 @@ from georddjax.local.polynomial import TERMS, polynomial
 from georddjax.local.running import LocalEffect, Running
 from georddjax.sample.choosing import apply_rules
 from georddjax.sample.groups import numbered
-from georddjax.sample.identification import check_identified
+from georddjax.sample.identification import check_identified, clusters_by_side, effective_count
 from georddjax.sample.sample import Sample
 from georddjax.workflows.compare import doubts
 from georddjax.workflows.estimate.arrays import units_of
@@ -33,6 +33,7 @@ from georddjax.workflows.estimate.headline import headline
 from georddjax.workflows.estimate.jumps import FIVE
 
 _FOR_A_QUARTIC, _TO_CHOOSE = 5, 6  # distances a side; the farthest has no weight in a kernel
+_FEWEST_EFFECTIVE = 2.5
 _MANY = 30  # degrees of freedom, from which the local methods' normal interval is taken
 
 
@@ -128,7 +129,11 @@ def _check_within(sample: Sample, bandwidth: float, distances: int) -> Sample:
         )
     used = sample.take(sample.distance < bandwidth)
     slopes = used.distance[:, None] * np.eye(2)[used.region]
-    check_identified(used, distances, slopes)
+    try:
+        check_identified(used, distances, slopes)
+    except ValueError as error:
+        within = f" This is within the bandwidth, {number(bandwidth)}." * (len(used) < len(sample))
+        raise ValueError(message_of(error) + within) from None
     return used
 
 
@@ -199,6 +204,7 @@ def _row(cell: Cell, used: Sample, data: Running, fit: Fit) -> dict[str, float]:
     """A classical estimate from the units `used`, with Student's t where the field takes it."""
     found = fit(data, cell.level)
     _check_error(cell, used, found)
+    effective = _effective(used, data, found)
     freedom, level = _freedom(used, found), cell.level
     if freedom < np.inf:  # the normal interval at this level is Student's at the user's
         level = min(2 * ndtr(stdtrit(freedom, (1 + level) / 2)) - 1, 1 - 1e-15)
@@ -210,10 +216,30 @@ def _row(cell: Cell, used: Sample, data: Running, fit: Fit) -> dict[str, float]:
     if freedom < np.inf:
         z = -ndtri(row["p_value"] / 2) if row["p_value"] > 1e-300 else abs(row["mean"]) / row["sd"]
         row["p_value"] = 2 * stdtr(freedom, -z)
-    for doubt in doubts.on_the_units(used):
+    for doubt in doubts.on_the_units(used, effective):
         cell.notes.warn(doubt)
-    extras = {name: float(x) for name, x in found.extras.items() if name != "freedom"}
+    extras = {
+        name: float(x) for name, x in found.extras.items() if name not in ("freedom", "pulls")
+    }
     return row | extras | _sides(used)
+
+
+def _effective(used: Sample, data: Running, found: LocalEffect) -> float:
+    """The `effective_count`. Residuals cannot show the noise of one unit or cluster alone."""
+    if "pulls" in found.extras:
+        pulls = np.asarray(found.extras["pulls"])[np.flatnonzero(data.weights)]
+    else:
+        pulls = unexplained_side(used.covariates, used.is_treated)[0]
+    count = effective_count(used, pulls)
+    if count < _FEWEST_EFFECTIVE or (
+        used.clusters is not None and min(clusters_by_side(used)) == 1
+    ):
+        raise ValueError(
+            "One or two units or clusters alone tell the jump from the other terms, so its error "
+            "cannot be judged. Use segments, covariates and clusters of which several span the "
+            "border, or several lie on each side."
+        )
+    return count
 
 
 def _freedom(used: Sample, found: LocalEffect) -> float:

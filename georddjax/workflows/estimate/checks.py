@@ -96,9 +96,10 @@ def shifted_table(
 
 
 def _between_values(lengths: np.ndarray, distance: np.ndarray) -> np.ndarray:
-    """The distinct lengths, with any that many units share moved halfway to the next distance."""
+    """Those lengths that part the units differently, each moved off any heap of distances."""
     values, counts = np.unique(distance, return_counts=True)
     at = np.minimum(np.searchsorted(values, lengths), max(len(values) - 2, 0))
     is_heap = (values[at] <= lengths) & ((counts[at] > 1) | (at == 0) | (values[at] < lengths))
     halfway = (values[at] + values[np.minimum(at + 1, len(values) - 1)]) / 2
-    return np.unique(np.where(is_heap, halfway, lengths))
+    moved = np.where(is_heap, halfway, lengths)
+    return moved[np.unique(np.searchsorted(values, moved), return_index=True)[1]]

@@ -147,7 +147,7 @@ def test_a_planted_slope_is_pooled(capsys, tmp_path):
     more = ["--region-id", "id", "--treatment", "score"]
     found, page = command(capsys, tmp_path, "borders", *patchwork(), *more)
     assert 0.3 < found["pooled"]["lower"] < 0.5 < found["pooled"]["upper"] < 0.7
-    assert [row["treatment_difference"] for row in found["effects"][:2]] == [-1, -1]
+    assert [row["treatment_difference"] for row in found["effects"][:2]] == [1, 1]
     assert "Pooled over the 10 borders where score differs" in page
     assert pd.read_csv(tmp_path / "out" / "pooled.csv")["mean"][0] == pytest.approx(
         found["pooled"]["mean"]

@@ -164,7 +164,7 @@ def test_starts_may_be_a_column_of_the_points_and_never_has_several_spellings(ne
     expected = staggered(table, FEW).pooled.to_numpy()
     assert_close(staggered(own, FEW.drop(columns="first")).pooled.to_numpy(), expected)
     assert_close(staggered(table, FEW.assign(first=[2003, never])).pooled.to_numpy(), expected)
-    with pytest.raises(ValueError, match="differs between the rows of region 'a'"):
+    with pytest.raises(ValueError, match="differs from that of its region in 6 rows: row 0 "):
         staggered(own.assign(first=own["first"].mask(own["id"] == 0)), FEW.drop(columns="first"))
 
 

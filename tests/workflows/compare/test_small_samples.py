@@ -46,6 +46,26 @@ def test_what_cannot_be_identified_has_its_cause_for_a_reason(rows, options, cau
     assert table_of(rows, methods=CLASSICAL, **options).table["reason"].str.contains(cause).all()
 
 
+@pytest.mark.parametrize(
+    ("values", "options"),
+    [
+        (np.where(TOWN["id"] < 2, -1, TOWN["id"] % 10), {"segments": "z"}),
+        (
+            np.where(TOWN["id"] < 40, -1, TOWN["id"] % 30),
+            {"segments": "z", "cluster": "z"},
+        ),
+        (
+            TOWN["north"] * (TOWN["id"] > 1),
+            {"covariates": "z", "methods": CLASSICAL, "windows": 600},
+        ),
+        (TOWN["north"] * TOWN["id"] % 30, {"cluster": "z"}),
+    ],
+)
+def test_a_jump_that_rests_on_one_unit_or_cluster_has_no_interval(values, options):
+    reasons = table_of(TOWN.assign(z=values), **options).table["reason"]
+    assert reasons.str.startswith("One or two units or clusters alone").all()
+
+
 def test_a_donut_judges_the_clusters_that_it_leaves():
     rows = TOWN.assign(belt=np.clip(TOWN["belt"], -4, 3))
     donut = gx.estimate(design(rows), "y", cluster="belt").donut([0, 160])
