@@ -8,8 +8,9 @@ import pandas as pd
 from georddjax._support.messages import in_command_terms
 from georddjax._support.notes import Notes
 from georddjax.cli.inputs import column_options, read_design, read_regions, read_units, segments_of
+from georddjax.report.contents import ANY_FILE, free_folder
 from georddjax.report.folder import check_apart
-from georddjax.report.page import ANY_FILE, free_folder, record, to_json
+from georddjax.report.page import record, to_json
 from georddjax.report.summaries import density_section
 from georddjax.report.text import printable, render
 from georddjax.workflows.analyze.borders.all_borders import analyze_borders

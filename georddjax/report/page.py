@@ -19,7 +19,8 @@ import pandas as pd
 from georddjax._support.version import VERSION
 from georddjax.gp.model import BorderModel
 from georddjax.report import markup, storage
-from georddjax.report.folder import check_free, write_files
+from georddjax.report.contents import ANY_FILE
+from georddjax.report.folder import write_files
 from georddjax.report.geojson import to_geojson
 from georddjax.report.summaries import CHECKS, rows_section
 from georddjax.report.text import Section
@@ -28,28 +29,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def _tables(*names: str) -> tuple[str, ...]:
-    return tuple(f"{name}.{ending}" for name in names for ending in ("csv", "tex"))
-
-
-_ALWAYS = ("report.html", "results.json", "rows.csv", "overview.png")
-_ONE_BORDER = (
-    *(*_ALWAYS, "periods.png", "sensitivity.png", "cliff.geojson"),
-    *_tables(
-        "robust", "first_stage", "ratio", "density_test", "periods", "placebo", "elasticities"
-    ),
-)
-_BORDERS = (*_ALWAYS, "borders.geojson", *_tables("effects", "pooled"))
-# What each command may write, so that a folder can be checked before any long work.
-FILES = {
-    "estimate": _ONE_BORDER
-    + _tables("balance", "donut", "shifted_borders", "averages", "power", "windows"),
-    "analyze": (*_ONE_BORDER, "model.json", *_tables("effects", "tests")),
-    "compare": (*_ALWAYS, "table.md", "table.html", *_tables("table", "differences")),
-    "estimate-borders": _BORDERS + _tables("periods"),
-    "borders": (*_BORDERS, "model.json"),
-}
-ANY_FILE = {name for names in FILES.values() for name in names}
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1a1a1a; background: white;
        max-width: 68rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere }
@@ -78,12 +57,6 @@ class Picture(NamedTuple):
     name: str
     figure: "Figure"
     description: str
-
-
-def free_folder(folder: str | Path, command: str) -> Path:
-    """The user's folder, once it is known that this command's results would replace nothing."""
-    check_free(path := Path(folder).expanduser(), FILES[command])
-    return path
 
 
 def versions() -> dict[str, str]:
@@ -129,9 +102,9 @@ class Report:
     rows: pd.DataFrame  # what became of each row of the user's table
     model: BorderModel | None = None
 
-    def add_rows(self, **rows: pd.Series | None) -> None:
+    def add_estimates(self, **estimates: pd.Series | None) -> None:
         """A table for each estimate that there is. An interval's missing end is left empty."""
-        self.tables |= {k: pd.DataFrame([record(x)]) for k, x in rows.items() if x is not None}
+        self.tables |= {k: pd.DataFrame([record(x)]) for k, x in estimates.items() if x is not None}
 
     @contextmanager
     def if_possible(

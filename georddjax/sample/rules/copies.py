@@ -19,7 +19,7 @@ from georddjax.sample.sample import Sample
 from georddjax.sample.ties import agreements, are_evenly_spaced
 
 _HARDLY = 0.15  # rows of one place differ under this share as often as those of neighbouring ones
-_MOSTLY = 0.8
+_MOSTLY = 0.8  # of the rows have values of their own, unless those are rounded
 _CHANCE = np.log(1e-6)
 _FEWEST_PLACES = 3  # with fewer ties than this, a fit does not collapse
 
@@ -54,9 +54,8 @@ def without_copies(sample: Sample) -> Sample:
     by_value = own >= max(_FEWEST_PLACES, len(np.unique(place[found.repeats])) / 2)
     by_value = by_value and not are_evenly_spaced(np.unique(sample.y))
     by_number = found.within == 0 and count * np.log1p(-_HARDLY * found.between) < _CHANCE
-    if (by_number and sample.layout.is_located) or (
-        by_value and (found.within < _HARDLY or np.bincount(tie).min() > 1)
-    ):
+    is_widespread = found.within < _HARDLY or np.bincount(tie).min() > 1
+    if (by_value and is_widespread) or (by_number and sample.layout.is_located):
         return _counted_once(sample, tie)
     if found.are_suspect and (1 - found.between) ** count < np.exp(_CHANCE):
         return sample.warned(
@@ -111,7 +110,7 @@ def repeats_note(
     values, notes = numbered(*columns), Notes()
     is_own = ~varies_within(values, place)
     repeats = pd.Series(values).duplicated().to_numpy() & is_own
-    if repeats.any() and is_own.mean() > _MOSTLY:  # or else they may be rounded
+    if repeats.any() and is_own.mean() > _MOSTLY:
         notes.add(
             f"Found {counted(repeats.sum(), 'exact repeat')} of earlier rows, equal in location "
             f"and in every column used, first in row {labels[repeats][0]}. They were kept. If they "

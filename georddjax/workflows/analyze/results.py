@@ -13,6 +13,7 @@ import pandas as pd
 from georddjax._support.devices import own_settings
 from georddjax.gp.model import BorderModel
 from georddjax.report import page, storage, summaries
+from georddjax.report.contents import free_folder
 from georddjax.report.scene import Along
 from georddjax.report.text import Section
 from georddjax.workflows.analyze import checks
@@ -156,7 +157,7 @@ class Analysis(Findings):
 
         If anything fails, the folder's earlier files stay as they were.
         """
-        folder = page.free_folder(folder, "analyze")
+        folder = free_folder(folder, "analyze")
         report = self._report(self._sections(), self.to_dict(), self.plot(), density_test)
         if not isinstance(self._found, str):
             report.model = self.model

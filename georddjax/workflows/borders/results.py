@@ -11,6 +11,7 @@ import pandas as pd
 from georddjax._support.lazy import once
 from georddjax.report import page
 from georddjax.report.border_summaries import estimate_sections
+from georddjax.report.contents import free_folder
 from georddjax.report.markup import Summarised
 from georddjax.report.summaries import ROBUST
 from georddjax.report.text import Section
@@ -59,7 +60,7 @@ class AtBorders(Summarised):
         tables = {"effects": effects, "borders": gpd.GeoDataFrame(effects, geometry=self.borders)}
         report = page.Report([*self._sections()], tables, results, self.rows)
         report.parts.insert(1, page.Picture("overview", figure, "A map of the jumps"))
-        report.add_rows(pooled=self.pooled)
+        report.add_estimates(pooled=self.pooled)
         return report
 
 
@@ -118,7 +119,7 @@ class BorderEstimates(AtBorders):
 
     def save(self, folder: str | Path) -> None:
         """Write `report.html`, the tables as CSV and LaTeX, the figure and the borders."""
-        folder = page.free_folder(folder, "estimate-borders")
+        folder = free_folder(folder, "estimate-borders")
         report = self._report(self.to_dict(), self.plot())
         report.tables["periods"] = self.periods
         report.save(folder)

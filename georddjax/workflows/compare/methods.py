@@ -1,20 +1,18 @@
 """Each method of the table, as a step from a sample to one row."""
 
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass, replace
-from typing import NamedTuple, cast
+from dataclasses import replace
+from typing import cast
 
 import numpy as np
 import shapely
 from jax import Array
-from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 from georddjax._support.blas import on_one_thread
 from georddjax._support.compiler import program
-from georddjax._support.inputs import as_scale, check_count, to_host, unexplained_side
-from georddjax._support.messages import listed, message_of, number, option
+from georddjax._support.inputs import to_host
+from georddjax._support.messages import message_of, number, option
 from georddjax._support.notes import Notes
-from georddjax.design.layout import SIDES
 from georddjax.geometry.lines import pieces
 from georddjax.geometry.offsets import nearest
 from georddjax.gp.padding import padded, padded_size
@@ -25,64 +23,21 @@ from georddjax.local.polynomial import TERMS, polynomial
 from georddjax.local.running import LocalEffect, Running
 from georddjax.sample.choosing import apply_rules
 from georddjax.sample.groups import numbered
-from georddjax.sample.identification import check_identified, clusters_by_side, effective_count
+from georddjax.sample.identification import check_identified
 from georddjax.sample.sample import Sample
 from georddjax.workflows.compare import doubts
+from georddjax.workflows.compare.cells import Cell
+from georddjax.workflows.compare.inference import classical_row, side_columns
 from georddjax.workflows.estimate.arrays import units_of
 from georddjax.workflows.estimate.headline import headline
-from georddjax.workflows.estimate.jumps import FIVE
 
 _FOR_A_QUARTIC, _TO_CHOOSE = 5, 6  # distances a side; the farthest has no weight in a kernel
-_FEWEST_EFFECTIVE = 2.5
-_MANY = 30  # degrees of freedom, from which the local methods' normal interval is taken
-
-
-@dataclass(frozen=True)
-class Tuning:
-    """The options that belong to one method."""
-
-    segments: Hashable
-    degree: int
-    polynomial: str
-    conley: float | None
-    curvature: float | None
-
-    def __post_init__(self) -> None:
-        check_count(self.degree, option("degree"), least=0, most=4)
-        if self.polynomial not in TERMS:
-            raise ValueError(
-                option("polynomial") + f" is {self.polynomial!r}, but must be in {listed(TERMS)}."
-            )
-        if self.conley is not None:
-            as_scale(self.conley, option("conley"), allow_zero=False)
-        if self.curvature is not None:
-            as_scale(self.curvature, option("curvature"))
-
-    def owners(self) -> dict[str, str]:
-        """The method of each option that was set."""
-        usual = {"segments": None, "degree": 1, "polynomial": "distance", "conley": None}
-        owners = {name: "polynomial" for name, x in usual.items() if getattr(self, name) != x}
-        return owners if self.curvature is None else owners | {"curvature": "bias_aware"}
-
-
-class Cell(NamedTuple):
-    """What one row of the table is computed from."""
-
-    read: Sample  # the group's rows, before any rule or window
-    sample: Sample  # the units that the rules leave within the window
-    window: float | None
-    level: float
-    tuning: Tuning
-    notes: Notes  # receives what is to be said of this row
-
-
-Fit = Callable[[Running, float], LocalEffect]  # from the data and the level
 
 
 def _robust(cell: Cell) -> dict[str, float]:
     found = headline(cell.sample, cell.level, Notes())
     first_stage = {} if found.first_stage is None else {"first_stage": found.first_stage["mean"]}
-    return {**found.effect, **first_stage, **_sides(cell.sample)}
+    return {**found.effect, **first_stage, **side_columns(cell.sample)}
 
 
 def _local_linear(cell: Cell) -> dict[str, float]:
@@ -93,7 +48,9 @@ def _local_linear(cell: Cell) -> dict[str, float]:
         widths = Bandwidths(found["bandwidth"], found["bias_bandwidth"])
     _check_within(cell.sample, float(widths.bias), 3)
     used = _check_within(cell.sample, float(widths.main), 2)
-    return _row(cell, used, data, lambda one, level: _run(local_linear, one, widths, level))
+    return classical_row(
+        cell, used, data, lambda one, level: _run(local_linear, one, widths, level)
+    )
 
 
 def _bias_aware(cell: Cell) -> dict[str, float]:
@@ -108,16 +65,15 @@ def _bias_aware(cell: Cell) -> dict[str, float]:
         whole = apply_rules(replace(cell.read, window=None)) if cell.window else cell.sample
         _check_within(whole, np.inf, _FOR_A_QUARTIC)
         if cell.window:
-            given = _run(bias_aware, _running(whole), float(cell.window), -1.0, cell.level).extras[
-                "curvature"
-            ]
+            found = _run(bias_aware, _running(whole), float(cell.window), -1.0, cell.level)
+            given = found.extras["curvature"]
 
     def fit(one: Running, level: float) -> LocalEffect:
         curvature = -1.0 if given is None else float(given)
         return _run(bias_aware, one, float(cell.window or 0), curvature, level)
 
     width = cell.window or float(fit(data, cell.level).extras["bandwidth"])
-    return _row(cell, _check_within(cell.sample, width, 2), data, fit)
+    return classical_row(cell, _check_within(cell.sample, width, 2), data, fit)
 
 
 def _check_within(sample: Sample, bandwidth: float, distances: int) -> Sample:
@@ -159,7 +115,7 @@ def _polynomial(cell: Cell) -> dict[str, float]:
     def fit(one: Running, level: float) -> LocalEffect:
         return _run(_polynomial_of, one, *others, level, tuning.conley, **static)
 
-    return _row(cell, used, data.replace(weights=data.weights * padded(shared, size)), fit)
+    return classical_row(cell, used, data.replace(weights=data.weights * padded(shared, size)), fit)
 
 
 def _polynomial_of(
@@ -198,109 +154,6 @@ def _running(sample: Sample) -> Running:
 
 def _run(function: Callable[..., LocalEffect], *arguments: object, **static: object) -> LocalEffect:
     return to_host(on_one_thread(program(function, **static), *arguments))
-
-
-def _row(cell: Cell, used: Sample, data: Running, fit: Fit) -> dict[str, float]:
-    """A classical estimate from the units `used`, with Student's t where the field takes it."""
-    found = fit(data, cell.level)
-    _check_error(cell, used, found)
-    effective = _effective(used, data, found)
-    freedom, level = _freedom(used, found), cell.level
-    if freedom < np.inf:  # the normal interval at this level is Student's at the user's
-        level = min(2 * ndtr(stdtrit(freedom, (1 + level) / 2)) - 1, 1 - 1e-15)
-        found = fit(data, level)
-    if used.uptake is not None:
-        found = _per_uptake(cell, data, found, lambda one: fit(one, level))
-        _check_error(cell, used, found)
-    row = {name: float(getattr(found, name)) for name in FIVE}
-    if freedom < np.inf:
-        z = -ndtri(row["p_value"] / 2) if row["p_value"] > 1e-300 else abs(row["mean"]) / row["sd"]
-        row["p_value"] = 2 * stdtr(freedom, -z)
-    for doubt in doubts.on_the_units(used, effective):
-        cell.notes.warn(doubt)
-    extras = {
-        name: float(x) for name, x in found.extras.items() if name not in ("freedom", "pulls")
-    }
-    return row | extras | _sides(used)
-
-
-def _effective(used: Sample, data: Running, found: LocalEffect) -> float:
-    """The `effective_count`. Residuals cannot show the noise of one unit or cluster alone."""
-    if "pulls" in found.extras:
-        pulls = np.asarray(found.extras["pulls"])[np.flatnonzero(data.weights)]
-    else:
-        pulls = unexplained_side(used.covariates, used.is_treated)[0]
-    count = effective_count(used, pulls)
-    if count < _FEWEST_EFFECTIVE or (
-        used.clusters is not None and min(clusters_by_side(used)) == 1
-    ):
-        raise ValueError(
-            "One or two units or clusters alone tell the jump from the other terms, so its error "
-            "cannot be judged. Use segments, covariates and clusters of which several span the "
-            "border, or several lie on each side."
-        )
-    return count
-
-
-def _freedom(used: Sample, found: LocalEffect) -> float:
-    """For Student's t. Where they are many, only clustered least squares still takes it."""
-    if used.clusters is not None and "freedom" in found.extras:
-        return used.cluster_count - 1
-    left = (
-        used.cluster_count - 1 if used.cluster_count else found.extras.get("freedom", len(used) - 4)
-    )
-    return float(left) if left < _MANY else np.inf
-
-
-def _check_error(cell: Cell, used: Sample, found: LocalEffect) -> None:
-    """Refuse a standard error that is missing, or is only rounding."""
-    if not np.isfinite(found.mean):
-        raise ValueError(
-            "This method's terms explain the side, so the jump cannot be told from them."
-        )
-    scale = used.y.std() / (np.ptp(np.asarray(used.uptake)) if "first_stage" in found.extras else 1)
-    # Clusters' sums of residuals can vanish though the residuals do not.
-    least = 1e-7 if used.clusters is None else 1e-3 / len(used) ** 0.5
-    if found.sd > least * scale and np.isfinite(found.upper):
-        return
-    if cell.tuning.conley and np.isnan(found.sd) and found.extras.get("freedom", 0) > 0:
-        raise ValueError(
-            "Conley's variance is negative, as it can be where neighbours' errors alternate. Try "
-            "another cutoff."
-        )
-    whole = "units" if used.clusters is None else f"clusters of {used.roles.cluster!r}"
-    raise ValueError(
-        f"There are too few {whole} here to judge the noise by, or the fit passes through them "
-        "all. Widen the window, or use fewer terms."
-    )
-
-
-def _per_uptake(
-    cell: Cell, data: Running, reduced: LocalEffect, method: Callable[[Running], LocalEffect]
-) -> LocalEffect:
-    """In a fuzzy design the ratio of the jumps, whose error is that of y − ratio × uptake."""
-    uptake = np.asarray(cell.sample.uptake)
-    uptake = padded(uptake - uptake.mean(), len(data.y))
-    stage = method(data.replace(y=uptake))
-    if not abs(stage.mean) > 1e-10 * np.ptp(uptake):
-        raise ValueError("Uptake does not jump here, so its effect cannot be found.")
-    for doubt in doubts.on_the_first_stage(float(stage.mean), float(stage.sd)):
-        cell.notes.warn(doubt)
-    mean = reduced.mean / stage.mean
-    net = method(data.replace(y=data.y - mean * uptake))
-    lower, upper = sorted(mean + end / stage.mean for end in (net.lower, net.upper))
-    sd, centre = net.sd / abs(stage.mean), (lower + upper) / 2
-    extras = net.extras | {"first_stage": stage.mean}
-    extras |= {"corrected_mean": centre} if "corrected_mean" in extras else {}
-    return LocalEffect(mean, sd, lower, upper, 2 * ndtr(-abs(centre) / (sd or np.nan)), extras)
-
-
-def _sides(used: Sample) -> dict[str, float]:
-    row, weights = dict[str, float](), used.weights if used.sizes is None else used.sizes
-    for side, rows in zip(SIDES, used.masks, strict=True):
-        row[f"n_{side}"] = int(rows.sum())
-        row[f"mean_{side}"] = float(np.average(used.y[rows], weights=weights[rows]))
-    return row
 
 
 METHODS: dict[str, Callable[[Cell], dict[str, float]]] = {

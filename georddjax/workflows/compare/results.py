@@ -9,6 +9,7 @@ import pandas as pd
 
 from georddjax._support.lazy import once
 from georddjax.report import markup, page, paper_table
+from georddjax.report.contents import free_folder
 from georddjax.report.markup import Summarised
 from georddjax.report.text import Section
 from georddjax.sample.accounts import account
@@ -99,7 +100,7 @@ class Comparison(Summarised):
 
     def save(self, folder: str | Path) -> None:
         """Write `report.html`, the figure, and `table` as `.tex`, `.html`, `.md` and `.csv`."""
-        folder = page.free_folder(folder, "compare")
+        folder = free_folder(folder, "compare")
         picture = page.Picture("overview", self.plot(), "Each estimate with its interval")
         title = Section("Jumps at the border, by several methods", lines=["Treated minus control."])
         parts: list = [title, picture, *self._sections()]

@@ -21,7 +21,8 @@ from georddjax.design.design import Design
 from georddjax.report.paper_table import ALL, cells_in_words
 from georddjax.sample.choosing import Rules, apply_rules, placed_in, read
 from georddjax.sample.sample import Room, Sample
-from georddjax.workflows.compare.methods import METHODS, Cell, Tuning
+from georddjax.workflows.compare.cells import Cell, Tuning
+from georddjax.workflows.compare.methods import METHODS
 from georddjax.workflows.compare.results import KEYS, Comparison
 from georddjax.workflows.estimate.jumps import FIVE
 from georddjax.workflows.estimate.multiple import equality_test, holm_of

@@ -142,7 +142,7 @@ class Findings(Summarised):
     ) -> page.Report:
         """The sections with the figures and the robust tables."""
         report = page.Report([*sections], {"periods": self.periods}, results, self.rows)
-        report.add_rows(robust=self.robust, first_stage=self.first_stage, ratio=self.ratio)
+        report.add_estimates(robust=self.robust, first_stage=self.first_stage, ratio=self.ratio)
         report.parts.insert(1, page.Picture("overview", overview, "A map, and the jump"))
         if self.periods is not None:
             picture = page.Picture("periods", self.plot_periods(), "The jump in each period")
@@ -150,5 +150,5 @@ class Findings(Summarised):
         if density_test:
             report.parts.append(summaries.density_section(self._density, self._level))
             report.results["density_test"] = page.record(self._density)
-            report.add_rows(density_test=self._density)
+            report.add_estimates(density_test=self._density)
         return report

@@ -11,6 +11,7 @@ import pandas as pd
 
 from georddjax._support.devices import own_settings
 from georddjax.report import page, summaries
+from georddjax.report.contents import free_folder
 from georddjax.report.scene import Along
 from georddjax.report.text import Section
 from georddjax.sample.sample import Sample
@@ -137,7 +138,7 @@ class Estimate(Findings):
 
         If anything fails, the folder's earlier files stay as they were.
         """
-        folder = page.free_folder(folder, "estimate")
+        folder = free_folder(folder, "estimate")
         report = self._report(self._sections(), self.to_dict(), self.plot(), density_test)
         remarks = self._remarks
         with report.if_possible("averages", remarks) as lines:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 from georddjax.gp.model import BorderModel
 from georddjax.report import border_summaries, page, storage, summaries, text
+from georddjax.report.contents import free_folder
 from georddjax.workflows.borders.results import AtBorders, BorderEstimates
 
 if TYPE_CHECKING:
@@ -77,7 +78,7 @@ class BorderAnalysis(AtBorders):
 
     def save(self, folder: str | Path) -> None:
         """Write `report.html`, the table as CSV and LaTeX, the map, the borders and the model."""
-        folder = page.free_folder(folder, "borders")
+        folder = free_folder(folder, "borders")
         report = self._report(self.to_dict(), self.plot())
         report.model = self.model
         report.save(folder)
