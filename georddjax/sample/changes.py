@@ -157,7 +157,7 @@ def _with_covariates(groups: Sample, changes: np.ndarray, levels: np.ndarray) ->
         lasts = changes[:, own].var(axis=0).sum() < levels[:, own].var(axis=0).sum() / 4
         together = np.hstack([*columns, levels[:, own]])
         left = unexplained_side(together, groups.is_treated)[0].var() if lasts else 0
-        enters = left > (0.1 if own.sum() > 1 else 1e-6)
+        enters = bool(left > (0.1 if own.sum() > 1 else 1e-6))
         for values, prefix in ((changes, "change in " * enters), (levels, ""))[: 1 + enters]:
             varies = own & (np.ptp(values, axis=0) > 1e-7)
             columns.append(values[:, varies])
