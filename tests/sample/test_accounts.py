@@ -168,6 +168,9 @@ def test_analyze_borders_at_one_pair_is_analyze(name):
     table, options = DESIGNS[name]
     both = gx.analyze_borders(table, regions(), "name", "y", **options)
     alone = gx.analyze(design(table), "y", placebo=False, **options)
+    assert_close(both.model, alone.model, 1e-4)
+    if name == "counts":  # each border settles its working outcomes afresh, as for a given model
+        alone = gx.analyze(design(table), "y", placebo=False, model=both.model, **options)
     row = both.effects.iloc[0]
     assert_close(
         row[FIVE].to_numpy(float), alone.effects[FIVE].loc["inverse_variance"].to_numpy(), 1e-4

@@ -16,6 +16,8 @@ from georddjax.workflows.compare.cells import Cell
 from georddjax.workflows.estimate.jumps import FIVE
 
 _FEWEST_EFFECTIVE = 2.5
+# A local parabola's weights at the border are so uneven that a seventh of its units carry it.
+_FEW_FOR_A_PARABOLA, _EFFECTIVE_SHARE = 100, 1 / 7
 _MANY = 30  # degrees of freedom, from which the local methods' normal interval is taken
 Fit = Callable[[Running, float], LocalEffect]  # from the data and the level
 
@@ -63,6 +65,9 @@ def _effective(used: Sample, data: Running, found: LocalEffect) -> float:
 
 def _freedom(used: Sample, found: LocalEffect) -> float:
     """For Student's t. Where they are many, only clustered least squares still takes it."""
+    if "corrected_mean" in found.extras and len(used) < _FEW_FOR_A_PARABOLA:
+        left = max(_EFFECTIVE_SHARE * len(used), 4)
+        return left if used.clusters is None else min(left, used.cluster_count - 1)
     if used.clusters is None:
         left = float(found.extras.get("freedom", len(used) - 4))  # two lines have four coefficients
         return left if left < _MANY else np.inf
