@@ -14,6 +14,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from georddjax._support import loops
+
 _SPACING = 0.1
 _BEND = 0.4  # the path is a hyperbola that leans this much; below 1 keeps a normal tail decaying
 
@@ -45,7 +47,7 @@ def _saddle(weights: Array, x: Array) -> tuple[Array, Array]:
         return jnp.where(rising, bounds.at[1].set(middle), bounds.at[0].set(middle))
 
     pole = 0.5 / jnp.maximum(jnp.max(weights), 1e-15)
-    s = lax.fori_loop(0, 40, halve, jnp.stack([jnp.full_like(pole, 1e-8), pole]))[0]
+    s = loops.fori_loop(40, halve, jnp.stack([jnp.full_like(pole, 1e-8), pole]))[0]
     return s, 1 / jnp.sqrt(2 * jnp.sum(slopes(s) ** 2) + 1 / s**2)
 
 

@@ -2,11 +2,16 @@
 
 import os
 from collections.abc import Callable
-from functools import cache, lru_cache, partial
-from typing import Any
+from functools import cache, lru_cache, partial, wraps
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
+
+from georddjax._support.devices import on_any_mesh
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 
 
 @cache
@@ -22,6 +27,24 @@ def _quick_options() -> dict[str, Any]:
 
 # For programs of hundreds of small loops, which gain more from wide vectors than from optimising.
 _LOOPS = {"xla_backend_optimization_level": 1, "xla_cpu_prefer_vector_width": 512}
+
+
+def jit(
+    function: Callable[Arguments, Result], static_argnums: int | tuple[int, ...] = ()
+) -> Callable[Arguments, Result]:
+    """`jax.jit`, for a program that the user may spread over devices."""
+    compiled = jax.jit(function, static_argnums=static_argnums)
+    static = static_argnums if isinstance(static_argnums, tuple) else (static_argnums,)
+
+    @wraps(function)
+    def call(*arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
+        def whole(arrays: dict[int, object], options: dict[str, object]) -> Result:
+            return compiled(*(arrays.get(*x) for x in enumerate(arguments)), **options)
+
+        arrays = {index: x for index, x in enumerate(arguments) if index not in static}
+        return on_any_mesh(whole, arrays, options)
+
+    return call
 
 
 @lru_cache(512)
@@ -43,6 +66,6 @@ def program(
         # Under `jit` the arguments may all be constants, but a new array is always traced.
         leaves = jax.tree.leaves((arguments, jnp.zeros(())))
         traced = any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
-        return (nested if traced else outermost())(*arguments)
+        return on_any_mesh(nested if traced else outermost(), *arguments)
 
     return call

@@ -2,13 +2,18 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.sharding import AbstractMesh, Mesh, PartitionSpec
+from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec, auto_axes
 
+from georddjax._support.loops import varying_like
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 _AXIS = "devices"
 
 
@@ -23,11 +28,31 @@ def flat_mesh(mesh: Mesh | None) -> Mesh | None:
     return Mesh(mesh.devices.ravel(), (_AXIS,))
 
 
-@contextmanager
-def without_ambient_mesh() -> Iterator[None]:
-    """Lift any `jax.set_mesh`, within which JAX allows no `flat_mesh`. Also a decorator."""
-    with jax.sharding.use_abstract_mesh(AbstractMesh((), ())):
-        yield
+def takes_mesh(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Given a `mesh`, lift any `jax.set_mesh`, within which JAX allows no `flat_mesh`."""
+
+    @wraps(function)
+    def call(*arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
+        if options.get("mesh") is None:
+            return function(*arguments, **options)
+        with jax.sharding.use_abstract_mesh(AbstractMesh((), ())):
+            return function(*arguments, **options)
+
+    return call
+
+
+def on_any_mesh(function: Callable[..., Result], *arguments: object) -> Result:
+    """`function(*arguments)`, also within `shard_map`, or under `vmap` over an explicit mesh."""
+    mesh = jax.sharding.get_abstract_mesh()
+    if mesh.empty:
+        traced = (x for x in jax.tree.leaves(arguments) if isinstance(x, jax.core.Tracer))
+        mesh = next((x for x in (jax.typeof(x).sharding.mesh for x in traced) if not x.empty), mesh)
+    arguments = varying_like(arguments)
+    if not mesh.explicit_axes:
+        return function(*arguments)
+    # An explicit axis would ask how each gather and loop is sharded. The compiler decides instead.
+    whole = NamedSharding(mesh, PartitionSpec())
+    return auto_axes(function, axes=mesh.explicit_axes, out_sharding=whole)(*arguments)
 
 
 @contextmanager

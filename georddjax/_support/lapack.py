@@ -11,8 +11,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_batching import custom_vmap, sequential_vmap
 
+from georddjax._support.loops import in_turn, map_batched, varying_like, with_batch_rule
 from georddjax._support.numerics import with_jvp
 
 
@@ -24,7 +24,7 @@ def _cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array,
 
 
 @with_jvp(_cholesky_jvp)
-@sequential_vmap
+@in_turn
 def cholesky(matrix: Array) -> Array:
     """The lower factor of a symmetric matrix, or NaN if it is not positive definite."""
     # LAPACK reads by columns: handing it the transpose saves a copy.
@@ -32,23 +32,20 @@ def cholesky(matrix: Array) -> Array:
 
 
 def _substitution(transpose: bool) -> Callable[[Array, Array], Array]:
-    @custom_vmap
+    def over_batch(batched: list[bool], lower: Array, right: Array) -> Array:
+        if batched[0]:
+            return map_batched(substitute, batched, lower, right)
+        stacked = jnp.moveaxis(right, 0, -1)
+        solved = substitute(lower, stacked.reshape(len(lower), -1))
+        return jnp.moveaxis(solved.reshape(stacked.shape), -1, 0)
+
+    @with_batch_rule(over_batch)
     def substitute(lower: Array, right: Array) -> Array:
         columns = right if right.ndim == 2 else right[:, None]
         solved = lax.linalg.triangular_solve(
             lower, columns, left_side=True, lower=True, transpose_a=transpose
         )
         return solved.reshape(right.shape)
-
-    @substitute.def_vmap
-    def _batch(size: int, batched: list[bool], lower: Array, right: Array) -> tuple[Array, bool]:
-        if not batched[0]:
-            stacked = jnp.moveaxis(right, 0, -1)
-            solved = substitute(lower, stacked.reshape(len(lower), -1))
-            return jnp.moveaxis(solved.reshape(stacked.shape), -1, 0), True
-        if not batched[1]:
-            return lax.map(lambda one: substitute(one, right), lower), True
-        return lax.map(lambda pair: substitute(*pair), (lower, right)), True
 
     return substitute
 
@@ -59,6 +56,7 @@ _forward, _backward = _substitution(transpose=False), _substitution(transpose=Tr
 @jax.jit
 def solve_lower(lower: Array, right: Array) -> Array:
     """L⁻¹b, for a vector or a matrix b."""
+    lower, right = varying_like((lower, right))
     return lax.custom_linear_solve(
         lambda x: lower @ x,
         right,
@@ -70,6 +68,7 @@ def solve_lower(lower: Array, right: Array) -> Array:
 @jax.jit
 def solve_upper(lower: Array, right: Array) -> Array:
     """L⁻ᵀb, for a vector or a matrix b."""
+    lower, right = varying_like((lower, right))
     return lax.custom_linear_solve(
         lambda x: lower.T @ x,
         right,
@@ -80,6 +79,7 @@ def solve_upper(lower: Array, right: Array) -> Array:
 
 def solve_implicitly(product: Callable[[Array], Array], lower: Array, right: Array) -> Array:
     """K⁻¹b, given x ↦ Kx and K = LL'. Derivatives go through `product`: no more cubic work."""
+    lower, right = varying_like((lower, right))
     return lax.custom_linear_solve(
         product, right, solve=lambda _, b: _backward(lower, _forward(lower, b)), symmetric=True
     )
@@ -108,7 +108,7 @@ def _eigh_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
 
 
 @with_jvp(_eigh_jvp)
-@sequential_vmap
+@in_turn
 def eigh(matrix: Array) -> tuple[Array, Array]:
     """Ascending eigenvalues, and eigenvectors in columns, of a symmetric matrix."""
     values, vectors = jnp.linalg.eigh(matrix)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from georddjax._support import loops
 from georddjax._support.devices import map_over
 
 Result = TypeVar("Result")
@@ -64,9 +65,9 @@ def unless_idle(needed: Array | None, function: Callable[..., Result], *argument
     once = jax.jit(function)  # so that it is traced once
 
     def zeros(*given: Any) -> Result:
-        return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(once, *given))
+        return jax.tree.map(jnp.zeros_like, jax.eval_shape(once, *given))
 
-    return lax.cond(needed, once, zeros, *arguments)
+    return loops.switch(needed.astype(jnp.int32), [zeros, once], *arguments)
 
 
 def in_chunks(rows: Array, most: int) -> Array:
@@ -127,6 +128,6 @@ def root(function: Callable[[Array], Array], negative: Array, positive: Array) -
                 (function(ends.mean()) > 0) == jnp.array([False, True]), ends.mean(), ends
             )
 
-        return lax.fori_loop(0, 56, halve, bracket).mean()
+        return loops.fori_loop(56, halve, bracket).mean()
 
     return lax.custom_root(function, bracket[0], bisect, lambda f, b: b / f(jnp.ones_like(b)))

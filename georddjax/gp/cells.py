@@ -10,8 +10,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from georddjax._support import loops
+from georddjax._support.compiler import jit
 from georddjax._support.inputs import cast, check_shape, working_dtype
 from georddjax._support.numerics import ratio
 from georddjax.gp.units import Units, check_units, completed
@@ -43,7 +45,7 @@ class _AveragedKernel(Kernel):
             return jnp.outer(i[:, -1], j[:, -1]) * self.kernel(i[:, :-1], j[:, :-1])
 
         zero, pairs = jnp.zeros((len(a), len(b)), a.dtype), jnp.arange(len(left) * len(right))
-        return lax.scan(lambda total, pair: (total + term(pair), None), zero, pairs)[0]
+        return loops.scan(lambda total, pair: (total + term(pair), None), zero, pairs)[0]
 
     def _nodes(self, rows: Array) -> Array:
         if rows.shape[1] == self.dimension:
@@ -75,7 +77,7 @@ def merge(units: Units, plan: Any) -> Cells:
     return merge_checked(cast(units, working_dtype(units.coords, units.y)), plan)
 
 
-@jax.jit
+@jit
 def merge_checked(units: Units, plan: Any) -> Cells:
     """`merge`, for arguments that are already checked."""
     full = completed(units)

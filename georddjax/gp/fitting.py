@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
+from georddjax._support import loops
 from georddjax._support.compiler import program
-from georddjax._support.devices import flat_mesh, without_ambient_mesh
+from georddjax._support.devices import flat_mesh, takes_mesh
 from georddjax._support.inputs import as_scale, cast, check_count
 from georddjax._support.lapack import eigh, solve_positive
 from georddjax._support.pytree import Pytree
@@ -41,7 +42,7 @@ class Fit(Pytree):
     steps: Array
 
 
-@without_ambient_mesh()
+@takes_mesh
 def fit(
     model: BorderModel,
     regions: Sequence[Units],
@@ -165,7 +166,7 @@ def _run_optimizer(optimizer: Any, objective: Any, max_steps: Array, tolerance: 
 
     origin = lbfgs.start(objective.space.zero())
     nothing = (origin.trial, origin.best.value, origin.converged, origin.steps)
-    (point, value, converged, steps), *_ = lax.while_loop(
+    (point, value, converged, steps), *_ = loops.while_loop(
         lambda carry: ~carry[3] & (carry[0][3] < max_steps),
         step,
         (nothing, origin.trial, optimizer.init(origin.trial), origin.stopped),

@@ -9,8 +9,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import optax
-from jax import Array, lax
+from jax import Array
 
+from georddjax._support import loops
 from georddjax._support.lapack import cholesky, solve_lower, solve_upper
 from georddjax._support.pytree import Pytree
 from georddjax.gp.objective import Evaluation
@@ -47,7 +48,7 @@ def start(point: Array) -> Search:
 
 def run(objective: Any, search: Search, max_steps: Any, tolerance: Any) -> Search:
     """Step until the search stops. `objective.evaluate(point)` must return an `Evaluation`."""
-    return lax.while_loop(
+    return loops.while_loop(
         lambda search: ~search.stopped & (search.steps < max_steps),
         lambda search: advance(search, objective.evaluate(search.trial), tolerance),
         search,
@@ -121,7 +122,7 @@ def _direction(at: Evaluation, moves: Array, surprises: Array) -> tuple[Array, A
         return jax.tree.map(lambda new, old: new.astype(old.dtype), state, initial), update
 
     initial = lbfgs.init(points[0])
-    update = lax.scan(replay, initial, (gradients, points))[1][-1].astype(lower.dtype)
+    update = loops.scan(replay, initial, (gradients, points))[1][-1].astype(lower.dtype)
     direction = -solve_upper(lower, update)
     direction /= jnp.maximum(1, jnp.max(jnp.abs(direction)) / _LONGEST_STEP)
     return direction, gradients[-1] @ update / 2

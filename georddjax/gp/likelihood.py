@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from georddjax._support.devices import flat_mesh, without_ambient_mesh
+from georddjax._support.compiler import jit
+from georddjax._support.devices import flat_mesh, takes_mesh
 from georddjax._support.lapack import cholesky, log_determinant, solve_lower, solve_upper
 from georddjax._support.pytree import Pytree
 from georddjax.gp.blocks import Block, map_stacks
@@ -116,12 +117,12 @@ def active_count(stacks: Sequence[Block]) -> Array:
     return jnp.concatenate([stack.active.ravel() for stack in stacks]).sum(dtype=stacks[0].y.dtype)
 
 
-@partial(jax.jit, static_argnums=2)
+@partial(jit, static_argnums=2)
 def _log_marginal_likelihood(model: BorderModel, regions: Sequence[Units], mesh: Any) -> Array:
     return solve_likelihood(model._stacks(regions), mesh).log_density
 
 
-@without_ambient_mesh()
+@takes_mesh
 def log_marginal_likelihood(
     model: BorderModel, regions: Sequence[Units], *, mesh: Any = None
 ) -> Array:

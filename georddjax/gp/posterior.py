@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from georddjax._support.compiler import jit
 from georddjax._support.inputs import as_scale, cast, check_count, check_shape
 from georddjax._support.lapack import cholesky, solve_positive
 from georddjax._support.pytree import Pytree
@@ -65,7 +66,7 @@ class LogPosterior(Pytree):
         return space.model(point) if jnp.ndim(point) == 1 else jax.vmap(space.model)(point)
 
 
-@jax.jit
+@jit
 def _log_posterior(objective: _Penalised, point: Array) -> Array:
     return -objective(point)
 
@@ -117,7 +118,7 @@ class Laplace(Pytree):
         return self.mean[None] + normal @ cholesky(self.cov).T
 
 
-@jax.jit
+@jit
 def laplace(posterior: LogPosterior) -> Laplace:
     """Find the posterior's mode and its exact curvature there."""
     mode, _, converged, _ = minimise(None, posterior._objective, MAX_STEPS, TOLERANCE)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from georddjax._support.compiler import jit
 from georddjax._support.inputs import cast, checked
 from georddjax._support.numerics import map_in_chunks, safe_sqrt
 from georddjax._support.pytree import Pytree
@@ -42,7 +43,7 @@ def predict(model: Model, units: Units, points: Any) -> Prediction:
     return _predict(model, units, cast(points, units.y.dtype))
 
 
-@jax.jit
+@jit
 def _predict(model: Model, units: Units, points: Array) -> Prediction:
     block = model._block(units)
     factored = factor(block)
@@ -75,7 +76,7 @@ def residualize(model: BorderModel, regions: Sequence[Units]) -> list[Units]:
     return _residualize(model, regions)
 
 
-@jax.jit
+@jit
 def _residualize(model: BorderModel, regions: Sequence[Units]) -> list[Units]:
     gamma = solve_likelihood(model._stacks(regions)).covariate_effects
     gamma = jnp.where(jnp.arange(len(gamma)) < covariate_count(regions[0]), gamma, 0)  # not shocks

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from georddjax._support import loops
 from georddjax._support.pytree import Pytree
 from georddjax.families import Family, family_named, normal_rule
 from georddjax.gp.blocks import Block
@@ -84,7 +85,7 @@ def _match(law: Family, y: Array, size: Array, mean: Array, variance: Array) -> 
         return eta + jnp.clip(slope / (curvature(eta) + 1 / variance), -1, 1)
 
     # The nodes sit where the product is, as a large count is far sharper than the prediction.
-    peak = lax.fori_loop(0, 20, newton, lax.stop_gradient(mean))
+    peak = loops.fori_loop(20, newton, lax.stop_gradient(mean))
     peak, sharpness = lax.stop_gradient((peak, curvature(peak) * variance))
     width = lax.stop_gradient(jnp.sqrt(variance / (1 + sharpness)))
     eta = peak + width * nodes
@@ -147,7 +148,7 @@ def propagate(
         return old, _from_natural(_natural(old) + pace * move), correction, change, pace, count + 1
 
     one = jnp.ones((), sites.outcomes.dtype)
-    sites, _, correction, change, *_ = lax.while_loop(
+    sites, _, correction, change, *_ = loops.while_loop(
         lambda state: (state[3] > tolerance) & (state[5] < _MOST_SWEEPS),
         step,
         (sites, sites, one, jnp.inf * one, one, 0),
@@ -170,7 +171,7 @@ def settled_sites(model: Any, regions: Sequence[Units], family: str) -> tuple[Si
             return state[0] + 0.8 * gap, jnp.max(jnp.abs(gap)), state[2] + 1
 
         size = jnp.max(jnp.abs(right))
-        return lax.while_loop(
+        return loops.while_loop(
             lambda state: (state[1] > tolerance * size) & (state[2] < _MOST_SWEEPS),
             step,
             (right, size, 0),

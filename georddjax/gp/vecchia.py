@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from georddjax._support import loops
 from georddjax._support.devices import map_over
 from georddjax._support.pytree import Pytree
 from georddjax.gp.blocks import Block
@@ -33,7 +34,7 @@ def _cholesky(matrices: Array) -> Array:
             jnp.where(jnp.arange(size)[:, None] >= j, row * lax.rsqrt(row[j])[None], 0)
         )
 
-    return lax.fori_loop(0, size, add_row, jnp.zeros_like(matrices))
+    return loops.fori_loop(size, add_row, jnp.zeros_like(matrices))
 
 
 def _solve(upper: Array, right: Array) -> Array:
@@ -44,9 +45,9 @@ def _solve(upper: Array, right: Array) -> Array:
         value = (rest[j] / upper[j, j])[None]
         return jnp.where(jnp.arange(size)[:, None] == j, value, rest - column * value)
 
-    forward = lax.fori_loop(0, size, lambda j, x: eliminate(j, x, upper[j]), right)
-    return lax.fori_loop(
-        0, size, lambda k, x: eliminate(size - 1 - k, x, upper[:, size - 1 - k]), forward
+    forward = loops.fori_loop(size, lambda j, x: eliminate(j, x, upper[j]), right)
+    return loops.fori_loop(
+        size, lambda k, x: eliminate(size - 1 - k, x, upper[:, size - 1 - k]), forward
     )
 
 

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from georddjax._support.compiler import jit
 from georddjax._support.lapack import solve_positive
 from georddjax.local.lines import moment_matrix, powers, sides, smoothers
 from georddjax.local.running import Running, adjustment, local_variance, unexplained
@@ -13,7 +14,7 @@ from georddjax.local.running import Running, adjustment, local_variance, unexpla
 _FEWEST_VALUES, _HEAPED = 10, 0.2  # within a pilot bandwidth, once this share of units are ties
 
 
-@jax.jit
+@jit
 def ik_rule(y: Array, x: Array, counted: Array) -> Array:
     """That of Imbens and Kalyanaraman (2012), over the `counted` units, in three steps."""
     n, scale = counted.sum(), _sd(x, counted)  # the steps work in units of sd(x)

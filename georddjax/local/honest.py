@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import ndtr
 
+from georddjax._support import loops
 from georddjax._support.numerics import ratio, root
 from georddjax.local.bandwidths import ik_rule
 from georddjax.local.lines import sides, smoothers
@@ -96,7 +97,7 @@ def _best_bandwidth(data: Running, curvature: Array) -> Array:
         low, high = lax.map(risk, inner)
         return jnp.where(low < high, ends.at[1].set(inner[1]), ends.at[0].set(inner[0]))
 
-    return jnp.exp(lax.fori_loop(0, 30, narrow, jnp.log(jnp.stack([least, most]))).mean())
+    return jnp.exp(loops.fori_loop(30, narrow, jnp.log(jnp.stack([least, most]))).mean())
 
 
 def _worst_squared_error(

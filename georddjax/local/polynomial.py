@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import ndtri
 
+from georddjax._support import loops
 from georddjax._support.lapack import eigh, solve_positive
 from georddjax._support.numerics import ratio, safe_sqrt, squared_distances, two_sided_p_value
 from georddjax.local.lines import powers, sides
@@ -127,4 +128,4 @@ def conley_variance(scores: Array, coords: Array, cutoff: Array) -> Array:
         near = used[i] & used[j] & (first[j] - last[i] < cutoff)
         return total + lax.cond(near, product, lambda *_: jnp.zeros_like(total), i, j), None
 
-    return lax.scan(add, jnp.zeros_like(scores[0]), jnp.triu_indices(count))[0]
+    return loops.scan(add, jnp.zeros_like(scores[0]), jnp.triu_indices(count))[0]

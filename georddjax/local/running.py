@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from georddjax._support import loops
 from georddjax._support.lapack import solve_positive
 from georddjax._support.numerics import ratio, safe_sqrt
 from georddjax._support.pytree import Pytree
@@ -102,7 +103,7 @@ def neighbour_residuals(data: Running, weighted: bool = False) -> Array:
         total += jnp.where(right[:, None], sums[above], 0)
         return total, jnp.where(left, below - 1, below), jnp.where(right, above + 1, above)
 
-    others = jax.lax.fori_loop(0, _NEIGHBOURS, widen, (sums, here - 1, here + 1))[0][group] - own
+    others = loops.fori_loop(_NEIGHBOURS, widen, (sums, here - 1, here + 1))[0][group] - own
     total = others[:, 1:2]
     residuals = data.columns - ratio(others[:, 2:], total)
     return safe_sqrt(ratio(total, total + size[:, None])) * residuals

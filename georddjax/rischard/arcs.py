@@ -17,8 +17,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.custom_batching import sequential_vmap
 
+from georddjax._support import loops
 from georddjax._support.devices import map_over
 from georddjax._support.lapack import cholesky, log_determinant, solve_lower, solve_upper
 from georddjax._support.numerics import unless_idle, with_jvp
@@ -62,7 +62,7 @@ class _Whitened(Pytree):
         return b @ self.vectors[: len(b)] + w @ self.cross
 
 
-@sequential_vmap
+@loops.in_turn
 def _gram_in_turn(rows: Array) -> Array:
     return rows @ rows.T
 

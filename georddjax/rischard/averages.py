@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from georddjax._support.compiler import jit
 from georddjax._support.inputs import cast, check_shape, checked, known, working_dtype
 from georddjax._support.lapack import solve_positive
 from georddjax._support.numerics import safe_sqrt, two_sided_p_value
@@ -70,7 +70,7 @@ def late(cliff: Cliff, weights: Any = None) -> Effect:
     return _late(cliff, prepare_weights(weights, cliff.mean))
 
 
-@jax.jit
+@jit
 def _late(cliff: Cliff, weights: Array | None) -> Effect:
     w = sentinel_weights(cliff.cov, weights)
     return effect(w @ cliff.mean, w @ cliff.cov @ w, w @ cliff.null_cov @ w)
@@ -97,7 +97,7 @@ def unit_weights(
     return _unit_weights(*prepare_late(model, treated, control, points, weights))
 
 
-@jax.jit
+@jit
 def _unit_weights(
     model: BorderModel, sides: Sequence[Units], points: Array, weights: Any
 ) -> tuple[Array, Array]:
@@ -122,7 +122,7 @@ def inverse_variance_mean(each: Kriging) -> Kriging:
     return Kriging(each.weights @ w, w.T @ each.cov @ w)
 
 
-@jax.jit
+@jit
 def late_of(model: BorderModel, sides: Sequence[Units], points: Array, weights: Any) -> Effect:
     """`late_at`, for arguments that are already checked."""
     return scalar_effect(

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from georddjax._support.compiler import jit
 from georddjax._support.inputs import cast, check_count, check_probability
 from georddjax._support.lapack import cholesky
 from georddjax._support.pytree import Pytree
@@ -34,7 +35,7 @@ def sample_cliff(key: Array, cliff: Cliff, draws: int) -> Array:
     return _sample_cliff(key, prepare_cliff(cliff), draws)
 
 
-@partial(jax.jit, static_argnums=2)
+@partial(jit, static_argnums=2)
 def _sample_cliff(key: Array, cliff: Cliff, draws: int) -> Array:
     return cliff.mean[None] + _deviations(key, cliff.cov, draws)
 
@@ -51,7 +52,7 @@ def simultaneous_band(key: Array, cliff: Cliff, level: Any = 0.95, draws: int = 
     return _simultaneous_band(key, cliff, cast(level, cliff.mean.dtype), draws)
 
 
-@partial(jax.jit, static_argnums=3)
+@partial(jit, static_argnums=3)
 def _simultaneous_band(key: Array, cliff: Cliff, level: Array, draws: int) -> Band:
     sd = jnp.sqrt(jnp.diagonal(with_nugget(cliff.cov)))
     largest = jnp.max(jnp.abs(_deviations(key, cliff.cov, draws)) / sd[None], axis=1)

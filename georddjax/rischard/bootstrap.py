@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from georddjax._support.devices import flat_mesh, map_over, without_ambient_mesh
+from georddjax._support.compiler import jit
+from georddjax._support.devices import flat_mesh, map_over, takes_mesh
 from georddjax._support.inputs import check_count
 from georddjax._support.numerics import simulated_p_value
 from georddjax._support.pytree import Pytree
@@ -86,7 +87,7 @@ def statistics(model: Model, sides: Sequence[Units], sentinels: Array, weights: 
     return Statistics(related, related.pull_back(kriging.weights), whitening(kriging.cov), w)
 
 
-@without_ambient_mesh()
+@takes_mesh
 def bootstrap(
     key: Array,
     model: Model,
@@ -110,7 +111,7 @@ def bootstrap(
     )
 
 
-@partial(jax.jit, static_argnums=(5, 6))
+@partial(jit, static_argnums=(5, 6))
 def _bootstrap(
     key: Array,
     model: Model,

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from georddjax._support.compiler import jit
 from georddjax._support.inputs import cast, checked, known
 from georddjax._support.pytree import Pytree
 from georddjax.gp.fitting import fit
@@ -46,7 +47,7 @@ def covariate_balance(
     return _covariate_balance(cast(model, points.dtype), sides, points, weights)
 
 
-@jax.jit
+@jit
 def _covariate_balance(
     model: Model, sides: Sequence[Units], points: Array, weights: Any
 ) -> Balance:
@@ -104,7 +105,7 @@ def donut(
     return _donut(model, sides, points, weights, *cast((distances, radii), points.dtype))
 
 
-@jax.jit
+@jit
 def _donut(
     model: Any, sides: Sequence[Units], points: Array, weights: Any, distances: Array, radii: Array
 ) -> Effect:

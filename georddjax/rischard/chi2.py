@@ -1,10 +1,10 @@
 """Tests on the whole cliff. Each statistic is a quadratic form, with an exact null law."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from georddjax._support.chisquare import tail_probability
+from georddjax._support.compiler import jit
 from georddjax._support.lapack import cholesky, eigh, solve_lower
 from georddjax._support.pytree import Pytree
 from georddjax.rischard.averages import prepare_cliff, with_nugget
@@ -53,7 +53,7 @@ def chi2_statistics(whiten: Array, means: Array) -> Array:
     return jnp.sum((whiten @ means) ** 2, axis=0)
 
 
-@jax.jit
+@jit
 def quadratic_test(cliff: Cliff, about_the_mean: Array) -> Significance:
     """The χ² test, or with `about_the_mean` the homogeneity test."""
     whiten = whitening(cliff.cov)

@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array
 
+from georddjax._support.compiler import jit
 from georddjax._support.inputs import cast, checked
 from georddjax._support.pytree import Pytree
 from georddjax.gp.blocks import Block
@@ -37,7 +37,7 @@ def cliff(model: BorderModel, treated: Units, control: Units, sentinels: Any) ->
     return _cliff(*prepare_border(model, treated, control, sentinels, "sentinels"))
 
 
-@jax.jit
+@jit
 def _cliff(model: BorderModel, sides: Sequence[Units], sentinels: Array) -> Cliff:
     return calibrate(krige_cliff(model, sides, sentinels), model._null_block(sides))
 

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from georddjax._support.compiler import jit
 from georddjax._support.pytree import Pytree
 from georddjax.families import family_named, normal_rule
 from georddjax.gp import propagation
@@ -65,7 +66,7 @@ def linearize(model: BorderModel, regions: Sequence[Units], family: str) -> Work
     return _linearize(model, regions, family)
 
 
-@partial(jax.jit, static_argnums=2)
+@partial(jit, static_argnums=2)
 def _linearize(model: Any, regions: Sequence[Units], family: str) -> Working:
     return working_of(model, regions, *propagation.settled_sites(model, regions, family), family)
 
@@ -120,7 +121,7 @@ def difference_cliff(working: Working, sentinels: Any) -> Cliff:
     return differences(working.replace(regions=sides), sentinels)[0]
 
 
-@jax.jit
+@jit
 def differences(working: Working, sentinels: Array) -> tuple[Cliff, Array]:
     """`difference_cliff`, and at each sentinel the difference for one unit of the log ratio."""
     model, law, r = working.model, family_named(working.family), len(sentinels)

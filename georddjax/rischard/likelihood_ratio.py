@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from georddjax._support.chisquare import tail_probability
+from georddjax._support.compiler import jit
 from georddjax._support.lapack import cholesky, eigh, log_determinant, solve_lower, solve_positive
 from georddjax._support.pytree import Pytree
 from georddjax.gp.likelihood import whitened_log_densities
@@ -118,7 +119,7 @@ def likelihood_ratio_test(model: Model, treated: Units, control: Units) -> Signi
     return _likelihood_ratio_test(*prepare_sides(model, treated, control))
 
 
-@jax.jit
+@jit
 def _likelihood_ratio_test(model: Model, sides: Sequence[Units]) -> Significance:
     related, y = canonical(model, sides), model._null_block(sides).y
     statistic, at_zero = related.log_ratios(related.whiten(jnp.column_stack([y, 0 * y])))

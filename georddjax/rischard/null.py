@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from georddjax._support.compiler import jit
 from georddjax._support.inputs import check_count
 from georddjax._support.lapack import cholesky
 from georddjax.gp.blocks import Block
@@ -27,7 +28,7 @@ def simulate_null(
     return _simulate_null(key, *prepare_sides(model, treated, control), draws)
 
 
-@partial(jax.jit, static_argnums=3)
+@partial(jit, static_argnums=3)
 def _simulate_null(key: Array, model: BorderModel, sides: Sequence[Units], draws: int) -> Array:
     return simulate(key, model._null_block(sides), draws).T
 

@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.custom_batching import sequential_vmap
 from jax.scipy.special import ndtri
 from jax.typing import ArrayLike
 
+from georddjax._support import loops
 from georddjax._support.compiler import program
 from georddjax._support.inputs import cast, check_probability
 from georddjax._support.lapack import solve_positive
@@ -124,7 +124,7 @@ def _overturn(problem: _Problem) -> Overturn:
 
 
 @jax.custom_jvp
-@sequential_vmap  # in step, every search of a batch would take as long as the longest
+@loops.in_turn  # in step, every search of a batch would take as long as the longest
 def _solve(problem: _Problem) -> tuple[Array, Array, Array, Array]:
     def improve(state: tuple) -> tuple:
         point, multiplier, penalty, _, rounds = state
@@ -136,7 +136,7 @@ def _solve(problem: _Problem) -> tuple[Array, Array, Array, Array]:
 
     origin = problem.objective.space.zero()
     zero = jnp.zeros((), origin.dtype)
-    return lax.while_loop(
+    return loops.while_loop(
         lambda state: ~state[3] & (state[4] < _ROUNDS),
         improve,
         (origin, zero, zero + 1000, jnp.zeros((), bool), 0),

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from georddjax._support.compiler import jit
 from georddjax.gp.blocks import Block, Probe
 from georddjax.gp.kriging import Kriging, Target, combine, pointwise
 from georddjax.gp.linalg import Factored, factor
@@ -54,12 +55,12 @@ def late_by_pair(
     return effects
 
 
-@jax.jit
+@jit
 def _factor(model: Model, units: Units) -> Factored:
     return factor(model._block(units))
 
 
-@jax.jit
+@jit
 def _solve(model: Model, factored: Factored, sentinels: Array, sign: Array) -> tuple[Any, ...]:
     block = factored.block
     target = pointwise(block, Probe(sentinels, model._features(sentinels), sign))
@@ -85,11 +86,11 @@ def _finish(model: Model, sides: Sequence[Units], halves: Sequence[Any], longest
     return jax.device_get(_calibrate(model, jax.tree.map(pool, *sides), kriging))
 
 
-@jax.jit
+@jit
 def _average(blocks: list[Block], targets: list[Target], solved: list[Array]) -> Kriging:
     return inverse_variance_mean(combine(blocks, targets, solved))
 
 
-@jax.jit
+@jit
 def _calibrate(model: Model, both: Units, kriging: Kriging) -> Effect:
     return scalar_effect(calibrate(kriging, model._block(both)))

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from georddjax._support.devices import flat_mesh, map_over, without_ambient_mesh
+from georddjax._support.compiler import jit
+from georddjax._support.devices import flat_mesh, map_over, takes_mesh
 from georddjax._support.inputs import cast, check_shape, known
 from georddjax._support.lapack import cholesky, solve_lower, solve_positive, solve_upper
 from georddjax._support.numerics import map_in_chunks
@@ -28,7 +29,7 @@ _SPLITS_AT_ONCE = 1024
 _MOST_ERROR = 4e-4  # the sd of the error in a z: five of them make 0.002
 
 
-@without_ambient_mesh()
+@takes_mesh
 def placebo(
     model: Model | SharedSurface,
     units: Units,
@@ -77,7 +78,7 @@ def placebo(
     return found if accurate else exact()
 
 
-@partial(jax.jit, static_argnums=3)
+@partial(jit, static_argnums=3)
 def _with_one_surface(model: SharedSurface, units: Units, treated: Array, mesh: Any) -> Effect:
     """With t the side, the effect has the precision t'Σ₀⁻¹t + 1/σ² and the score t'Σ₀⁻¹y."""
     block = model.base._block(units)
@@ -98,13 +99,13 @@ def _with_one_surface(model: SharedSurface, units: Units, treated: Array, mesh: 
     return effect(variance * score, variance, variance**2 * squares)
 
 
-@partial(jax.jit, static_argnums=3)
+@partial(jit, static_argnums=3)
 def _placebo(model: Model, units: Units, splits: Any, mesh: Any) -> Effect:
     block = model._block(units)
     return calibrated(block, *_unit_weights(model, block, splits, mesh, block.y.dtype))
 
 
-@partial(jax.jit, static_argnums=3)
+@partial(jit, static_argnums=3)
 def _mixed_placebo(model: Model, units: Units, splits: Any, mesh: Any) -> tuple[Effect, Array]:
     """The sweep, and whether its first split's weights are as good as those of float64."""
     block = model._block(units)
@@ -163,7 +164,7 @@ def _floats_as(tree: Tree, dtype: DTypeLike) -> Tree:
     return jax.tree.map(convert, tree)
 
 
-@partial(jax.jit, static_argnums=3)
+@partial(jit, static_argnums=3)
 def _placebo_on_cells(model: Any, units: Units, splits: Any, mesh: Any) -> Effect:
     @jax.checkpoint
     def one_split(split: tuple[Any, Array]) -> Effect:

@@ -3,11 +3,11 @@
 from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from georddjax._support.devices import flat_mesh, without_ambient_mesh
+from georddjax._support.compiler import jit
+from georddjax._support.devices import flat_mesh, takes_mesh
 from georddjax._support.inputs import check_count
 from georddjax._support.lapack import cholesky, log_determinant, solve_lower
 from georddjax._support.numerics import simulated_p_value
@@ -36,7 +36,7 @@ class PlaceboTests(Pytree):
     likelihood_ratio: Significance
 
 
-@without_ambient_mesh()
+@takes_mesh
 def placebo_tests(
     key: Array, model: Model, units: Units, splits: Any, draws: int = 1000, *, mesh: Any = None
 ) -> PlaceboTests:
@@ -50,7 +50,7 @@ def placebo_tests(
     return _placebo_tests(key, *prepare_placebo(model, units, splits), draws, flat_mesh(mesh))
 
 
-@partial(jax.jit, static_argnums=(4, 5))
+@partial(jit, static_argnums=(4, 5))
 def _placebo_tests(
     key: Array, model: Model, units: Units, splits: Any, draws: int, mesh: Any
 ) -> PlaceboTests:

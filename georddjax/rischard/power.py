@@ -11,6 +11,8 @@ from jax import Array
 from jax.scipy.special import ndtr, ndtri
 from jax.scipy.stats import norm
 
+from georddjax._support import loops
+from georddjax._support.compiler import jit
 from georddjax._support.inputs import cast, check_count, check_probability, checked
 from georddjax._support.pytree import Pytree
 from georddjax.gp.model import Model, require_plain
@@ -69,7 +71,7 @@ def power(
     return _power(key, arguments, *cast((effect, alpha), arguments[2].dtype), draws)
 
 
-@partial(jax.jit, static_argnums=4)
+@partial(jit, static_argnums=4)
 def _power(key: Array, arguments: Sequence[Any], effect: Array, alpha: Array, draws: int) -> Power:
     model, (treated, control), sentinels, weights = arguments
     sides = [
@@ -107,7 +109,7 @@ def detectable_effect(
     return null_sd * _shift_for(*cast((alpha, power), null_sd.dtype))
 
 
-@jax.jit
+@jit
 def _shift_for(alpha: Array, power: Array) -> Array:
     critical = -ndtri(alpha / 2)
 
@@ -116,4 +118,4 @@ def _shift_for(alpha: Array, power: Array) -> Array:
         return shift - (_two_sided_power(shift, critical) - power) / slope
 
     # The start is exact but for the far tail.
-    return jax.lax.fori_loop(0, 8, newton, critical + ndtri(power))
+    return loops.fori_loop(8, newton, critical + ndtri(power))

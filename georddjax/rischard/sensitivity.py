@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import log_ndtr
 
+from georddjax._support.compiler import jit
 from georddjax._support.inputs import as_scale, cast, check_count, check_shape
 from georddjax._support.pytree import Pytree
 from georddjax.gp.kriging import Kriging
@@ -46,7 +47,7 @@ def sensitivity(
     return _sensitivity(*prepare_late(model, treated, control, points, weights))
 
 
-@jax.jit
+@jit
 def _sensitivity(model: Any, sides: Sequence[Units], points: Array, weights: Any) -> Sensitivity:
     def with_log_p(model: Any) -> tuple[Effect, Effect]:
         found = late_of(model, sides, points, weights)
@@ -100,7 +101,7 @@ def late_grid(
     return _late_grid(model, sides, points, weights, axes)
 
 
-@jax.jit
+@jit
 def _late_grid(
     model: Any, sides: Sequence[Units], points: Array, weights: Any, axes: dict[str, Array]
 ) -> Grid:
@@ -137,7 +138,7 @@ def late_over_draws(
     return _late_over_draws(cast(models, points.dtype), sides, points, weights)
 
 
-@jax.jit
+@jit
 def _late_over_draws(models: Any, sides: Sequence[Units], points: Array, weights: Any) -> Effect:
     each = lax.map(jax.checkpoint(lambda m: krige_late(m, sides, points, weights)), models)
     mean = Kriging(each.weights.mean(axis=0), each.cov.mean(axis=0))
@@ -157,7 +158,7 @@ def influence(
     return _influence(*prepare_late(model, treated, control, points, weights))
 
 
-@jax.jit
+@jit
 def _influence(
     model: Any, sides: Sequence[Units], points: Array, weights: Any
 ) -> tuple[Array, Array]:

@@ -1,8 +1,9 @@
 """Positions along a border that is known only by its sentinels, and a process over them."""
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from georddjax._support import loops
 from georddjax._support.numerics import ratio, safe_sqrt, squared_distances
 from georddjax.kernels import Matern32
 from georddjax.robust.strip import Strip
@@ -37,7 +38,7 @@ def spread_knots(strip: Strip, sentinels: Array, count: int) -> tuple[Array, Arr
 
     from_the_centre = squared_distances(points, sentinels.mean(axis=0)[None])[:, 0]
     start = points[jnp.argmax(from_the_centre)]
-    rest = lax.scan(farthest, squared_distances(points, start[None])[:, 0], length=count - 1)[1]
+    rest = loops.scan(farthest, squared_distances(points, start[None])[:, 0], length=count - 1)[1]
     knots = jnp.vstack([start, rest])
     return knots, jnp.maximum(safe_sqrt(12 * knots.var(axis=0).sum()), 1e-6)
 

@@ -5,8 +5,9 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from georddjax._support import loops
 from georddjax._support.inputs import check_finite, check_shape, known
 from georddjax._support.lapack import cholesky
 from georddjax._support.numerics import ratio
@@ -68,7 +69,7 @@ def members(strip: Strip, scale: Array) -> Array:
         return cov + columns @ columns.T, None
 
     firsts = jnp.arange(0, count, width, dtype=ids.dtype)
-    return _root(lax.scan(add_block, jnp.zeros(2 * scale.shape, scale.dtype), firsts)[0])
+    return _root(loops.scan(add_block, jnp.zeros(2 * scale.shape, scale.dtype), firsts)[0])
 
 
 def _root(cov: Array) -> Array:

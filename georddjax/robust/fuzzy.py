@@ -7,6 +7,7 @@ robust test finds no jump there, so it stays valid however weak the first stage 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from georddjax._support import loops
 from georddjax._support.numerics import root
 from georddjax.robust.grid import Evidence
 from georddjax.robust.mixture import Mixture, RobustEffect, jump_in
@@ -27,7 +28,7 @@ def effect_of_uptake(evidence: Evidence, level: Array) -> RobustEffect:
         net, first_stage = net_of(effect)
         return effect + net.mean / first_stage, None
 
-    mean = lax.scan(improve, 0 * one, length=12)[0]
+    mean = loops.scan(improve, 0 * one, length=12)[0]
     net, first_stage = net_of(mean)
     sd = net.sd / jnp.abs(first_stage)
 

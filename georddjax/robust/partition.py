@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from georddjax._support import loops
 from georddjax._support.numerics import ratio
 
 _CROWDING = 0.15  # without this power of the count, cells on the border are as urgent at every size
@@ -55,7 +56,7 @@ def cell_numbers(units: Located, place: Array, places: Array, capacity: int) -> 
     """(n,) each unit's cell. If they fit, each place is a cell."""
     side = (units.treated < units.treated.max()).astype(place.dtype)
     start = jnp.where(units.counted > 0, jnp.where(places <= capacity, place, side), 0)
-    return lax.while_loop(
+    return loops.while_loop(
         lambda state: state[2] & (state[1] < capacity),
         lambda state: _halved(units, state[0], state[1], capacity),
         (start, start.max() + 1, places > capacity),
@@ -96,7 +97,7 @@ def long_axes(coords: Array, counted: Array, group: Array, groups: int) -> tuple
 
     # A high power of the scatter projects onto its leading eigenvector, here pointing outward.
     outward = means.T + (_NUDGE * _IRRATIONAL ** np.arange(d)).astype(means.dtype)[:, None]
-    axes = total(lax.fori_loop(0, _SQUARINGS, squared, scatter) * outward[:, None])
+    axes = total(loops.fori_loop(_SQUARINGS, squared, scatter) * outward[:, None])
     axes = ratio(axes, jnp.sqrt(total(axes**2))[None])
     variance = ratio(total(scatter[i, i] for i in range(d)), totals[:, 0])
     return total((offsets * axes.T[group]).T), jnp.sqrt(variance)

@@ -10,8 +10,9 @@ from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from georddjax._support import loops
 from georddjax._support.blas import on_one_thread
 from georddjax._support.compiler import program
 from georddjax._support.inputs import known, weights_that_count
@@ -80,7 +81,7 @@ def run(step: Callable[..., Found], sides: Sides, *arguments: object, **static: 
 def _on_any_route(
     sides: Sides, arguments: tuple, *, step: Callable[..., Found], **static: str
 ) -> Found:
-    def by(route: Route) -> Found:
+    def by(route: Route, sides: Sides, arguments: tuple) -> Found:
         return step(lay_out(sides.replace(route=route)), *arguments, **static)
 
     units, treated, counted = pooled_sides(sides)
@@ -89,7 +90,7 @@ def _on_any_route(
     if sides.clusters is not None and sides.clusters.count > MOST_COLUMNS:
         routes.append(Route.NEIGHBOURS_AND_CLUSTER)
         number *= jnp.where(present(sides.clusters, counted).sum() > MOST_COLUMNS, 2, 1)
-    return lax.switch(number, [partial(by, route) for route in routes])
+    return loops.switch(number, [partial(by, route) for route in routes], sides, arguments)
 
 
 class Model(NamedTuple):

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from georddjax._support import loops
 from georddjax.robust.cells import Cells
 from georddjax.robust.grid import SHOCKS, Evidence, Points, evidence_under
 from georddjax.robust.mixture import log_posterior
@@ -53,7 +54,7 @@ def screened(strip: Strip, blocks: Blocks, cells: Cells, scales: Array) -> tuple
 
     middle = jnp.tile(sizes // 2, (*shape, 1)), jnp.zeros(shape, dtype)
     steps = jnp.array([*passes, (0, 0)]), jnp.arange(len(passes), -1, -1)
-    return jax.tree.map(lambda x: x[-1], lax.scan(look, middle, steps)[1])
+    return jax.tree.map(lambda x: x[-1], loops.scan(look, middle, steps)[1])
 
 
 def _sample(is_filled: Array) -> Array:

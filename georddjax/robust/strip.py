@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from georddjax._support import loops
 from georddjax._support.inputs import MIN_UNITS, NEGLIGIBLE
 from georddjax._support.numerics import in_chunks, ratio, safe_sqrt, smallest, squared_distances
 from georddjax._support.pytree import Pytree
@@ -115,7 +116,7 @@ class Strip(Pytree):
 
         chunks = [in_chunks(x, _CHUNK) for x in (self.units.weights, self.cell, *values)]
         empty = jnp.zeros((len(total), jax.eval_shape(columns, *values).shape[1]), total.dtype)
-        return ratio(lax.scan(add, empty, chunks)[0], total[:, None])
+        return ratio(loops.scan(add, empty, chunks)[0], total[:, None])
 
     def standardised(self, columns: Array) -> tuple[Array, Array]:
         """(n, k) columns with mean 0 and sd 1 over the units that count, and their sds."""

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from georddjax._support import loops
 from georddjax._support.numerics import smallest, squared_distances, unless_idle
 from georddjax.robust.partition import long_axes
 
@@ -37,7 +38,7 @@ def positions(centres: Array, is_filled: Array) -> Array:
         return lax.sort((run, along, order), num_keys=2)[2], None
 
     sizes = TILE * 2 ** np.arange((len(slot) // TILE - 1).bit_length(), 0, -1, dtype=np.int32)
-    tiles = lax.scan(halve, order, jnp.asarray(sizes))[0].reshape(-1, TILE)
+    tiles = loops.scan(halve, order, jnp.asarray(sizes))[0].reshape(-1, TILE)
     # Tiles that followed each other across the map would all lean the same way.
     shuffle = jnp.where(counted[TILE - 1 :: TILE] > 0, _hashes(len(tiles)), _LAST)
     order = tiles[jnp.lexsort([shuffle, level[::TILE]])].ravel()

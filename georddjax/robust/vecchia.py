@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from georddjax._support import loops
 from georddjax._support.lapack import cholesky, solve_upper
 from georddjax._support.numerics import unless_idle
 from georddjax._support.pytree import Pytree
@@ -157,4 +158,4 @@ def _grams(blocks: Blocks, table: Array, given: tuple[Array, Points]) -> Grams:
     is_wanted = True if points.used is None else points.used.any()
     zero = jnp.zeros_like(points.strength)
     start = jnp.zeros((len(zero), table.shape[1], table.shape[1]), zero.dtype), zero
-    return lax.scan(add, start, (blocks.weights, blocks.members))[0]
+    return loops.scan(add, loops.varying_like(start, table), (blocks.weights, blocks.members))[0]

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from georddjax._support.compiler import jit
 from georddjax._support.inputs import as_scale, cast, checked, known, working_dtype
 from georddjax._support.pytree import Pytree
 from georddjax.local.bandwidths import cct_rule, ik_rule
@@ -51,7 +52,7 @@ def local_linear(y: Any, running: Any, cutoff: Any = 0.0, bandwidth: Any = "ik")
     return require_finite(_local_linear(*prepare_discontinuity(y, running, cutoff, bandwidth)))
 
 
-@jax.jit
+@jit
 def _local_linear(y: Array, x: Array, bandwidth: Array | Rule) -> LocalLinear:
     bandwidth = chosen_bandwidth(y, x, bandwidth)
     weights, design = triangular_weights(x, bandwidth), powers(x, 2)

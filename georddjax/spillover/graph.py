@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from scipy import sparse
 
+from georddjax._support.compiler import jit
 from georddjax._support.inputs import cast, checked, working_dtype
 from georddjax._support.numerics import two_sided_p_value
 from georddjax._support.pytree import Pytree
@@ -156,7 +157,7 @@ def morans_i(values: Any, graph: Graph) -> Moran:
     return _morans_i(cast(array, working_dtype(array)), graph)
 
 
-@jax.jit
+@jit
 def _morans_i(values: Array, graph: Graph) -> Moran:
     z = values - values.mean()
     statistic = z @ graph.lag(z) / (z @ z) * graph.n / graph.weights.astype(z.dtype).sum()

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from georddjax._support.compiler import jit
 from georddjax._support.inputs import cast, check_count, checked, first_dependent_column, known
 from georddjax._support.numerics import map_in_chunks
 from georddjax._support.pytree import Pytree
@@ -117,7 +118,7 @@ def sample(
     return require_finite(_sample(*arguments, draws, chains))
 
 
-@jax.jit
+@jit
 def _design(graph: Graph, covariates: Array, unlagged: Array) -> Array:
     constant = jnp.ones((graph.n, 1), covariates.dtype)
     return jnp.hstack([constant, covariates, graph.lag(covariates), unlagged])
@@ -143,7 +144,7 @@ def _check_design(design: np.ndarray | None, x: np.ndarray | None, p: int) -> No
     )
 
 
-@partial(jax.jit, static_argnums=(7, 8))
+@partial(jit, static_argnums=(7, 8))
 def _sample(
     key: Array,
     y: Array,

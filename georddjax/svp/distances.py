@@ -6,9 +6,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from scipy.spatial.distance import cdist
 
+from georddjax._support import loops
 from georddjax._support.numerics import in_chunks, safe_sqrt, squared_distances
 
 _TILE = 512
@@ -57,5 +58,5 @@ def quadratic_forms(
 
     pairs, shape = np.column_stack(np.triu_indices(count)), jax.eval_shape(share, np.zeros(2, int))
     start = jnp.zeros(shape.shape, shape.dtype)
-    half, _ = lax.scan(lambda total, pair: (total + share(pair), None), start, pairs)
+    half, _ = loops.scan(lambda total, pair: (total + share(pair), None), start, pairs)
     return half + half.swapaxes(-1, -2)

@@ -9,7 +9,9 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtri
 
+from georddjax._support import loops
 from georddjax._support.chisquare import tail_probability
+from georddjax._support.compiler import jit
 from georddjax._support.inputs import (
     as_array,
     cast,
@@ -92,7 +94,7 @@ def estimate(
     return _estimate(key, *arguments, draws)
 
 
-@partial(jax.jit, static_argnums=7)
+@partial(jit, static_argnums=7)
 def _estimate(
     key: Array,
     basis: Basis,
@@ -186,4 +188,4 @@ def _root(function: Any, low: Array, at_low: Array, high: Array) -> Array:
         share = jnp.clip(value / jnp.where(value == at_kept, 1, value - at_kept), 0, 1)
         return kept, at_kept, point, value, point + share * (kept - point)
 
-    return lax.fori_loop(0, 14, step, (low, at_low, low, at_low, high))[-1]
+    return loops.fori_loop(14, step, (low, at_low, low, at_low, high))[-1]
