@@ -33,6 +33,7 @@ from georddjax.robust.cliff import robust_cliff
 from georddjax.robust.estimate import robust_late
 from georddjax.robust.placebo import robust_placebo
 from georddjax.robust.pooled import pooled_late
+from georddjax.robust.posterior import robust_posterior
 from georddjax.robust.prior import RobustPrior
 from georddjax.robust.ratio import robust_log_ratio
 
@@ -95,6 +96,7 @@ __all__ = [
     "robust_late",
     "robust_log_ratio",
     "robust_placebo",
+    "robust_posterior",
     "sample_cliff",
     "save_model",
     "sensitivity",

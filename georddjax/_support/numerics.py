@@ -11,6 +11,7 @@ from georddjax._support import loops
 from georddjax._support.devices import map_over
 
 Result = TypeVar("Result")
+_TRUSTED_STEPS, _MOST_STEPS = 8, 100  # in the search for a root; later ones must halve in length
 
 
 def with_jvp(
@@ -118,16 +119,41 @@ def simulated_p_value(observed: Array, draws: Array) -> Array:
     return jnp.where(failed, jnp.nan, (1 + count) / (1 + len(draws)))
 
 
-def root(function: Callable[[Array], Array], negative: Array, positive: Array) -> Array:
-    """A zero between a point where `function` is negative and one where it is positive."""
+def root(
+    function: Callable[[Array], Array], negative: Array, positive: Array, start: Array | None = None
+) -> Array:
+    """A zero between a point where `function` is negative and one where it is positive.
+
+    It takes Newton's steps, and halves the bracket whenever one would leave it or gain too little.
+    """
     bracket = lax.stop_gradient(jnp.stack([negative, positive]))
+    width, eps = jnp.ptp(bracket), jnp.finfo(bracket.dtype).eps
 
-    def bisect(function: Callable[[Array], Array], _: Array) -> Array:
-        def halve(_: int, ends: Array) -> Array:
-            return jnp.where(
-                (function(ends.mean()) > 0) == jnp.array([False, True]), ends.mean(), ends
-            )
+    def solve(function: Callable[[Array], Array], start: Array) -> Array:
+        def step(state: tuple) -> tuple:
+            point, ends, last_move, count, _ = state
+            value, slope = jax.jvp(function, (point,), (jnp.ones_like(point),))
+            ends = jnp.where((value > 0) == jnp.array([False, True]), point, ends)
+            newton = point - value / slope
+            is_good = (newton >= ends.min()) & (newton <= ends.max())
+            is_good &= (count < _TRUSTED_STEPS) | (abs(newton - point) <= last_move / 2)
+            is_good &= jnp.isfinite(slope)
+            onward = jnp.where(is_good, newton, ends.mean())
+            # The error after one of Newton's steps is about the square of that step.
+            move, enough = abs(onward - point), jnp.where(is_good, eps**0.45, eps) * width
+            return onward, ends, move, count + 1, (move > enough) & (count < _MOST_STEPS)
 
-        return loops.fori_loop(56, halve, bracket).mean()
+        first = start, bracket, width, jnp.int32(0), jnp.bool(True)
+        return loops.while_loop(lambda state: state[-1], step, first)[0]
 
-    return lax.custom_root(function, bracket[0], bisect, lambda f, b: b / f(jnp.ones_like(b)))
+    start = bracket.mean() if start is None else lax.stop_gradient(start)
+    return lax.custom_root(function, start, solve, _divide)
+
+
+def known_root(function: Callable[[Array], Array], zero: Array) -> Array:
+    """The `zero` itself, with the derivatives that it has as a root of `function`."""
+    return lax.custom_root(function, zero, lambda _, start: start, _divide)
+
+
+def _divide(linear: Callable[[Array], Array], value: Array) -> Array:
+    return value / linear(jnp.ones_like(value))

@@ -1,7 +1,9 @@
 """The base class of every model, input and result: a frozen dataclass that JAX can traverse."""
 
 import dataclasses
+import json
 from collections.abc import Iterable
+from contextlib import suppress
 from typing import Any, Self, dataclass_transform
 
 import jax
@@ -32,6 +34,7 @@ class Pytree:
             return tree
 
         jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+        _register_for_export(cls)
 
     def replace(self, **changes: Any) -> Self:
         """Return a copy with the named fields changed."""
@@ -41,3 +44,18 @@ class Pytree:
     def _set(self, **fields: Any) -> None:
         """Assign fields while the instance is still being built."""
         self.__dict__.update(fields)
+
+
+def _register_for_export(cls: type) -> None:
+    """Let `jax.export` serialise it, under a name that stays the same when its file moves."""
+
+    def frozen(value: object) -> object:
+        return tuple(map(frozen, value)) if isinstance(value, list) else value
+
+    with suppress(ValueError):  # the name is taken if a notebook defines a kernel twice
+        jax.export.register_pytree_node_serialization(
+            cls,
+            serialized_name=f"{cls.__module__.partition('.')[0]}.{cls.__qualname__}",
+            serialize_auxdata=lambda structure: json.dumps(structure).encode(),
+            deserialize_auxdata=lambda saved: frozen(json.loads(saved)),
+        )

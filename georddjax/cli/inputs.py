@@ -4,9 +4,11 @@ from argparse import Namespace
 
 import geopandas as gpd
 
+from georddjax._support.messages import suggestion
 from georddjax._support.notes import Notes
 from georddjax.design.design import Design
 from georddjax.files.points import Source, read_points, read_shapes
+from georddjax.robust.prior import RobustPrior
 from georddjax.sample.choosing import RULES
 
 _COLUMN_OPTIONS = (
@@ -24,7 +26,15 @@ def column_options(arguments: Namespace) -> dict:
     given = {name: value for name, value in vars(arguments).items() if name in _COLUMN_OPTIONS}
     rules = dict(arguments.rules)
     given["rules"] = (dict.fromkeys(RULES, rules.pop("all")) if "all" in rules else {}) | rules
+    given["prior"] = _prior(dict(arguments.prior))
     return given | {"covariates": list(dict.fromkeys(arguments.covariates + arguments.categorical))}
+
+
+def _prior(factors: dict[str, float]) -> RobustPrior:
+    names = vars(RobustPrior())
+    for name in factors.keys() - names:
+        raise ValueError(f"--prior has no scale named {name!r}. {suggestion(name, names)}")
+    return RobustPrior(**factors)
 
 
 def read_units(arguments: Namespace, treatment: str | None, notes: Notes) -> gpd.GeoDataFrame:

@@ -118,6 +118,14 @@ def _switch(word: str) -> tuple[str, bool]:
     return name, state in ("on", "true")
 
 
+def _factor(word: str) -> tuple[str, float]:
+    name, _, factor = word.lower().partition("=")
+    try:
+        return name, float(factor)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"write {word!r} as NAME=FACTOR, as in bend=2") from None
+
+
 def _add_checks(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--density-test", action="store_true", help="test whether units sort")
     parser.add_argument("--no-sensitivity", action="store_true", help="leave it out of the report")
@@ -128,6 +136,15 @@ def _add_designs(parser: argparse.ArgumentParser, window: bool = True, start: st
     if window:
         add("--window", type=float, metavar="LENGTH", help="keep the units this near the border")
     add("--fuzzy", metavar="COL", help="uptake, if the border only shifts it")
+    add(
+        "--prior",
+        nargs="+",
+        action="extend",
+        type=_factor,
+        default=[],
+        metavar="NAME=FACTOR",
+        help="multiply a scale of the robust model: roughness, reach, bend or sharpness",
+    )
     add = parser.add_argument_group("yes-or-no and count outcomes").add_argument
     add(
         "--family",

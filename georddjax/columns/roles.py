@@ -1,7 +1,7 @@
 """The columns that a user names, each with its role."""
 
-from collections.abc import Hashable, Iterable
-from dataclasses import dataclass
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import dataclass, field
 
 from georddjax._support.messages import listed, option, suggestion
 from georddjax.columns.lookup import plain_id
@@ -19,7 +19,7 @@ def as_list(names: Iterable[Hashable] | Hashable) -> list[Hashable]:
 
 @dataclass(frozen=True)
 class Roles:
-    """The options of `estimate` that concern columns. Those that contradict are refused."""
+    """The options of `estimate` that name columns, and the prior. Contradictions are refused."""
 
     outcome: Hashable
     covariates: tuple[Hashable, ...] = ()
@@ -33,6 +33,7 @@ class Roles:
     start: Hashable = None
     unit_id: Hashable = None
     drop_missing: bool = False
+    prior: Mapping[str, float] = field(default_factory=dict)  # its factors that are not 1
 
     def __post_init__(self) -> None:
         for role, name in ({"outcome": self.outcome} | self.optional()).items():
@@ -85,4 +86,5 @@ class Roles:
         always = {"outcome": self.outcome, "covariates": [*self.covariates], "weights": None}
         family = {} if self.family == "normal" else {"family": self.family}
         start = {} if self.start is None else {"start": plain_id(self.start)}
-        return {**always, **self.optional(), **family, **start}
+        prior = {f"prior_{name}": factor for name, factor in self.prior.items()}
+        return {**always, **self.optional(), **family, **start, **prior}

@@ -11,7 +11,7 @@ def _tables(*names: str) -> tuple[str, ...]:
 
 _ALWAYS = ("report.html", "results.json", "rows.csv", "overview.png")
 _ONE_BORDER = (
-    *(*_ALWAYS, "periods.png", "sensitivity.png", "cliff.geojson"),
+    *(*_ALWAYS, "periods.png", "sensitivity.png", "unit_weights.png", "cliff.geojson"),
     *_tables(
         "robust", "first_stage", "ratio", "density_test", "periods", "placebo", "elasticities"
     ),

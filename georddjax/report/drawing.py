@@ -19,6 +19,7 @@ from georddjax.geometry.lines import parts
 
 # From the palette of Okabe and Ito, which readers with any common colour blindness tell apart.
 BLUE, ORANGE, SKY, VERMILION, GREY = "#0072B2", "#E69F00", "#56B4E9", "#D55E00", "#666666"
+SIDE_STYLES = (("Treated", BLUE, "o"), ("Control", ORANGE, "s"))
 
 
 def plain(text: object) -> str:
@@ -94,6 +95,14 @@ def legend_below(ax: Axes, handles: Sequence[Artist] | None = None, columns: int
         frameon=False,
         fontsize="small",
     )
+
+
+def frame_around(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The lower left and upper right corners of a map that holds these (m, 2) points."""
+    margin = 0.05 * np.ptp(points, axis=0).max()
+    low, high = points.min(axis=0) - margin, points.max(axis=0) + margin
+    half = np.maximum(high - low, (high - low)[::-1] * [1, 0.7]) / 2  # about the panel's shape
+    return (low + high) / 2 - half, (low + high) / 2 + half
 
 
 def finish_map(ax: Axes, unit: str) -> None:

@@ -15,10 +15,9 @@ from scipy.spatial import KDTree
 from georddjax._support.messages import percent, rounded
 from georddjax.geometry.lines import pieces
 from georddjax.report import drawing
-from georddjax.report.drawing import BLUE, GREY, ORANGE, SKY, VERMILION, plain
+from georddjax.report.drawing import BLUE, GREY, ORANGE, SIDE_STYLES, SKY, VERMILION, plain
 from georddjax.report.scene import Along, Overview, Profile, Scene
 
-_SIDES = (("Treated", BLUE, "o"), ("Control", ORANGE, "s"))
 _TINTS = ("#DCECF7", "#FCEFD4")
 _PIXELS = 400
 
@@ -45,7 +44,7 @@ def overview_figure(shown: Overview) -> Figure:
 
 
 def _draw_profile(ax: Axes, profile: Profile, name: Hashable, method: str, unit: str) -> None:
-    for side, (label, colour, marker) in enumerate(_SIDES):
+    for side, (label, colour, marker) in enumerate(SIDE_STYLES):
         bins, curve = (table[table["side"] == side] for table in profile[:2])
         means = bins["distance"], bins["mean"], bins["error"]
         label = f"{label}: mean ± 1 s.e."
@@ -63,10 +62,7 @@ def _draw_profile(ax: Axes, profile: Profile, name: Hashable, method: str, unit:
 
 def _draw_map(ax: Axes, scene: Scene, marks_start: bool) -> None:
     framed = np.vstack([shapely.get_coordinates(scene.border), np.asarray(scene.focus)])
-    margin = 0.05 * np.ptp(framed, axis=0).max()
-    low, high = framed.min(axis=0) - margin, framed.max(axis=0) + margin
-    half = np.maximum(high - low, (high - low)[::-1] * [1, 0.7]) / 2  # about the panel's shape
-    low, high = (low + high) / 2 - half, (low + high) / 2 + half
+    low, high = drawing.frame_around(framed)
     shown = np.all((scene.coords >= low) & (scene.coords <= high), axis=1)
     _tint_sides(ax, scene, low, high)
     for shape in scene.shapes:
@@ -74,7 +70,7 @@ def _draw_map(ax: Axes, scene: Scene, marks_start: bool) -> None:
     drawing.draw_values(ax, scene.coords[shown], scene.y[shown], scene.outcome)
     handles: list = [
         Patch(color=tint, label=role if name == role.lower() else f"{role}: {plain(name)}")
-        for tint, (role, *_), name in zip(_TINTS, _SIDES, scene.names, strict=True)
+        for tint, (role, *_), name in zip(_TINTS, SIDE_STYLES, scene.names, strict=True)
     ]
     if scene.border is not None:
         drawing.draw_lines(ax, scene.border, colors="black", linewidths=1.5)

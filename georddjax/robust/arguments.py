@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
+from numpy.typing import ArrayLike
 
 from georddjax._support.inputs import (
     MIN_UNITS,
@@ -17,7 +17,7 @@ from georddjax._support.inputs import (
     known,
 )
 from georddjax.families import family_named
-from georddjax.gp.units import Units, check_regions, covariate_count, dtype_of
+from georddjax.gp.units import Units, check_outcomes, check_regions, covariate_count, dtype_of
 from georddjax.robust.clusters import numbered
 from georddjax.robust.prior import RobustPrior, checked_prior
 from georddjax.robust.routes import counted_rows, known_route
@@ -37,6 +37,8 @@ def checked_sides(
     rows = [_checked_rows(*side, one) for side, one in zip(named.items(), far, strict=True)]
     if rows[0] is not None and rows[1] is not None:
         _check_covariates(units, [rows[0], rows[1]])
+    if family is not None:
+        _check_range(units, family)
     dtype = dtype_of(units)
     model = checked_prior(prior, dtype), clusters, is_family(family), known_route(units, clusters)
     return Sides(cast(units, dtype), cast(far, dtype), *model)
@@ -65,16 +67,32 @@ def checked_level(level: ArrayLike, sides: Sides) -> Array:
 
 def checked_uptake(uptake: Sequence[ArrayLike], sides: Sides) -> list[Array]:
     """Each side's uptake, which must vary."""
-    pair = _pair(uptake, "uptake", sides.units)
+    pair = checked_pair(uptake, "uptake", sides)
+    if (values := _counted_values(pair, sides)) is not None and not np.ptp(values[0][values[1]]):
+        raise ValueError("uptake is constant, so the border does not shift it. Check the column.")
+    return pair
+
+
+def checked_pair(given: Sequence[ArrayLike], name: str, sides: Sides) -> list[Array]:
+    """A value for each unit of each side, in the sides' type. Those that count must be finite."""
+    pair = cast(_pair(given, name, sides.units), sides.units[0].y.dtype)
+    if (values := _counted_values(pair, sides)) is not None:
+        check_finite(values[0], name, values[1])
+    return pair
+
+
+def _counted_values(pair: Sequence[Array], sides: Sides) -> tuple[np.ndarray, np.ndarray] | None:
+    """Both sides' values, and which of them count, unless either is traced."""
     rows = [counted_rows(units) for units in sides.units]
-    if not any(x is None for x in (*rows, *map(known, pair))):
-        values, counted = np.concatenate(pair), np.concatenate([np.asarray(x) for x in rows])
-        check_finite(values, "uptake", counted)
-        if np.all(values[counted] == values[counted][0]):
-            raise ValueError(
-                "uptake is constant, so the border does not shift it. Check the column."
-            )
-    return cast(pair, sides.units[0].y.dtype)
+    if any(x is None for x in (*rows, *map(known, pair))):
+        return None
+    return np.concatenate(pair), np.concatenate([np.asarray(x) for x in rows])
+
+
+def _check_range(sides: Sequence[Units], family: str) -> None:
+    """The outcomes may be changes in shares or rates, and so negative."""
+    sizes = [units.replace(y=abs(y)) for units in sides if (y := known(units.y)) is not None]
+    check_outcomes(sizes if len(sizes) == len(sides) else [], family)
 
 
 def _pair(given: Sequence[ArrayLike], name: str, sides: Sequence[Units]) -> list[Array]:

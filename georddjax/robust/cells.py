@@ -1,5 +1,7 @@
 """The terms of the robust model as columns over the cells, scaled so that the noise is white."""
 
+import math
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -23,6 +25,7 @@ class Cells(Pytree):
     within: Array  # the Gram matrix of the last three, from the differences within cells
     contrasts: Array  # the number of those differences that it holds
     freedom: Array  # the residual degrees of freedom
+    log_jacobian: Array  # what scaling the cells and the linear terms takes from a log density
 
     @property
     def columns(self) -> Array:
@@ -43,9 +46,13 @@ def residuals_of(strip: Strip, outcome: Array) -> Array:
 
 
 def _linear(strip: Strip) -> Array:
-    # A prior this wide is flat, and still lets indicators sum to the constant.
-    wide = 1e3 if strip.running.dtype == jnp.float64 else 3.0
-    return wide * jnp.column_stack([strip.counted, strip.standardised(strip.units.covariates)[0]])
+    columns = [strip.counted, strip.standardised(strip.units.covariates)[0]]
+    return _flat_sd(strip) * jnp.column_stack(columns)
+
+
+def _flat_sd(strip: Strip) -> float:
+    """A prior this wide is flat, and still lets indicators sum to the constant."""
+    return 1e3 if strip.running.dtype == jnp.float64 else 3.0
 
 
 def _side(strip: Strip) -> Array:
@@ -58,14 +65,14 @@ def in_cells(strip: Strip, outcomes: Array, scale: Array, varying: Array | None 
     linear, targets = _linear(strip), jnp.column_stack([_side(strip), outcomes])
     curves = prior.bend * strip.means_of(profiles.basis, strip.running * prior.sharpness)
     curves = curves if varying is None else jnp.hstack([curves, varying])
-    terms = [scale[:, None] * term for term in (strip.means(linear), curves, strip.means(targets))]
+    means = strip.means(linear), curves, strip.means(targets)
+    terms = scale[:, None] * means[0], scale[:, None] * means[1], scale[:, None] * means[2]
     within, within_rank = _within_cells(strip, linear, curves.shape[1], targets)
     p = linear.shape[1]
     rank = _rank(within[:p, :p] + terms[0].T @ terms[0])
     freedom = jnp.round(jnp.sum(scale > 0, dtype=scale.dtype) + within_rank - rank - 1)
-    return Cells(
-        scale, members(strip, scale), terms[0], terms[1], terms[2], within, within_rank, freedom
-    )
+    jacobian = jnp.log(jnp.where(scale > 0, scale, 1)).sum() + rank * math.log(_flat_sd(strip))
+    return Cells(scale, members(strip, scale), *terms, within, within_rank, freedom, jacobian)
 
 
 def _within_cells(strip: Strip, linear: Array, gap: int, targets: Array) -> tuple[Array, Array]:

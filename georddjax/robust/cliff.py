@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtr, ndtri
-from jax.typing import ArrayLike
+from numpy.typing import ArrayLike
 
 from georddjax._support.inputs import cast, checked
 from georddjax._support.lapack import cholesky, log_determinant, solve_lower, solve_positive

@@ -1,6 +1,8 @@
 """Clusters as columns over the cells. However many there are, they need no more than the cells."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +18,8 @@ from georddjax.robust.strip import Clusters, Route, Strip
 
 MOST_COLUMNS = 256  # above 512 cells, more clusters than this are left to `kin.py`
 _BLOCK = 16_384  # clusters at a time, which bounds the memory
+_WIDTHS = (32, 64, 128, 256)  # each one is compiled, if the ids are traced
+Found = TypeVar("Found")
 
 
 def numbered(sides: Sequence[Units]) -> Clusters | None:
@@ -26,7 +30,7 @@ def numbered(sides: Sequence[Units]) -> Clusters | None:
         check_shape(units.clusters, "clusters, as ids on both sides,", len(units.y))
     if any(known(units.clusters) is None for units in sides):
         ids = jnp.concatenate([units.clusters for units in sides])
-        return Clusters(jnp.unique(ids, return_inverse=True, size=len(ids))[1], len(ids))
+        return Clusters(jnp.unique(ids, return_inverse=True, size=len(ids))[1], len(ids), False)
     for units in sides:
         if (weights := known_weights(units)) is not None:
             check_finite(units.clusters, "clusters", weights > 0)
@@ -52,24 +56,53 @@ def members(strip: Strip, scale: Array) -> Array:
     if strip.route == Route.NEIGHBOURS and count > MOST_COLUMNS:  # the others have weight 0
         ids = (jnp.cumsum(present(strip.clusters, strip.counted), dtype=ids.dtype) - 1)[ids]
         count = MOST_COLUMNS
-    shares = weights * ratio(scale, strip.sums(weights))[strip.cell]
+    shares = _Shares(weights * ratio(scale, strip.sums(weights))[strip.cell], strip.cell, ids)
+    cells = len(scale)
+    if count <= min(cells, _BLOCK):
+        return shares.columns(cells, 0, count)
+    if strip.clusters.is_counted:
+        return _from_covariance(cells, count, shares)
+    # `narrowed` needs few clusters to fill only the first columns.
+    ways = [partial(_from_covariance, cells, count), lambda x: x.columns(cells, 0, cells)]
+    return loops.switch((ids.max() < cells).astype(jnp.int32), ways, shares)
+
+
+class _Shares(NamedTuple):
+    """What each unit adds to its cell's loading on its cluster's shock."""
+
+    loading: Array
+    cell: Array
+    cluster: Array | np.ndarray
+
+    def columns(self, cells: int, first: Array | int, width: int) -> Array:
+        column = jnp.where(self.cluster >= first, self.cluster - first, width)
+        empty = jnp.zeros((cells, width), self.loading.dtype)
+        return empty.at[self.cell, column].add(self.loading, mode="drop")
+
+
+def _from_covariance(cells: int, count: int, shares: _Shares) -> Array:
     width = min(count, _BLOCK)
-
-    def block(first: Array | int) -> Array:
-        column = jnp.where(ids >= first, ids - first, width)
-        empty = jnp.zeros((len(scale), width), scale.dtype)
-        return empty.at[strip.cell, column].add(shares, mode="drop")
-
-    if width == count <= len(scale):
-        return block(0)
 
     @jax.checkpoint
     def add_block(cov: Array, first: Array) -> tuple[Array, None]:
-        columns = block(first)
+        columns = shares.columns(cells, first, width)
         return cov + columns @ columns.T, None
 
-    firsts = jnp.arange(0, count, width, dtype=ids.dtype)
-    return _root(loops.scan(add_block, jnp.zeros(2 * scale.shape, scale.dtype), firsts)[0])
+    firsts = jnp.arange(0, count, width, dtype=shares.cluster.dtype)
+    return _root(loops.scan(add_block, jnp.zeros((cells, cells), shares.loading.dtype), firsts)[0])
+
+
+def narrowed(step: Callable[..., Found], strip: Strip, members: Array, *others: object) -> Found:
+    """`step(members, *others)`, without the columns that traced ids turn out not to need."""
+    if strip.clusters is None or strip.clusters.is_counted:
+        return step(members, *others)
+    widths = [*(x for x in _WIDTHS if x < members.shape[1]), members.shape[1]]
+
+    def with_width(width: int, members: Array, *others: object) -> Found:
+        return step(members[:, :width], *others)
+
+    choice = jnp.sum(strip.clusters.numbers.max() >= np.array(widths[:-1]), dtype=jnp.int32)
+    return loops.switch(choice, [partial(with_width, x) for x in widths], members, *others)
 
 
 def _root(cov: Array) -> Array:

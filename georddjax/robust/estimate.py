@@ -4,14 +4,15 @@ from collections.abc import Sequence
 
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
+from numpy.typing import ArrayLike
 
-from georddjax.gp.units import Units, check_outcomes
+from georddjax.gp.units import Units
 from georddjax.robust.arguments import checked_level, checked_sides, checked_uptake
 from georddjax.robust.fuzzy import effect_of_uptake
-from georddjax.robust.mixture import RobustEffect, jump_in, summarise
+from georddjax.robust.mixture import RobustEffect
+from georddjax.robust.posterior import posterior_of
 from georddjax.robust.prior import RobustPrior
-from georddjax.robust.routes import run, weigh, weigh_for_any_mix
+from georddjax.robust.routes import run, weigh_for_any_mix
 from georddjax.robust.strip import Sides, Strip
 
 
@@ -38,8 +39,9 @@ def robust_late(
         uptake: For a fuzzy design, a pair of arrays like `distances`: whether, or how much, each
             unit was really treated. The result is then the effect of one unit of uptake. If uptake
             does not clearly jump, the interval runs from −∞ to ∞.
-        family: "binomial" or "poisson", if the outcomes are shares or rates. The estimate is
-            their difference. They are so noisy that a climb can hide, so one is always allowed for.
+        family: "binomial" or "poisson", if the outcomes are shares or rates, or changes in
+            them. The estimate is their difference. They are so noisy that a climb can hide, so one
+            is always allowed for.
         level: The probability of the interval.
         prior: Factors on the model's scales, to differentiate by. None is `RobustPrior()`.
 
@@ -53,22 +55,17 @@ def robust_late(
         >>> print(f"{found.mean:.1f}, from {found.lower:.1f} to {found.upper:.1f}")
         0.5, from 0.2 to 0.6
     """
-    sides = checked_sides(treated, control, distances, prior, family)
-    if family is not None:
-        check_outcomes(sides.units, family)
-    return late_of(sides, level, uptake)
+    return late_of(checked_sides(treated, control, distances, prior, family), level, uptake)
 
 
 def late_of(sides: Sides, level: ArrayLike, uptake: Sequence[ArrayLike] | None) -> RobustEffect:
     """`robust_late`, for sides that are already checked."""
-    taken = None if uptake is None else checked_uptake(uptake, sides)
-    return run(_robust_late, sides, checked_level(level, sides), taken)
-
-
-def _robust_late(strip: Strip, level: Array, uptake: Sequence[Array] | None) -> RobustEffect:
     if uptake is None:
-        evidence = weigh(strip, strip.units.y[:, None])
-        return summarise(jump_in(evidence), level)
+        return posterior_of(sides).effect(level)
+    return run(_per_uptake, sides, checked_level(level, sides), checked_uptake(uptake, sides))
+
+
+def _per_uptake(strip: Strip, level: Array, uptake: Sequence[Array]) -> RobustEffect:
     taken = jnp.where(strip.counted > 0, jnp.concatenate(uptake), 0)
     both = jnp.column_stack([strip.units.y, taken])
     return effect_of_uptake(weigh_for_any_mix(strip, both), level)

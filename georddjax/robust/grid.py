@@ -22,6 +22,7 @@ from georddjax._support.pytree import Pytree
 from georddjax.gp.likelihood import integrate_out
 from georddjax.robust import profiles, surface
 from georddjax.robust.cells import Cells
+from georddjax.robust.clusters import narrowed
 from georddjax.robust.spectral import with_random_effects
 from georddjax.robust.strip import Strip
 
@@ -79,21 +80,50 @@ class Evidence(Pytree):
     freedom: Array  # the residual degrees of freedom
     scales: Array  # (q,) the outcomes' standard deviations
 
+    def alone(self, outcome: Array | int) -> "Evidence":
+        """On one of the outcomes."""
+        kept = jnp.array([0, 1 + outcome])
+        return self.replace(
+            gram=self.gram[:, kept[:, None], kept], scales=self.scales[outcome, None]
+        )
+
+
+def grid_size(strip: Strip) -> int:
+    """The most grid points that any route has."""
+    shocks = len(SHOCKS) if strip.has_clusters else 1
+    return len(surface.LENGTHSCALES) * len(surface.STRENGTHS) * shocks * len(profiles.roots())
+
 
 def evidence_under(surfaces: Surfaces, strip: Strip, cells: Cells, scales: Array) -> Evidence:
     """One list over ℓ, λ, κ and the profile's candidates, with the prior's weights."""
     points = surfaces.points
-    given = *surfaces.grams(cells.columns), points.scatter
-    gram, log_det = points.map(partial(_over_shocks, cells), given)
-    # Flat in the surface's sd while it is weak, and so easily overlooked.
-    strength = lax.stop_gradient(points.strength)[..., None]
-    prior = jnp.sqrt(strength / (1 + strength)) * profiles.weights(strength, strip.has_family)
+    gram, log_det = narrowed(_over_surfaces, strip, cells.members, cells, surfaces)
+    prior = _prior(strip, lax.stop_gradient(points.strength))
     if points.used is not None:
         prior = jnp.where(points.used[..., None], prior, 0)
         harmless = jnp.eye(gram.shape[-1], dtype=gram.dtype)[None, None, None, None]
         gram = jnp.where(points.used[..., None, None, None, None], gram, harmless)
     log_weight = jnp.log(prior)[:, :, None] - log_det / 2
     return Evidence(gram.reshape(-1, *gram.shape[-2:]), log_weight.ravel(), cells.freedom, scales)
+
+
+def _prior(strip: Strip, strength: Array) -> Array:
+    """(..., candidates) the probabilities of grid points with these λ."""
+
+    def weights(strength: Array) -> Array:
+        # Flat in the surface's sd while it is weak, and so easily overlooked.
+        return jnp.sqrt(strength / (1 + strength)) * profiles.weights(strength, strip.has_family)
+
+    every = weights(jnp.asarray(surface.STRENGTHS, strength.dtype)[:, None])
+    return weights(strength[..., None]) / (every.mean() * grid_size(strip))
+
+
+def _over_surfaces(members: Array, cells: Cells, surfaces: Surfaces) -> Grams:
+    """f(s) has the strength λ and the lengthscale ℓ: each of the surfaces' points."""
+    cells, points = cells.replace(members=members), surfaces.points
+    return points.map(
+        partial(_over_shocks, cells), (*surfaces.grams(cells.columns), points.scatter)
+    )
 
 
 def _over_shocks(cells: Cells, given: tuple[Array, Array, Array]) -> Grams:

@@ -1,10 +1,13 @@
 """The posterior of a jump: a mixture of Student's t laws, one for each grid point."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.scipy.special import gammaln, ndtri
 
-from georddjax._support.numerics import root, smallest
+from georddjax._support.numerics import known_root, root, smallest
 from georddjax._support.pytree import Pytree
 from georddjax.robust.grid import Evidence
 
@@ -47,19 +50,45 @@ class Mixture(Pytree):
         spread = inflation * self.scales**2 + (self.centres - self.mean) ** 2
         return jnp.sqrt(self.weights @ spread)
 
-    def tails(self, value: Array) -> Array:
-        """(2,) the probabilities below and above `value`, each accurate when it is small."""
+    def below(self, value: Array) -> Array:
+        """The probability below `value`, which is accurate when it is small."""
         z = _normal_deviate((value - self.centres) / self.scales, self.freedom)
-        return lax.erfc(jnp.stack([-z, z]) / 2**0.5) @ self.weights / 2
+        return lax.erfc(-z / 2**0.5) @ self.weights / 2
 
     def p_value(self) -> Array:
         """Twice the smaller tail at 0."""
-        return jnp.minimum(2 * jnp.min(self.tails(jnp.zeros_like(self.freedom))), 1)
+        zero, mirrored = jnp.zeros_like(self.freedom), self.replace(centres=-self.centres)
+        return jnp.minimum(2 * jnp.minimum(self.below(zero), mirrored.below(zero)), 1)
 
     def quantile(self, probability: Array) -> Array:
         """The value with this much probability below it."""
         reach = self.sd / jnp.sqrt(probability * (1 - probability))  # Cantelli's inequality
-        return root(lambda x: self.tails(x)[0] - probability, self.mean - reach, self.mean + reach)
+        target = ndtri(probability)
+
+        def miss(value: Array) -> Array:  # nearly linear, which suits Newton's method
+            return ndtri(self.below(value)) - target
+
+        return root(miss, self.mean - reach, self.mean + reach, self.mean + target * self.sd)
+
+    def sample(self, key: Array, draws: int) -> Array:
+        """(draws,) values, which move as their quantiles do (Figurnov, Mohamed and Mnih 2018)."""
+        law, keys = lax.stop_gradient(self), jax.random.split(key)
+        component = jax.random.choice(keys[0], len(law.weights), (draws,), p=law.weights)
+        deviates = jax.random.t(keys[1], law.freedom, (draws,), law.centres.dtype)
+
+        @jax.checkpoint
+        def at_its_quantile(draw: Array) -> Array:
+            return known_root(lambda value: self.below(value) - law.below(draw), draw)
+
+        return lax.map(at_its_quantile, law.centres[component] + law.scales[component] * deviates)
+
+    def padded(self, size: int) -> "Mixture":
+        """With components of weight 0 added."""
+        more = 0, size - len(self.weights)
+        scales = jnp.pad(self.scales, more, constant_values=1)
+        return Mixture(
+            jnp.pad(self.weights, more), jnp.pad(self.centres, more), scales, self.freedom
+        )
 
 
 def summarise(posterior: Mixture, level: Array) -> RobustEffect:
@@ -82,6 +111,13 @@ def log_posterior(evidence: Evidence) -> Array:
     count = len(evidence.scales)
     alone = evidence.replace(gram=evidence.gram[:, -1 - count :, -1 - count :])
     return _components(alone, None)[2]
+
+
+def log_evidence(evidence: Evidence) -> Array:
+    """The first outcome's log density, for a flat prior on the jump and 1/s on the noise's sd."""
+    half = evidence.freedom / 2
+    constant = gammaln(half) - half * math.log(math.pi) - math.log(2)
+    return jax.nn.logsumexp(log_posterior(evidence)) + constant
 
 
 def _components(evidence: Evidence, mix: Array | None) -> tuple[Array, Array, Array]:

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
+from numpy.typing import ArrayLike
 
 from georddjax._support.inputs import MIN_UNITS, cast, check_shape, known
 from georddjax._support.lapack import cholesky

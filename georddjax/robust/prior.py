@@ -1,9 +1,9 @@
 """The scales of the robust model that a referee would question."""
 
 import jax
-from jax.typing import ArrayLike
+from numpy.typing import ArrayLike
 
-from georddjax._support.inputs import as_scale, cast, check_shape
+from georddjax._support.inputs import as_scale, cast, check_shape, known
 from georddjax._support.pytree import Pytree
 
 
@@ -33,3 +33,14 @@ def checked_prior(prior: RobustPrior | None, dtype: jax.typing.DTypeLike) -> Rob
     for name, factor in vars(prior).items():
         check_shape(as_scale(factor, f"prior.{name}", allow_zero=False), f"prior.{name}")
     return cast(prior, dtype)
+
+
+def changed_factors(prior: RobustPrior | None) -> dict[str, float]:
+    """Those that are not 1, as plain numbers."""
+    factors = vars(checked_prior(prior, float))
+    if any(known(factor) is None for factor in factors.values()):
+        raise TypeError(
+            "A call that takes tables cannot be traced. To differentiate by the prior, pass it to "
+            "robust_late, with the arguments that estimate(...).arrays() gives."
+        )
+    return {name: float(factor) for name, factor in factors.items() if factor != 1}

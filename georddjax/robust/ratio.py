@@ -5,12 +5,13 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
+from numpy.typing import ArrayLike
 
 from georddjax.families import family_named
 from georddjax.gp.units import Units, check_outcomes
 from georddjax.robust.arguments import checked_level, checked_sides
 from georddjax.robust.mixture import RobustEffect, jump_in, summarise
+from georddjax.robust.prior import RobustPrior
 from georddjax.robust.routes import run, weigh
 from georddjax.robust.strip import Sides, Strip
 
@@ -22,6 +23,7 @@ def robust_log_ratio(
     family: str,
     *,
     level: ArrayLike = 0.95,
+    prior: RobustPrior | None = None,
 ) -> RobustEffect:
     """The logarithm of the odds ratio ("binomial") or the rate ratio ("poisson") at the border.
 
@@ -29,7 +31,7 @@ def robust_log_ratio(
     the p-value and the interval, which is transformed with the mean of the two sides' levels held.
     An end is infinite if the data allow one side to have no events at all.
     """
-    sides = checked_sides(treated, control, distances, None, family)
+    sides = checked_sides(treated, control, distances, prior, family)
     check_outcomes(sides.units, family)
     return jump_and_log_ratio(sides, [units.y for units in sides.units], family, level)[1]
 

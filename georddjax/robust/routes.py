@@ -70,7 +70,7 @@ def _enough_places(coords: np.ndarray) -> int:
     return some if some > EXACT_CELLS else len(np.unique(coords, axis=0))
 
 
-def run(step: Callable[..., Found], sides: Sides, *arguments: object, **static: str) -> Found:
+def run(step: Callable[..., Found], sides: Sides, *arguments: object, **static: object) -> Found:
     """`step(strip, *arguments, **static)`, compiled. All steps share the program for the strip."""
     if sides.route is None:
         return on_one_thread(program(_on_any_route, step=step, **static), sides, arguments)
@@ -79,7 +79,7 @@ def run(step: Callable[..., Found], sides: Sides, *arguments: object, **static: 
 
 
 def _on_any_route(
-    sides: Sides, arguments: tuple, *, step: Callable[..., Found], **static: str
+    sides: Sides, arguments: tuple, *, step: Callable[..., Found], **static: object
 ) -> Found:
     def by(route: Route, sides: Sides, arguments: tuple) -> Found:
         return step(lay_out(sides.replace(route=route)), *arguments, **static)
@@ -101,19 +101,29 @@ class Model(NamedTuple):
     evidence: Evidence
 
 
-def model_of(strip: Strip, outcomes: Array, varying: Array | None = None) -> Model:
-    """For (n, q) outcomes. The first sets the pattern of the noise, and decides which λ are likely.
+def model_of(
+    strip: Strip, outcomes: Array, varying: Array | None = None, scale: Array | None = None
+) -> Model:
+    """For (n, q) outcomes. The first decides which λ are likely, and any `Cells.scale` not given.
 
     `varying` are the cells' means of further terms, which then come first in the Gram matrices.
     """
-    (outcomes, scales), tiles = strip.standardised(outcomes), strip.tiles()
-    cells = in_cells(strip, outcomes, noise_scale(strip, outcomes[:, 0], tiles), varying)
+    (standard, scales), tiles = strip.standardised(outcomes), strip.tiles()
+    scale = noise_scale(strip, standard[:, 0], tiles) if scale is None else scale
     if tiles is None:
-        spectra = Spectra.of(strip, cells.scale, STRENGTHS)
-        return Model(cells, spectra, evidence_under(spectra, strip, cells, scales))
-    blocks = Blocks.of(strip, cells.scale, tiles)
+        return exact_model(strip, Spectra.of(strip, scale, STRENGTHS), scale, outcomes, varying)
+    cells, blocks = in_cells(strip, standard, scale, varying), Blocks.of(strip, scale, tiles)
     points, evidence = screened(strip, blocks, cells, scales)
     return Model(cells, Conditionals(points, blocks), evidence)
+
+
+def exact_model(
+    strip: Strip, spectra: Spectra, scale: Array, outcomes: Array, varying: Array | None = None
+) -> Model:
+    """`model_of` on the exact route, where the inverse does not depend on the outcomes."""
+    standard, scales = strip.standardised(outcomes)
+    cells = in_cells(strip, standard, scale, varying)
+    return Model(cells, spectra, evidence_under(spectra, strip, cells, scales))
 
 
 def weigh(strip: Strip, outcomes: Array, varying: Array | None = None) -> Evidence:

@@ -36,6 +36,8 @@ class Clusters(Pytree):
 
     numbers: Array | np.ndarray  # (n,) from 0
     count: int = field(metadata={"static": True})  # above all the numbers
+    # Traced ids cannot be counted in advance, and `count` is then that of the units.
+    is_counted: bool = field(default=True, metadata={"static": True})
 
 
 class Sides(Pytree):
@@ -68,6 +70,11 @@ class Strip(Pytree):
     def counted(self) -> Array:
         """(n,) 1 for a unit whose weight is not 0."""
         return (self.units.weights != 0).astype(self.treated.dtype)
+
+    @property
+    def has_clusters(self) -> bool:
+        """Whether they came as ids or as columns."""
+        return self.clusters is not None or self.units.clusters.shape[1] > 0
 
     @property
     def capacity(self) -> int:

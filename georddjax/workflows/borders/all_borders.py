@@ -15,6 +15,7 @@ from georddjax.columns.lookup import plain_id
 from georddjax.columns.periods import since_start
 from georddjax.columns.roles import Roles, as_list
 from georddjax.design.regions import overlay
+from georddjax.robust.prior import RobustPrior, changed_factors
 from georddjax.sample.choosing import Rules
 from georddjax.sample.sample import Room
 from georddjax.workflows.borders import pairs, pooling
@@ -46,6 +47,7 @@ def estimate_borders(
     level: float = 0.95,
     drop_missing: bool = False,
     rules: Rules = None,
+    prior: RobustPrior | None = None,
     tolerance: float | None = None,
     planar: bool = False,
     progress: bool | None = None,
@@ -64,7 +66,7 @@ def estimate_borders(
     check_probability(level, option("level"))
     roles = Roles(
         outcome, tuple(as_list(covariates)), weights, fuzzy, cluster, family, trials, exposure,
-        period, start, unit_id, drop_missing,
+        period, start, unit_id, drop_missing, changed_factors(prior),
     )  # fmt: skip
     layout = overlay(points, regions, region_id, None, planar)
     given = roles, treatment, window, rules, tolerance, progress

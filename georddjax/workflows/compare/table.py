@@ -19,6 +19,7 @@ from georddjax.columns.lookup import column, id_texts, in_order
 from georddjax.columns.roles import Roles, as_list
 from georddjax.design.design import Design
 from georddjax.report.paper_table import ALL, cells_in_words
+from georddjax.robust.prior import RobustPrior, changed_factors
 from georddjax.sample.choosing import Rules, apply_rules, placed_in, read
 from georddjax.sample.sample import Room, Sample
 from georddjax.workflows.compare.cells import Cell, Tuning
@@ -57,6 +58,7 @@ def compare(
     level: float = 0.95,
     drop_missing: bool = False,
     rules: Rules = None,
+    prior: RobustPrior | None = None,
     progress: bool | None = None,
 ) -> Comparison:
     """The jump in several outcomes, at several windows, by the usual methods, and in subgroups.
@@ -81,9 +83,13 @@ def compare(
     check_probability(level, option("level"))
     tuning = Tuning(segments, degree, polynomial, conley, curvature)
     outcomes, methods, windows = _checked(outcomes, methods, windows, tuning)
+    if (factors := changed_factors(prior)) and "robust" not in methods:
+        raise ValueError(
+            option("prior") + " belongs to the method 'robust'. Add that, or leave it out."
+        )
     roles = Roles(
         outcomes[0], tuple(as_list(covariates)), weights, fuzzy, cluster, family, trials, exposure,
-        period, start, unit_id, drop_missing,
+        period, start, unit_id, drop_missing, factors,
     )  # fmt: skip
     placed, groups = _grouped(placed_in(design, roles, None, rules), by, segments)
     tables = {x: _read(replace(placed, roles=replace(roles, outcome=x)), windows) for x in outcomes}

@@ -1,8 +1,10 @@
-"""A sample as the arrays that the pure functions take, padded to a few sizes."""
+"""A sample as the arrays that the pure functions take: as it is, or padded to a few sizes."""
+
+from typing import NotRequired, TypedDict
 
 import numpy as np
 
-from georddjax.gp.padding import padded, padded_size, subset
+from georddjax.gp.padding import Tree, padded, padded_size, subset
 from georddjax.gp.units import Units
 from georddjax.robust.arguments import checked_sides
 from georddjax.robust.prior import RobustPrior
@@ -11,6 +13,42 @@ from georddjax.sample.sample import Sample
 
 _SIZES = (128, 512, 2048, 8192)  # few, since the cost hardly depends on them
 _ALIKE = 0.8  # sides this near in size get one, and then share a program with the shifted borders
+
+
+class RobustArrays(TypedDict):
+    """Arguments of `robust_late`. The last four are there only if the analysis set them."""
+
+    treated: Units
+    control: Units
+    distances: tuple[np.ndarray, np.ndarray]
+    uptake: NotRequired[tuple[np.ndarray, np.ndarray]]
+    family: NotRequired[str]
+    level: NotRequired[float]
+    prior: NotRequired[RobustPrior]
+
+
+def robust_arrays(sample: Sample, level: float) -> RobustArrays:
+    """For the user: copies without padding, with the map's coordinates and the outcome's level."""
+
+    def split(values: Tree) -> tuple[Tree, Tree]:
+        return subset(values, sample.is_treated), subset(values, ~sample.is_treated)
+
+    treated, control = split(units_of(sample).replace(coords=sample.coords, y=sample.y))
+    arrays = RobustArrays(treated=treated, control=control, distances=split(sample.distance))
+    if sample.uptake is not None:
+        arrays["uptake"] = split(sample.uptake)
+    if sample.family is not None:
+        arrays["family"] = sample.family
+    if level != 0.95:
+        arrays["level"] = level
+    if sample.roles.prior:
+        arrays["prior"] = prior_of(sample)
+    return arrays
+
+
+def prior_of(sample: Sample) -> RobustPrior:
+    """The one that the user asked for."""
+    return RobustPrior(**sample.roles.prior)
 
 
 def units_of(sample: Sample, width: int = 0) -> Units:
@@ -41,10 +79,17 @@ def paired(sample: Sample, values: np.ndarray | Units) -> list:
     return by_side(values, sample.is_treated, sample.room.rows)
 
 
-def sides_of(sample: Sample, prior: RobustPrior | None = None) -> Sides:
+def sides_of(sample: Sample) -> Sides:
     """As the robust functions take them. Raises a ValueError if they cannot carry an estimate."""
     treated, control = paired(sample, units_of(sample, sample.room.covariates))
-    sides = checked_sides(treated, control, paired(sample, sample.distance), prior, sample.family)
+    distances, prior = paired(sample, sample.distance), prior_of(sample)
+    sides = checked_sides(treated, control, distances, prior, sample.family)
     if sides.clusters is None or sample.room.clusters < sample.cluster_count:
         return sides
     return sides.replace(clusters=sides.clusters.replace(count=sample.room.clusters))
+
+
+def by_unit(sample: Sample, values: np.ndarray) -> np.ndarray:
+    """Values over the rows of `sides_of`, treated first, in the order of the sample's units."""
+    rows = np.concatenate(paired(sample, 1 + np.arange(len(sample))))  # padding is 0
+    return np.bincount(rows, np.where(rows > 0, values, 0))[1:]

@@ -19,6 +19,7 @@ from georddjax.sample.accounts import account
 from georddjax.sample.sample import Sample
 from georddjax.workflows.estimate.density import density_jump
 from georddjax.workflows.estimate.headline import Headline
+from georddjax.workflows.estimate.jumps import unit_weights
 from georddjax.workflows.estimate.periods import EventStudy
 from georddjax.workflows.estimate.profile import profiles, scene_of, shown_reach
 
@@ -137,6 +138,18 @@ class Findings(Summarised):
             "border_length": self.design.border and self.design.border.length,
         }
 
+    @own_settings()
+    def _unit_weights(self) -> list[Section | page.Picture]:
+        from georddjax.report.weights_figure import weights_figure
+
+        sample, scene = self._sample, scene_of(self._sample)
+        weights, distances = unit_weights(sample), sample.signed_distances
+        figure = weights_figure(scene, weights, distances)
+        return [
+            summaries.weights_section(weights, distances, scene),
+            page.Picture("unit_weights", figure, "Each unit's weight in the estimate"),
+        ]
+
     def _report(
         self, sections: list[Section], results: dict, overview: "Figure", density_test: bool
     ) -> page.Report:
@@ -147,6 +160,8 @@ class Findings(Summarised):
         if self.periods is not None:
             picture = page.Picture("periods", self.plot_periods(), "The jump in each period")
             report.parts.insert(2, picture)
+        if self._headline is not None:
+            report.parts += self._unit_weights()
         if density_test:
             report.parts.append(summaries.density_section(self._density, self._level))
             report.results["density_test"] = page.record(self._density)

@@ -11,24 +11,27 @@ from georddjax._support.inputs import to_host
 from georddjax.geometry.places import some_places
 from georddjax.robust.estimate import late_of
 from georddjax.robust.mixture import RobustEffect
-from georddjax.robust.prior import RobustPrior
+from georddjax.robust.posterior import posterior_of
 from georddjax.sample.identification import check_identified
 from georddjax.sample.sample import Sample
-from georddjax.workflows.estimate.arrays import paired, sides_of
+from georddjax.workflows.estimate.arrays import by_unit, paired, sides_of
 
 FIVE = ["mean", "sd", "lower", "upper", "p_value"]
 Row: TypeAlias = pd.Series | Mapping[str, object] | None  # None if there is no estimate
 
 
-def robust_jump(
-    sample: Sample, level: float, per_uptake: bool = False, prior: RobustPrior | None = None
-) -> pd.Series:
+def robust_jump(sample: Sample, level: float, per_uptake: bool = False) -> pd.Series:
     """`robust_late` for the units of a sample."""
     check_identified(sample)
     if len(some_places(sample.coords[sample.weights > 0][:: 1 + len(sample) // 10_000], 5)) < 5:
         check_identified(sample, distances=3)  # four places leave nothing to judge the noise by
     uptake = paired(sample, np.asarray(sample.uptake)) if per_uptake else None
-    return as_row(late_of(sides_of(sample, prior), level, uptake))
+    return as_row(late_of(sides_of(sample), level, uptake))
+
+
+def unit_weights(sample: Sample) -> np.ndarray:
+    """(n,) each unit's weight in the jump in the outcome."""
+    return by_unit(sample, np.concatenate(posterior_of(sides_of(sample)).unit_weights))
 
 
 def as_row(found: RobustEffect) -> pd.Series:

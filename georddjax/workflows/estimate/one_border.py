@@ -8,6 +8,7 @@ from georddjax._support.messages import option
 from georddjax._support.notes import Notes
 from georddjax.columns.roles import Roles, as_list
 from georddjax.design.design import Design
+from georddjax.robust.prior import RobustPrior, changed_factors
 from georddjax.sample.choosing import Rules, choose
 from georddjax.workflows.estimate.headline import headline
 from georddjax.workflows.estimate.outliers import outlier_notes
@@ -33,6 +34,7 @@ def estimate(
     level: float = 0.95,
     drop_missing: bool = False,
     rules: Rules = None,
+    prior: RobustPrior | None = None,
     progress: bool | None = None,
 ) -> Estimate:
     """The jump in an outcome at a border: the robust estimate, with its interval and p-value.
@@ -65,12 +67,13 @@ def estimate(
             Otherwise they are an error.
         rules: Switches for the rules that choose the rows, by name: `{"copies": False}` turns one
             off, and True forces it. `rules=False` turns them all off.
+        prior: Factors on the scales of the robust model. Every check uses them too.
         progress: Whether to show progress bars. None shows them in a terminal or a notebook.
     """
     check_probability(level, option("level"))
     roles = Roles(
         outcome, tuple(as_list(covariates)), weights, fuzzy, cluster, family, trials, exposure,
-        period, start, unit_id, drop_missing,
+        period, start, unit_id, drop_missing, changed_factors(prior),
     )  # fmt: skip
     sample = choose(design, roles, window, rules)
     notes, settings = Notes(sample.notes), sample.settings() | {"level": level}

@@ -13,7 +13,7 @@ from georddjax.geometry.splits import MAX_ANGLES, check_halves, halve, placebo_a
 from georddjax.gp.units import Units
 from georddjax.robust.placebo import robust_placebo
 from georddjax.sample.sample import Sample
-from georddjax.workflows.estimate.arrays import by_side, units_of
+from georddjax.workflows.estimate.arrays import by_side, prior_of, units_of
 
 
 class Placebos(NamedTuple):
@@ -41,7 +41,7 @@ def placebos(sample: Sample, n_angles: int, level: float) -> Placebos:
     with progress_bar("Placebos", len(SIDES), None) as bar:
         for side, units in zip(SIDES, sides, strict=True):
             try:
-                tables.append(_sweep(units, sample.family, n_angles, level))
+                tables.append(_sweep(units, sample, n_angles, level))
                 tables[-1].insert(0, "side", side)
                 verdicts.append(f"Within {side}: {_verdict(tables[-1], 1 - level)}")
             except ValueError as reason:
@@ -52,10 +52,11 @@ def placebos(sample: Sample, n_angles: int, level: float) -> Placebos:
     return Placebos(pd.concat(tables, ignore_index=True), verdicts)
 
 
-def _sweep(units: Units, family: str | None, n_angles: int, level: float) -> pd.DataFrame:
+def _sweep(units: Units, sample: Sample, n_angles: int, level: float) -> pd.DataFrame:
     check_halves(int(np.count_nonzero(units.weights)))
     angles, treated, ends = halve(units.coords, placebo_angles(n_angles), 2, units.weights)
-    found = to_host(robust_placebo(units, _Lines(treated, ends), family=family, level=level))
+    lines, prior = _Lines(treated, ends), prior_of(sample)
+    found = to_host(robust_placebo(units, lines, family=sample.family, level=level, prior=prior))
     if not is_finite(found):
         raise ValueError("Its units leave too little to judge the noise by.")
     return pd.DataFrame({"angle": angles, **vars(found)})

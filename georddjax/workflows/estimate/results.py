@@ -16,6 +16,7 @@ from georddjax.report.scene import Along
 from georddjax.report.text import Section
 from georddjax.sample.sample import Sample
 from georddjax.workflows.estimate import along, checks
+from georddjax.workflows.estimate.arrays import RobustArrays, robust_arrays
 from georddjax.workflows.estimate.findings import Findings
 from georddjax.workflows.estimate.jumps import robust_if_possible
 from georddjax.workflows.estimate.placebos import placebos
@@ -42,6 +43,15 @@ class Estimate(Findings):
     """
 
     _kept: dict = field(default_factory=dict)  # what `_once` has found
+
+    def arrays(self) -> RobustArrays:
+        """The keyword arguments for which `robust_late(**found.arrays())` is `found.robust`.
+
+        They are the units after every rule has acted: a row for each that is `used` in `rows`, or
+        for each `group`, side by side in that order. With periods the outcome is its change.
+        Covariates are standardised or indicators, and clusters are numbered. Turn on float64.
+        """
+        return robust_arrays(self._sample, self._level)
 
     @own_settings()
     def balance(self, covariates: Sequence[Hashable] | None = None) -> pd.DataFrame:

@@ -1,7 +1,7 @@
 """How the robust estimate depends on its prior, its window and single units; and its power."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import TYPE_CHECKING
 
 import geopandas as gpd
@@ -21,7 +21,7 @@ from georddjax.robust.influence import robust_influence
 from georddjax.robust.prior import RobustPrior
 from georddjax.sample.accounts import unit_table
 from georddjax.sample.sample import Sample
-from georddjax.workflows.estimate.arrays import paired, sides_of
+from georddjax.workflows.estimate.arrays import by_unit, prior_of, sides_of
 from georddjax.workflows.estimate.jumps import (
     jumps_table,
     robust_if_possible,
@@ -116,7 +116,8 @@ def sensitivity(
 
 
 def _under(sample: Sample, scale: str, factor: float, level: float) -> pd.Series:
-    return robust_jump(sample, level, prior=RobustPrior(**{scale: factor}))
+    prior = {**sample.roles.prior, scale: factor * sample.roles.prior.get(scale, 1)}
+    return robust_jump(replace(sample, roles=replace(sample.roles, prior=prior)), level)
 
 
 def _elasticities(sample: Sample, jump: pd.Series, level: float) -> pd.DataFrame:
@@ -132,7 +133,7 @@ def _elasticities(sample: Sample, jump: pd.Series, level: float) -> pd.DataFrame
     table = pd.DataFrame(
         slopes, pd.Index(_SCALES, name="hyperparameter"), ["mean", "sd", "p_value"]
     )
-    return table.assign(value=1.0)[["value", *table.columns]]
+    return table.assign(value=[*vars(prior_of(sample)).values()])[["value", *table.columns]]
 
 
 def _windows(sample: Sample, level: float) -> pd.DataFrame:
@@ -147,9 +148,7 @@ def _windows(sample: Sample, level: float) -> pd.DataFrame:
 
 
 def _influence(sample: Sample) -> np.ndarray:
-    found = to_host(robust_influence(sides_of(sample)))
-    rows = np.concatenate(paired(sample, 1 + np.arange(len(sample))))  # padding is 0
-    return np.bincount(rows, np.where(rows > 0, found, 0))[1:]
+    return by_unit(sample, to_host(robust_influence(sides_of(sample))))
 
 
 def _turned(estimates: pd.DataFrame | pd.Series, jump: pd.Series, level: float) -> pd.Series | bool:
