@@ -7,7 +7,7 @@ import re
 
 import numpy as np
 from cases import ROOT
-from scipy import optimize, stats
+from scipy import optimize, special, stats
 from scipy.spatial.distance import cdist
 
 
@@ -62,8 +62,12 @@ def precisions(coords, residuals, weights, running):
     return weights / stats.gmean(weights) / (by_distance * by_place)
 
 
-def robust_late(sides, distances, extra=((0.0, 1.0),)):
-    """Mean, sd, interval and p-value. `extra` lists further covariances with prior weights."""
+def components(sides, distances, extra=((0.0, 1.0),), noise_from=None):
+    """Log weights, centres and scales; the freedom; and the log evidence.
+
+    `extra` lists further covariances with prior weights. `noise_from` are outcomes that set the
+    pattern of the noise in place of the sides' own.
+    """
     coords, y, x, weights = (
         np.concatenate([getattr(units, name) for units in sides])
         for name in ("coords", "y", "covariates", "weights")
@@ -73,7 +77,8 @@ def robust_late(sides, distances, extra=((0.0, 1.0),)):
         typical := np.sqrt(np.mean(np.minimum(abs(running), 4 * np.median(abs(running))) ** 2))
     )
     design = np.column_stack([running > 0, np.ones(len(y)), x])
-    residuals = y - design @ np.linalg.lstsq(design, y)[0]
+    noisy = y if noise_from is None else noise_from
+    residuals = noisy - design @ np.linalg.lstsq(design, noisy)[0]
     noise = np.diag(1 / precisions(coords, residuals, weights, running))
     apart = cdist(coords, coords) / min(2 * np.sqrt(coords.var(axis=0).sum()), 4 * typical)
     freedom = len(y) - design.shape[1]
@@ -92,8 +97,17 @@ def robust_late(sides, distances, extra=((0.0, 1.0),)):
             priors = also * (if_smooth if strength < 0.05 else if_rough) + 1e-300
             log_prior = np.log(priors * np.sqrt(strength / (1 + strength)))
             logs = log_prior - (log_dets + (freedom - 1) * np.log(unexplained)) / 2
-            rows.append([logs, centre, np.sqrt(variance)])
-    logs, centres, scales = np.hstack(rows)
+            rows.append([logs, centre, np.sqrt(variance), log_prior])
+    logs, centres, scales, log_priors = np.hstack(rows)
+    # The integral over s with the prior 1/s, and flat priors on standardised covariates.
+    constant = special.gammaln(freedom / 2) - np.log(2) - freedom / 2 * np.log(np.pi)
+    constant += np.log(x.std(axis=0)).sum() - special.logsumexp(log_priors)
+    return logs, centres, scales, freedom, special.logsumexp(logs) + constant
+
+
+def robust_late(sides, distances, extra=((0.0, 1.0),), noise_from=None):
+    """Mean, sd, interval and p-value."""
+    logs, centres, scales, freedom, _ = components(sides, distances, extra, noise_from)
     share = np.exp(logs - logs.max()) / np.exp(logs - logs.max()).sum()
     laws, mean = stats.t(freedom, centres, scales), share @ centres
     ends = [
