@@ -180,3 +180,14 @@ def test_own_program(run):
     after = run("own_program.py")
     assert after("east less west")[0] == pytest.approx(0.5, abs=0.2)
     assert after("placebos that reject")[0] <= 0.2
+
+
+def test_two_processes_give_the_results_of_one(run):
+    after = run("two_processes.py", "--runs", 8)
+    assert after("one process:")[0] < 1e-8
+    assert after("Coverage:")[0] >= 0.75
+
+
+def test_a_learned_adjustment_shortens_the_interval(run):
+    after = run("learned_adjustment.py")
+    assert after("^learned:")[1] < 0.8 * after("^linear:")[1]

@@ -1,0 +1,58 @@
+"""The robust estimate within the user's own JAX program."""
+
+import jax
+import numpy as np
+from harness import Peer, compare
+
+import georddjax as gx
+
+
+def square(n, clusters=None):
+    """Both sides, their distances, and the surface under their outcomes."""
+    rng = np.random.default_rng(0)
+    coords = rng.uniform([-1, 0], [1, 1], (n, 2)) * np.repeat([[1, 1], [1, -1]], n // 2, axis=0)
+    surface = np.sin(2 * coords[:, 0]) + np.cos(3 * coords[:, 1])
+    ids = None if clusters is None else rng.integers(clusters, size=n)
+    units = gx.Units(coords, surface + rng.normal(0, 0.2, n), clusters=ids)
+    sides = [jax.tree.map(lambda x, side=side: np.split(x, 2)[side], units) for side in (0, 1)]
+    return sides, np.split(abs(coords[:, 1]), 2), surface
+
+
+def monte_carlo(outcomes=1000, calls=20):
+    sides, distances, surface = square(500)
+    ys = np.split(surface + np.random.default_rng(1).normal(0, 0.2, (outcomes, 500)), 2, axis=1)
+    posterior = gx.robust_posterior(*sides, distances)
+    batch = jax.jit(jax.vmap(lambda *y: posterior.with_outcomes(*y).effect()))
+
+    def afresh():
+        moved = [
+            [u.replace(y=y[row]) for u, y in zip(sides, ys, strict=True)] for row in range(calls)
+        ]
+        return [gx.robust_late(*pair, distances) for pair in moved]
+
+    title = f"with_outcomes under vmap, {outcomes:,} outcomes at 500 units"
+    # The peer does a share of the outcomes, so the ratio for each outcome is that much larger.
+    peer = Peer(f"{calls} calls of robust_late", afresh, 20 * calls / outcomes, None, False)
+    compare(title, lambda: batch(*ys), [peer], gigabytes=1)
+    print(f"  for each outcome, the ratio is {outcomes / calls:.0f} times that")
+    found = batch(*ys)
+    alone = posterior.with_outcomes(*(y[-1] for y in ys)).effect()
+    np.testing.assert_allclose(found.upper[-1], alone.upper, rtol=1e-7)
+    gaps = [abs(one.mean - found.mean[row]) / one.sd for row, one in enumerate(afresh())]
+    assert np.median(gaps) < 0.3, gaps  # the noise's pattern is all that differs
+
+
+def clusters_under_jit():
+    compiled = jax.jit(gx.robust_late)
+    for n in (500, 2000):
+        sides, distances, _ = square(n, clusters=26)
+        given = *sides, distances
+        plain = Peer("the plain call", lambda x=given: gx.robust_late(*x), 1 / 1.3, 1e-6, False)
+        compare(
+            f"robust_late under jit, {n:,} units in 26 clusters",
+            lambda x=given: compiled(*x),
+            [plain],
+        )
+
+
+BENCHMARKS = {"monte-carlo": monte_carlo, "clusters-under-jit": clusters_under_jit}
