@@ -15,6 +15,7 @@ from jax import Array, lax
 from georddjax._support.inputs import cast, check_shape, working_dtype
 from georddjax._support.numerics import ratio
 from georddjax.gp.units import Units, check_units, completed
+from georddjax.gp.weightless import from_above
 from georddjax.kernels import Kernel
 
 
@@ -78,7 +79,7 @@ def merge(units: Units, plan: Any) -> Cells:
 @jax.jit
 def merge_checked(units: Units, plan: Any) -> Cells:
     """`merge`, for arguments that are already checked."""
-    full = completed(units)
+    full = completed(*from_above([units]))
 
     def sums(values: Array) -> Array:
         total = jax.ops.segment_sum(
@@ -98,6 +99,6 @@ def merge_checked(units: Units, plan: Any) -> Cells:
         y=means(full.y[:, None])[:, 0],
         covariates=None if units.covariates is None else means(full.covariates),
         clusters=None if units.clusters is None else means(full.clusters),
-        weights=weights[:, 0],
+        weights=jax.ops.segment_sum(completed(units).weights, plan.node // plan.nodes, plan.cells),
         nodes=jnp.dstack([ratio(node_coords, node_weights), shares]).reshape(plan.cells, -1),
     )

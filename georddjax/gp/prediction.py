@@ -16,6 +16,7 @@ from georddjax.gp.likelihood import solve_likelihood
 from georddjax.gp.linalg import factor
 from georddjax.gp.model import BorderModel, Model, prepare, prepare_regions, require_plain
 from georddjax.gp.units import Units, by_part, covariate_count
+from georddjax.gp.weightless import could_count, from_above
 
 
 class Prediction(Pytree):
@@ -44,7 +45,7 @@ def predict(model: Model, units: Units, points: Any) -> Prediction:
 
 @jax.jit
 def _predict(model: Model, units: Units, points: Array) -> Prediction:
-    block = model._block(units)
+    block = model._block(*from_above([units], model))
     factored = factor(block)
     solved_features = factored.solve(block.features)
     feature_gram = block.features.T @ solved_features
@@ -77,9 +78,11 @@ def residualize(model: BorderModel, regions: Sequence[Units]) -> list[Units]:
 
 @jax.jit
 def _residualize(model: BorderModel, regions: Sequence[Units]) -> list[Units]:
-    gamma = solve_likelihood(model._stacks(regions)).covariate_effects
+    gamma = solve_likelihood(model._stacks(from_above(regions, model))).covariate_effects
     gamma = jnp.where(jnp.arange(len(gamma)) < covariate_count(regions[0]), gamma, 0)  # not shocks
-    effects = jnp.concatenate([block.shared @ gamma for block in model._blocks(regions)])
+    # A row of weight 0 is adjusted too, as later derivatives by its weight read its outcome.
+    every = [units.replace(weights=could_count(units).astype(gamma.dtype)) for units in regions]
+    effects = jnp.concatenate([block.shared @ gamma for block in model._blocks(every)])
     return [
         units.replace(y=units.y - own, covariates=None)
         for units, own in zip(regions, by_part(effects, regions), strict=True)

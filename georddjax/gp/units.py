@@ -21,7 +21,8 @@ class Units(Pytree):
         y: (n,) outcomes.
         covariates: (n, p) or None. Their effects are linear and the same in all regions.
         weights: (n,) or None. A unit's noise variance is `sigma_noise**2 / weight`, so the mean
-            of k observations has weight k. Weight 0 removes the unit exactly.
+            of k observations has weight k. Weight 0 removes the unit exactly. The derivative of an
+            effect or a prediction by that weight is the limit from above.
         clusters: (n, c) or None: 1 where a unit belongs to a cluster, as from `jax.nn.one_hot`.
             The units of a cluster share a shock. All regions have the same c columns.
             The robust functions also take (n,) ids.

@@ -13,8 +13,9 @@ from georddjax.gp.blocks import Block, map_blocks
 from georddjax.gp.kriging import side_by_side
 from georddjax.gp.linalg import factor
 from georddjax.gp.model import BorderModel, prepare_regions
-from georddjax.gp.units import Units
+from georddjax.gp.units import Units, pooled
 from georddjax.gp.vecchia import Conditionals
+from georddjax.gp.weightless import from_above
 
 
 class Residuals(Pytree):
@@ -31,7 +32,14 @@ class Residuals(Pytree):
 
 def leave_one_out(model: BorderModel, regions: Sequence[Units]) -> Residuals:
     """Leave-one-out residuals. If the model is right, `residual / sd` is standard normal."""
-    return residuals_of(*prepare_regions(model, regions))
+    return _leave_one_out(*prepare_regions(model, regions))
+
+
+@jax.jit
+def _leave_one_out(model: BorderModel, regions: Sequence[Units]) -> Residuals:
+    left_out = residuals_of(model, from_above(regions, model))
+    counted = pooled(regions).weights != 0
+    return Residuals(jnp.where(counted, left_out.residual, 0), jnp.where(counted, left_out.sd, 1))
 
 
 @partial(jax.jit, static_argnames="planned")

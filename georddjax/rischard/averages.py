@@ -15,6 +15,7 @@ from georddjax._support.pytree import Pytree
 from georddjax.gp.kriging import Kriging, averaged, krige
 from georddjax.gp.model import BorderModel
 from georddjax.gp.units import Units
+from georddjax.gp.weightless import from_above
 from georddjax.rischard.cliff import Cliff, calibrate, krige_cliff, prepare_border
 
 
@@ -101,7 +102,7 @@ def unit_weights(
 def _unit_weights(
     model: BorderModel, sides: Sequence[Units], points: Array, weights: Any
 ) -> tuple[Array, Array]:
-    signed = krige_late(model, sides, points, weights).weights[:, 0]
+    signed = krige_late(model, from_above(sides, model), points, weights).weights[:, 0]
     return signed[: len(sides[0].y)], -signed[len(sides[0].y) :]
 
 
@@ -125,6 +126,7 @@ def inverse_variance_mean(each: Kriging) -> Kriging:
 @jax.jit
 def late_of(model: BorderModel, sides: Sequence[Units], points: Array, weights: Any) -> Effect:
     """`late_at`, for arguments that are already checked."""
+    sides = from_above(sides, model)
     return scalar_effect(
         calibrate(krige_late(model, sides, points, weights), model._null_block(sides))
     )

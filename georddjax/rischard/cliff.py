@@ -13,6 +13,7 @@ from georddjax.gp.blocks import Block
 from georddjax.gp.kriging import Kriging, krige, pointwise
 from georddjax.gp.model import BorderModel, prepare
 from georddjax.gp.units import Units, known_weights
+from georddjax.gp.weightless import from_above
 
 
 class Cliff(Pytree):
@@ -39,6 +40,7 @@ def cliff(model: BorderModel, treated: Units, control: Units, sentinels: Any) ->
 
 @jax.jit
 def _cliff(model: BorderModel, sides: Sequence[Units], sentinels: Array) -> Cliff:
+    sides = from_above(sides, model)
     return calibrate(krige_cliff(model, sides, sentinels), model._null_block(sides))
 
 

@@ -19,6 +19,7 @@ from georddjax._support.pytree import Pytree
 from georddjax.gp.likelihood import whitened_log_densities
 from georddjax.gp.model import Model, require_plain
 from georddjax.gp.units import Units
+from georddjax.gp.weightless import from_above
 from georddjax.rischard.chi2 import Significance
 from georddjax.rischard.cliff import prepare_sides
 
@@ -120,6 +121,7 @@ def likelihood_ratio_test(model: Model, treated: Units, control: Units) -> Signi
 
 @jax.jit
 def _likelihood_ratio_test(model: Model, sides: Sequence[Units]) -> Significance:
+    sides = from_above(sides, model)
     related, y = canonical(model, sides), model._null_block(sides).y
     statistic, at_zero = related.log_ratios(related.whiten(jnp.column_stack([y, 0 * y])))
     return Significance(statistic, tail_probability(related.null_weights(), statistic - at_zero))
