@@ -29,7 +29,8 @@ class Kernel(Pytree):
     """The base of all kernels.
 
     For a kernel of your own, subclass it, annotate the parameters as in a dataclass, and define
-    `__call__`. `fit` scales each parameter by a positive factor, so it never changes sign.
+    `__call__`. `fit` scales each parameter by a positive factor, so it never changes sign
+    unless `signed` names it.
     """
 
     def __call__(self, a: Array, b: Array) -> Array:

@@ -12,17 +12,19 @@ from jax import Array, lax
 
 from georddjax._support.compiler import program
 from georddjax._support.devices import flat_mesh, without_ambient_mesh
-from georddjax._support.inputs import as_scale, cast, check_count
+from georddjax._support.inputs import as_scale, cast, check_count, known
 from georddjax._support.lapack import eigh, solve_positive
 from georddjax._support.pytree import Pytree
 from georddjax.gp import lbfgs
 from georddjax.gp.model import BorderModel, prepare_regions
 from georddjax.gp.objective import FamilyObjective, Objective
-from georddjax.gp.parameters import LogScale, free_leaves, held_at_zero
+from georddjax.gp.parameters import LogScale, free_leaves, held_at_zero, signed_leaves
 from georddjax.gp.units import Units, check_outcomes
 
 MAX_STEPS = 500
 TOLERANCE = 1e-6
+_FAR = 10  # a parameter that fell by less is not worth another program to check it
+_AS_WELL = 1e-3  # of log likelihood: what the search itself gives up on a level ridge
 
 
 class Fit(Pytree):
@@ -48,6 +50,7 @@ def fit(
     *,
     family: str | None = None,
     fixed: Sequence[str] | None = None,
+    signed: Sequence[str] | None = None,
     optimizer: optax.GradientTransformation | None = None,
     max_steps: int = MAX_STEPS,
     tolerance: float = TOLERANCE,
@@ -56,8 +59,9 @@ def fit(
     """Maximise the marginal likelihood, starting from `model`.
 
     The search runs on the logarithms of the hyperparameters, so scales stay positive and a scale
-    that starts at 0 stays there. Derivatives of the result are those of the optimum itself, by
-    the implicit function theorem.
+    that starts at 0 stays there. Outside `jit`, it warns of a parameter of your own kernel that
+    runs to 0. Derivatives of the result are those of the optimum itself, by the implicit function
+    theorem.
 
     Args:
         model: The starting values.
@@ -66,6 +70,8 @@ def fit(
         fixed: Names of the hyperparameters to hold, such as "sigma_noise", "kernel.lengthscale"
             or "kernel". None holds the wide priors, `sigma_mean` and `sigma_effect`. A list
             replaces that default.
+        signed: Names of the hyperparameters that may take either sign, such as "kernel.angle",
+            as in `fixed`. They may start at 0. Any `sigma` or `lengthscale` stays positive.
         optimizer: Any optax optimiser. It minimises the negative log likelihood per unit. None
             is L-BFGS, preconditioned by the average information.
         max_steps: The most steps to take.
@@ -73,27 +79,55 @@ def fit(
             search also stops on a level ridge, where eight steps gain under 1,000 times this.
         mesh: As in `log_marginal_likelihood`.
     """
-    objective = objective_for(model, regions, fixed, mesh)
+    objective = objective_for(model, regions, fixed, mesh, signed)
     if family is not None:
         check_outcomes(objective.regions, family)
         objective = FamilyObjective(objective.space, objective.regions, objective.mesh, family)
-    for sentence in held_at_zero(model, fixed, counts=family is not None):
-        warnings.warn(f"{sentence} To hold it on purpose, name it in `fixed`.", stacklevel=3)
+    for sentence in held_at_zero(model, fixed, family is not None, objective.space.signed):
+        advice = "To hold it on purpose, name it in `fixed`; if it may be negative, in `signed`."
+        warnings.warn(f"{sentence} {advice}", stacklevel=3)
     if not isinstance(max_steps, Array):
         check_count(max_steps, "max_steps")
     tolerance = cast(as_scale(tolerance, "tolerance"), objective.regions[0].y.dtype)
-    return program(_fit, optimizer=optimizer)(objective, max_steps, tolerance)
+    fitted = program(_fit, optimizer=optimizer)(objective, max_steps, tolerance)
+    for name in _ran_to_zero(objective, fitted):
+        leaf = name.partition("[")[0]
+        warnings.warn(
+            f"{name} ran to 0, which the fit cannot cross. If it may take either sign, pass "
+            f'signed=["{leaf}"]. If 0 is right, start it there and name it in `fixed`.',
+            stacklevel=3,
+        )
+    return fitted
+
+
+def _ran_to_zero(objective: Objective, fitted: Fit) -> list[str]:
+    """The names of a user's parameters that fell far, and would fit as well at 0 itself."""
+    if any(known(leaf) is None for leaf in jax.tree.leaves((objective, fitted))):
+        return []
+    names, space = objective.space.names(), objective.space.replace(origin=fitted.model)
+
+    def loss_at_zero(index: int) -> Array:
+        point = space.zero().at[index].set(-jnp.inf)
+        value = program(type(objective).__call__)(objective.replace(space=space), point)
+        return fitted.log_likelihood + value
+
+    shrunk = objective.space.shrunk(fitted.model, _FAR)
+    return [names[index] for index in shrunk if loss_at_zero(index) < _AS_WELL]
 
 
 def objective_for(
-    model: Any, regions: Sequence[Units], fixed: Sequence[str] | None, mesh: Any = None
+    model: Any,
+    regions: Sequence[Units],
+    fixed: Sequence[str] | None,
+    mesh: Any = None,
+    signed: Sequence[str] | None = None,
 ) -> Objective:
     """Check the arguments of a fit."""
     model, regions = prepare_regions(model, regions)
     free = free_leaves(model, fixed)
     if not any(free):
         raise ValueError("fixed holds every hyperparameter, so there is nothing to fit.")
-    return Objective(LogScale(model, free), regions, flat_mesh(mesh))
+    return Objective(LogScale(model, free, signed_leaves(model, signed)), regions, flat_mesh(mesh))
 
 
 def _fit(objective: Any, max_steps: Array, tolerance: Array, optimizer: Any) -> Fit:

@@ -82,7 +82,8 @@ class FamilyObjective(Objective):
     def _normal(self, point: Array) -> tuple[Objective, Array]:
         sites, correction, _ = settled_sites(self.space.model(point), self.regions, self.family)
         model, regions = as_normal(self.space.origin, self.regions, sites)
-        return Objective(LogScale(model, (*self.space.free, False)), regions, self.mesh), correction
+        space = self.space.replace(origin=model, free=(*self.space.free, False))
+        return Objective(space, regions, self.mesh), correction
 
 
 def _covariance_product(stacks: Sequence[Block], columns: Sequence[Array]) -> list[Array]:

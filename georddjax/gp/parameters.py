@@ -24,12 +24,40 @@ def leaf_names(model: Any) -> list[str]:
 def free_leaves(model: Any, fixed: Sequence[str] | None) -> tuple[bool, ...]:
     """For each leaf, whether it is free: whether no name in `fixed` is part of its dotted name."""
     names = leaf_names(model)
-    held = HELD_BY_DEFAULT if fixed is None else [fixed] if isinstance(fixed, str) else fixed
-    matches = {part: [f".{part}." in f".{name}." for name in names] for part in held}
-    for part, matched in matches.items():
-        if fixed is not None and not any(matched):
-            raise ValueError(f"fixed names {part!r}, but the model has only {', '.join(names)}.")
-    return tuple(not any(matched[i] for matched in matches.values()) for i in range(len(names)))
+    held = HELD_BY_DEFAULT if fixed is None else _checked_parts(fixed, names, "fixed")
+    return tuple(not any(_is_part(part, name) for part in held) for name in names)
+
+
+def signed_leaves(model: Any, signed: Sequence[str] | None) -> tuple[int, ...]:
+    """The positions of the leaves that `signed` names, less the scales within a named group."""
+    names, positions = leaf_names(model), set()
+    for part in _checked_parts(() if signed is None else signed, names, "signed"):
+        named = {i for i, name in enumerate(names) if _is_part(part, name) and not is_scale(name)}
+        if not named:
+            raise ValueError(
+                f"signed names {part!r}, but a standard deviation or a lengthscale cannot be "
+                "negative. Name a parameter of your own kernel, such as an angle."
+            )
+        positions |= named
+    return tuple(sorted(positions))
+
+
+def is_scale(name: str) -> bool:
+    """Whether a leaf is named as the library names its standard deviations and lengths."""
+    field = name.rpartition(".")[2]
+    return field == "lengthscale" or "sigma" in field.split("_")
+
+
+def _is_part(part: str, name: str) -> bool:
+    return f".{part}." in f".{name}."
+
+
+def _checked_parts(parts: Sequence[str], names: Sequence[str], option: str) -> Sequence[str]:
+    parts = [parts] if isinstance(parts, str) else parts
+    for part in parts:
+        if not any(_is_part(part, name) for name in names):
+            raise ValueError(f"{option} names {part!r}, but the model has only {', '.join(names)}.")
+    return parts
 
 
 def in_use(model: Any) -> tuple[bool, ...]:
@@ -39,14 +67,16 @@ def in_use(model: Any) -> tuple[bool, ...]:
     )
 
 
-def held_at_zero(model: Any, fixed: Sequence[str] | None, counts: bool) -> list[str]:
+def held_at_zero(
+    model: Any, fixed: Sequence[str] | None, counts: bool, signed: Sequence[int] = ()
+) -> list[str]:
     """A sentence for each scale that a fit cannot move away from 0. Counts need no noise."""
     parts = ["kernel"] if counts else ["kernel", "noise"]
     leaves = zip(leaf_names(model), free_leaves(model, fixed), in_use(model), strict=True)
     return [
         f"{name} starts at 0, and the fit, which multiplies it, holds it there. Start it above 0."
-        for name, free, used in leaves
-        if free and not used and any(part in name for part in parts)
+        for index, (name, free, used) in enumerate(leaves)
+        if free and not used and index not in signed and any(part in name for part in parts)
     ]
 
 
@@ -54,10 +84,13 @@ class LogScale(Pytree):
     """Coordinates u in which each free hyperparameter is its value in `origin` times exp(u).
 
     So scales stay positive, a scale of 0 stays 0, and nothing depends on units of measurement.
+    A leaf whose position is in `signed` is instead its value plus u times its size, or plus u if
+    that size is below 1.
     """
 
     origin: Any
     free: tuple[bool, ...] = dataclasses.field(metadata={"static": True})
+    signed: tuple[int, ...] = dataclasses.field(default=(), metadata={"static": True})
 
     def zero(self) -> Array:
         """The point of `origin`."""
@@ -73,12 +106,27 @@ class LogScale(Pytree):
             for index in range(np.size(leaf))
         ]
 
+    def shrunk(self, model: Any, factor: float) -> list[int]:
+        """The coordinates that keep their sign, are no scale, and fell by `factor` to `model`."""
+        leaves = zip(leaf_names(model), *map(jax.tree.leaves, (self.origin, model)), strict=True)
+        fell = [
+            (factor * np.abs(np.ravel(end)) < np.abs(np.ravel(start)))
+            & (index not in self.signed and not is_scale(name))
+            for index, (name, start, end) in enumerate(leaves)
+            if self.free[index]
+        ]
+        return np.flatnonzero(np.concatenate(fell)).tolist()
+
     def model(self, point: Array) -> Any:
         """The model at a point."""
         leaves, structure = jax.tree.flatten(self.origin)
-        factors, start = jnp.exp(point), 0
+        start = 0
         for index in np.flatnonzero(self.free):
-            stop = start + np.size(leaves[index])
-            leaves[index] = leaves[index] * factors[start:stop].reshape(np.shape(leaves[index]))
+            leaf, stop = leaves[index], start + np.size(leaves[index])
+            u = point[start:stop].reshape(np.shape(leaf))
+            if index in self.signed:
+                leaves[index] = leaf + u * jnp.maximum(jnp.abs(leaf), 1)
+            else:
+                leaves[index] = leaf * jnp.exp(u)
             start = stop
         return jax.tree.unflatten(structure, leaves)

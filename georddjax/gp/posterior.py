@@ -14,7 +14,7 @@ from georddjax._support.pytree import Pytree
 from georddjax.gp.fitting import MAX_STEPS, TOLERANCE, hessian, minimise, objective_for
 from georddjax.gp.model import BorderModel
 from georddjax.gp.objective import Evaluation, Objective
-from georddjax.gp.parameters import LogScale, in_use
+from georddjax.gp.parameters import in_use
 from georddjax.gp.units import Units
 
 
@@ -40,6 +40,7 @@ class LogPosterior(Pytree):
     """A log density over a flat, unconstrained vector, which any sampler can call.
 
     Each coordinate is the logarithm of a hyperparameter over its value in the starting model.
+    For a `signed` one it is the change from that value, over the larger of its size and 1.
     """
 
     _objective: _Penalised
@@ -76,6 +77,7 @@ def log_posterior(
     *,
     prior_sd: Any = 2.0,
     fixed: Sequence[str] | None = None,
+    signed: Sequence[str] | None = None,
 ) -> LogPosterior:
     """The posterior of the hyperparameters under log-normal priors centred on `model`.
 
@@ -86,10 +88,13 @@ def log_posterior(
             default allows a factor of 50 each way. For another prior, add its log density to a
             posterior with a very large `prior_sd`.
         fixed: As in `fit`.
+        signed: As in `fit`. The prior of each is normal, centred on its value in `model`, and its
+            sd is `prior_sd` times the larger of that value's size and 1.
     """
-    objective = objective_for(model, regions, fixed)
-    free = tuple(a and b for a, b in zip(objective.space.free, in_use(model), strict=True))
-    space = LogScale(objective.space.origin, free)
+    objective = objective_for(model, regions, fixed, signed=signed)
+    space = objective.space
+    movable = [used or index in space.signed for index, used in enumerate(in_use(model))]
+    space = space.replace(free=tuple(a and b for a, b in zip(space.free, movable, strict=True)))
     prior_sd, size = as_scale(prior_sd, "prior_sd", allow_zero=False), len(space.names())
     if np.ndim(prior_sd):
         check_shape(prior_sd, f"prior_sd (for {', '.join(space.names())})", size)
