@@ -1,8 +1,8 @@
 """Causal inference at geographic borders, in JAX."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from georddjax import geometry, kernels, spillover, svp
+from georddjax import geometry, kernels, results, spillover, svp
 from georddjax._support.lazy import load
 from georddjax._support.version import VERSION
 from georddjax.gp.cells import merge
@@ -91,6 +91,7 @@ __all__ = [
     "power",
     "predict",
     "residualize",
+    "results",
     "robust_cliff",
     "robust_late",
     "robust_log_ratio",
@@ -121,8 +122,10 @@ _LAZY = {
 }
 
 
-def __getattr__(name: str) -> Any:
-    return load(__name__, name, _LAZY)
+if not TYPE_CHECKING:  # to a type checker, it would make every misspelt name valid
+
+    def __getattr__(name: str) -> object:
+        return load(__name__, name, _LAZY)
 
 
 def __dir__() -> list[str]:

@@ -6,7 +6,7 @@ Shapes are always checked. Values are checked when they are known, that is, when
 import functools
 import numbers
 import warnings
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,27 @@ from jax import Array
 
 MIN_UNITS = 5  # on a side of a border
 NEGLIGIBLE = 1e-5  # a weight below this share of its side's fifth largest is taken as 0
+
+Given = TypeVar("Given")
+Kept = TypeVar("Kept")
+
+
+class Converted(Generic[Given, Kept]):
+    """Annotates a field that its constructor converts: it takes a `Given` and holds a `Kept`.
+
+    Type checkers read both from these two methods. No instance is ever made.
+    """
+
+    def __set__(self, owner: object, value: Given) -> None:
+        raise NotImplementedError
+
+    def __get__(self, owner: object, kind: type | None = None) -> Kept:
+        raise NotImplementedError
+
+
+def default(value: object) -> Any:
+    """The value itself, in a type that a `Converted` field accepts as its default."""
+    return value
 
 
 def weights_that_count(weights: np.ndarray) -> np.ndarray:

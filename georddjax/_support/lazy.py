@@ -3,17 +3,17 @@
 import importlib
 from collections.abc import Callable, Mapping
 from functools import wraps
-from typing import Any, TypeVar
+from typing import TypeVar
 
 Owner = TypeVar("Owner")
 Value = TypeVar("Value")
 
 
-def load(package: str, name: str, modules: Mapping[str, str]) -> Any:
-    """Import `name` from its module within `package`, for that package's `__getattr__`."""
+def load(owner: str, name: str, modules: Mapping[str, str]) -> object:
+    """Import `name` from its module within georddjax, for the `__getattr__` of module `owner`."""
     if name not in modules:
-        raise AttributeError(f"module {package!r} has no attribute {name!r}")
-    return getattr(importlib.import_module(f"{package}.{modules[name]}"), name)
+        raise AttributeError(f"module {owner!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"georddjax.{modules[name]}"), name)
 
 
 def once(getter: Callable[[Owner], Value]) -> Callable[[Owner], Value]:

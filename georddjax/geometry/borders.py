@@ -8,7 +8,7 @@ from shapely import Geometry, LineString
 from shapely.ops import substring
 
 from georddjax._support.messages import option
-from georddjax.geometry.lines import chained, joined, parts
+from georddjax.geometry.lines import Shapes, chained, joined, parts
 
 RELATIVE_TOLERANCE = 1e-4
 
@@ -27,7 +27,7 @@ def default_tolerance(a: Geometry, b: Geometry) -> float:
     return RELATIVE_TOLERANCE * min(a.area, b.area) ** 0.5
 
 
-def shared_border(polygon_a: Any, polygon_b: Any, tolerance: float | None = None) -> Geometry:
+def shared_border(polygon_a: Shapes, polygon_b: Shapes, tolerance: float | None = None) -> Geometry:
     """The line along which two regions meet.
 
     Invalid polygons are repaired. Where the regions overlap, or one lies inside the other, the

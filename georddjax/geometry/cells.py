@@ -3,9 +3,9 @@
 import dataclasses
 import os
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
 from georddjax._support.inputs import check_count, checked
@@ -32,7 +32,7 @@ class CellPlan(Pytree):
         return self.node // self.nodes
 
 
-def plan_cells(coords: Any, points: Any, cells: int = 2000, nodes: int = 8) -> CellPlan:
+def plan_cells(coords: ArrayLike, points: ArrayLike, cells: int = 2000, nodes: int = 8) -> CellPlan:
     """Split the units again and again, where it matters most, until there are enough cells.
 
     Units at one location are never parted, and with enough cells no others are merged.
@@ -86,7 +86,7 @@ class PlaceboCells(Pytree):
 
 
 def plan_placebo_cells(
-    coords: Any, angles: Any, n_sentinels: int = 100, cells: int = 1000, nodes: int = 4
+    coords: ArrayLike, angles: ArrayLike, n_sentinels: int = 100, cells: int = 1000, nodes: int = 4
 ) -> PlaceboCells:
     """The borders of `placebo_splits`, with `plan_cells` for each side of each.
 

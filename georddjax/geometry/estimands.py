@@ -5,12 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import shapely
+from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from georddjax._support.inputs import as_scale, checked
 from georddjax.geometry.borders import region_shape
-from georddjax.geometry.lines import pieces, sentinels
+from georddjax.geometry.lines import Shapes, pieces, sentinels
 from georddjax.geometry.offsets import nearest
 
 ESTIMANDS = (
@@ -38,13 +39,13 @@ class Estimand(NamedTuple):
 
 def estimand(
     name: str,
-    border: Any,
-    coords: Any,
+    border: Shapes,
+    coords: ArrayLike,
     *,
     distance: float | None = None,
-    land: Any = None,
+    land: Shapes | None = None,
     spacing: float | None = None,
-    density: Callable[[np.ndarray], Any] | None = None,
+    density: Callable[[np.ndarray], ArrayLike] | None = None,
     n_sentinels: int = 100,
     resolution: int | None = None,
 ) -> Estimand:

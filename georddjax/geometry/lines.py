@@ -1,7 +1,7 @@
 """A border as an ordered run of line pieces, and points along it."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterable, Sequence
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 import shapely
@@ -11,6 +11,16 @@ from shapely import Geometry, LineString
 from georddjax._support.inputs import check_count
 
 _NEAR = 16  # ends to try, before searching them all
+
+
+class Layer(Protocol):
+    """A GeoSeries or a GeoDataFrame, named without importing geopandas."""
+
+    @property
+    def geometry(self) -> Iterable[Geometry]: ...
+
+
+Shapes: TypeAlias = Geometry | Iterable[Geometry] | Layer
 
 
 def parts(shapes: Any, dimension: int) -> np.ndarray:
@@ -76,7 +86,7 @@ def sentinel_positions(border: Any, n: int) -> tuple[np.ndarray, np.ndarray, np.
     return shapely.get_coordinates(points), distances, piece
 
 
-def sentinels(border: Any, n: int) -> np.ndarray:
+def sentinels(border: Shapes, n: int) -> np.ndarray:
     """(n, 2) points, evenly spaced and in order along a border. Gaps between pieces do not count.
 
     Each lies in the middle of an equal stretch, so their plain mean is the uniform average.

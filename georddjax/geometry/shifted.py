@@ -1,7 +1,5 @@
 """Placebo borders that run parallel to the real one, and stretches of border without data."""
 
-from typing import Any
-
 import numpy as np
 import shapely
 from numpy.typing import ArrayLike
@@ -9,13 +7,13 @@ from scipy.spatial import KDTree
 
 from georddjax._support.inputs import check_count, checked
 from georddjax.geometry.estimands import convex_hull
-from georddjax.geometry.lines import parts, pieces, sentinels
+from georddjax.geometry.lines import Shapes, parts, pieces, sentinels
 from georddjax.geometry.offsets import nearest
 from georddjax.geometry.splits import MAX_SENTINELS, PlaceboSplits
 
 
 def shifted_splits(
-    border: Any, coords: Any, distances: Any, n_sentinels: int = 100
+    border: Shapes, coords: ArrayLike, distances: ArrayLike, n_sentinels: int = 100
 ) -> PlaceboSplits:
     """Split one side's units along lines at fixed distances from the real border.
 

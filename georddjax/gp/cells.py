@@ -6,17 +6,18 @@ is taken over a few nodes, each at the centroid of a part of the cell.
 """
 
 import dataclasses
-from typing import Any
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from georddjax._support.inputs import cast, check_shape, working_dtype
+from georddjax._support.inputs import cast, check_shape, default, working_dtype
 from georddjax._support.numerics import ratio
-from georddjax.gp.units import Units, check_units, completed
+from georddjax.gp.units import OptionalRows, Units, check_units, completed
 from georddjax.gp.weightless import from_above
-from georddjax.kernels import Kernel
+from georddjax.kernels import Covariance, Kernel
 
 
 class Cells(Units):
@@ -26,13 +27,26 @@ class Cells(Units):
         nodes: (n, q (d + 1)) for each of a cell's q nodes, its location and its share of the cell.
     """
 
-    nodes: Any = None
+    nodes: OptionalRows = default(None)
+
+
+class Plan(Protocol):
+    """What `merge` reads of a `geometry.plan_cells`."""
+
+    @property
+    def node(self) -> np.ndarray: ...
+
+    @property
+    def cells(self) -> int: ...
+
+    @property
+    def nodes(self) -> int: ...
 
 
 class _AveragedKernel(Kernel):
     """A kernel between cells and points, which it tells apart by their number of columns."""
 
-    kernel: Kernel
+    kernel: Covariance
     dimension: int = dataclasses.field(metadata={"static": True})
 
     def __call__(self, a: Array, b: Array) -> Array:
@@ -63,7 +77,7 @@ def locations(units: Units) -> Array:
     return units.nodes if isinstance(units, Cells) else units.coords
 
 
-def merge(units: Units, plan: Any) -> Cells:
+def merge(units: Units, plan: Plan) -> Units:
     """Merge units into the cells of `geometry.plan_cells`.
 
     The result takes the place of the units in `cliff`, `late_at` and the rest, whose
@@ -77,7 +91,7 @@ def merge(units: Units, plan: Any) -> Cells:
 
 
 @jax.jit
-def merge_checked(units: Units, plan: Any) -> Cells:
+def merge_checked(units: Units, plan: Plan) -> Cells:
     """`merge`, for arguments that are already checked."""
     full = completed(*from_above([units]))
 

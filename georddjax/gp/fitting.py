@@ -3,12 +3,13 @@
 import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, Generic
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax import Array, lax
+from jax.sharding import Mesh
 
 from georddjax._support.compiler import program
 from georddjax._support.devices import flat_mesh, without_ambient_mesh
@@ -16,7 +17,7 @@ from georddjax._support.inputs import as_scale, cast, check_count, known
 from georddjax._support.lapack import eigh, solve_positive
 from georddjax._support.pytree import Pytree
 from georddjax.gp import lbfgs
-from georddjax.gp.model import BorderModel, prepare_regions
+from georddjax.gp.model import ModelT, SameModel, prepare_regions
 from georddjax.gp.objective import FamilyObjective, Objective
 from georddjax.gp.parameters import LogScale, free_leaves, held_at_zero, signed_leaves
 from georddjax.gp.units import Units, check_outcomes
@@ -27,7 +28,7 @@ _FAR = 10  # a parameter that fell by less is not worth another program to check
 _AS_WELL = 1e-3  # of log likelihood: what the search itself gives up on a level ridge
 
 
-class Fit(Pytree):
+class Fit(Generic[ModelT], Pytree):
     """The outcome of `fit`.
 
     Attributes:
@@ -37,7 +38,7 @@ class Fit(Pytree):
         steps: The number of steps taken. By default, each evaluates the likelihood once.
     """
 
-    model: Any
+    model: ModelT
     log_likelihood: Array
     converged: Array
     steps: Array
@@ -45,7 +46,7 @@ class Fit(Pytree):
 
 @without_ambient_mesh()
 def fit(
-    model: BorderModel,
+    model: SameModel,
     regions: Sequence[Units],
     *,
     family: str | None = None,
@@ -54,8 +55,8 @@ def fit(
     optimizer: optax.GradientTransformation | None = None,
     max_steps: int = MAX_STEPS,
     tolerance: float = TOLERANCE,
-    mesh: Any = None,
-) -> Fit:
+    mesh: Mesh | None = None,
+) -> Fit[SameModel]:
     """Maximise the marginal likelihood, starting from `model`.
 
     The search runs on the logarithms of the hyperparameters, so scales stay positive and a scale

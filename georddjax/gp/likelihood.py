@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.sharding import Mesh
 
 from georddjax._support.devices import flat_mesh, without_ambient_mesh
 from georddjax._support.lapack import cholesky, log_determinant, solve_lower, solve_upper
@@ -123,7 +124,7 @@ def _log_marginal_likelihood(model: BorderModel, regions: Sequence[Units], mesh:
 
 @without_ambient_mesh()
 def log_marginal_likelihood(
-    model: BorderModel, regions: Sequence[Units], *, mesh: Any = None
+    model: BorderModel, regions: Sequence[Units], *, mesh: Mesh | None = None
 ) -> Array:
     """The log density of the outcomes, with surfaces and linear terms integrated out.
 

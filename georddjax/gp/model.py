@@ -1,13 +1,15 @@
 """The outcome model of Rischard et al. (2021, equations 3 and 18)."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Generic
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from numpy.typing import ArrayLike
+from typing_extensions import TypeVar
 
-from georddjax._support.inputs import as_scale, cast, check_shape, known
+from georddjax._support.inputs import Converted, as_scale, cast, check_shape, default, known
 from georddjax._support.pytree import Pytree
 from georddjax.gp.blocks import Block, Probe, stack_alike
 from georddjax.gp.cells import kernel_for, locations
@@ -21,7 +23,7 @@ from georddjax.gp.units import (
     is_located,
     pooled,
 )
-from georddjax.kernels import Kernel, as_kernel
+from georddjax.kernels import KernelT, as_kernel
 
 _SCALES = ("sigma_noise", "sigma_mean", "sigma_trend", "sigma_covariates")
 
@@ -59,7 +61,12 @@ class BorderModel(Pytree):
         raise NotImplementedError
 
 
-class Model(BorderModel):
+ModelT = TypeVar("ModelT", bound=BorderModel, covariant=True, default=Any)
+SameModel = TypeVar("SameModel", bound=BorderModel)
+
+
+# Generic comes first, since Pytree does not pass __init_subclass__ on.
+class Model(Generic[KernelT], BorderModel):
     """In each region, y = intercept + trend + surface + covariate effects + shocks + noise.
 
     Regions have independent surfaces, intercepts and trends, and share the covariate effects and
@@ -77,12 +84,12 @@ class Model(BorderModel):
             have no clusters.
     """
 
-    kernel: Kernel
-    sigma_noise: Any
-    sigma_mean: Any = 20.0
-    sigma_trend: Any = 0.0
-    sigma_covariates: Any = 0.0
-    sigma_cluster: Any = None
+    kernel: KernelT
+    sigma_noise: Converted[ArrayLike, Array]
+    sigma_mean: Converted[ArrayLike, Array] = default(20.0)
+    sigma_trend: Converted[ArrayLike, Array] = default(0.0)
+    sigma_covariates: Converted[ArrayLike, Array] = default(0.0)
+    sigma_cluster: Converted[ArrayLike | None, Array | None] = default(None)
 
     def __post_init__(self) -> None:
         self._set(kernel=as_kernel(self.kernel, "kernel"))

@@ -1,14 +1,13 @@
 """The plan of a Vecchia likelihood: an ordering, and each unit's nearest earlier units."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import numpy as np
 from scipy.spatial import KDTree
 
-from georddjax._support.inputs import check_count, known
-from georddjax.gp.units import Units, by_part, check_units, known_weights
+from georddjax._support.inputs import check_count, default, known
+from georddjax.gp.units import OptionalRows, Units, by_part, check_units, known_weights
 
 
 class VecchiaUnits(Units):
@@ -18,14 +17,14 @@ class VecchiaUnits(Units):
         neighbours: (n, m) the rows on which each unit is conditioned. −1 is an empty slot.
     """
 
-    neighbours: Any = None
+    neighbours: OptionalRows = default(None)
 
 
 class JointVecchiaUnits(VecchiaUnits):
     """The same, with rows counted through all regions in order, for a surface that spans them."""
 
 
-def vecchia(units: Units, neighbours: int = 20, *, seed: int = 0) -> VecchiaUnits:
+def vecchia(units: Units, neighbours: int = 20, *, seed: int = 0) -> Units:
     """Plan a likelihood whose cost is linear in the number of units (Vecchia 1988).
 
     The units are put in a random order, and each is conditioned on its nearest earlier ones.
@@ -37,6 +36,13 @@ def vecchia(units: Units, neighbours: int = 20, *, seed: int = 0) -> VecchiaUnit
         neighbours: How many units to condition on. With n − 1 the likelihood is exact.
         seed: For the ordering.
     """
+    rows = _conditioning_rows(units, neighbours, seed)
+    return VecchiaUnits(
+        units.coords, units.y, units.covariates, units.weights, units.clusters, rows
+    )
+
+
+def _conditioning_rows(units: Units, neighbours: int, seed: int = 0) -> np.ndarray:
     check_units(units, "units")
     check_count(neighbours, "neighbours")
     coords, weights = known(units.coords), known_weights(units)
@@ -47,15 +53,13 @@ def vecchia(units: Units, neighbours: int = 20, *, seed: int = 0) -> VecchiaUnit
     earlier = _nearest_earlier(coords[order], neighbours)
     rows = np.full((len(coords), neighbours), -1, np.int32)
     rows[order] = np.where(earlier < 0, -1, order.astype(np.int32)[earlier])
-    return VecchiaUnits(
-        units.coords, units.y, units.covariates, units.weights, units.clusters, rows
-    )
+    return rows
 
 
 def joint_vecchia(regions: Sequence[Units], neighbours: int) -> list[Units]:
     """One plan for all the regions."""
-    planned = vecchia(jax.tree.map(lambda *parts: np.concatenate(parts), *regions), neighbours)
-    pairs = zip(regions, by_part(planned.neighbours, regions), strict=True)
+    everyone = jax.tree.map(lambda *parts: np.concatenate(parts), *regions)
+    pairs = zip(regions, by_part(_conditioning_rows(everyone, neighbours), regions), strict=True)
     return [JointVecchiaUnits(**vars(units), neighbours=own) for units, own in pairs]
 
 

@@ -1,18 +1,19 @@
 """Uncertainty in the hyperparameters."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Generic
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from georddjax._support.inputs import as_scale, cast, check_count, check_shape
 from georddjax._support.lapack import cholesky, solve_positive
 from georddjax._support.pytree import Pytree
 from georddjax.gp.fitting import MAX_STEPS, TOLERANCE, hessian, minimise, objective_for
-from georddjax.gp.model import BorderModel
+from georddjax.gp.model import ModelT, SameModel
 from georddjax.gp.objective import Evaluation, Objective
 from georddjax.gp.parameters import in_use
 from georddjax.gp.units import Units
@@ -36,7 +37,7 @@ class _Penalised(Objective):
         )
 
 
-class LogPosterior(Pytree):
+class LogPosterior(Generic[ModelT], Pytree):
     """A log density over a flat, unconstrained vector, which any sampler can call.
 
     Each coordinate is the logarithm of a hyperparameter over its value in the starting model.
@@ -60,7 +61,7 @@ class LogPosterior(Pytree):
         """The point of the starting model: zeros."""
         return jnp.zeros_like(self._objective.prior_sd)
 
-    def model(self, point: Array) -> Any:
+    def model(self, point: Array) -> ModelT:
         """The model at a point (P,), or a batch of models at points (draws, P)."""
         space = self._objective.space
         return space.model(point) if jnp.ndim(point) == 1 else jax.vmap(space.model)(point)
@@ -72,13 +73,13 @@ def _log_posterior(objective: _Penalised, point: Array) -> Array:
 
 
 def log_posterior(
-    model: BorderModel,
+    model: SameModel,
     regions: Sequence[Units],
     *,
-    prior_sd: Any = 2.0,
+    prior_sd: ArrayLike = 2.0,
     fixed: Sequence[str] | None = None,
     signed: Sequence[str] | None = None,
-) -> LogPosterior:
+) -> LogPosterior[SameModel]:
     """The posterior of the hyperparameters under log-normal priors centred on `model`.
 
     Args:

@@ -1,11 +1,11 @@
 """Posterior summaries within regions: the surface at new points, and covariate effects."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from numpy.typing import ArrayLike
 
 from georddjax._support.inputs import cast, checked
 from georddjax._support.numerics import map_in_chunks, safe_sqrt
@@ -31,7 +31,7 @@ class Prediction(Pytree):
     sd: Array
 
 
-def predict(model: Model, units: Units, points: Any) -> Prediction:
+def predict(model: Model, units: Units, points: ArrayLike) -> Prediction:
     """The posterior of one region's surface at `points` (m, d), with its intercept and trend.
 
     Noise is not included. Covariate effects are integrated out, and the surface is that of a unit

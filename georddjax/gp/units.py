@@ -7,10 +7,27 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
-from georddjax._support.inputs import as_array, check_finite, check_shape, known, working_dtype
+from georddjax._support.inputs import (
+    Converted,
+    as_array,
+    check_finite,
+    check_shape,
+    default,
+    known,
+    working_dtype,
+)
 from georddjax._support.pytree import Pytree
 from georddjax.families import family_named
+
+
+class Rows(Converted[ArrayLike, Any]):
+    """A field that takes any array-like. Reading it is unchecked: it keeps NumPy or JAX arrays."""
+
+
+class OptionalRows(Converted[ArrayLike | None, Any]):
+    """The same, or None."""
 
 
 class Units(Pytree):
@@ -28,11 +45,11 @@ class Units(Pytree):
             The robust functions also take (n,) ids.
     """
 
-    coords: Any
-    y: Any
-    covariates: Any = None
-    weights: Any = None
-    clusters: Any = None
+    coords: Rows
+    y: Rows
+    covariates: OptionalRows = default(None)
+    weights: OptionalRows = default(None)
+    clusters: OptionalRows = default(None)
 
     def __post_init__(self) -> None:
         # Shapes are checked on use, since a batch of Units for `vmap` has a leading axis.
@@ -50,7 +67,7 @@ class Places(Units):
             its own, and any that are 0 in every column.
     """
 
-    contrasts: Any = None
+    contrasts: OptionalRows = default(None)
 
 
 def is_located(units: Units) -> Any:

@@ -4,22 +4,23 @@ They work with `log_marginal_likelihood`, `fit`, `cliff` and all that builds on 
 """
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Generic
 
 import jax.numpy as jnp
 from jax import Array
+from numpy.typing import ArrayLike
 
-from georddjax._support.inputs import as_scale, check_shape
+from georddjax._support.inputs import Converted, as_scale, check_shape, default
 from georddjax.gp.blocks import Block, Probe
 from georddjax.gp.cells import kernel_for
 from georddjax.gp.model import BorderModel, Model
 from georddjax.gp.neighbours import JointVecchiaUnits
 from georddjax.gp.units import Units
-from georddjax.kernels import Kernel, as_kernel
+from georddjax.kernels import Covariance, Kernel, KernelT, as_kernel
 
 
-class _OfTwoSides(BorderModel):
-    base: Model
+class _OfTwoSides(Generic[KernelT], BorderModel):
+    base: Model[KernelT]
 
     def _check(self, regions: Sequence[Units]) -> None:
         name = type(self).__name__
@@ -31,14 +32,14 @@ class _OfTwoSides(BorderModel):
 
 
 class _MeanKernel(Kernel):
-    first: Kernel
-    second: Kernel
+    first: Covariance
+    second: Covariance
 
     def __call__(self, a: Array, b: Array) -> Array:
         return (self.first(a, b) + self.second(a, b)) / 2
 
 
-class SeparateSides(_OfTwoSides):
+class SeparateSides(_OfTwoSides[KernelT]):
     """Two independent surfaces, each side with its own kernel and noise.
 
     The null model is one surface with the mean of the two kernels, and each side's own noise.
@@ -49,8 +50,8 @@ class SeparateSides(_OfTwoSides):
         control_sigma_noise: The control side's noise.
     """
 
-    control_kernel: Kernel
-    control_sigma_noise: Any
+    control_kernel: KernelT
+    control_sigma_noise: Converted[ArrayLike, Array]
 
     def __post_init__(self) -> None:
         self._set(
@@ -58,7 +59,7 @@ class SeparateSides(_OfTwoSides):
             control_sigma_noise=as_scale(self.control_sigma_noise, "control_sigma_noise"),
         )
 
-    def side_models(self) -> list[Model]:
+    def side_models(self) -> list[Model[KernelT]]:
         """A plain model for the treated side, and one for the control side."""
         control = self.base.replace(
             kernel=self.control_kernel, sigma_noise=self.control_sigma_noise
@@ -84,8 +85,8 @@ class SeparateSides(_OfTwoSides):
 class _LoadedKernel(Kernel):
     """The kernel of u f(s) + v g(s), over points (s, u, v)."""
 
-    baseline: Kernel
-    effect: Kernel | None
+    baseline: Covariance
+    effect: Covariance | None
 
     def __call__(self, a: Array, b: Array) -> Array:
         total = jnp.outer(a[:, -2], b[:, -2]) * self.baseline(a[:, :-2], b[:, :-2])
@@ -94,7 +95,7 @@ class _LoadedKernel(Kernel):
         return total + jnp.outer(a[:, -1], b[:, -1]) * self.effect(a[:, :-2], b[:, :-2])
 
 
-class SharedSurface(_OfTwoSides):
+class SharedSurface(_OfTwoSides[KernelT]):
     """One surface across both sides, plus an effect: y = baseline(s) + τ·treated ± g(s)/2 + noise.
 
     Without `effect_kernel` the effect is the constant τ: the one-surface model of Rischard (2017).
@@ -106,15 +107,15 @@ class SharedSurface(_OfTwoSides):
         effect_kernel: The covariance function of g, or None.
     """
 
-    sigma_effect: Any = 20.0
-    effect_kernel: Kernel | None = None
+    sigma_effect: Converted[ArrayLike, Array] = default(20.0)
+    effect_kernel: KernelT | None = None
 
     def __post_init__(self) -> None:
         self._set(sigma_effect=as_scale(self.sigma_effect, "sigma_effect"))
         if self.effect_kernel is not None:
             self._set(effect_kernel=as_kernel(self.effect_kernel, "effect_kernel"))
 
-    def side_models(self) -> list[Model]:
+    def side_models(self) -> list[Model[KernelT]]:
         """A plain model for each side: the baseline."""
         return [self.base, self.base]
 

@@ -54,7 +54,9 @@ def encode(value: Any) -> Any:
     return np.asarray(value).tolist()
 
 
-def load_model(path: str | Path, custom: Sequence[type] = ()) -> Any:
+def load_model(
+    path: str | Path, custom: Sequence[type] = ()
+) -> Model | SeparateSides | SharedSurface:
     """Read a model that `save_model` wrote. List the classes of your own kernels in `custom`."""
     try:
         stored = json.loads(Path(path).expanduser().read_bytes())
@@ -71,7 +73,7 @@ def load_model(path: str | Path, custom: Sequence[type] = ()) -> Any:
         model = _decode(stored.get("model"), {cls.__name__: cls for cls in (*_BUILT_IN, *custom)})
     except TypeError as error:
         raise ValueError(f"{path} is damaged: {error}") from None
-    if not isinstance(model, BorderModel):
+    if not isinstance(model, Model | SeparateSides | SharedSurface):
         raise ValueError(f"{path} is damaged: it holds no model.")
     return model
 

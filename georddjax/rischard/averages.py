@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from georddjax._support.inputs import cast, check_shape, checked, known, working_dtype
 from georddjax._support.lapack import solve_positive
@@ -59,7 +60,7 @@ def sentinel_weights(cov: Array, weights: Array | None) -> Array:
     return weights / jnp.sum(weights)
 
 
-def late(cliff: Cliff, weights: Any = None) -> Effect:
+def late(cliff: Cliff, weights: ArrayLike | None = None) -> Effect:
     """Average the cliff along the border (Rischard et al. 2021, equations 8 and 13).
 
     Args:
@@ -78,7 +79,7 @@ def _late(cliff: Cliff, weights: Array | None) -> Effect:
 
 
 def late_at(
-    model: BorderModel, treated: Units, control: Units, points: Any, weights: Any
+    model: BorderModel, treated: Units, control: Units, points: ArrayLike, weights: ArrayLike | None
 ) -> Effect:
     """`late(cliff(model, treated, control, points), weights)`, in memory linear in the points.
 
@@ -89,7 +90,7 @@ def late_at(
 
 
 def unit_weights(
-    model: BorderModel, treated: Units, control: Units, points: Any, weights: Any
+    model: BorderModel, treated: Units, control: Units, points: ArrayLike, weights: ArrayLike | None
 ) -> tuple[Array, Array]:
     """The weights (w_T, w_C) for which the LATE is `w_T @ treated.y - w_C @ control.y`.
 

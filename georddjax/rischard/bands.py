@@ -1,11 +1,11 @@
 """Draws of the whole cliff, and a band that holds all of it."""
 
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from numpy.typing import ArrayLike
 
 from georddjax._support.inputs import cast, check_count, check_probability
 from georddjax._support.lapack import cholesky
@@ -43,7 +43,9 @@ def _deviations(key: Array, cov: Array, draws: int) -> Array:
     return jax.random.normal(key, (draws, len(cov)), cov.dtype) @ cholesky(with_nugget(cov)).T
 
 
-def simultaneous_band(key: Array, cliff: Cliff, level: Any = 0.95, draws: int = 10_000) -> Band:
+def simultaneous_band(
+    key: Array, cliff: Cliff, level: ArrayLike = 0.95, draws: int = 10_000
+) -> Band:
     """A band that holds the cliff at all sentinels at once, with posterior probability `level`."""
     check_count(draws, "draws")
     check_probability(level, "level")

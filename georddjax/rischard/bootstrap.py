@@ -7,6 +7,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.sharding import Mesh
+from numpy.typing import ArrayLike
 
 from georddjax._support.devices import flat_mesh, map_over, without_ambient_mesh
 from georddjax._support.inputs import check_count
@@ -92,11 +94,11 @@ def bootstrap(
     model: Model,
     treated: Units,
     control: Units,
-    sentinels: Any,
+    sentinels: ArrayLike,
     draws: int = 10_000,
-    weights: Any = None,
+    weights: ArrayLike | None = None,
     *,
-    mesh: Any = None,
+    mesh: Mesh | None = None,
 ) -> Bootstrap:
     """Calibrate the three tests by drawing outcomes from the null model.
 

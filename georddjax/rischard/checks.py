@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from numpy.typing import ArrayLike
 
 from georddjax._support.inputs import cast, checked, known
 from georddjax._support.pytree import Pytree
@@ -29,7 +30,11 @@ class Balance(Pytree):
 
 
 def covariate_balance(
-    model: Model, treated: Units, control: Units, points: Any, weights: Any = None
+    model: Model,
+    treated: Units,
+    control: Units,
+    points: ArrayLike,
+    weights: ArrayLike | None = None,
 ) -> Balance:
     """Take each covariate as the outcome, and estimate its jump. There should be none.
 
@@ -72,10 +77,10 @@ def donut(
     model: BorderModel,
     treated: Units,
     control: Units,
-    points: Any,
-    distances: Any,
-    radii: Any,
-    weights: Any = None,
+    points: ArrayLike,
+    distances: ArrayLike,
+    radii: ArrayLike,
+    weights: ArrayLike | None = None,
 ) -> Effect:
     """The LATE without the units closer to the border than each radius.
 

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from georddjax._support.inputs import cast, checked
 from georddjax._support.pytree import Pytree
@@ -30,7 +31,7 @@ class Cliff(Pytree):
     null_cov: Array
 
 
-def cliff(model: BorderModel, treated: Units, control: Units, sentinels: Any) -> Cliff:
+def cliff(model: BorderModel, treated: Units, control: Units, sentinels: ArrayLike) -> Cliff:
     """Extrapolate both sides to the `sentinels` (R, d) and take the difference.
 
     These are equations 6 and B.4 of Rischard et al. (2021), with covariate effects integrated out.

@@ -4,19 +4,20 @@ import dataclasses
 import math
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from typing import Any, Generic
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from georddjax._support.pytree import Pytree
 from georddjax.families import family_named, normal_rule
 from georddjax.gp import propagation
 from georddjax.gp.kriging import Kriging, krige, pointwise
 from georddjax.gp.likelihood import solve_likelihood
-from georddjax.gp.model import BorderModel, prepare_regions
+from georddjax.gp.model import ModelT, SameModel, prepare_regions
 from georddjax.gp.parameters import leaf_names
 from georddjax.gp.units import Units, by_part, check_outcomes, covariate_count, pooled
 from georddjax.rischard.cliff import Cliff, calibrate, prepare_border
@@ -24,7 +25,7 @@ from georddjax.rischard.cliff import Cliff, calibrate, prepare_border
 _TERMS = 10  # of the series for a covariance
 
 
-class Working(Pytree):
+class Working(Generic[ModelT], Pytree):
     """The result of `linearize`: a normal problem on the scale of log odds or log rates.
 
     Attributes:
@@ -38,8 +39,8 @@ class Working(Pytree):
         family: Its name.
     """
 
-    model: Any
-    regions: Any
+    model: ModelT
+    regions: Sequence[Units]
     log_likelihood: Array
     converged: Array
     offset: Array
@@ -47,7 +48,7 @@ class Working(Pytree):
     family: str = dataclasses.field(metadata={"static": True})
 
 
-def linearize(model: BorderModel, regions: Sequence[Units], family: str) -> Working:
+def linearize(model: SameModel, regions: Sequence[Units], family: str) -> Working[SameModel]:
     """Approximate a model of yes-or-no or count outcomes by a normal one.
 
     The model describes the log odds or the log rate, less that of the overall mean. Its
@@ -107,7 +108,7 @@ def working_of(
     )
 
 
-def difference_cliff(working: Working, sentinels: Any) -> Cliff:
+def difference_cliff(working: Working, sentinels: ArrayLike) -> Cliff:
     """The cliff as a difference in probability or rate, from `linearize` of [treated, control].
 
     Its mean and covariance are the posterior's. Its `null_cov` is that of the ratio's logarithm,

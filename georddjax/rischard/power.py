@@ -10,8 +10,9 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import ndtr, ndtri
 from jax.scipy.stats import norm
+from numpy.typing import ArrayLike
 
-from georddjax._support.inputs import cast, check_count, check_probability, checked
+from georddjax._support.inputs import as_array, cast, check_count, check_probability, checked
 from georddjax._support.pytree import Pytree
 from georddjax.gp.model import Model, require_plain
 from georddjax.gp.units import Units
@@ -41,12 +42,12 @@ def power(
     model: Model,
     treated: Units,
     control: Units,
-    sentinels: Any,
-    effect: Any,
+    sentinels: ArrayLike,
+    effect: ArrayLike,
     *,
-    alpha: Any = 0.05,
+    alpha: ArrayLike = 0.05,
     draws: int = 10_000,
-    weights: Any = None,
+    weights: ArrayLike | None = None,
 ) -> Power:
     """The power of each test when `effect` is added to treated outcomes from the null model.
 
@@ -94,7 +95,11 @@ def _two_sided_power(shift: Array, critical: Array) -> Array:
 
 
 def detectable_effect(
-    cliff: Cliff, weights: Any = None, *, alpha: Any = 0.05, power: Any = 0.8
+    cliff: Cliff,
+    weights: ArrayLike | None = None,
+    *,
+    alpha: ArrayLike = 0.05,
+    power: ArrayLike = 0.8,
 ) -> Array:
     """The smallest constant effect that the calibrated LATE test finds with the given power.
 
@@ -102,7 +107,7 @@ def detectable_effect(
     """
     check_probability(alpha, "alpha")
     check_probability(power, "power")
-    check_probability(power - alpha, "power − alpha")
+    check_probability(as_array(power, "power") - as_array(alpha, "alpha"), "power − alpha")
     null_sd = late(cliff, weights).null_sd
     return null_sd * _shift_for(*cast((alpha, power), null_sd.dtype))
 

@@ -1,6 +1,6 @@
 """Discontinuities whose effect spills over to neighbours (Cornwall and Sauley 2021)."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from georddjax._support.lazy import load
 from georddjax.spillover.discontinuity import ik_bandwidth, local_linear
@@ -23,5 +23,7 @@ __all__ = [
 ]
 
 
-def __getattr__(name: str) -> Any:
-    return load(__name__, name, {"plot": "results", "summary": "results"})
+if not TYPE_CHECKING:  # to a type checker, it would make every misspelt name valid
+
+    def __getattr__(name: str) -> object:
+        return load(__name__, name, dict.fromkeys(("plot", "summary"), "spillover.results"))

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from georddjax._support.inputs import as_scale, cast, checked, known, working_dtype
 from georddjax._support.pytree import Pytree
@@ -40,13 +41,15 @@ class LocalLinear(Pytree):
     bandwidth: Array
 
 
-def ik_bandwidth(y: Any, running: Any, cutoff: Any = 0.0) -> Array:
+def ik_bandwidth(y: ArrayLike, running: ArrayLike, cutoff: ArrayLike = 0.0) -> Array:
     """The bandwidth of Imbens and Kalyanaraman (2012) for the triangular kernel."""
     y, x, _ = prepare_discontinuity(y, running, cutoff, "ik")
     return require_finite(ik_rule(y, x, jnp.ones_like(y)))
 
 
-def local_linear(y: Any, running: Any, cutoff: Any = 0.0, bandwidth: Any = "ik") -> LocalLinear:
+def local_linear(
+    y: ArrayLike, running: ArrayLike, cutoff: ArrayLike = 0.0, bandwidth: str | ArrayLike = "ik"
+) -> LocalLinear:
     """The usual discontinuity estimate. `bandwidth` is as in `sample`."""
     return require_finite(_local_linear(*prepare_discontinuity(y, running, cutoff, bandwidth)))
 

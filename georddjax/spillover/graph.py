@@ -7,13 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 from scipy import sparse
 
-from georddjax._support.inputs import cast, checked, working_dtype
+from georddjax._support.inputs import Converted, cast, checked, working_dtype
 from georddjax._support.numerics import two_sided_p_value
 from georddjax._support.pytree import Pytree
 from georddjax.spillover import determinants
-from georddjax.spillover.labels import Labels, data_rows, split_labels
+from georddjax.spillover.labels import Labels, PysalGraph, data_rows, split_labels
 
 _GRID_POINTS = 1000
 
@@ -34,14 +35,14 @@ class Graph(Pytree):
         exact: False if the graph was too entangled to factor, and the traces are estimates.
     """
 
-    rows: Any
-    columns: Any
-    weights: Any
-    rho: Any
-    log_det: Any
-    direct: Any
-    total: Any
-    moran_variance: Any
+    rows: Converted[ArrayLike, Array]
+    columns: Converted[ArrayLike, Array]
+    weights: Converted[ArrayLike, Array]
+    rho: Converted[ArrayLike, Array]
+    log_det: Converted[ArrayLike, Array]
+    direct: Converted[ArrayLike, Array]
+    total: Converted[ArrayLike, Array]
+    moran_variance: Converted[ArrayLike, Array]
     n: int = dataclasses.field(metadata={"static": True})
     exact: bool = dataclasses.field(metadata={"static": True})
     _labels: Labels | None = dataclasses.field(default=None, repr=False, metadata={"static": True})
@@ -52,7 +53,9 @@ class Graph(Pytree):
         return jax.ops.segment_sum(weights * values[self.columns], self.rows, self.n, True)
 
 
-def prepare_graph(adjacency: Any, *, normalize: bool = True) -> Graph:
+def prepare_graph(
+    adjacency: ArrayLike | sparse.sparray | sparse.spmatrix | PysalGraph, *, normalize: bool = True
+) -> Graph:
     """Check a graph and compute its log-determinants and traces, once.
 
     The graph may be directed, and may have islands and separate blocks.
@@ -149,7 +152,7 @@ class Moran(Pytree):
     p_value: Array
 
 
-def morans_i(values: Any, graph: Graph) -> Moran:
+def morans_i(values: ArrayLike, graph: Graph) -> Moran:
     """Moran's I of `values` (n,) over the graph."""
     array = checked(values, "values", "n")
     graph = aligned(graph, len(array), {"values": values})

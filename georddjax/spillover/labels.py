@@ -1,7 +1,7 @@
 """Which row of the data each unit of a graph is."""
 
 import dataclasses
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -21,6 +21,13 @@ class Labels:
     def are_positions(self) -> bool:
         """Whether the ids are 0, 1, 2, ..., which may be no more than row numbers."""
         return self.ids == tuple(range(len(self.ids)))
+
+
+class PysalGraph(Protocol):
+    """A libpysal `W` or `Graph`, named without importing libpysal."""
+
+    @property
+    def sparse(self) -> object: ...
 
 
 def split_labels(adjacency: Any) -> tuple[Any, Labels | None]:

@@ -1,10 +1,10 @@
 """Priors for the sampler."""
 
-from typing import Any
-
 import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike
 
-from georddjax._support.inputs import as_array, as_scale, check_finite
+from georddjax._support.inputs import Converted, as_array, as_scale, check_finite, default
 from georddjax._support.pytree import Pytree
 
 
@@ -24,15 +24,15 @@ class Priors(Pytree):
         line_noise_scale: c for them.
     """
 
-    coefficient_mean: Any = 0.0
-    coefficient_precision: Any = 0.0
-    noise_shape: Any = 0.0
-    noise_scale: Any = 0.0
-    rho_beta: Any = (1.0, 1.0)
-    line_mean: Any = 0.0
-    line_precision: Any = 0.0
-    line_noise_shape: Any = 0.0
-    line_noise_scale: Any = 0.0
+    coefficient_mean: Converted[ArrayLike, Array] = default(0.0)
+    coefficient_precision: Converted[ArrayLike, Array] = default(0.0)
+    noise_shape: Converted[ArrayLike, Array] = default(0.0)
+    noise_scale: Converted[ArrayLike, Array] = default(0.0)
+    rho_beta: Converted[ArrayLike, Array] = default((1.0, 1.0))
+    line_mean: Converted[ArrayLike, Array] = default(0.0)
+    line_precision: Converted[ArrayLike, Array] = default(0.0)
+    line_noise_shape: Converted[ArrayLike, Array] = default(0.0)
+    line_noise_scale: Converted[ArrayLike, Array] = default(0.0)
 
     def __post_init__(self) -> None:
         for name, value in vars(self).copy().items():

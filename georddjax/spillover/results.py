@@ -1,11 +1,12 @@
 """A table and a figure for the spillover sampler."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from georddjax._support.inputs import check_count, check_probability, is_finite
 from georddjax.spillover import diagnostics
@@ -55,7 +56,11 @@ def summary(draws: Draws, level: float = 0.95, names: Sequence[str] | None = Non
 
 
 def plot(
-    y: Any, running: Any, cutoff: float = 0.0, bandwidth: Any = "ik", bins: int = 20
+    y: ArrayLike,
+    running: ArrayLike,
+    cutoff: float = 0.0,
+    bandwidth: str | ArrayLike = "ik",
+    bins: int = 20,
 ) -> "Figure":
     """Means of `y` in `bins` bins of equal count on each side, and the local lines.
 

@@ -1,12 +1,12 @@
 """The three-stage sampler of Cornwall and Sauley (2021, section 2.3)."""
 
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from georddjax._support.inputs import cast, check_count, checked, first_dependent_column, known
 from georddjax._support.numerics import map_in_chunks
@@ -65,16 +65,16 @@ class Draws(Pytree):
 
 def sample(
     key: Array,
-    y: Any,
-    running: Any,
+    y: ArrayLike,
+    running: ArrayLike,
     graph: Graph,
-    cutoff: Any = 0.0,
-    covariates: Any = None,
-    bandwidth: Any = "ik",
+    cutoff: ArrayLike = 0.0,
+    covariates: ArrayLike | None = None,
+    bandwidth: str | ArrayLike = "ik",
     draws: int = 2000,
     *,
     chains: int | None = None,
-    unlagged: Any = None,
+    unlagged: ArrayLike | None = None,
     priors: Priors | None = None,
 ) -> Draws:
     """Sample the model y = ρGy + α + Xβ + GXφ + γQ + ε, where Q is `running >= cutoff`.

@@ -1,6 +1,6 @@
 """Does a regression coefficient vary over space? (Müller and Watson 2024.)"""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from georddjax._support.lazy import load
 from georddjax.svp.basis import spatial_basis
@@ -12,5 +12,7 @@ if TYPE_CHECKING:
 __all__ = ["analyze", "estimate", "spatial_basis"]
 
 
-def __getattr__(name: str) -> Any:
-    return load(__name__, name, {"analyze": "frames"})
+if not TYPE_CHECKING:  # to a type checker, it would make every misspelt name valid
+
+    def __getattr__(name: str) -> object:
+        return load(__name__, name, {"analyze": "svp.frames"})

@@ -1,12 +1,13 @@
 """Steps 1 to 3, 5 and 7 of Müller and Watson (2024, appendix): what the locations decide."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 import scipy
+from jax import Array
+from numpy.typing import ArrayLike
 
-from georddjax._support.inputs import check_count, check_probability, checked
+from georddjax._support.inputs import Converted, check_count, check_probability, checked
 from georddjax._support.pytree import Pytree
 from georddjax.svp.distances import host_tiles, on_sphere
 
@@ -25,15 +26,17 @@ class Basis(Pytree):
         spherical: Whether distances are along great circles.
     """
 
-    eigenvalues: Any
-    vectors: Any
-    c: Any
-    diameter: Any
-    points: Any
+    eigenvalues: Converted[ArrayLike, Array]
+    vectors: Converted[ArrayLike, Array]
+    c: Converted[ArrayLike, Array]
+    diameter: Converted[ArrayLike, Array]
+    points: Converted[ArrayLike, Array]
     spherical: bool = dataclasses.field(metadata={"static": True})
 
 
-def spatial_basis(coords: Any, q: int = 15, rho_bar: float = 0.015, lonlat: bool = False) -> Basis:
+def spatial_basis(
+    coords: ArrayLike, q: int = 15, rho_bar: float = 0.015, lonlat: bool = False
+) -> Basis:
     """Prepare a set of locations, once for any number of regressions. Memory is linear in n.
 
     Args:

@@ -1,8 +1,8 @@
 """The test for a spatially varying coefficient, from a GeoDataFrame."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import geopandas as gpd
 import jax
@@ -61,7 +61,8 @@ class VariationAnalysis(Summarised):
     path: gpd.GeoDataFrame
     rows: pd.DataFrame
     notes: list[str]
-    settings: dict[str, Any]
+    settings: dict[str, object]
+    _level: float
     _coords: np.ndarray
     _plane: maps.Plane
 
@@ -73,7 +74,7 @@ class VariationAnalysis(Summarised):
             f"Constant coefficient: {number(found.beta)} ({method}, {len(self.path):,} units).",
             f"Test of constancy: statistic {number(found.statistic)}, p = {number(found.p_value)}.",
             f"kappa, the sd of its change across the whole map: {number(found.kappa)} "
-            f"({percent(given['level'])} interval {lower} to {upper}).",
+            f"({percent(self._level)} interval {lower} to {upper}).",
             f"Its path runs from {number(found.path.min())} to {number(found.path.max())}.",
         ]
         title = (
@@ -98,10 +99,10 @@ class VariationAnalysis(Summarised):
 
 def analyze(
     points: gpd.GeoDataFrame,
-    outcome: Any,
-    regressor: Any,
-    controls: Sequence[Any] | None = None,
-    instruments: Sequence[Any] | None = None,
+    outcome: Hashable,
+    regressor: Hashable,
+    controls: Sequence[Hashable] | None = None,
+    instruments: Sequence[Hashable] | None = None,
     *,
     q: int = 15,
     rho_bar: float = 0.015,
@@ -174,6 +175,7 @@ def analyze(
             "rho_bar": rho_bar,
             "level": level,
         },
+        _level=level,
         _coords=coords,
         _plane=plane,
     )

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtri
+from numpy.typing import ArrayLike
 
 from georddjax._support.chisquare import tail_probability
 from georddjax._support.inputs import (
@@ -52,12 +53,12 @@ class Variation(Pytree):
 def estimate(
     key: Array,
     basis: Basis,
-    y: Any,
-    x: Any,
-    controls: Any = None,
-    instruments: Any = None,
+    y: ArrayLike,
+    x: ArrayLike,
+    controls: ArrayLike | None = None,
+    instruments: ArrayLike | None = None,
     *,
-    level: Any = 0.95,
+    level: ArrayLike = 0.95,
     draws: int = 10_000,
 ) -> Variation:
     """Test whether the coefficient of x is constant over space, and estimate how it varies.
