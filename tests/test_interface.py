@@ -1,10 +1,19 @@
 """A program or a command written against a release keeps working."""
 
+import dataclasses
+import inspect
 import json
+import re
+import typing
 
 import interface
 import pytest
-from cases import ROOT
+from cases import ROOT, run_python
+from numpy.typing import ArrayLike
+
+import georddjax as gx
+from georddjax._support.inputs import Converted
+from georddjax.gp.model import BorderModel
 
 RELEASES = sorted((ROOT / "tests" / "frozen").glob("interface-*.json"))
 
@@ -50,3 +59,74 @@ def test_no_signature_or_flag_of_a_release_is_broken(release):
 )
 def test_a_break_is_seen(now):
     assert not accepts(now, ["a POSITIONAL_OR_KEYWORD required", "b POSITIONAL_OR_KEYWORD 1"])
+
+
+def public_values():
+    packages = (gx, gx.kernels, gx.geometry, gx.spillover, gx.svp, gx.results)
+    return [getattr(package, name) for package in packages for name in package.__all__]
+
+
+def annotations_of(value):
+    """By name, those of a function, or of a class's public fields, methods and properties."""
+    if not inspect.isclass(value):
+        signature = inspect.signature(value)
+        hints = {p.name: p.annotation for p in signature.parameters.values() if p.name != "self"}
+        hints["return"] = signature.return_annotation
+        return {f"{value.__qualname__}: {name}": hint for name, hint in hints.items()}
+    fields = dataclasses.fields(value) if dataclasses.is_dataclass(value) else []
+    hints = {f"{value.__name__}.{f.name}": f.type for f in fields if not f.name.startswith("_")}
+    for name, member in inspect.getmembers(value):
+        function = member.fget if isinstance(member, property) else member
+        is_ours = (getattr(function, "__module__", None) or "").startswith("georddjax")
+        is_public = not name.startswith("_") or name in ("__call__", "__add__", "__radd__")
+        if is_ours and is_public and inspect.isroutine(function):
+            hints |= annotations_of(function)
+    return hints
+
+
+def types_within(hint):
+    """An annotation and all its parts. NumPy's `ArrayLike` counts as one."""
+    yield hint
+    parts = hint if isinstance(hint, list) else typing.get_args(hint)
+    for part in parts:
+        if part is not ArrayLike and part not in typing.get_args(ArrayLike):
+            yield from types_within(part)
+
+
+def is_vague(hint):
+    if isinstance(hint, str | typing.ForwardRef):
+        return bool(re.search(r"\bAny\b", str(hint)))
+    return hint is typing.Any or hint is inspect.Parameter.empty
+
+
+def test_no_public_signature_has_any():
+    vague = {
+        name
+        for value in filter(callable, public_values())
+        for name, hint in annotations_of(value).items()
+        if any(map(is_vague, types_within(hint)))
+    }
+    assert not vague, "\n".join(sorted(vague))
+
+
+def test_the_class_of_every_result_is_exported():
+    public = public_values()
+    parts = [
+        typing.get_origin(part) or part
+        for value in filter(callable, public)
+        for name, hint in annotations_of(value).items()
+        if name.endswith(": return") or (": " not in name and value.__name__ in gx.results.__all__)
+        for part in types_within(hint)
+    ]
+    ours = {x for x in parts if inspect.isclass(x) and x.__module__.startswith("georddjax")}
+    results = {x for x in ours if not issubclass(x, Converted | BorderModel)}
+    assert not results - set(public)
+
+
+@pytest.mark.extended
+def test_the_classes_of_pure_results_load_no_heavy_library():
+    run_python(
+        "-c",
+        "import sys; from georddjax.results import Effect, Fit; "
+        "assert not {'geopandas', 'matplotlib', 'pandas'} & set(sys.modules)",
+    )
