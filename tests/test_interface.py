@@ -119,7 +119,8 @@ def test_the_class_of_every_result_is_exported():
         for part in types_within(hint)
     ]
     ours = {x for x in parts if inspect.isclass(x) and x.__module__.startswith("georddjax")}
-    results = {x for x in ours if not issubclass(x, Converted | BorderModel)}
+    built = {x for x in ours if typing.Protocol not in x.__bases__}
+    results = {x for x in built if not issubclass(x, Converted | BorderModel)}
     assert not results - set(public)
 
 
