@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.sharding import Mesh
 
 from georddjax._support.compiler import jit
 from georddjax._support.devices import flat_mesh, takes_mesh
@@ -124,7 +125,7 @@ def _log_marginal_likelihood(model: BorderModel, regions: Sequence[Units], mesh:
 
 @takes_mesh
 def log_marginal_likelihood(
-    model: BorderModel, regions: Sequence[Units], *, mesh: Any = None
+    model: BorderModel, regions: Sequence[Units], *, mesh: Mesh | None = None
 ) -> Array:
     """The log density of the outcomes, with surfaces and linear terms integrated out.
 

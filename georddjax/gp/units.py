@@ -7,10 +7,27 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
-from georddjax._support.inputs import as_array, check_finite, check_shape, known, working_dtype
+from georddjax._support.inputs import (
+    Converted,
+    as_array,
+    check_finite,
+    check_shape,
+    default,
+    known,
+    working_dtype,
+)
 from georddjax._support.pytree import Pytree
 from georddjax.families import family_named
+
+
+class Rows(Converted[ArrayLike, Any]):
+    """A field that takes any array-like. Reading it is unchecked: it keeps NumPy or JAX arrays."""
+
+
+class OptionalRows(Converted[ArrayLike | None, Any]):
+    """The same, or None."""
 
 
 class Units(Pytree):
@@ -21,17 +38,18 @@ class Units(Pytree):
         y: (n,) outcomes.
         covariates: (n, p) or None. Their effects are linear and the same in all regions.
         weights: (n,) or None. A unit's noise variance is `sigma_noise**2 / weight`, so the mean
-            of k observations has weight k. Weight 0 removes the unit exactly.
+            of k observations has weight k. Weight 0 removes the unit exactly. The derivative of an
+            effect or a prediction by that weight is the limit from above.
         clusters: (n, c) or None: 1 where a unit belongs to a cluster, as from `jax.nn.one_hot`.
             The units of a cluster share a shock. All regions have the same c columns.
             The robust functions also take (n,) ids.
     """
 
-    coords: Any
-    y: Any
-    covariates: Any = None
-    weights: Any = None
-    clusters: Any = None
+    coords: Rows
+    y: Rows
+    covariates: OptionalRows = default(None)
+    weights: OptionalRows = default(None)
+    clusters: OptionalRows = default(None)
 
     def __post_init__(self) -> None:
         # Shapes are checked on use, since a batch of Units for `vmap` has a leading axis.
@@ -49,7 +67,7 @@ class Places(Units):
             its own, and any that are 0 in every column.
     """
 
-    contrasts: Any = None
+    contrasts: OptionalRows = default(None)
 
 
 def is_located(units: Units) -> Any:

@@ -6,6 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from georddjax._support.compiler import jit
 from georddjax._support.inputs import cast, check_shape, checked, known, working_dtype
@@ -15,6 +16,7 @@ from georddjax._support.pytree import Pytree
 from georddjax.gp.kriging import Kriging, averaged, krige
 from georddjax.gp.model import BorderModel
 from georddjax.gp.units import Units
+from georddjax.gp.weightless import from_above
 from georddjax.rischard.cliff import Cliff, calibrate, krige_cliff, prepare_border
 
 
@@ -58,7 +60,7 @@ def sentinel_weights(cov: Array, weights: Array | None) -> Array:
     return weights / jnp.sum(weights)
 
 
-def late(cliff: Cliff, weights: Any = None) -> Effect:
+def late(cliff: Cliff, weights: ArrayLike | None = None) -> Effect:
     """Average the cliff along the border (Rischard et al. 2021, equations 8 and 13).
 
     Args:
@@ -77,7 +79,7 @@ def _late(cliff: Cliff, weights: Array | None) -> Effect:
 
 
 def late_at(
-    model: BorderModel, treated: Units, control: Units, points: Any, weights: Any
+    model: BorderModel, treated: Units, control: Units, points: ArrayLike, weights: ArrayLike | None
 ) -> Effect:
     """`late(cliff(model, treated, control, points), weights)`, in memory linear in the points.
 
@@ -88,7 +90,7 @@ def late_at(
 
 
 def unit_weights(
-    model: BorderModel, treated: Units, control: Units, points: Any, weights: Any
+    model: BorderModel, treated: Units, control: Units, points: ArrayLike, weights: ArrayLike | None
 ) -> tuple[Array, Array]:
     """The weights (w_T, w_C) for which the LATE is `w_T @ treated.y - w_C @ control.y`.
 
@@ -101,7 +103,7 @@ def unit_weights(
 def _unit_weights(
     model: BorderModel, sides: Sequence[Units], points: Array, weights: Any
 ) -> tuple[Array, Array]:
-    signed = krige_late(model, sides, points, weights).weights[:, 0]
+    signed = krige_late(model, from_above(sides, model), points, weights).weights[:, 0]
     return signed[: len(sides[0].y)], -signed[len(sides[0].y) :]
 
 
@@ -125,6 +127,7 @@ def inverse_variance_mean(each: Kriging) -> Kriging:
 @jit
 def late_of(model: BorderModel, sides: Sequence[Units], points: Array, weights: Any) -> Effect:
     """`late_at`, for arguments that are already checked."""
+    sides = from_above(sides, model)
     return scalar_effect(
         calibrate(krige_late(model, sides, points, weights), model._null_block(sides))
     )

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from georddjax._support.compiler import jit
 from georddjax._support.inputs import cast, checked
@@ -13,6 +14,7 @@ from georddjax.gp.blocks import Block
 from georddjax.gp.kriging import Kriging, krige, pointwise
 from georddjax.gp.model import BorderModel, prepare
 from georddjax.gp.units import Units, known_weights
+from georddjax.gp.weightless import from_above
 
 
 class Cliff(Pytree):
@@ -29,7 +31,7 @@ class Cliff(Pytree):
     null_cov: Array
 
 
-def cliff(model: BorderModel, treated: Units, control: Units, sentinels: Any) -> Cliff:
+def cliff(model: BorderModel, treated: Units, control: Units, sentinels: ArrayLike) -> Cliff:
     """Extrapolate both sides to the `sentinels` (R, d) and take the difference.
 
     These are equations 6 and B.4 of Rischard et al. (2021), with covariate effects integrated out.
@@ -39,6 +41,7 @@ def cliff(model: BorderModel, treated: Units, control: Units, sentinels: Any) ->
 
 @jit
 def _cliff(model: BorderModel, sides: Sequence[Units], sentinels: Array) -> Cliff:
+    sides = from_above(sides, model)
     return calibrate(krige_cliff(model, sides, sentinels), model._null_block(sides))
 
 
