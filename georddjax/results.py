@@ -22,6 +22,7 @@ from georddjax.rischard.power import Power
 from georddjax.rischard.sensitivity import Grid, Sensitivity
 from georddjax.robust.cliff import RobustCliff
 from georddjax.robust.mixture import RobustEffect
+from georddjax.robust.posterior import RobustPosterior
 from georddjax.spillover.discontinuity import LocalLinear
 from georddjax.spillover.graph import Graph, Moran
 from georddjax.spillover.sampler import Draws
@@ -68,6 +69,7 @@ __all__ = [
     "Residuals",
     "RobustCliff",
     "RobustEffect",
+    "RobustPosterior",
     "RobustSensitivity",
     "Sensitivity",
     "SensitivityReport",

@@ -32,17 +32,17 @@ _LOOPS = {"xla_backend_optimization_level": 1, "xla_cpu_prefer_vector_width": 51
 def jit(
     function: Callable[Arguments, Result], static_argnums: int | tuple[int, ...] = ()
 ) -> Callable[Arguments, Result]:
-    """`jax.jit`, for a program that the user may spread over devices."""
+    """`jax.jit`, for a program that the user may spread over devices. Keywords must be static."""
     compiled = jax.jit(function, static_argnums=static_argnums)
     static = static_argnums if isinstance(static_argnums, tuple) else (static_argnums,)
 
     @wraps(function)
     def call(*arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
-        def whole(arrays: dict[int, object], options: dict[str, object]) -> Result:
+        def whole(arrays: dict[int, object]) -> Result:
             return compiled(*(arrays.get(*x) for x in enumerate(arguments)), **options)
 
         arrays = {index: x for index, x in enumerate(arguments) if index not in static}
-        return on_any_mesh(whole, arrays, options)
+        return on_any_mesh(whole, arrays)
 
     return call
 

@@ -170,8 +170,9 @@ def _convex(matrix: Array) -> Array:
 
 def hessian(objective: Callable[[Array], Array], point: Array) -> Array:
     """The `regular` Hessian."""
+    point, axes = loops.varying_like((point, jnp.eye(len(point), dtype=point.dtype)))
     _, product = jax.linearize(jax.grad(objective), point)
-    return regular(lax.map(product, jnp.eye(len(point), dtype=point.dtype)))  # n² memory, not P n²
+    return regular(lax.map(product, axes))  # n² memory, not P n²
 
 
 def regular(matrix: Array) -> Array:

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from functools import partial
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -43,7 +42,7 @@ def _leave_one_out(model: BorderModel, regions: Sequence[Units]) -> Residuals:
     return Residuals(jnp.where(counted, left_out.residual, 0), jnp.where(counted, left_out.sd, 1))
 
 
-@partial(jax.jit, static_argnames="planned")
+@partial(jit, static_argnums=2)
 def residuals_of(model: BorderModel, regions: Sequence[Units], planned: bool = False) -> Residuals:
     """`leave_one_out`, for checked arguments. If `planned`, it follows any plan from `vecchia`."""
     alpha, diagonal, _ = _under_precision(model._blocks(regions), planned)

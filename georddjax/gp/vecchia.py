@@ -66,6 +66,7 @@ def _conditionals(block: Block, rows: Array) -> tuple[Array, Array, Array, Array
 
     # The last column of the inverse is (−b, 1)/v.
     upper, last = _cholesky(lax.stop_gradient(cov)), jnp.broadcast_to(identity[-1], groups.shape)
+    last = loops.varying_like(last, cov)
     column = lax.custom_linear_solve(
         lambda x: _times(cov, x), last, lambda _, b: _solve(upper, b), symmetric=True
     )
