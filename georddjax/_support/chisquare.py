@@ -41,7 +41,7 @@ def _saddle(weights: Array, x: Array) -> tuple[Array, Array]:
     def slopes(s: Array) -> Array:
         return weights / (1 - 2 * weights * s)
 
-    def halve(_: int, bounds: Array) -> Array:
+    def halve(_: Array, bounds: Array) -> Array:
         middle = jnp.sqrt(bounds[0] * bounds[1])
         rising = jnp.sum(slopes(middle)) - x - 1 / middle > 0
         return jnp.where(rising, bounds.at[1].set(middle), bounds.at[0].set(middle))

@@ -3,14 +3,13 @@
 import os
 from collections.abc import Callable
 from functools import cache, lru_cache, partial, wraps
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 
 from georddjax._support.devices import on_any_mesh
 
-Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 
@@ -30,14 +29,14 @@ _LOOPS = {"xla_backend_optimization_level": 1, "xla_cpu_prefer_vector_width": 51
 
 
 def jit(
-    function: Callable[Arguments, Result], static_argnums: int | tuple[int, ...] = ()
-) -> Callable[Arguments, Result]:
+    function: Callable[..., Result], static_argnums: int | tuple[int, ...] = ()
+) -> Callable[..., Result]:
     """`jax.jit`, for a program that the user may spread over devices. Keywords must be static."""
     compiled = jax.jit(function, static_argnums=static_argnums)
     static = static_argnums if isinstance(static_argnums, tuple) else (static_argnums,)
 
     @wraps(function)
-    def call(*arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
+    def call(*arguments: object, **options: object) -> Result:
         def whole(arrays: dict[int, object]) -> Result:
             return compiled(*(arrays.get(*x) for x in enumerate(arguments)), **options)
 

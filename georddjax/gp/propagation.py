@@ -80,7 +80,7 @@ def _match(law: Family, y: Array, size: Array, mean: Array, variance: Array) -> 
     def curvature(eta: Array) -> Array:
         return size * law.variance(law.mean(eta))
 
-    def newton(_: int, eta: Array) -> Array:
+    def newton(_: Array, eta: Array) -> Array:
         slope = size * (y - law.mean(eta)) - (eta - mean) / variance
         return eta + jnp.clip(slope / (curvature(eta) + 1 / variance), -1, 1)
 

@@ -92,7 +92,7 @@ def _best_bandwidth(data: Running, curvature: Array) -> Array:
     noise = ratio((near @ squares / near.sum(axis=1)) @ on_side, data.weights)
     risk = partial(_worst_squared_error, data, curvature, noise)
 
-    def narrow(_: int, ends: Array) -> Array:
+    def narrow(_: Array, ends: Array) -> Array:
         inner = ends[::-1] + _GOLDEN * (ends - ends[::-1])
         low, high = lax.map(risk, inner)
         return jnp.where(low < high, ends.at[1].set(inner[1]), ends.at[0].set(inner[0]))

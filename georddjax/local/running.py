@@ -94,7 +94,7 @@ def neighbour_residuals(data: Running, weighted: bool = False) -> Array:
         usable = (other >= 0) & (other < n) & ((values[other] >= 0) == (values >= 0))
         return jnp.where(usable & (values[other] < far), jnp.abs(values[other] - values), jnp.inf)
 
-    def widen(_: int, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def widen(_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         total, below, above = state
         down, up, short = gap(below), gap(above), total[:, 0] <= _NEIGHBOURS
         nearest = jnp.minimum(down, up) * (1 + 1e-9)

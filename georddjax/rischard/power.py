@@ -118,7 +118,7 @@ def detectable_effect(
 def _shift_for(alpha: Array, power: Array) -> Array:
     critical = -ndtri(alpha / 2)
 
-    def newton(_: int, shift: Array) -> Array:
+    def newton(_: Array, shift: Array) -> Array:
         slope = norm.pdf(shift - critical) - norm.pdf(shift + critical)
         return shift - (_two_sided_power(shift, critical) - power) / slope
 

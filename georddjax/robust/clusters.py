@@ -63,7 +63,10 @@ def members(strip: Strip, scale: Array) -> Array:
     if strip.clusters.is_counted:
         return _from_covariance(cells, count, shares)
     # `narrowed` needs few clusters to fill only the first columns.
-    ways = [partial(_from_covariance, cells, count), lambda x: x.columns(cells, 0, cells)]
+    ways = [
+        partial(_from_covariance, cells, count),
+        partial(_Shares.columns, cells=cells, first=0, width=cells),
+    ]
     return loops.switch((ids.max() < cells).astype(jnp.int32), ways, shares)
 
 

@@ -91,7 +91,7 @@ def long_axes(coords: Array, counted: Array, group: Array, groups: int) -> tuple
     def total(terms: Iterable[Array]) -> Array:
         return reduce(jnp.add, terms)  # over so short an axis, far quicker than `sum`
 
-    def squared(_: int, matrix: Array) -> Array:
+    def squared(_: Array, matrix: Array) -> Array:
         matrix = ratio(matrix, total(matrix[i, i] for i in range(d))[None, None])
         return total(row[:, None] * row[None] for row in matrix)
 

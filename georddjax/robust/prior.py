@@ -1,7 +1,7 @@
 """The scales of the robust model that a referee would question."""
 
 import jax
-from numpy.typing import ArrayLike
+from jax.typing import ArrayLike
 
 from georddjax._support.inputs import as_scale, cast, check_shape, known
 from georddjax._support.pytree import Pytree

@@ -181,7 +181,7 @@ def _kappas(
 def _root(function: Any, low: Array, at_low: Array, high: Array) -> Array:
     """The roots of an increasing function in brackets, by the Illinois form of false position."""
 
-    def step(_: int, state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def step(_: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
         kept, at_kept, last, at_last, point = state
         value = function(point)
         crossed = value * at_last < 0
