@@ -68,7 +68,8 @@ def unless_idle(needed: Array | None, function: Callable[..., Result], *argument
     def zeros(*given: Any) -> Result:
         return jax.tree.map(jnp.zeros_like, jax.eval_shape(once, *given))
 
-    return loops.switch(needed.astype(jnp.int32), [zeros, once], *arguments)
+    branches: list[Callable[..., Result]] = [zeros, once]
+    return loops.switch(needed.astype(jnp.int32), branches, *arguments)
 
 
 def in_chunks(rows: Array, most: int) -> Array:
