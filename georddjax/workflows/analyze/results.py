@@ -17,6 +17,7 @@ from georddjax.report.contents import free_folder
 from georddjax.report.scene import Along
 from georddjax.report.text import Section
 from georddjax.workflows.analyze import checks
+from georddjax.workflows.analyze.arrays import CliffArguments, cliff_arguments
 from georddjax.workflows.analyze.options import Options
 from georddjax.workflows.analyze.papers import Papers
 from georddjax.workflows.analyze.sample import RoutedSample
@@ -105,6 +106,31 @@ class Analysis(Findings):
     def detectable_effect(self) -> float:
         """The smallest constant effect that the test finds 80% of the time."""
         return self._papers.detectable_effect
+
+    @own_settings()
+    def arrays(self) -> CliffArguments:
+        """`treated`, `control` and `sentinels`: `gx.cliff(result.model, **result.arrays())`.
+
+        With 64-bit JAX that call gives the `mean` and `sd` of `result.cliff`. The arrays are NumPy
+        float64 in the user's units, with coordinates and outcome centred, numeric covariates
+        standardised, and a column for each cluster. Each side has the units that were used, in
+        their order. With a `period` the outcome is the change, and in a fuzzy design the cliff is
+        the outcome's own jump.
+
+        Two cases differ:
+
+        - With a `family` and no `period` or `fuzzy`, the outcomes are working outcomes, and their
+          weights suit the model's `sigma_noise`. The call gives the cliff in log odds or log
+          rates, whose averages are the logarithms of `effects["ratio"]`, with the same p-values.
+          `result.cliff` is a difference in probability or rate, which no normal model gives.
+        - For large data the rows are those that the analysis merged the units into: cells on the
+          approximate route; or, if thousands of units share places, the places' means and the
+          contrasts within them.
+
+        Raises:
+            ValueError: If a family's model has a `sigma_noise` of 0, as it has for single trials.
+        """
+        return cliff_arguments(self._routed, self.model)
 
     def _sections(self) -> list[Section]:
         leading, notes = self._leading_sections(), Section("Notes", lines=self.notes)

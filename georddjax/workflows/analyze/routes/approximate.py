@@ -13,7 +13,7 @@ from georddjax._support.progress import progress_bar
 from georddjax.geometry.cells import PlaceboCells, plan_placebo_cells
 from georddjax.gp.model import BorderModel
 from georddjax.gp.neighbours import joint_vecchia, vecchia
-from georddjax.gp.padding import padded, padded_regions, shared_sizes
+from georddjax.gp.padding import padded, padded_regions, shared_sizes, subset
 from georddjax.gp.units import Units, is_located
 from georddjax.rischard.averages import krige_late, late_at
 from georddjax.workflows.analyze.routes.coarse import in_cells, in_few_cells
@@ -56,6 +56,9 @@ class ApproximateRoute(Route):
         self, sides: Sequence[Units], sentinels: np.ndarray, like: Sequence[Units] = ()
     ) -> list[Units]:
         return in_few_cells(sides, sentinels, len(like[0].y) if like else _cell_count(sides))
+
+    def for_users(self, sides: Sequence[Units], sentinels: np.ndarray) -> Sequence[Units]:
+        return [subset(cells, is_located(cells)) for cells in self.for_kriging(sides, sentinels)]
 
     def for_placebos(self, sides: Sequence[Units]) -> Sequence[Units]:
         return sides

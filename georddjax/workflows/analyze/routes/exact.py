@@ -70,6 +70,10 @@ class Route:
             return self.for_kriging(sides, sentinels)
         return list(map(padded, self.prepared(sides), (len(units.y) for units in like)))
 
+    def for_users(self, sides: Sequence[Units], sentinels: np.ndarray) -> Sequence[Units]:
+        """Sides with the same cliff and no padding: their own rows, wherever those will do."""
+        return self.prepared(sides) if is_costly(sides) else sides
+
     def for_placebos(self, sides: Sequence[Units]) -> Sequence[Units]:
         """The sides as a sweep takes them."""
         return padded_regions(self.prepared(sides))
