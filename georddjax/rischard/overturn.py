@@ -4,7 +4,9 @@ This maximises the likelihood subject to p = α, by the augmented Lagrangian met
 Wright 2006, section 17.3), with the search that `fit` uses for each inner problem.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cache
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,19 +15,24 @@ from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 from jax.scipy.special import ndtri
 from jax.typing import ArrayLike
+from numpy import typing as npt
 
 from georddjax._support.compiler import program
-from georddjax._support.inputs import cast, check_probability
+from georddjax._support.inputs import cast, check_probability, to_host
 from georddjax._support.lapack import solve_positive
 from georddjax._support.pytree import Pytree
 from georddjax.gp import lbfgs
 from georddjax.gp.fitting import objective_for, regular
 from georddjax.gp.model import BorderModel
 from georddjax.gp.objective import Evaluation, Objective
+from georddjax.gp.parameters import LogScale
 from georddjax.gp.units import Units
 from georddjax.rischard.averages import Effect, late_of, prepare_late
 
 _ROUNDS, _STEPS_PER_ROUND = 12, 25
+
+State = TypeVar("State")
+Result = TypeVar("Result")
 
 
 class Overturn(Pytree):
@@ -47,46 +54,56 @@ class Overturn(Pytree):
 
 class _Problem(Pytree):
     objective: Objective
-    sides: Sequence[Units]  # for the effect, which may take other stand-ins than the likelihood
-    points: Array | np.ndarray
+    points: Array
     weights: Array | None
     alpha: Array
 
     def effect(self, point: Array) -> Effect:
         model = self.objective.space.model(point)
-        return late_of(model, self.sides, self.points, self.weights)
+        return late_of(model, self.objective.regions, self.points, self.weights)
 
     def gap(self, point: Array) -> Array:
-        """0 where p = α. On the log scale it is nearly linear in the hyperparameters."""
-        found = self.effect(point)
-        return jnp.log(jnp.abs(found.mean) / (found.null_sd * -ndtri(self.alpha / 2)))
+        return _gap(self.effect(point), self.alpha)
 
 
-class _Lagrangian(Pytree):
-    problem: _Problem
+def _gap(found: Effect, alpha: ArrayLike) -> Array:
+    """0 where p = α. On the log scale it is nearly linear in the hyperparameters."""
+    return jnp.log(jnp.abs(found.mean) / (found.null_sd * -ndtri(alpha / 2)))
+
+
+class _Round(NamedTuple):
+    """The search between two inner problems."""
+
+    point: Array
     multiplier: Array
     penalty: Array
+    converged: Array
+    number: Array
 
     def term(self, gap: Array) -> Array:
+        """What the augmented Lagrangian adds to the loss."""
         return self.multiplier * gap + self.penalty * gap**2 / 2
 
-    def evaluate(self, point: Array) -> Evaluation:
-        at = self.problem.objective.evaluate(point)
-        gap, slope = jax.value_and_grad(self.problem.gap)(point)
+    def augmented(self, loss: Evaluation, gap: Array, slope: Array) -> Evaluation:
         return Evaluation(
-            point,
-            at.value + self.term(gap),
-            at.gradient + jax.grad(self.term)(gap) * slope,
-            at.information + self.penalty * jnp.outer(slope, slope),
+            loss.point,
+            loss.value + self.term(gap),
+            loss.gradient + jax.grad(self.term)(gap) * slope,
+            loss.information + self.penalty * jnp.outer(slope, slope),
         )
+
+    def following(self, search: lbfgs.Search, gap: Array) -> "_Round":
+        done = search.converged & (jnp.abs(gap) < 1e-4)
+        multiplier = self.multiplier + self.penalty * gap
+        return _Round(search.best.point, multiplier, 4 * self.penalty, done, self.number + 1)
 
 
 def overturn(
     model: BorderModel,
     treated: Units,
     control: Units,
-    points: ArrayLike,
-    weights: ArrayLike | None = None,
+    points: npt.ArrayLike,
+    weights: npt.ArrayLike | None = None,
     *,
     alpha: ArrayLike = 0.05,
     fixed: Sequence[str] | None = None,
@@ -100,58 +117,101 @@ def overturn(
     check_probability(alpha, "alpha")
     _, _, at, given = prepare_late(model, treated, control, points, weights)
     objective = objective_for(model, [treated, control], fixed)
-    return overturn_of(objective, objective.regions, at, given, alpha)
-
-
-def overturn_of(
-    objective: Objective,
-    sides: Sequence[Units],
-    points: Array | np.ndarray,
-    weights: Array | None,
-    alpha: ArrayLike,
-) -> Overturn:
-    """`overturn`, for arguments that are already checked."""
-    return program(_overturn)(
-        _Problem(objective, sides, points, weights, cast(alpha, points.dtype))
-    )
+    return program(_overturn)(_Problem(objective, at, given, cast(alpha, at.dtype)))
 
 
 def _overturn(problem: _Problem) -> Overturn:
-    point, _, _, converged = _solve(problem)
+    point, _, _, converged, _ = _solve(problem)
     losses = lax.map(problem.objective, jnp.stack([point, 0 * point]))
     model = problem.objective.space.model(point)
     return Overturn(model, problem.effect(point), losses[0] - losses[1], converged)
 
 
+def overturn_stepwise(
+    objective: Objective,
+    effect_and_slope: Callable[[BorderModel], tuple[Effect, np.ndarray]],
+    alpha: float,
+) -> Overturn:
+    """`overturn` with its loops in Python, where it can reuse the programs of a fit.
+
+    The slope is that of log(|mean| / null_sd) in the objective's coordinates.
+    """
+    loss = _remembered(lambda point: program(Objective.evaluate)(objective, point))
+
+    @_remembered
+    def model_effect_and_slope(point: Array) -> tuple[BorderModel, Effect, np.ndarray]:
+        model = to_host(program(LogScale.model, small=True)(objective.space, point))
+        return model, *effect_and_slope(model)
+
+    def gap_and_slope(point: Array) -> tuple[Array, np.ndarray]:
+        _, found, slope = model_effect_and_slope(point)
+        return program(_gap, small=True)(found, alpha), slope
+
+    origin = objective.space.zero()
+    last = _search(loss, gap_and_slope, origin, _python_loop)
+    model, found, _ = model_effect_and_slope(last.point)
+    cost = np.subtract(loss(last.point).value, loss(origin).value)
+    return to_host(Overturn(model, found, cost, last.converged))
+
+
+def _remembered(function: Callable[[Array], Result]) -> Callable[[Array], Result]:
+    """Each round starts at a point that the one before it has evaluated."""
+    at_coordinates = cache(lambda *coordinates: function(jax.device_put(np.array(coordinates))))
+    return lambda point: at_coordinates(*np.asarray(point))
+
+
+def _python_loop(
+    goes_on: Callable[[State], ArrayLike], step: Callable[[State], State], state: State
+) -> State:
+    while goes_on(state):
+        state = step(state)
+    return state
+
+
+def _search(
+    loss: Callable[[Array], Evaluation],
+    gap_and_slope: Callable[[Array], tuple[Array, ArrayLike]],
+    origin: Array,
+    loop: Callable,
+) -> _Round:
+    """`loop` is `lax.while_loop`, or the same in Python."""
+
+    def improve(current: _Round) -> _Round:
+        def step(search: lbfgs.Search) -> lbfgs.Search:
+            parts = loss(search.trial), *gap_and_slope(search.trial)
+            found = program(_Round.augmented, small=True)(current, *parts)
+            return program(lbfgs.advance, small=True)(search, found, 1e-5, 0.0)
+
+        start = program(lbfgs.start, small=True)(current.point)
+        search = loop(lambda s: ~s.stopped & (s.steps < _STEPS_PER_ROUND), step, start)
+        gap, _ = gap_and_slope(search.best.point)
+        return program(_Round.following, small=True)(current, search, gap)
+
+    first = program(_first_round, small=True)(origin)
+    return loop(lambda last: ~last.converged & (last.number < _ROUNDS), improve, first)
+
+
+def _first_round(origin: Array) -> _Round:
+    zero = jnp.zeros((), origin.dtype)
+    return _Round(origin, zero, zero + 1000, jnp.zeros((), bool), jnp.zeros((), jnp.int32))
+
+
 @jax.custom_jvp
 @sequential_vmap  # in step, every search of a batch would take as long as the longest
-def _solve(problem: _Problem) -> tuple[Array, Array, Array, Array]:
-    def improve(state: tuple) -> tuple:
-        point, multiplier, penalty, _, rounds = state
-        lagrangian = _Lagrangian(problem, multiplier, penalty)
-        search = lbfgs.run(lagrangian, lbfgs.start(point), _STEPS_PER_ROUND, 1e-5)
-        gap = problem.gap(search.best.point)
-        done = search.converged & (jnp.abs(gap) < 1e-4)
-        return search.best.point, multiplier + penalty * gap, 4 * penalty, done, rounds + 1
-
-    origin = problem.objective.space.zero()
-    zero = jnp.zeros((), origin.dtype)
-    return lax.while_loop(
-        lambda state: ~state[3] & (state[4] < _ROUNDS),
-        improve,
-        (origin, zero, zero + 1000, jnp.zeros((), bool), 0),
-    )[:4]
+def _solve(problem: _Problem) -> _Round:
+    objective, gap_and_slope = problem.objective, jax.value_and_grad(problem.gap)
+    return _search(objective.evaluate, gap_and_slope, objective.space.zero(), lax.while_loop)
 
 
 @_solve.defjvp
-def _solve_jvp(primals: tuple[_Problem], tangents: tuple[_Problem]) -> tuple[tuple, tuple]:
+def _solve_jvp(primals: tuple[_Problem], tangents: tuple[_Problem]) -> tuple[_Round, _Round]:
     """Move so that the Lagrangian stays stationary and the gap stays 0."""
-    point, multiplier, penalty, converged = solution = _solve(*primals)
+    point, _, penalty, *counters = solution = _solve(*primals)
 
     def conditions(problem: _Problem, at: Array) -> tuple[Array, Array]:
         def both(at: Array) -> tuple[Array, Array]:
             gap = problem.gap(at)
-            return problem.objective(at) + _Lagrangian(problem, multiplier, penalty).term(gap), gap
+            return problem.objective(at) + solution.term(gap), gap
 
         return jax.grad(both, has_aux=True)(at)
 
@@ -166,5 +226,5 @@ def _solve_jvp(primals: tuple[_Problem], tangents: tuple[_Problem]) -> tuple[tup
     d_gradient, d_gap = linear(tangents[0], jnp.zeros_like(point))
     free, along = solve_positive(curvature, -d_gradient), solve_positive(curvature, slope)
     d_multiplier = (d_gap + slope @ free) / (slope @ along)
-    unchanged = jnp.zeros_like(penalty), jnp.zeros_like(converged, jax.dtypes.float0)
-    return solution, (free - d_multiplier * along, d_multiplier, *unchanged)
+    unchanged = jnp.zeros_like(penalty), *(jnp.zeros_like(x, jax.dtypes.float0) for x in counters)
+    return solution, _Round(free - d_multiplier * along, d_multiplier, *unchanged)

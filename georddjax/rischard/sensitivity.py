@@ -5,27 +5,54 @@ Every function takes the arguments of `late_at`, with None for the inverse-varia
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Generic, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.special import log_ndtr
+from numpy.typing import ArrayLike
 
 from georddjax._support.inputs import as_scale, cast, check_count, check_shape
 from georddjax._support.pytree import Pytree
-from georddjax.gp.kriging import Kriging
-from georddjax.gp.likelihood import log_marginal_likelihood
+from georddjax.gp.blocks import map_stacks, stack_alike
+from georddjax.gp.kriging import Kriging, combine, pointwise
+from georddjax.gp.likelihood import log_marginal_likelihood, solve_likelihood
+from georddjax.gp.linalg import Factored
 from georddjax.gp.model import BorderModel
 from georddjax.gp.parameters import leaf_names
 from georddjax.gp.units import Units
 from georddjax.gp.validation import residuals_of
-from georddjax.rischard.averages import Effect, effect, krige_late, late_of, prepare_late
+from georddjax.rischard.averages import (
+    Effect,
+    effect,
+    inverse_variance_mean,
+    krige_late,
+    late_of,
+    prepare_late,
+    scalar_effect,
+)
 from georddjax.rischard.cliff import calibrate
 
+ModelType = TypeVar("ModelType", bound=BorderModel)
+Slopes_co = TypeVar("Slopes_co", bound=BorderModel, covariant=True)
 
-class Sensitivity(Pytree):
+
+class _EffectSlopes(Protocol[Slopes_co]):
+    """An `Effect` whose every field is a model of slopes."""
+
+    @property
+    def mean(self) -> Slopes_co: ...
+    @property
+    def sd(self) -> Slopes_co: ...
+    @property
+    def null_sd(self) -> Slopes_co: ...
+    @property
+    def p_value(self) -> Slopes_co: ...
+
+
+class Sensitivity(Generic[Slopes_co], Pytree):
     """Derivatives of an effect. `derivative.sd.kernel.sigma` is ∂sd/∂σ, and so on.
 
     Attributes:
@@ -35,20 +62,26 @@ class Sensitivity(Pytree):
     """
 
     effect: Effect
-    derivative: Any
-    elasticity: Any
+    derivative: _EffectSlopes[Slopes_co]
+    elasticity: _EffectSlopes[Slopes_co]
 
 
 def sensitivity(
-    model: BorderModel, treated: Units, control: Units, points: Any, weights: Any = None
-) -> Sensitivity:
+    model: ModelType,
+    treated: Units,
+    control: Units,
+    points: ArrayLike,
+    weights: ArrayLike | None = None,
+) -> Sensitivity[ModelType]:
     """The derivatives of the LATE, its sds and its p-value in every hyperparameter."""
     return _sensitivity(*prepare_late(model, treated, control, points, weights))
 
 
 @jax.jit
-def _sensitivity(model: Any, sides: Sequence[Units], points: Array, weights: Any) -> Sensitivity:
-    def with_log_p(model: Any) -> tuple[Effect, Effect]:
+def _sensitivity(
+    model: BorderModel, sides: Sequence[Units], points: Array, weights: Array | None
+) -> Sensitivity:
+    def with_log_p(model: BorderModel) -> tuple[Effect, Effect]:
         found = late_of(model, sides, points, weights)
         # The logarithm keeps a derivative where the p-value itself underflows.
         return found.replace(p_value=log_ndtr(-jnp.abs(found.mean) / found.null_sd)), found
@@ -56,7 +89,7 @@ def _sensitivity(model: Any, sides: Sequence[Units], points: Array, weights: Any
     slopes, found = jax.jacrev(with_log_p, has_aux=True)(model)
     derivative = slopes.replace(p_value=jax.tree.map(lambda d: d * found.p_value, slopes.p_value))
 
-    def relative(value: Array, slope: Any) -> Any:
+    def relative(value: Array, slope: BorderModel) -> BorderModel:
         return jax.tree.map(lambda d, theta: d * theta / value, slope, model)
 
     return Sensitivity(found, derivative, jax.tree.map(relative, found.replace(p_value=1), slopes))
@@ -78,9 +111,9 @@ def late_grid(
     model: BorderModel,
     treated: Units,
     control: Units,
-    points: Any,
-    grid: Mapping[str, Any],
-    weights: Any = None,
+    points: ArrayLike,
+    grid: Mapping[str, ArrayLike],
+    weights: ArrayLike | None = None,
 ) -> Grid:
     """The LATE at every combination of some hyperparameters' values.
 
@@ -102,7 +135,11 @@ def late_grid(
 
 @jax.jit
 def _late_grid(
-    model: Any, sides: Sequence[Units], points: Array, weights: Any, axes: dict[str, Array]
+    model: BorderModel,
+    sides: Sequence[Units],
+    points: Array,
+    weights: Array | None,
+    axes: dict[str, Array],
 ) -> Grid:
     leaves, structure = jax.tree.flatten(model)
     mesh = jnp.meshgrid(*axes.values(), indexing="ij")
@@ -118,8 +155,49 @@ def _late_grid(
     return jax.tree.map(lambda leaf: leaf.reshape(mesh[0].shape), flat)
 
 
+class Appraisal(Pytree):
+    """The inverse-variance LATE under one model, and how plausible that model is."""
+
+    effect: Effect
+    unit_weights: Array  # signed, over both sides
+    log_likelihood: Array
+
+
+def appraise(
+    model: BorderModel, sides: Sequence[Units], points: Array, regions: Sequence[Units] | None
+) -> Appraisal:
+    """The likelihood is that of `regions`. None is the `sides`, which are then factored once."""
+    if regions is None:
+        kriging, log_likelihood = _kriging_and_likelihood(model, sides, points)
+    else:
+        kriging = krige_late(model, sides, points, None)
+        log_likelihood = log_marginal_likelihood(model, regions)
+    found = scalar_effect(calibrate(kriging, model._null_block(sides)))
+    return Appraisal(found, kriging.weights[:, 0], log_likelihood)
+
+
+def _kriging_and_likelihood(
+    model: BorderModel, sides: Sequence[Units], points: Array
+) -> tuple[Kriging, Array]:
+    blocks = model._blocks(sides)
+    targets = list(map(pointwise, blocks, model._cliff_probes(points)))
+    columns = [jnp.hstack([b.features, t.cross]) for b, t in zip(blocks, targets, strict=True)]
+    # There are at most two blocks, so their stacks keep them in order.
+    stacks, stacked_columns = zip(
+        *stack_alike([*zip(blocks, columns, strict=True)])[0], strict=True
+    )
+    solution = solve_likelihood(stacks)
+    solved = map_stacks(Factored.solve, solution.factors, stacked_columns)
+    each = combine(blocks, targets, [one for stack in solved for one in stack])
+    return inverse_variance_mean(each), solution.log_density
+
+
 def late_over_draws(
-    models: BorderModel, treated: Units, control: Units, points: Any, weights: Any = None
+    models: BorderModel,
+    treated: Units,
+    control: Units,
+    points: ArrayLike,
+    weights: ArrayLike | None = None,
 ) -> Effect:
     """The LATE averaged over draws of the hyperparameters.
 
@@ -138,7 +216,9 @@ def late_over_draws(
 
 
 @jax.jit
-def _late_over_draws(models: Any, sides: Sequence[Units], points: Array, weights: Any) -> Effect:
+def _late_over_draws(
+    models: BorderModel, sides: Sequence[Units], points: Array, weights: Array | None
+) -> Effect:
     each = lax.map(jax.checkpoint(lambda m: krige_late(m, sides, points, weights)), models)
     mean = Kriging(each.weights.mean(axis=0), each.cov.mean(axis=0))
     nulls = lax.map(lambda m: calibrate(mean, m._null_block(sides)), models)
@@ -148,7 +228,11 @@ def _late_over_draws(models: Any, sides: Sequence[Units], points: Array, weights
 
 
 def influence(
-    model: BorderModel, treated: Units, control: Units, points: Any, weights: Any = None
+    model: BorderModel,
+    treated: Units,
+    control: Units,
+    points: ArrayLike,
+    weights: ArrayLike | None = None,
 ) -> tuple[Array, Array]:
     """The LATE less the LATE without each unit: (n_T,) and (n_C,).
 
@@ -159,7 +243,7 @@ def influence(
 
 @jax.jit
 def _influence(
-    model: Any, sides: Sequence[Units], points: Array, weights: Any
+    model: BorderModel, sides: Sequence[Units], points: Array, weights: Array | None
 ) -> tuple[Array, Array]:
     signed = krige_late(model, sides, points, weights).weights[:, 0]
     changes = signed * residuals_of(model, sides).residual

@@ -6,7 +6,9 @@ from cases import assert_close, assert_gradient, case
 from scipy import optimize, stats
 
 import georddjax as gx
+from georddjax.gp.model import prepare_regions
 from georddjax.kernels import Matern12
+from georddjax.rischard.sensitivity import appraise
 
 
 def with_values(model, sigma, lengthscale, noise):
@@ -49,6 +51,15 @@ def test_grid():
     assert_close(jax.tree.map(lambda x: x[1, 1], grid), expected, 1e-6)
     with pytest.raises(ValueError, match="model has only kernel.sigma"):
         gx.late_grid(*c, {"noise": [1.0]})
+
+
+@pytest.mark.parametrize(("sizes", "joint"), [((17, 13), False), ((9, 9), False), ((9, 9), True)])
+def test_an_appraisal_that_factors_once_equals_its_parts(sizes, joint):
+    c = case(sizes=sizes)
+    model = gx.SharedSurface(c.model, 5.0, c.model.kernel) if joint else c.model
+    model, sides = prepare_regions(model, c.sides)
+    once, apart = (jax.jit(appraise)(model, sides, c.sentinels, other) for other in (None, sides))
+    assert_close(once, apart)
 
 
 @pytest.mark.extended

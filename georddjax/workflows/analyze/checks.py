@@ -28,6 +28,7 @@ from georddjax.workflows.analyze.tables import effect_columns, effects_table, fi
 from georddjax.workflows.estimate.jumps import Row
 
 Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 
 def _late(
@@ -42,8 +43,8 @@ def _late(
     return finite(program(late_of)(model, prepared, points, None), what)
 
 
-def one_by_one(step: Callable[[Item], Row], items: Iterable[Item]) -> list[Row]:
-    """For the shared checks. Two exact models at once could exceed the memory."""
+def one_by_one(step: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+    """In place of `side_by_side`. Two exact models at once could exceed the memory."""
     return [*map(step, items)]
 
 

@@ -1,7 +1,7 @@
 """How the inverse-variance LATE depends on the hyperparameters and on single units."""
 
-from collections.abc import Sequence
-from functools import partial
+from collections.abc import Callable, Sequence
+from operator import call
 
 import jax
 import jax.numpy as jnp
@@ -13,37 +13,63 @@ from scipy import special
 from georddjax._support.compiler import program
 from georddjax._support.inputs import to_host
 from georddjax._support.progress import progress_bar
+from georddjax._support.threads import side_by_side
 from georddjax.gp.fitting import objective_for
-from georddjax.gp.likelihood import log_marginal_likelihood
 from georddjax.gp.model import BorderModel
 from georddjax.gp.parameters import HELD_BY_DEFAULT, LogScale, in_use, leaf_names
 from georddjax.gp.units import Units
 from georddjax.rischard.averages import Effect, late_of
-from georddjax.rischard.overturn import overturn_of
+from georddjax.rischard.overturn import Overturn, overturn_stepwise
+from georddjax.rischard.sensitivity import Appraisal, appraise
 from georddjax.sample.accounts import unit_table
+from georddjax.workflows.analyze.checks import one_by_one
+from georddjax.workflows.analyze.routes.exact import is_costly
 from georddjax.workflows.analyze.sample import RoutedSample
 from georddjax.workflows.analyze.sensitivity_report import SensitivityReport
 from georddjax.workflows.analyze.tables import effect_columns, finite, rescaled, times
 from georddjax.workflows.estimate.profile import scene_of
 
 _FACTORS = 2.0 ** np.array([-1, -0.5, 0, 0.5, 1])
+_MEAN, _SD, _Z = np.array([[1.0, 0, 0], [0, 1, 0], [1, 0, -1]])  # mixes for `_slopes`
+
+_Slopes = Callable[[BorderModel, np.ndarray], tuple[Effect, BorderModel]]
 
 
 def sensitivity_report(
     sample: RoutedSample, model: BorderModel, slope: float, level: float
 ) -> SensitivityReport:
-    """Each of its tables in turn. `slope` takes effects from the model's scale to the user's."""
-    with progress_bar("Sensitivity", 4, None) as bar:
-        elasticities = _elasticities(sample, model)
+    """`slope` takes effects from the model's scale to the user's.
+
+    One program gives every derivative, and another every value. Compiling them takes as long as
+    running them, and each keeps about one core busy, so they work side by side.
+    """
+    sides, regions = sample.sides_for_checks, sample.for_likelihood(model)
+    sentinels, other_regions = sample.sentinels, None if _alike(sides, regions) else regions
+
+    def slopes(model: BorderModel, mix: np.ndarray) -> tuple[Effect, BorderModel]:
+        return to_host(program(_slopes)(model, sides, sentinels, mix))
+
+    def appraised(model: BorderModel) -> Appraisal:
+        found = program(appraise)(model, sides, sentinels, other_regions)
+        return finite(found, "the profile")
+
+    def from_derivatives() -> tuple:
+        elasticities = _elasticities(slopes, model)
         bar.update()
-        profile = rescaled(_profile(sample, model, level), slope)
+        return elasticities, _overturn(slopes, model, regions, level)
+
+    def from_values() -> tuple:
+        fitted = appraised(model)
+        profile = _profile(appraised, model, fitted, level)
         bar.update()
-        objective = objective_for(model, sample.for_likelihood(model), None)
-        turned = to_host(
-            overturn_of(objective, sample.sides_for_checks, sample.sentinels, None, 1 - level)
-        )
-        bar.update()
-        changes = sample.route.influence(model, sample.split(), sample.sentinels)
+        on_sides = np.asarray(fitted.unit_weights)
+        return profile, sample.route.influence(model, sample.split(), sides, on_sides)
+
+    # Two large models at once could exceed the memory.
+    each = one_by_one if is_costly(regions) else side_by_side
+    with progress_bar("Sensitivity", 3, None) as bar:
+        (elasticities, turned), (profile, changes) = each(call, [from_derivatives, from_values])
+    profile = rescaled(profile, slope)
     influence = unit_table(
         sample, influence=slope * sample.by_row(finite(changes, "the influence"))
     )
@@ -64,10 +90,10 @@ def _slopes(
     return found, jax.tree.map(jnp.multiply, gradient, model)
 
 
-def _at(
-    model: BorderModel, sides: Sequence[Units], regions: Sequence[Units], sentinels: Array
-) -> tuple[Effect, Array]:
-    return late_of(model, sides, sentinels, None), log_marginal_likelihood(model, regions)
+def _alike(first: Sequence[Units], second: Sequence[Units]) -> bool:
+    """Whether they hold the same arrays. Those of another class of units are more in number."""
+    leaves, others = jax.tree.leaves(first), jax.tree.leaves(second)
+    return len(leaves) == len(others) and all(map(np.array_equal, leaves, others))
 
 
 def _flat(tree: BorderModel, chosen: tuple[bool, ...]) -> np.ndarray:
@@ -75,12 +101,9 @@ def _flat(tree: BorderModel, chosen: tuple[bool, ...]) -> np.ndarray:
     return np.concatenate([np.ravel(leaf) for leaf, wanted in leaves if wanted])
 
 
-def _elasticities(sample: RoutedSample, model: BorderModel) -> pd.DataFrame:
-    used, slopes = in_use(model), partial(program(_slopes), model, sample.sides_for_checks)
-    (found, mean), (_, sd), (_, of_z) = (
-        to_host(slopes(sample.sentinels, mix))
-        for mix in np.array([[1.0, 0, 0], [0, 1, 0], [1, 0, -1]])
-    )
+def _elasticities(slopes: _Slopes, model: BorderModel) -> pd.DataFrame:
+    (found, mean), (_, sd), (_, of_z) = (slopes(model, mix) for mix in (_MEAN, _SD, _Z))
+    used = in_use(model)
     z = abs(found.mean) / found.null_sd
     hazard = np.sqrt(2 / np.pi) / special.erfcx(z / np.sqrt(2))  # finite where p itself underflows
     columns = {"mean": _flat(mean, used), "sd": _flat(sd, used)}
@@ -89,21 +112,28 @@ def _elasticities(sample: RoutedSample, model: BorderModel) -> pd.DataFrame:
     return pd.DataFrame({"value": _flat(model, used)} | finite(columns, "the elasticities"), index)
 
 
-def _profile(sample: RoutedSample, model: BorderModel, level: float) -> pd.DataFrame:
-    data = sample.sides_for_checks, sample.for_likelihood(model), sample.sentinels
+def _overturn(
+    slopes: _Slopes, model: BorderModel, regions: Sequence[Units], level: float
+) -> Overturn:
+    objective = objective_for(model, regions, None)
 
-    def at(model: BorderModel) -> tuple[Effect, float]:
-        return finite(program(_at)(model, *data), "the profile")
+    def effect_and_slope(model: BorderModel) -> tuple[Effect, np.ndarray]:
+        found, of_z = slopes(model, _Z)
+        return found, _flat(of_z, objective.space.free)
 
-    leaves, structure = jax.tree.flatten(model)
-    fitted, rows = at(model), []
+    return overturn_stepwise(objective, effect_and_slope, 1 - level)
+
+
+def _profile(
+    at: Callable[[BorderModel], Appraisal], model: BorderModel, fitted: Appraisal, level: float
+) -> pd.DataFrame:
+    (leaves, structure), rows = jax.tree.flatten(model), []
     for index, (name, leaf) in enumerate(zip(leaf_names(model), leaves, strict=True)):
         if np.ndim(leaf) == 0 and leaf > 0 and not name.endswith(HELD_BY_DEFAULT):
             for factor in _FACTORS:
                 moved = [*leaves[:index], float(leaf * factor), *leaves[index + 1 :]]
-                found, likelihood = (
-                    fitted if factor == 1 else at(jax.tree.unflatten(structure, moved))
-                )
+                found = fitted if factor == 1 else at(jax.tree.unflatten(structure, moved))
                 labels = {"hyperparameter": name, "factor": factor, "value": leaf * factor}
-                rows.append(labels | effect_columns(found, level) | {"log_likelihood": likelihood})
+                likelihood = {"log_likelihood": found.log_likelihood}
+                rows.append(labels | effect_columns(found.effect, level) | likelihood)
     return pd.DataFrame(rows)

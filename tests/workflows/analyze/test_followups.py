@@ -10,6 +10,8 @@ from cases import assert_close
 
 import georddjax as gx
 from georddjax.files.city import TRUE_EFFECT, simulated_city
+from georddjax.workflows.analyze import sensitivity
+from georddjax.workflows.analyze.routes import exact
 from georddjax.workflows.estimate.multiple import holm
 
 
@@ -80,10 +82,25 @@ def test_sensitivity_report(result):
     assert_close(gx.late_at(report.overturn.model, *sides, None).p_value, 0.05, 2e-3)
     assert_close(report.overturn.cost, gx.overturn(result.model, *sides).cost, 0.01)
 
+    halved = result.model.replace(sigma_noise=result.model.sigma_noise / 2)
+    assert_close(row.loc[0.5, "log_likelihood"], gx.log_marginal_likelihood(halved, sides[:2]))
+    changes = gx.influence(result.model, *result.arrays().values())
+    assert_close(report.influence["influence"][result.design.is_treated].to_numpy(), changes[0])
+
     strongest = report.influence["influence"].abs().idxmax()
     assert report.influence.geometry[strongest].distance(result.design.border) < 500
     assert "cost of" in report.summary()
     assert "Elasticities" in [ax.get_title() for ax in report.plot().axes]
+
+
+@pytest.mark.extended
+def test_sensitivity_of_large_data_takes_its_steps_in_turn(result, monkeypatch):
+    together = result.sensitivity()
+    monkeypatch.setattr(exact, "_COSTLY", 0)
+    monkeypatch.setattr(sensitivity, "side_by_side", None)
+    in_turn = result.sensitivity()
+    assert_close(in_turn.overturn, together.overturn, 1e-6)
+    assert_close(in_turn.profile["mean"].to_numpy(), together.profile["mean"].to_numpy())
 
 
 def test_balance_finds_only_the_covariate_that_jumps(result):

@@ -7,15 +7,13 @@ import jax
 import numpy as np
 from scipy.spatial import KDTree
 
-from georddjax._support.compiler import program
-from georddjax._support.inputs import to_host
 from georddjax._support.progress import progress_bar
 from georddjax.geometry.cells import PlaceboCells, plan_placebo_cells
 from georddjax.gp.model import BorderModel
 from georddjax.gp.neighbours import joint_vecchia, vecchia
 from georddjax.gp.padding import padded, padded_regions, shared_sizes, subset
 from georddjax.gp.units import Units, is_located
-from georddjax.rischard.averages import krige_late, late_at
+from georddjax.rischard.averages import late_at
 from georddjax.workflows.analyze.routes.coarse import in_cells, in_few_cells
 from georddjax.workflows.analyze.routes.exact import Route
 
@@ -69,11 +67,9 @@ class ApproximateRoute(Route):
         return plan_placebo_cells(swept.coords, angles, count, _cell_count(sides) // 2)
 
     def influence(
-        self, model: BorderModel, sides: Sequence[Units], sentinels: np.ndarray
+        self, model: BorderModel, sides: Sequence[Units], kriged: Sequence[Units], on: np.ndarray
     ) -> np.ndarray:
-        cells = self.for_checks(sides, sentinels)
-        on_cells = to_host(program(krige_late)(model, cells, sentinels, None)).weights[:, 0]
-        return shared_out(on_cells, cells, sides) * self.residuals(model, sides).residual
+        return shared_out(on, kriged, sides) * self.residuals(model, sides).residual
 
     def late_by_pair(
         self, model: BorderModel, regions: Mapping, sentinels: Mapping, progress: bool | None

@@ -16,7 +16,6 @@ from georddjax.gp.padding import padded, padded_regions, unpadded
 from georddjax.gp.units import Units
 from georddjax.gp.validation import Residuals, residuals_of
 from georddjax.rischard.pairs import late_by_pair
-from georddjax.rischard.sensitivity import influence
 from georddjax.workflows.analyze.routes.coarse import in_tiles
 
 _COSTLY = 2 * 3000**3  # the regions' sizes cubed, above which each step of a fit takes seconds
@@ -91,12 +90,13 @@ class Route:
         return unpadded(to_host(found), regions, sides)
 
     def influence(
-        self, model: BorderModel, sides: Sequence[Units], sentinels: np.ndarray
+        self, model: BorderModel, sides: Sequence[Units], kriged: Sequence[Units], on: np.ndarray
     ) -> np.ndarray:
-        """Likewise, the inverse-variance LATE less that without each row."""
-        regions = padded_regions(sides)
-        changes = np.concatenate(program(influence)(model, *regions, sentinels))
-        return unpadded(changes, regions, sides)
+        """Likewise, a LATE less that without each row, given its weights `on` the `kriged` sides.
+
+        Those are the sides as `for_checks` gives them.
+        """
+        return unpadded(on, kriged, sides) * self.residuals(model, sides).residual
 
     def late_by_pair(
         self, model: Model, regions: Mapping, sentinels: Mapping, progress: bool | None

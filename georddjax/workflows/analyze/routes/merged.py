@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 import numpy as np
-from jax import Array
 from scipy import sparse
 
 from georddjax._support.compiler import program
@@ -13,7 +12,6 @@ from georddjax.geometry.splits import PlaceboSplits, halve
 from georddjax.gp.model import BorderModel
 from georddjax.gp.units import Places, Units
 from georddjax.gp.validation import Residuals, within_places
-from georddjax.rischard.averages import krige_late
 from georddjax.workflows.analyze.routes.exact import Route
 
 
@@ -69,29 +67,18 @@ class MergedRoute(Route):
         return PlaceboSplits(angles, np.hstack([treated[:, first], either]), sentinels)
 
     def residuals(self, model: BorderModel, sides: Sequence[Units]) -> Residuals:
-        return self._by_row(model, sides, None)[0]
+        return _by_row(model, sides, self.for_likelihood(sides), None)[0]
 
     def influence(
-        self, model: BorderModel, sides: Sequence[Units], sentinels: np.ndarray
+        self, model: BorderModel, sides: Sequence[Units], kriged: Sequence[Units], on: np.ndarray
     ) -> np.ndarray:
-        residuals, weights = self._by_row(model, sides, sentinels)
+        residuals, weights = _by_row(model, sides, kriged, on[:, None])
         return weights * residuals.residual
-
-    def _by_row(
-        self, model: BorderModel, sides: Sequence[Units], sentinels: np.ndarray | None
-    ) -> tuple:
-        places = self.for_likelihood(sides)
-        starts = (0, len(places[0].y))
-        index = [start + place_numbers(u.coords) for start, u in zip(starts, sides, strict=True)]
-        return to_host(program(_by_row)(model, sides, places, np.concatenate(index), sentinels))
 
 
 def _by_row(
-    model: BorderModel,
-    sides: Sequence[Units],
-    places: Sequence[Units],
-    index: Array,
-    sentinels: Array | None,
+    model: BorderModel, sides: Sequence[Units], places: Sequence[Units], on: np.ndarray | None
 ) -> tuple:
-    on_places = None if sentinels is None else krige_late(model, places, sentinels, None).weights
-    return within_places(model, sides, places, index, on_places)
+    starts = (0, len(places[0].y))
+    index = [start + place_numbers(u.coords) for start, u in zip(starts, sides, strict=True)]
+    return to_host(program(within_places)(model, sides, places, np.concatenate(index), on))
