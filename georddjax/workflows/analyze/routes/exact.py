@@ -16,7 +16,6 @@ from georddjax.gp.padding import padded, padded_regions, unpadded
 from georddjax.gp.units import Units
 from georddjax.gp.validation import Residuals, residuals_of
 from georddjax.rischard.pairs import late_by_pair
-from georddjax.rischard.sensitivity import influence
 from georddjax.workflows.analyze.routes.coarse import in_tiles
 
 _COSTLY = 2 * 3000**3  # the regions' sizes cubed, above which each step of a fit takes seconds
@@ -70,6 +69,10 @@ class Route:
             return self.for_kriging(sides, sentinels)
         return list(map(padded, self.prepared(sides), (len(units.y) for units in like)))
 
+    def for_users(self, sides: Sequence[Units], sentinels: np.ndarray) -> Sequence[Units]:
+        """Sides with the same cliff and no padding: their own rows, wherever those will do."""
+        return self.prepared(sides) if is_costly(sides) else sides
+
     def for_placebos(self, sides: Sequence[Units]) -> Sequence[Units]:
         """The sides as a sweep takes them."""
         return padded_regions(self.prepared(sides))
@@ -87,12 +90,13 @@ class Route:
         return unpadded(to_host(found), regions, sides)
 
     def influence(
-        self, model: BorderModel, sides: Sequence[Units], sentinels: np.ndarray
+        self, model: BorderModel, sides: Sequence[Units], kriged: Sequence[Units], on: np.ndarray
     ) -> np.ndarray:
-        """Likewise, the inverse-variance LATE less that without each row."""
-        regions = padded_regions(sides)
-        changes = np.concatenate(program(influence)(model, *regions, sentinels))
-        return unpadded(changes, regions, sides)
+        """Likewise, a LATE less that without each row, given its weights `on` the `kriged` sides.
+
+        Those are the sides as `for_checks` gives them.
+        """
+        return unpadded(on, kriged, sides) * self.residuals(model, sides).residual
 
     def late_by_pair(
         self, model: Model, regions: Mapping, sentinels: Mapping, progress: bool | None
