@@ -51,6 +51,16 @@ def robust(model, function=gx.robust_late, **options):
     )
 
 
+def opened(model):
+    posterior = robust(model, gx.robust_posterior).with_outcomes(C.control.y, outcome(model))
+    return (
+        posterior.effect(),
+        posterior.log_evidence,
+        posterior.unit_weights,
+        posterior.sample(KEY, 3),
+    )
+
+
 def by_neighbours(model):
     """Too many places and clusters for the exact route. Traced weights leave the route open."""
     sides = [u.replace(clusters=np.arange(300) + 150 * i) for i, u in enumerate(LARGE)]
@@ -76,6 +86,7 @@ FUNCTIONS = {
     "residualize": lambda m: [units.y for units in gx.residualize(m, C.sides)],
     "late": lambda m: gx.late(gx.cliff(m, *C[1:])),
     "robust_late": robust,
+    "robust_posterior": opened,
     "robust_neighbours": by_neighbours,
     "fuzzy": lambda m: robust(m, uptake=[1 + 0.01 * Y, 0.1 * C.control.y]),
     "clustered": clustered,
@@ -147,15 +158,17 @@ def batched_lapack_calls(lowered):
     return [name for name, shape in calls if shape.count("x") > 2]
 
 
+def gradient_of(function):
+    return jax.grad(lambda m: sum(leaf.sum() for leaf in jax.tree.leaves(function(m))))
+
+
 def check(function, differentiate, calls, model=C.model):
     """A batch of models must give what one model gives, call after call.
 
     The program's text shows that it cannot hang. Repeated calls confirm that, at the batch size
     at which a hang was seen.
     """
-    if differentiate:
-        value = function
-        function = jax.grad(lambda m: sum(leaf.sum() for leaf in jax.tree.leaves(value(m))))
+    function = gradient_of(function) if differentiate else function
     models = jax.tree.map(lambda x: x * np.linspace(1, 1.3, 32 if calls > 1 else 3), model)
     lowered = jax.jit(jax.vmap(function)).lower(models)
     assert batched_lapack_calls(lowered) == []

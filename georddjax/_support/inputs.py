@@ -167,6 +167,18 @@ def first_dependent_column(columns: np.ndarray) -> int | None:
     return int(dependent[0]) if len(dependent) else None
 
 
+def independent_columns(columns: np.ndarray) -> np.ndarray:
+    """(k,) whether each column adds anything to a constant and the columns before it."""
+    centred = columns - columns.mean(axis=0)
+    left, sizes = centred.T @ centred, np.sum(columns**2, axis=0)
+    floor, adds = 1e-12 * np.diagonal(left) + 1e-24 * sizes, np.zeros(len(left), bool)
+    for j in range(len(left)):
+        adds[j] = left[j, j] > floor[j]
+        if adds[j]:
+            left[j:, j:] -= np.outer(left[j:, j], left[j:, j] / left[j, j])
+    return adds
+
+
 def unexplained_side(columns: np.ndarray, is_treated: np.ndarray) -> tuple[np.ndarray, int]:
     """(n,) what a constant and the columns leave of the side, in its sds; and their rank."""
     side, centred = is_treated - is_treated.mean(), columns - columns.mean(axis=0)

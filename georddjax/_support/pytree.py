@@ -36,7 +36,7 @@ class Pytree:
         jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
         _register_for_export(cls)
 
-    def replace(self, **changes: Any) -> Self:
+    def replace(self, **changes: object) -> Self:
         """Return a copy with the named fields changed."""
         record: Any = self
         return dataclasses.replace(record, **changes)

@@ -15,16 +15,24 @@ from jax.scipy.special import log_ndtr
 from numpy.typing import ArrayLike
 
 from georddjax._support.compiler import jit
-from georddjax._support.inputs import as_scale, cast, check_count, check_shape
+from georddjax._support.inputs import (
+    as_array,
+    as_scale,
+    cast,
+    check_count,
+    check_finite,
+    check_shape,
+)
 from georddjax._support.pytree import Pytree
 from georddjax.gp.blocks import map_stacks, stack_alike
 from georddjax.gp.kriging import Kriging, combine, pointwise
 from georddjax.gp.likelihood import log_marginal_likelihood, solve_likelihood
 from georddjax.gp.linalg import Factored
 from georddjax.gp.model import BorderModel
-from georddjax.gp.parameters import leaf_names
+from georddjax.gp.parameters import is_scale, leaf_names
 from georddjax.gp.units import Units
 from georddjax.gp.validation import residuals_of
+from georddjax.gp.weightless import from_above
 from georddjax.rischard.averages import (
     Effect,
     effect,
@@ -126,7 +134,10 @@ def late_grid(
     for name in sorted(grid):
         if name not in names:
             raise ValueError(f"grid names {name!r}, but the model has only {', '.join(names)}.")
-        axes[name] = cast(as_scale(grid[name], name), points.dtype)
+        axes[name] = cast(
+            (as_scale if is_scale(name) else as_array)(grid[name], name), points.dtype
+        )
+        check_finite(axes[name], name)
         check_shape(axes[name], f"grid[{name!r}]", "values")
     if not axes:
         raise ValueError("grid is empty. Name at least one hyperparameter.")
@@ -220,6 +231,7 @@ def late_over_draws(
 def _late_over_draws(
     models: BorderModel, sides: Sequence[Units], points: Array, weights: Array | None
 ) -> Effect:
+    sides = from_above(sides, models)
     each = lax.map(jax.checkpoint(lambda m: krige_late(m, sides, points, weights)), models)
     mean = Kriging(each.weights.mean(axis=0), each.cov.mean(axis=0))
     nulls = lax.map(lambda m: calibrate(mean, m._null_block(sides)), models)
@@ -246,6 +258,7 @@ def influence(
 def _influence(
     model: BorderModel, sides: Sequence[Units], points: Array, weights: Array | None
 ) -> tuple[Array, Array]:
+    sides = from_above(sides, model)
     signed = krige_late(model, sides, points, weights).weights[:, 0]
     changes = signed * residuals_of(model, sides).residual
     return changes[: len(sides[0].y)], changes[len(sides[0].y) :]

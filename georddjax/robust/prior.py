@@ -4,6 +4,7 @@ import jax
 from jax.typing import ArrayLike
 
 from georddjax._support.inputs import as_scale, cast, check_shape, known
+from georddjax._support.messages import option
 from georddjax._support.pytree import Pytree
 
 
@@ -35,12 +36,17 @@ def checked_prior(prior: RobustPrior | None, dtype: jax.typing.DTypeLike) -> Rob
     return cast(prior, dtype)
 
 
-def changed_factors(prior: RobustPrior | None) -> dict[str, float]:
-    """Those that are not 1, as plain numbers."""
+def changed_factors(prior: RobustPrior | None, is_used: bool = True) -> dict[str, float]:
+    """Those that are not 1, as plain numbers. There must be none unless the prior `is_used`."""
     factors = vars(checked_prior(prior, float))
     if any(known(factor) is None for factor in factors.values()):
         raise TypeError(
             "A call that takes tables cannot be traced. To differentiate by the prior, pass it to "
             "robust_late, with the arguments that estimate(...).arrays() gives."
         )
-    return {name: float(factor) for name, factor in factors.items() if factor != 1}
+    changed = {name: float(factor) for name, factor in factors.items() if factor != 1}
+    if changed and not is_used:
+        raise ValueError(
+            option("prior") + " belongs to the method 'robust'. Add that, or leave it out."
+        )
+    return changed

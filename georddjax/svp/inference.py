@@ -189,4 +189,5 @@ def _root(function: Any, low: Array, at_low: Array, high: Array) -> Array:
         share = jnp.clip(value / jnp.where(value == at_kept, 1, value - at_kept), 0, 1)
         return kept, at_kept, point, value, point + share * (kept - point)
 
-    return loops.fori_loop(14, step, (low, at_low, low, at_low, high))[-1]
+    start: tuple[Array, ...] = low, at_low, low, at_low, high
+    return loops.fori_loop(14, step, start)[-1]

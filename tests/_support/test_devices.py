@@ -8,6 +8,9 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 from cases import ROOT, assert_close, run_python
+from under_vmap import FUNCTIONS, SEARCHES
+
+NAMES = [*SEARCHES, *FUNCTIONS]
 
 
 def run(*arguments, **env):
@@ -37,3 +40,24 @@ def test_two_processes(expected):
     with ThreadPoolExecutor(2) as pool:
         for found in pool.map(lambda process: run("mesh", port, process), (0, 1)):
             assert_close(found, [2, expected], 1e-7)
+
+
+def over_meshes(way, mode, *names):
+    env = {"XLA_FLAGS": os.environ.get("XLA_FLAGS", ""), "JAX_NUM_CPU_DEVICES": "2"}
+    script = ROOT / "tests" / "over_meshes.py"
+    printed = run_python(script, way, mode, *names, env=env, timeout=3000).stdout
+    assert printed.count(" ok") == len(names)
+
+
+@pytest.mark.extended
+@pytest.mark.parametrize("way", ["shard_map", "explicit"])
+def test_the_users_own_mesh(way):
+    over_meshes(way, "value", "robust_late", "two_steps", "placebo")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("way", ["shard_map", "explicit"])
+def test_every_public_function_over_the_users_own_mesh(way):
+    private = {"corrected", "bias_aware", "polynomial"}
+    over_meshes(way, "value", *(name for name in NAMES if name not in private))
+    over_meshes(way, "gradient", "late", "robust_late", "fit", "placebo")

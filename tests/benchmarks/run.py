@@ -19,6 +19,7 @@ def main():
     import companions
     import composing
     import exact
+    import followups
     import headline
     import large
     import options
@@ -27,7 +28,7 @@ def main():
 
     benchmarks = exact.BENCHMARKS | companions.BENCHMARKS | large.BENCHMARKS | options.BENCHMARKS
     benchmarks |= sizes.BENCHMARKS | headline.BENCHMARKS | tables.BENCHMARKS
-    benchmarks |= composing.BENCHMARKS
+    benchmarks |= composing.BENCHMARKS | followups.BENCHMARKS
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(benchmarks))
     parser.add_argument("--here", action="store_true", help="run in this process")

@@ -8,7 +8,6 @@ from itertools import combinations
 from pathlib import Path
 
 import geopandas as gpd
-import numpy as np
 import pandas as pd
 import shapely
 from cases import ROOT, data_path, run_python
@@ -70,17 +69,6 @@ def whole_report():
     print(f"  peak {peak:.1f} GB (limit 4: {verdict(peak < 4)})")
 
 
-def sensitivity():
-    design = gx.Design.from_regions(*nyc_data.load(data_path("nyc")), "SchoolDist", 19, 27)
-    before, result = timed(lambda: gx.analyze(design, "log_price", nyc_data.COVARIATES))
-    seconds, found = timed(result.sensitivity)
-    print("result.sensitivity() on NYC 19 and 27, with compiling")
-    report(Peer("the analyze before it", None, 1), None, [(seconds, before)])
-    sample = result._routed
-    pure = gx.overturn(result.model, *sample.sides, sample.sentinels)
-    np.testing.assert_allclose(found.overturn.cost, pure.cost, rtol=0.02, atol=0.005)
-
-
 def lucas(n):
     """The n sales nearest a line through the middle of the county."""
     table = pd.read_csv(data_path("lucas/sales.csv"))
@@ -120,7 +108,6 @@ BENCHMARKS = {
     "ladder": lambda: ladder(0),
     "ladder-placebos": lambda: ladder(90),
     "whole-report": whole_report,
-    "sensitivity": sensitivity,
     "shortcuts": shortcuts,
     "shortcuts-large": lambda: against_exact("Lucas County, 14,000 sales", lucas(14_000)),
 }

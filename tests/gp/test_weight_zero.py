@@ -32,6 +32,7 @@ FUNCTIONS = {
     "shared_surface": late_under(gx.SharedSurface(MODEL, 5.0, MODEL.kernel)),
     "separate_sides": late_under(gx.SeparateSides(MODEL, MODEL.kernel, 0.3)),
     "unit_weights": lambda treated: gx.unit_weights(MODEL, treated, CONTROL, SENTINELS, None),
+    "influence": lambda treated: gx.influence(MODEL, treated, CONTROL, SENTINELS),
     "predict": lambda treated: gx.predict(MODEL, treated, SENTINELS),
     "merge": lambda treated: gx.predict(MODEL, gx.merge(treated, PLAN), SENTINELS),
     "residualize": two_step,

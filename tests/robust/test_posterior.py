@@ -96,7 +96,7 @@ def untidy(size, clusters):
     return sides
 
 
-@pytest.mark.extended
+@pytest.mark.slow
 @pytest.mark.parametrize(("size", "clusters"), [(40, 9), (320, 26), (320, 400)])
 def test_every_route_holds_its_noise_and_has_unit_weights(size, clusters):
     posterior = posterior_of(sides := untidy(size, clusters))
@@ -108,8 +108,14 @@ def test_every_route_holds_its_noise_and_has_unit_weights(size, clusters):
     check_unit_weights(posterior, sides)
 
 
-@pytest.mark.extended
-@pytest.mark.parametrize(("size", "clusters"), [(40, 9), (40, 50), (320, 26)])
+@pytest.mark.parametrize(
+    ("size", "clusters"),
+    [
+        pytest.param(40, 9, marks=pytest.mark.extended),
+        pytest.param(40, 50, marks=pytest.mark.slow),
+        pytest.param(320, 26, marks=pytest.mark.slow),
+    ],
+)
 def test_under_jit_traced_ids_and_routes_change_nothing(size, clusters):
     sides = untidy(size, clusters)
     traced = jax.jit(gx.robust_posterior)(*sides, distances(sides))
@@ -146,5 +152,5 @@ def test_with_even_noise_held_the_size_is_at_most_7_percent():
         first, *others = surface + rng.normal(0, 0.3, (1001, 300))
         sides = [*map(gx.Units, np.split(coords, 2), np.split(first, 2))]
         found = jax.vmap(effect_for, (None, 0))(posterior_of(sides), np.array(others))
-        print(size := np.mean(found.p_value < 0.05))
+        print(size := np.mean(found.p_value < 0.05))  # the manual gives these
         assert size <= 0.07

@@ -61,7 +61,7 @@ def settle_family(
     joined = [np.concatenate([getattr(u, x) for u in working.regions]) for x in ("y", "weights")]
     y, weights = map(sample.by_row, unpadded(joined, regions, counts))
     units = sample.units.replace(y=y, weights=weights)
-    sample = replace(sample, working=working.replace(regions=units))
+    sample = replace(sample, working=working.replace(regions=[units]))
     notes += edge_notes(sample, first, working.model) if fit else []
     return Settled(model, working.log_likelihood), sample
 

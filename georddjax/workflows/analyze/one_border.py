@@ -13,6 +13,7 @@ from georddjax.columns.roles import Roles, as_list
 from georddjax.design.design import Design
 from georddjax.gp.model import BorderModel
 from georddjax.kernels import Kernel
+from georddjax.robust.prior import RobustPrior, changed_factors
 from georddjax.sample.choosing import Rules, choose
 from georddjax.sample.sample import Sample
 from georddjax.workflows.analyze.cautions import cautions
@@ -56,6 +57,7 @@ def analyze(
     level: float = 0.95,
     drop_missing: bool = False,
     rules: Rules = None,
+    prior: RobustPrior | None = None,
     seed: int = 0,
     progress: bool | None = None,
 ) -> Analysis:
@@ -88,7 +90,7 @@ def analyze(
     """
     roles = Roles(
         outcome, tuple(as_list(covariates)), weights, fuzzy, cluster, family, trials, exposure,
-        period, start, unit_id, drop_missing,
+        period, start, unit_id, drop_missing, changed_factors(prior, robust),
     )  # fmt: skip
     options = Options(
         kernel=kernel, surfaces=surfaces, trend=trend, model=model, method=method, mesh=mesh,

@@ -32,7 +32,7 @@ class RoutedSample(Sample):
 
     route: Route
     n_sentinels: int
-    working: Working | None = None  # once a family's model is fitted; its regions are one `Units`
+    working: Working | None = None  # once a family's model is fitted; all its units are one region
 
     @classmethod
     def of(cls, sample: Sample, options: Options) -> Self:
@@ -59,7 +59,7 @@ class RoutedSample(Sample):
     @cached_property
     def units(self) -> Units:
         """All units, with a column for each cluster. For a family, its working outcomes."""
-        units = units_of(self) if self.working is None else self.working.regions
+        units = units_of(self) if self.working is None else self.working.regions[0]
         if self.clusters is None or self.working is not None:
             return units
         if (count := self.cluster_count) > (
@@ -127,8 +127,8 @@ class RoutedSample(Sample):
         rest = super().take(mask)
         if self.working is None or rest is self:
             return rest
-        units = subset(self.working.regions, mask).replace(coords=rest.coords - rest.origin)
-        return replace(rest, working=self.working.replace(regions=units))
+        units = subset(self.working.regions[0], mask).replace(coords=rest.coords - rest.origin)
+        return replace(rest, working=self.working.replace(regions=[units]))
 
     def by_row(self, values: np.ndarray | Array) -> np.ndarray:
         """Values over one region's units after another's, put back in the order of the rows."""

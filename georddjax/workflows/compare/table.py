@@ -83,13 +83,9 @@ def compare(
     check_probability(level, option("level"))
     tuning = Tuning(segments, degree, polynomial, conley, curvature)
     outcomes, methods, windows = _checked(outcomes, methods, windows, tuning)
-    if (factors := changed_factors(prior)) and "robust" not in methods:
-        raise ValueError(
-            option("prior") + " belongs to the method 'robust'. Add that, or leave it out."
-        )
     roles = Roles(
         outcomes[0], tuple(as_list(covariates)), weights, fuzzy, cluster, family, trials, exposure,
-        period, start, unit_id, drop_missing, factors,
+        period, start, unit_id, drop_missing, changed_factors(prior, "robust" in methods),
     )  # fmt: skip
     placed, groups = _grouped(placed_in(design, roles, None, rules), by, segments)
     tables = {x: _read(replace(placed, roles=replace(roles, outcome=x)), windows) for x in outcomes}

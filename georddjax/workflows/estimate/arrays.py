@@ -1,9 +1,12 @@
 """A sample as the arrays that the pure functions take: as it is, or padded to a few sizes."""
 
+from dataclasses import replace
+from itertools import compress
 from typing import NotRequired, TypedDict
 
 import numpy as np
 
+from georddjax._support.inputs import independent_columns
 from georddjax.gp.padding import Tree, padded, padded_size, subset
 from georddjax.gp.units import Units
 from georddjax.robust.arguments import checked_sides
@@ -33,7 +36,7 @@ def robust_arrays(sample: Sample, level: float) -> RobustArrays:
     def split(values: Tree) -> tuple[Tree, Tree]:
         return subset(values, sample.is_treated), subset(values, ~sample.is_treated)
 
-    treated, control = split(units_of(sample).replace(coords=sample.coords, y=sample.y))
+    treated, control = split(robust_units(sample).replace(coords=sample.coords, y=sample.y))
     arrays = RobustArrays(treated=treated, control=control, distances=split(sample.distance))
     if sample.uptake is not None:
         arrays["uptake"] = split(sample.uptake)
@@ -61,6 +64,13 @@ def units_of(sample: Sample, width: int = 0) -> Units:
     return Units(*centred, covariates if covariates.size else None, sample.weights, ids)
 
 
+def robust_units(sample: Sample, width: int = 0) -> Units:
+    """`units_of` without redundant covariates, whose flat priors would magnify rounding."""
+    kept = independent_columns(sample.covariates)
+    terms = dict(compress(sample.terms.items(), kept))
+    return units_of(replace(sample, covariates=sample.covariates[:, kept], terms=terms), width)
+
+
 def by_side(values: np.ndarray | Units, is_treated: np.ndarray, least: int = 0) -> list:
     """The treated rows of `values` and the others, each padded with zeros to `least` or more."""
     masks = (is_treated, ~is_treated)
@@ -81,7 +91,8 @@ def paired(sample: Sample, values: np.ndarray | Units) -> list:
 
 def sides_of(sample: Sample) -> Sides:
     """As the robust functions take them. Raises a ValueError if they cannot carry an estimate."""
-    treated, control = paired(sample, units_of(sample, sample.room.covariates))
+    width = max(len(sample.terms), sample.room.covariates)
+    treated, control = paired(sample, robust_units(sample, width))
     distances, prior = paired(sample, sample.distance), prior_of(sample)
     sides = checked_sides(treated, control, distances, prior, sample.family)
     if sides.clusters is None or sample.room.clusters < sample.cluster_count:

@@ -44,6 +44,11 @@ class Estimate(Findings):
 
     _kept: dict = field(default_factory=dict)  # what `_once` has found
 
+    if TYPE_CHECKING:  # only within `analyze` can it be None
+
+        @property
+        def robust(self) -> pd.Series: ...
+
     def arrays(self) -> RobustArrays:
         """The keyword arguments for which `robust_late(**found.arrays())` is `found.robust`.
 

@@ -11,6 +11,7 @@ from georddjax.columns.roles import Roles, as_list
 from georddjax.design.regions import overlay
 from georddjax.gp.model import BorderModel, require_plain
 from georddjax.kernels import Kernel
+from georddjax.robust.prior import RobustPrior, changed_factors
 from georddjax.sample.choosing import Rules
 from georddjax.workflows.analyze.borders.pairs import (
     fit_and_average,
@@ -52,6 +53,7 @@ def analyze_borders(
     level: float = 0.95,
     drop_missing: bool = False,
     rules: Rules = None,
+    prior: RobustPrior | None = None,
     tolerance: float | None = None,
     planar: bool = False,
     progress: bool | None = None,
@@ -67,7 +69,7 @@ def analyze_borders(
     )  # fmt: skip
     roles = Roles(
         outcome, tuple(as_list(covariates)), weights, fuzzy, cluster, family, trials, exposure,
-        period, start, unit_id, drop_missing,
+        period, start, unit_id, drop_missing, changed_factors(prior, robust),
     )  # fmt: skip
     if model is not None:
         require_plain(model, "analyze_borders")
