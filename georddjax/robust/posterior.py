@@ -63,7 +63,7 @@ class RobustPosterior(Pytree):
         are noisy in other places than the first were.
         """
         sides = self._sides
-        outcomes = jnp.concatenate(checked_pair((y_treated, y_control), "outcomes", sides))
+        outcomes = program(jnp.concatenate)(checked_pair((y_treated, y_control), "outcomes", sides))
         jump = run(jump_with_noise_held, sides, self._noise, outcomes, padded=sides.route is None)
         return self.replace(_outcomes=outcomes, _jump=jump)
 
