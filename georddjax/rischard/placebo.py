@@ -1,46 +1,58 @@
 """The calibrated test at borders where nothing changed (Rischard et al. 2021, section 2.4.1)."""
 
-import copy
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, Literal, Protocol
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from jax.typing import DTypeLike
+from jax.sharding import Mesh
 
 from georddjax._support.devices import flat_mesh, map_over, without_ambient_mesh
 from georddjax._support.inputs import cast, check_shape, known
-from georddjax._support.lapack import cholesky, solve_lower, solve_positive, solve_upper
+from georddjax._support.lapack import solve_positive
 from georddjax._support.numerics import map_in_chunks
 from georddjax.gp.blocks import Block
 from georddjax.gp.cells import Cells, merge_checked
-from georddjax.gp.kriging import condition, side_by_side
+from georddjax.gp.kriging import krige, pointwise
 from georddjax.gp.linalg import factor
 from georddjax.gp.model import Model, prepare, require_plain
 from georddjax.gp.units import Units
 from georddjax.gp.variants import SharedSurface
-from georddjax.rischard.arcs import Products, sweep
-from georddjax.rischard.averages import Effect, effect, late_of, sentinel_weights
+from georddjax.rischard.arcs import Splits
+from georddjax.rischard.averages import Effect, effect, inverse_variance_mean, late_of
+from georddjax.rischard.split_prior import floats_as
+from georddjax.rischard.split_weights import split_weights
 
-Tree = TypeVar("Tree")
 _SPLITS_AT_ONCE = 1024
 _MOST_ERROR = 4e-4  # the sd of the error in a z: five of them make 0.002
+
+
+class SplitsInCells(Protocol):
+    """What a sweep reads of the result of `geometry.plan_placebo_cells`."""
+
+    @property
+    def sentinels(self) -> np.ndarray: ...
+    @property
+    def plans(self) -> Any: ...
 
 
 @without_ambient_mesh()
 def placebo(
     model: Model | SharedSurface,
     units: Units,
-    splits: Any,
+    splits: Splits | SplitsInCells,
     *,
-    mesh: Any = None,
-    precision: str | None = None,
+    mesh: Mesh | None = None,
+    precision: Literal["mixed"] | None = None,
 ) -> Effect:
     """The inverse-variance LATE and its calibrated test, for each split of one region.
 
-    It equals `late(cliff(...))` split by split. The outcomes enter only in a last product, so
-    `vmap` over many outcomes costs little more than one.
+    It equals `late(cliff(...))` split by split. A large sweep iterates towards each split's
+    weights until no z = mean / null_sd could move by 1e-4, and solves directly where the kernel is
+    too smooth for that. The outcomes enter only in a last product, so `vmap` over many outcomes
+    costs little more than one.
 
     Args:
         model: The fitted model. A `SharedSurface` with a constant effect has the same covariance
@@ -62,23 +74,23 @@ def placebo(
     one_surface = isinstance(given, SharedSurface)
     if one_surface and given.effect_kernel is not None:
         raise TypeError("A placebo sweep needs a constant effect: leave out the effect_kernel.")
-    _, units, splits = prepare_placebo(given.base if one_surface else given, units, splits)
+    _, units, plan = prepare_placebo(given.base if one_surface else given, units, splits)
     model = cast(model, units.y.dtype)
-    if hasattr(splits, "plans"):
-        return _placebo_on_cells(model, units, splits, flat_mesh(mesh))
+    if hasattr(plan, "plans"):
+        return _placebo_on_cells(model, units, plan, flat_mesh(mesh))
     if one_surface:
-        return _with_one_surface(model, units, splits.treated, flat_mesh(mesh))
-    exact = partial(_placebo, model, units, splits, flat_mesh(mesh))
+        return _with_one_surface(model, units, plan.treated, flat_mesh(mesh))
+    exact = partial(_placebo, model, units, plan, flat_mesh(mesh))
     if precision is None or units.y.dtype != jnp.float64:
         return exact()
-    found, accurate = _mixed_placebo(model, units, splits, flat_mesh(mesh))
+    found, accurate = _mixed_placebo(model, units, plan, flat_mesh(mesh))
     if known(accurate) is None:
         return jax.lax.cond(accurate, lambda: found, exact)
     return found if accurate else exact()
 
 
 @partial(jax.jit, static_argnums=3)
-def _with_one_surface(model: SharedSurface, units: Units, treated: Array, mesh: Any) -> Effect:
+def _with_one_surface(model: SharedSurface, units: Units, treated: Array, mesh: Mesh | None) -> Effect:
     """With t the side, the effect has the precision t'Σ₀⁻¹t + 1/σ² and the score t'Σ₀⁻¹y."""
     block = model.base._block(units)
     factored = factor(block)
@@ -99,17 +111,17 @@ def _with_one_surface(model: SharedSurface, units: Units, treated: Array, mesh: 
 
 
 @partial(jax.jit, static_argnums=3)
-def _placebo(model: Model, units: Units, splits: Any, mesh: Any) -> Effect:
+def _placebo(model: Model, units: Units, splits: Splits, mesh: Mesh | None) -> Effect:
     block = model._block(units)
-    return calibrated(block, *_unit_weights(model, block, splits, mesh, block.y.dtype))
+    return calibrated(block, *split_weights(model, block, splits, mesh, block.y.dtype))
 
 
 @partial(jax.jit, static_argnums=3)
-def _mixed_placebo(model: Model, units: Units, splits: Any, mesh: Any) -> tuple[Effect, Array]:
+def _mixed_placebo(model: Model, units: Units, splits: Splits, mesh: Mesh | None) -> tuple[Effect, Array]:
     """The sweep, and whether its first split's weights are as good as those of float64."""
     block = model._block(units)
-    variance, weights = _unit_weights(model, block, splits, mesh, jnp.float32)
-    error = weights[:, 0] - _exact_weights(model, block, splits.treated[0], splits.sentinels[0])
+    variance, weights = split_weights(model, block, splits, mesh, jnp.float32)
+    error = weights[:, 0] - _first_weights(model, block, splits)
     both = calibrated(block, jnp.append(variance, 1), jnp.column_stack([weights, error]))
     found = jax.tree.map(lambda field: field[:-1], both)
     worst = jnp.maximum(both.null_sd[-1], abs(both.mean[-1]) / 3)
@@ -118,53 +130,26 @@ def _mixed_placebo(model: Model, units: Units, splits: Any, mesh: Any) -> tuple[
     ).all()
 
 
-def _unit_weights(
-    model: Model, block: Block, splits: Any, mesh: Any, dtype: DTypeLike
-) -> tuple[Array, Array]:
-    """Each split's variance (A,) and unit weights (n, A), with the large work in `dtype`."""
-    own = block.y.dtype
-    # Far from their origin, coordinates would lose their differences in float32.
-    centre = 0 if dtype == own else block.coords[jnp.argmax(block.active)]
+def _first_weights(model: Model, block: Block, splits: Splits) -> Array:
+    """(n,): the unit weights of the first split, by plain kriging of its two sides."""
+    plan = splits.arcs
+    arc, extras = plan.places[0, 0], plan.extras[0]
+    rows = jnp.hstack([plan.cores[arc], plan.movers[arc][extras]])
+    present = jnp.hstack([jnp.ones(plan.cores.shape[1:], bool), extras >= 0])
 
-    def visit(products: Products, sentinels: Array) -> tuple[Array, Array, Array]:
-        cov, correction = condition_split(
-            model, _floats_as(products, own), sentinels.astype(own) + centre
-        )
-        w = sentinel_weights(cov, None)
-        return w @ cov @ w, (correction @ w).astype(dtype), w.astype(dtype)
+    def side(rows: Array, present: Array) -> Block:
+        units = block.take(rows)
+        own, shared = (jnp.where(present[:, None], x, 0) for x in (units.own, units.shared))
+        return units.replace(active=units.active & present, own=own, shared=shared)
 
-    moved = copy.copy(splits)
-    moved._set(sentinels=splits.sentinels - centre)
-    work = _floats_as(
-        (block.replace(coords=block.coords - centre), moved, split_features(block)), dtype
-    )
-    variance, weights = sweep(*work, work[2].shape[1], visit, mesh)
-    return variance, weights.T.astype(own)
-
-
-def _exact_weights(model: Model, block: Block, treated: Array, sentinels: Array) -> Array:
-    """(n,) for one split, whose sides are independent: one factor, and nothing shared."""
-    same_side, sign = treated[:, None] == treated[None], jnp.where(treated, 1, -1)[:, None]
-    features = jnp.where(treated[None], (both := split_features(block))[0], both[1]).T
-    columns, k = jnp.hstack([features, sign * block.cross(sentinels)]), features.shape[1]
-    lower = cholesky(jnp.where(same_side, block.covariance(), 0))
-    whitened = solve_lower(lower, columns)
-    gram = whitened.T @ whitened
-    products = Products(gram[:k, :k], gram[0, :k], gram[:k, k:], gram[k:, k:], gram[0, 0])
-    cov, correction = condition_split(model, products, sentinels)
-    w = sentinel_weights(cov, None)
-    return solve_upper(lower, whitened @ jnp.concatenate([correction @ w, w]))
-
-
-def _floats_as(tree: Tree, dtype: DTypeLike) -> Tree:
-    def convert(leaf: Array) -> Array:
-        return cast(leaf, dtype) if jnp.issubdtype(jnp.result_type(leaf), jnp.floating) else leaf
-
-    return jax.tree.map(convert, tree)
+    sides = list(map(side, rows, present))
+    targets = list(map(pointwise, sides, model._cliff_probes(jnp.asarray(splits.sentinels[0]))))
+    weights = inverse_variance_mean(krige(sides, targets)).weights[:, 0]
+    return jnp.zeros(block.y.shape, weights.dtype).at[rows.ravel()].add(weights)
 
 
 @partial(jax.jit, static_argnums=3)
-def _placebo_on_cells(model: Any, units: Units, splits: Any, mesh: Any) -> Effect:
+def _placebo_on_cells(model: Any, units: Units, splits: SplitsInCells, mesh: Mesh | None) -> Effect:
     @jax.checkpoint
     def one_split(split: tuple[Any, Array]) -> Effect:
         cells, half = merge_checked(units, split[0]), split[0].cells // 2
@@ -179,23 +164,6 @@ def calibrated(block: Block, variance: Array, weights: Array) -> Effect:
     null_variance = jnp.sum(weights * block.covariance_product(weights), axis=0)
     null_variance += jnp.sum((block.features.T @ weights) ** 2, axis=0)
     return effect(block.y @ weights, variance, null_variance)
-
-
-def split_features(block: Block) -> Array:
-    """(2, 2q + p, n): each unit's features if it is treated, and if it is a control."""
-    return jnp.stack([rows.T for rows in side_by_side([block.own] * 2, [block.shared] * 2)])
-
-
-def condition_split(model: Model, products: Products, sentinels: Array) -> tuple[Array, Array]:
-    """`kriging.condition` for one split."""
-    features = len(products.features)
-    return condition(
-        products.features[:, :features],
-        products.mixed[:features],
-        products.cross,
-        2 * model.kernel(sentinels, sentinels),
-        jnp.hstack([probe.sign * probe.features for probe in model._cliff_probes(sentinels)]),
-    )
 
 
 def prepare_placebo(model: Model, units: Units, splits: Any) -> tuple[Model, Units, Any]:
@@ -214,4 +182,4 @@ def prepare_placebo(model: Model, units: Units, splits: Any) -> tuple[Model, Uni
     check_shape(by_unit, "splits (one column for each unit)", count, n)
     check_shape(splits.sentinels, "splits.sentinels", count, "R", d)
 
-    return model, units, _floats_as(splits, units.y.dtype)
+    return model, units, floats_as(splits, units.y.dtype)

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.sharding import Mesh
 
 from georddjax._support.devices import flat_mesh, without_ambient_mesh
 from georddjax._support.inputs import check_count
@@ -15,11 +16,12 @@ from georddjax._support.pytree import Pytree
 from georddjax.gp.likelihood import log_densities, whitened_log_densities
 from georddjax.gp.model import Model
 from georddjax.gp.units import Units
-from georddjax.rischard.arcs import Products, sweep
+from georddjax.rischard.arcs import Arc, Products, Splits, factor_arc, map_arcs, solve_arc
 from georddjax.rischard.averages import Effect, sentinel_weights
 from georddjax.rischard.chi2 import Significance, chi2_statistics, whitening
 from georddjax.rischard.null import simulate
-from georddjax.rischard.placebo import calibrated, condition_split, prepare_placebo, split_features
+from georddjax.rischard.placebo import calibrated, prepare_placebo
+from georddjax.rischard.split_prior import condition_split, split_features
 
 
 class PlaceboTests(Pytree):
@@ -38,7 +40,7 @@ class PlaceboTests(Pytree):
 
 @without_ambient_mesh()
 def placebo_tests(
-    key: Array, model: Model, units: Units, splits: Any, draws: int = 1000, *, mesh: Any = None
+    key: Array, model: Model, units: Units, splits: Splits, draws: int = 1000, *, mesh: Mesh | None = None
 ) -> PlaceboTests:
     """`placebo`, with the χ² and likelihood-ratio tests as well.
 
@@ -52,7 +54,7 @@ def placebo_tests(
 
 @partial(jax.jit, static_argnums=(4, 5))
 def _placebo_tests(
-    key: Array, model: Model, units: Units, splits: Any, draws: int, mesh: Any
+    key: Array, model: Model, units: Units, splits: Splits, draws: int, mesh: Mesh | None
 ) -> PlaceboTests:
     block = model._block(units)
     outcomes = jnp.column_stack([block.y, simulate(key, block, draws)])
@@ -75,5 +77,9 @@ def _placebo_tests(
         return results, correction @ w, w
 
     vectors = jnp.concatenate([features, jnp.stack([outcomes.T] * 2)], axis=1)
-    (variance, chi2, ratio), weights = sweep(block, splits, vectors, f, visit, mesh)
+
+    def one_arc(arc: Arc) -> tuple[Any, Array]:
+        return solve_arc(block, arc, factor_arc(block, vectors, arc), f, visit)
+
+    (variance, chi2, ratio), weights = map_arcs(one_arc, splits, mesh)
     return PlaceboTests(calibrated(block, variance, weights.T), chi2, ratio)

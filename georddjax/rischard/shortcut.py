@@ -1,0 +1,132 @@
+"""An arc's inverse-variance weights, without the cliff's covariance Σ.
+
+Σ takes a solve for each sentinel, but the weights are the one vector w = Σ⁻¹1, and a product Σp
+takes one solve. Conjugate gradients, preconditioned by the Σ̃ of `sketch`, need about six products.
+
+An error e in w adds to the estimate a term whose variance under the null is at most about 2e'Σe.
+With the residual r, e'Σe is near r'Σ̃⁻¹r. The iteration runs until that is a negligible share of
+the estimate's own variance, w'Σw. The outcomes play no part in this.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from georddjax._support.lapack import cholesky, solve_lower, solve_upper
+from georddjax._support.numerics import ratio
+from georddjax.gp.blocks import Block
+from georddjax.gp.kriging import condition
+from georddjax.gp.model import Model
+from georddjax.rischard.arcs import SIGNS, Arc, FactoredArc
+from georddjax.rischard.averages import with_nugget
+from georddjax.rischard.sketch import sketch
+from georddjax.rischard.split_prior import cliff_prior, floats_as
+
+# The sd of the error in a z, by the type of the solves. Twenty of them make 1e-4 and 0.002.
+_TOLERANCE = {"float64": 5e-6, "float32": 1e-4}
+_MOST_PRODUCTS = 14  # these cost about as much as Σ itself
+
+
+class _Iterate(NamedTuple):
+    """The state of conjugate gradients. Each array has a row for each split."""
+
+    count: Array
+    w: Array
+    unit_weights: Array
+    residual: Array
+    direction: Array
+    error: Array  # r'Σ̃⁻¹r
+
+
+def _dot(a: Array, b: Array) -> Array:
+    return jnp.sum(a * b, axis=1, keepdims=True)
+
+
+def _times(matrices: Array, rows: Array) -> Array:
+    return jnp.einsum("sij,sj->si", matrices, rows)
+
+
+@jax.vmap
+def _solve(lower: Array, row: Array) -> Array:
+    return solve_upper(lower, solve_lower(lower, row))
+
+
+def iterate_arc(
+    model: Model, block: Block, features: Array, arc: Arc, factored: FactoredArc, sentinels: Array
+) -> tuple[Array, Array, Array]:
+    """Each split's variance and (splits, n) unit weights, and whether all can be trusted.
+
+    `block`, `features`, `arc` and `factored` may be in float32 and about another origin. The small
+    work is done with the `model` and `sentinels` as the user gave them.
+    """
+    own, work = sentinels.dtype, block.noise.dtype
+    prior, loadings = jax.vmap(cliff_prior, (None, 0))(model, sentinels)
+    gram = sum(vectors.inner(vectors).astype(own) for vectors in factored.vectors)
+    size = gram.shape[-1]
+
+    def prepare(split: tuple[Array, ...]) -> tuple[Array, Array, Array]:
+        gram, prior, loadings, *border = split
+        rough = floats_as(sketch(block, features, *border), own)
+        cov = condition(gram, *rough, prior, loadings)[0]
+        padded = with_nugget(cov)
+        return cholesky(padded), (padded - cov)[:1, 0], cholesky(gram + jnp.eye(size, dtype=own))
+
+    rough, nugget, of_features = lax.map(prepare, (gram, prior, loadings, arc.treated, arc.sentinels))
+    loadings = jnp.pad(loadings, ((0, 0), (0, 0), (0, size - loadings.shape[2])))
+    cross = jax.vmap(lambda points: block.cross(points).T)(arc.sentinels)
+    signs = jnp.where(arc.treated, *SIGNS).astype(work)
+
+    def product(p: Array) -> tuple[Array, Array]:
+        """Σp, and the unit weights u of p: `kriging.condition`, for one vector."""
+        covariances = signs * jnp.einsum("sr,srn->sn", p.astype(work), cross)
+        rows = [side.whiten(covariances[:, None, side.units]) for side in factored.sides]
+        mixed = sum(z.inner(row)[..., 0] for z, row in zip(factored.vectors, rows, strict=True))
+        b = _solve(of_features, jnp.einsum("sr,srf->sf", p, loadings) - mixed.astype(own))
+        u = factored.unit_weights(b.astype(work), rows, len(block.y))
+        explained = _times(cross, signs * u).astype(own)
+        return _times(prior, p) + _times(loadings, b) - explained + nugget * p, u.astype(own)
+
+    def negligible(error: Array, w: Array) -> Array:
+        return jnp.all(abs(error) < _TOLERANCE[work.name] ** 2 * w.sum(axis=1, keepdims=True))
+
+    def nugget_is_idle(w: Array) -> Array:
+        """The nugget here is that of Σ̃, not of Σ. With a smooth kernel, w depends on which."""
+        return negligible(nugget**2 * _dot(w, _solve(rough, w)), w)
+
+    ones = jnp.ones(prior.shape[:2], own)
+    guess = _solve(rough, ones)
+    promising = nugget_is_idle(guess)
+    last = lax.while_loop(
+        lambda at: promising & (at.count < _MOST_PRODUCTS) & ~negligible(at.error, at.w),
+        lambda at: _step(product, lambda residual: _solve(rough, residual), at),
+        _Iterate(jnp.int32(0), 0 * ones, jnp.zeros(signs.shape, own), ones, guess, _dot(ones, guess)),
+    )
+    total = last.w.sum(axis=1, keepdims=True)
+    variance = _dot(last.w, ones - last.residual - nugget * last.w) / total**2
+    trusted = negligible(last.error, last.w) & nugget_is_idle(last.w)
+    #DEBUG
+    return variance[:, 0], (last.unit_weights / total).astype(work), trusted
+
+
+def _step(
+    product: Callable[[Array], tuple[Array, Array]],
+    precondition: Callable[[Array], Array],
+    at: _Iterate,
+) -> _Iterate:
+    """One step of preconditioned conjugate gradients. The unit weights are linear in w."""
+    image, unit_weights = product(at.direction)
+    length = ratio(at.error, _dot(at.direction, image))
+    residual = at.residual - length * image
+    correction = precondition(residual)
+    error = _dot(residual, correction)
+    return _Iterate(
+        at.count + 1,
+        at.w + length * at.direction,
+        at.unit_weights + length * unit_weights,
+        residual,
+        correction + ratio(error, at.error) * at.direction,
+        error,
+    )

@@ -1,0 +1,75 @@
+"""The unit weights of each placebo split: by the shortcut where it holds, and directly if not."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_batching import sequential_vmap
+from jax.sharding import Mesh
+from jax.typing import DTypeLike
+
+from georddjax._support.numerics import with_jvp
+from georddjax.gp.blocks import Block
+from georddjax.gp.model import Model
+from georddjax.rischard.arcs import (
+    Arc,
+    Products,
+    Splits,
+    factor_arc,
+    map_arcs,
+    solve_arc,
+)
+from georddjax.rischard.averages import sentinel_weights
+from georddjax.rischard.shortcut import iterate_arc
+from georddjax.rischard.split_prior import condition_split, floats_as, split_features
+
+# With fewer of any of these, the shortcut saves too little to be worth compiling.
+_LEAST_UNITS, _LEAST_SENTINELS, _LEAST_IN_ARC = 700, 40, 4
+
+
+def split_weights(
+    model: Model, block: Block, splits: Splits, mesh: Mesh | None, dtype: DTypeLike
+) -> tuple[Array, Array]:
+    """Each split's variance (A,) and unit weights (n, A), with the large work in `dtype`."""
+    own = block.y.dtype
+    # Without the outcomes, neither `vmap` over them nor a derivative by them reaches the solves.
+    block = block.replace(y=jnp.zeros(block.y.shape, own))
+    worthwhile = (
+        own == jnp.float64  # the nugget of float32 is never negligible
+        and len(block.y) >= _LEAST_UNITS
+        and splits.sentinels.shape[1] >= _LEAST_SENTINELS
+        and splits.arcs.members.shape[1] >= _LEAST_IN_ARC
+    )
+    solve = partial(_arc_weights, dtype, False)
+    if worthwhile:
+        # Derivatives are those of the direct route. A batched `cond` would run both routes.
+        rule = partial(jax.jvp, solve)
+        solve = with_jvp(rule)(sequential_vmap(partial(_arc_weights, dtype, True)))
+    variance, weights = map_arcs(lambda arc: solve(model, block, arc), splits, mesh)
+    return variance, weights.T.astype(own)
+
+
+def _arc_weights(
+    dtype: DTypeLike, shortcut: bool, model: Model, block: Block, arc: Arc
+) -> tuple[Array, Array]:
+    own, sentinels = block.y.dtype, arc.sentinels
+    # Far from their origin, coordinates would lose their differences in float32.
+    centre = jnp.where(dtype == own, 0, block.coords[jnp.argmax(block.active)])[None]
+    moved = block.replace(coords=block.coords - centre), arc.replace(sentinels=sentinels - centre[None])
+    block, arc = floats_as(moved, dtype)
+    features = split_features(block)
+    factored = factor_arc(block, features, arc)
+
+    def visit(products: Products, points: Array) -> tuple[Array, Array, Array]:
+        cov, correction = condition_split(model, floats_as(products, own), points.astype(own) + centre)
+        w = sentinel_weights(cov, None)
+        return w @ cov @ w, (correction @ w).astype(dtype), w.astype(dtype)
+
+    def directly() -> tuple[Array, Array]:
+        return solve_arc(block, arc, factored, features.shape[1], visit)
+
+    if not shortcut:
+        return directly()
+    variance, weights, trusted = iterate_arc(model, block, features, arc, factored, sentinels)
+    return lax.cond(trusted, lambda: (variance, weights), directly)
