@@ -20,11 +20,10 @@ from jax.custom_batching import sequential_vmap
 from jax.sharding import Mesh
 
 from georddjax._support.devices import map_over
-from georddjax._support.lapack import cholesky, log_determinant, solve_lower, solve_upper
 from georddjax._support.numerics import unless_idle, with_jvp
 from georddjax._support.pytree import Pytree
 from georddjax.gp.blocks import Block
-from georddjax.rischard.panels import Panel, backward, factor_first, forward
+from georddjax.rischard.panels import Panel, Triangle, backward, factor_first, forward
 
 Result = TypeVar("Result")
 SIGNS = (1, -1)  # of the treated side and the control side
@@ -90,67 +89,73 @@ class Side(Pytree):
     units: Array  # the rows of the block that are its core, then the movers
     panels: list[Panel]
     extras: Array  # (splits, h)
-    lower: Array  # (splits, h, h): the factor of each split's extras
+    corners: Triangle  # (splits, h, h): the factor of each split's extras
 
-    @jax.jit
     def whiten(self, rows: Array) -> Whitened:
         """`rows` over `units` are (splits, k, units), or (k, units) for all splits alike."""
         parts = forward(self.panels, rows.reshape(-1, len(self.units)))
         core, movers = (part.reshape(*rows.shape[:-1], part.shape[1]) for part in parts)
 
-        def on_extras(lower: Array, extras: Array, movers: Array) -> Array:
-            return solve_lower(lower, jnp.where(extras[None] >= 0, movers[:, extras], 0).T).T
+        def on_extras(corner: Triangle, extras: Array, movers: Array) -> Array:
+            return corner.forward(jnp.where(extras[None] >= 0, movers[:, extras], 0))
 
         each = jax.vmap(on_extras, (0, 0, 0 if rows.ndim == 3 else None))
-        return Whitened(core, each(self.lower, self.extras, movers))
+        return Whitened(core, each(self.corners, self.extras, movers))
 
-    @jax.jit
     def finish(self, row: Whitened) -> Array:
         """(splits, units): K⁻¹x, from one whitened row x for each split."""
-        on_extras = jax.vmap(solve_upper)(self.lower, row.extra[:, 0])
-        empty = jnp.zeros(len(self.units) - row.core.shape[-1], on_extras.dtype)
-        on_movers = jax.vmap(lambda at, x: empty.at[at].add(jnp.where(at >= 0, x, 0)))
-        return backward(self.panels, row.core[:, 0], on_movers(self.extras, on_extras))
+        empty = jnp.zeros(len(self.units) - row.core.shape[-1], row.core.dtype)
+
+        def on_movers(corner: Triangle, extras: Array, extra: Array) -> Array:
+            return empty.at[extras].add(jnp.where(extras >= 0, corner.backward(extra)[0], 0))
+
+        movers = jax.vmap(on_movers)(self.corners, self.extras, row.extra)
+        return backward(self.panels, row.core[:, 0], movers)
 
     def log_det(self) -> Array:
         """(splits,): the side's part of log |K|."""
-        core = sum(log_determinant(panel.lower) for panel in self.panels)
-        return core + jax.vmap(log_determinant)(self.lower)
+        core = sum(panel.corner.log_det() for panel in self.panels)
+        return core + jax.vmap(Triangle.log_det)(self.corners)
 
 
 class FactoredArc(Pytree):
-    """The treated and the control side of an arc, and Z over each."""
+    """The treated and the control side of an arc, stacked, and Z over each."""
 
-    sides: list[Side]
-    vectors: list[Whitened]
+    sides: Side
+    vectors: Whitened
 
-    def unit_weights(self, b: Array, rows: list[Whitened], n: int) -> Array:
+    def unit_weights(self, b: Array, rows: Whitened, n: int) -> Array:
         """(splits, n): K⁻¹(Zb + x), for (splits, f) `b` and each side's whitened row x."""
-        weights = jnp.zeros((len(b), n), b.dtype)
-        for side, vectors, row in zip(self.sides, self.vectors, rows, strict=True):
-            solved = side.finish(vectors.first(b.shape[1]).mix(b) + row)
-            weights = weights.at[:, side.units].add(solved)
-        return weights
+
+        def on_side(side: Side, vectors: Whitened, row: Whitened) -> Array:
+            return side.finish(vectors.first(b.shape[1]).mix(b) + row)
+
+        solved = jax.vmap(on_side)(self.sides, self.vectors, rows)
+        return jnp.zeros((n, len(b)), b.dtype).at[self.sides.units].add(solved.mT).T
 
 
 def factor_arc(block: Block, vectors: Array, arc: Arc) -> FactoredArc:
     """`vectors` (2, k, n) are Z: each unit's entries if it is treated, and if it is a control."""
 
-    @jax.jit
-    def factor_side(index: Array) -> tuple[Side, Whitened]:
-        units, extras = jnp.concatenate([arc.cores[index], arc.movers]), arc.extras[:, index]
-        panels, schur = factor_first(block.take(units), arc.cores.shape[1])
+    def factor_side(planned: tuple[Array, Array, Array]) -> FactoredArc:
+        core, extras, own_vectors = planned
+        units = jnp.concatenate([core, arc.movers])
+        panels, schur = factor_first(block.take(units), len(core))
 
-        def factor_extras(at: Array) -> Array:
+        def factor_extras(at: Array) -> Triangle:
             present, alone = at >= 0, jnp.eye(len(at), dtype=schur.dtype)
-            return cholesky(jnp.where(present[:, None] & present[None], schur[at][:, at], alone))
+            return Triangle.of(jnp.where(present[:, None] & present[None], schur[at][:, at], alone))
 
         side = Side(units, panels, extras, jax.lax.map(factor_extras, extras))
-        return side, side.whiten(vectors[index][:, units])
+        return FactoredArc(side, side.whiten(own_vectors[:, units]))
 
-    both = jax.lax.map(factor_side, jnp.arange(2))
-    sides, whitened = zip(*(jax.tree.map(lambda x, i=i: x[i], both) for i in range(2)), strict=True)
-    return FactoredArc(list(sides), list(whitened))
+    return jax.lax.map(factor_side, (arc.cores, arc.extras.swapaxes(0, 1), vectors))
+
+
+def cross_rows(block: Block, sentinels: Array) -> Array:
+    """(splits, R, n): `block.cross` of each split's sentinels, evaluated in the layout of rows."""
+    rows = block.kernel(sentinels.reshape(-1, sentinels.shape[2]), block.coords)
+    return jnp.where(block.active[None], rows, 0).reshape(*sentinels.shape[:2], -1)
 
 
 @sequential_vmap
@@ -181,10 +186,9 @@ def solve_arc(
         The results, stacked over the splits, and the unit weights K⁻¹(Zb + Cw), (splits, n).
     """
 
-    @jax.jit
-    def solve(side: Side, vectors: Whitened, sign: Array) -> tuple[Whitened, Products]:
-        units = block.take(side.units)
-        cross = side.whiten(sign * jax.vmap(lambda points: units.cross(points).T)(arc.sentinels))
+    def solve(part: tuple[Side, Whitened, Array]) -> tuple[Whitened, Products]:
+        side, vectors, sign = part
+        cross = side.whiten(sign * cross_rows(block.take(side.units), arc.sentinels))
         return cross, Products(
             vectors.first(features).inner(vectors),
             jnp.sum(vectors.core**2, axis=-1)[None] + jnp.sum(vectors.extra**2, axis=-1),
@@ -193,14 +197,11 @@ def solve_arc(
             side.log_det(),
         )
 
-    one = jnp.ones((), block.noise.dtype)
-    treated, of_treated = solve(factored.sides[0], factored.vectors[0], one)
-    # −1, written so that the second side waits for the first: two BLAS calls at once fight.
-    control, of_control = solve(
-        factored.sides[1], factored.vectors[1], -jnp.maximum(one, jnp.isnan(of_treated.cross[0, 0, 0]).astype(one.dtype))
-    )
-    results, b, w = jax.vmap(visit)(jax.tree.map(jnp.add, of_treated, of_control), arc.sentinels)
-    return results, factored.unit_weights(b, [treated.mix(w), control.mix(w)], len(block.y))
+    signs = jnp.array(SIGNS, block.noise.dtype)
+    cross, products = jax.lax.map(solve, (factored.sides, factored.vectors, signs))
+    results, b, w = jax.vmap(visit)(jax.tree.map(lambda x: x[0] + x[1], products), arc.sentinels)
+    rows = jax.vmap(Whitened.mix, (0, None))(cross, w)
+    return results, factored.unit_weights(b, rows, len(block.y))
 
 
 def map_arcs(function: Callable[[Arc], Result], splits: Splits, mesh: Mesh | None) -> Result:

@@ -6,47 +6,98 @@ With those units first, and the others after them, the block's covariance is
 
 where L is the first units' Cholesky factor and S the others' Schur complement. In panels, most of
 the work with U is matrix products. For a few vectors those are three times as fast as LAPACK's
-triangular solve, and the kernel is not evaluated below the diagonal.
+triangular solve, and little of the kernel is evaluated above the diagonal.
 
 Vectors over units are stored as rows, which is the layout that LAPACK takes without a copy.
 """
 
 from collections.abc import Sequence
+from typing import TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from georddjax._support.lapack import cholesky, solve_lower, solve_upper
+from georddjax._support.lapack import cholesky, log_determinant, solve_lower, solve_upper
 from georddjax._support.pytree import Pytree
 from georddjax.gp.blocks import Block
 
+Tree = TypeVar("Tree")
 _NARROWEST, _MOST_PANELS = 240, 4  # more panels save a little work, and take longer to compile
+
+
+class Triangle(Pytree):
+    """The Cholesky factor L of a small matrix."""
+
+    transposed: Array
+
+    @classmethod
+    def of(cls, matrix: Array) -> "Triangle":
+        return cls(cholesky(matrix).T)
+
+    def forward(self, rows: Array) -> Array:
+        """L⁻¹x for each row x."""
+        return solve_lower(self.transposed.T, rows.T).T
+
+    def backward(self, rows: Array) -> Array:
+        """L⁻ᵀx for each row x."""
+        return solve_upper(self.transposed.T, rows.T).T
+
+    def log_det(self) -> Array:
+        """log |LL'|."""
+        return log_determinant(self.transposed.T)
+
+
+class Inverted(Pytree):
+    """A `Triangle` held as L⁻ᵀ: less accurate, but a stack of them solves in one product."""
+
+    inverse: Array
+
+    def forward(self, rows: Array) -> Array:
+        return rows @ self.inverse
+
+    def backward(self, rows: Array) -> Array:
+        return rows @ self.inverse.T
+
+
+def inverted(tree: Tree) -> Tree:
+    """The tree with an `Inverted` in the place of each `Triangle`, or stack of them."""
+
+    def invert(node: object) -> object:
+        if not isinstance(node, Triangle):
+            return node
+        stack = node.transposed
+        identity = jnp.eye(stack.shape[-1], dtype=stack.dtype)
+        flat = Triangle(stack.reshape(-1, *identity.shape))
+        return Inverted(jax.lax.map(lambda one: one.forward(identity), flat).reshape(stack.shape))
+
+    return jax.tree.map(invert, tree, is_leaf=lambda node: isinstance(node, Triangle))
 
 
 class Panel(Pytree):
     """Some consecutive columns of U."""
 
-    lower: Array  # (b, b): on the diagonal
-    beside: Array  # (b, later units): below it, transposed
+    corner: Triangle  # (b, b)
+    below: Array  # (later units, b)
 
 
 def factor_first(block: Block, count: int) -> tuple[list[Panel], Array]:
     """U for the first `count` units, and the Schur complement S of the others."""
     width = -(-count // min(max(count // _NARROWEST, 1), _MOST_PANELS))
-    panels, above = [], jnp.zeros((0, len(block.y)), block.noise.dtype)
+    panels, left = [], jnp.zeros((len(block.y), 0), block.noise.dtype)
 
     def unexplained(start: int, size: int) -> Array:
-        """Rows of K from the diagonal on, less what the panels so far account for."""
+        """Columns of K from the diagonal down, less what the panels so far account for."""
         units, later = block.take(slice(start, start + size)), block.take(slice(start, None))
-        noise = jnp.where(jnp.eye(size, len(later.y), dtype=bool), units.noise[:, None], 0)
-        return units.between(later) + noise - above[:, :size].T @ above
+        noise = jnp.where(jnp.eye(len(later.y), size, dtype=bool), later.noise[:, None], 0)
+        return later.between(units) + noise - left @ left[:size].T
 
     for start in range(0, count, width):
         size = min(width, count - start)
-        rows = unexplained(start, size)
-        lower = cholesky(rows[:, :size])
-        panels.append(Panel(lower, solve_lower(lower, rows[:, size:])))
-        above = jnp.vstack([above[:, size:], panels[-1].beside])
+        columns = unexplained(start, size)
+        corner = Triangle.of(columns[:size])
+        panels.append(Panel(corner, corner.forward(columns[size:])))
+        left = jnp.hstack([left[size:], panels[-1].below])
     return panels, unexplained(count, len(block.y) - count)
 
 
@@ -54,16 +105,15 @@ def forward(panels: Sequence[Panel], rows: Array) -> tuple[Array, Array]:
     """U⁻¹x for each row x: its entries for the first units, and those for the others."""
     first = []
     for panel in panels:
-        size = len(panel.lower)
-        first.append(solve_lower(panel.lower, rows[:, :size].T).T)
-        rows = rows[:, size:] - first[-1] @ panel.beside
+        size = panel.below.shape[1]
+        first.append(panel.corner.forward(rows[:, :size]))
+        rows = rows[:, size:] - first[-1] @ panel.below.T
     return jnp.hstack(first), rows
 
 
 def backward(panels: Sequence[Panel], first: Array, others: Array) -> Array:
     """U⁻ᵀx for each row x, which is given in the two parts that `forward` returns."""
     for panel in reversed(panels):
-        first, own = jnp.split(first, [first.shape[1] - len(panel.lower)], axis=1)
-        solved = solve_upper(panel.lower, (own - others @ panel.beside.T).T).T
-        others = jnp.hstack([solved, others])
+        first, own = jnp.split(first, [first.shape[1] - panel.below.shape[1]], axis=1)
+        others = jnp.hstack([panel.corner.backward(own - others @ panel.below), others])
     return others

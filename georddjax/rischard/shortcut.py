@@ -15,13 +15,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from georddjax._support.lapack import cholesky, solve_lower, solve_upper
 from georddjax._support.numerics import ratio
 from georddjax.gp.blocks import Block
 from georddjax.gp.kriging import condition
 from georddjax.gp.model import Model
-from georddjax.rischard.arcs import SIGNS, Arc, FactoredArc
+from georddjax.rischard.arcs import SIGNS, Arc, FactoredArc, Side, Whitened, cross_rows
 from georddjax.rischard.averages import with_nugget
+from georddjax.rischard.panels import Triangle, inverted
 from georddjax.rischard.sketch import sketch
 from georddjax.rischard.split_prior import cliff_prior, floats_as
 
@@ -45,13 +45,18 @@ def _dot(a: Array, b: Array) -> Array:
     return jnp.sum(a * b, axis=1, keepdims=True)
 
 
+def _inner(a: Whitened, b: Whitened) -> Array:
+    """The sum of `Whitened.inner` over the two sides."""
+    return jax.vmap(Whitened.inner)(a, b).sum(axis=0)
+
+
 def _times(matrices: Array, rows: Array) -> Array:
     return jnp.einsum("sij,sj->si", matrices, rows)
 
 
 @jax.vmap
-def _solve(lower: Array, row: Array) -> Array:
-    return solve_upper(lower, solve_lower(lower, row))
+def _solve(factor: Triangle, row: Array) -> Array:
+    return factor.backward(factor.forward(row))
 
 
 def iterate_arc(
@@ -64,26 +69,29 @@ def iterate_arc(
     """
     own, work = sentinels.dtype, block.noise.dtype
     prior, loadings = jax.vmap(cliff_prior, (None, 0))(model, sentinels)
-    gram = sum(vectors.inner(vectors).astype(own) for vectors in factored.vectors)
+    factored = inverted(factored)
+    gram = _inner(factored.vectors, factored.vectors).astype(own)
     size = gram.shape[-1]
 
-    def prepare(split: tuple[Array, ...]) -> tuple[Array, Array, Array]:
+    def prepare(split: tuple[Array, ...]) -> tuple[Triangle, Array, Triangle]:
         gram, prior, loadings, *border = split
         rough = floats_as(sketch(block, features, *border), own)
         cov = condition(gram, *rough, prior, loadings)[0]
         padded = with_nugget(cov)
-        return cholesky(padded), (padded - cov)[:1, 0], cholesky(gram + jnp.eye(size, dtype=own))
+        of_features = Triangle.of(gram + jnp.eye(size, dtype=own))
+        return inverted((Triangle.of(padded), (padded - cov)[:1, 0], of_features))
 
     rough, nugget, of_features = lax.map(prepare, (gram, prior, loadings, arc.treated, arc.sentinels))
     loadings = jnp.pad(loadings, ((0, 0), (0, 0), (0, size - loadings.shape[2])))
-    cross = jax.vmap(lambda points: block.cross(points).T)(arc.sentinels)
+    cross = cross_rows(block, arc.sentinels)
     signs = jnp.where(arc.treated, *SIGNS).astype(work)
 
     def product(p: Array) -> tuple[Array, Array]:
         """Σp, and the unit weights u of p: `kriging.condition`, for one vector."""
         covariances = signs * jnp.einsum("sr,srn->sn", p.astype(work), cross)
-        rows = [side.whiten(covariances[:, None, side.units]) for side in factored.sides]
-        mixed = sum(z.inner(row)[..., 0] for z, row in zip(factored.vectors, rows, strict=True))
+        by_side = covariances[:, factored.sides.units].swapaxes(0, 1)
+        rows = jax.vmap(Side.whiten)(factored.sides, by_side[:, :, None])
+        mixed = _inner(factored.vectors, rows)[..., 0]
         b = _solve(of_features, jnp.einsum("sr,srf->sf", p, loadings) - mixed.astype(own))
         u = factored.unit_weights(b.astype(work), rows, len(block.y))
         explained = _times(cross, signs * u).astype(own)
