@@ -124,13 +124,18 @@ class FactoredArc(Pytree):
     sides: Side
     vectors: Whitened
 
-    def unit_weights(self, b: Array, rows: Whitened, n: int) -> Array:
-        """(splits, n): K⁻¹(Zb + x), for (splits, f) `b` and each side's whitened row x."""
+    def unit_weights(self, b: Array, rows: Whitened, n: int, *, in_turn: bool) -> Array:
+        """(splits, n): K⁻¹(Zb + x), for (splits, f) `b` and each side's whitened row x.
 
-        def on_side(side: Side, vectors: Whitened, row: Whitened) -> Array:
+        `in_turn` takes one side after the other, which compiles sooner if the triangles solve.
+        """
+
+        def on_side(part: tuple[Side, Whitened, Whitened]) -> Array:
+            side, vectors, row = part
             return side.finish(vectors.first(b.shape[1]).mix(b) + row)
 
-        solved = jax.vmap(on_side)(self.sides, self.vectors, rows)
+        parts = self.sides, self.vectors, rows
+        solved = jax.lax.map(on_side, parts) if in_turn else jax.vmap(on_side)(parts)
         return jnp.zeros((n, len(b)), b.dtype).at[self.sides.units].add(solved.mT).T
 
 
@@ -199,9 +204,10 @@ def solve_arc(
 
     signs = jnp.array(SIGNS, block.noise.dtype)
     cross, products = jax.lax.map(solve, (factored.sides, factored.vectors, signs))
-    results, b, w = jax.vmap(visit)(jax.tree.map(lambda x: x[0] + x[1], products), arc.sentinels)
+    both = jax.tree.map(lambda x: x[0] + x[1], products)
+    results, b, w = jax.lax.map(lambda split: visit(*split), (both, arc.sentinels))
     rows = jax.vmap(Whitened.mix, (0, None))(cross, w)
-    return results, factored.unit_weights(b, rows, len(block.y))
+    return results, factored.unit_weights(b, rows, len(block.y), in_turn=True)
 
 
 def map_arcs(function: Callable[[Arc], Result], splits: Splits, mesh: Mesh | None) -> Result:

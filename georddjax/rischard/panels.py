@@ -12,7 +12,7 @@ Vectors over units are stored as rows, which is the layout that LAPACK takes wit
 """
 
 from collections.abc import Sequence
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -27,51 +27,44 @@ _NARROWEST, _MOST_PANELS = 240, 4  # more panels save a little work, and take lo
 
 
 class Triangle(Pytree):
-    """The Cholesky factor L of a small matrix."""
+    """The Cholesky factor L of a small matrix. JAX computes only the fields that are used."""
 
-    transposed: Array
+    transposed: Array | None  # L', or None to multiply by the inverse in place of solving
+    inverse: Array  # L⁻ᵀ
 
     @classmethod
     def of(cls, matrix: Array) -> "Triangle":
-        return cls(cholesky(matrix).T)
+        lower = cholesky(matrix)
+        return cls(lower.T, solve_lower(lower, jnp.eye(len(lower), dtype=lower.dtype)).T)
 
     def forward(self, rows: Array) -> Array:
         """L⁻¹x for each row x."""
+        if self.transposed is None:
+            return rows @ self.inverse
         return solve_lower(self.transposed.T, rows.T).T
 
     def backward(self, rows: Array) -> Array:
         """L⁻ᵀx for each row x."""
+        if self.transposed is None:
+            return rows @ self.inverse.T
         return solve_upper(self.transposed.T, rows.T).T
 
     def log_det(self) -> Array:
         """log |LL'|."""
+        assert self.transposed is not None
         return log_determinant(self.transposed.T)
 
 
-class Inverted(Pytree):
-    """A `Triangle` held as L⁻ᵀ: less accurate, but a stack of them solves in one product."""
-
-    inverse: Array
-
-    def forward(self, rows: Array) -> Array:
-        return rows @ self.inverse
-
-    def backward(self, rows: Array) -> Array:
-        return rows @ self.inverse.T
-
-
 def inverted(tree: Tree) -> Tree:
-    """The tree with an `Inverted` in the place of each `Triangle`, or stack of them."""
+    """The tree with triangles that multiply: less accurate, but a stack takes only one product."""
 
-    def invert(node: object) -> object:
-        if not isinstance(node, Triangle):
-            return node
-        stack = node.transposed
-        identity = jnp.eye(stack.shape[-1], dtype=stack.dtype)
-        flat = Triangle(stack.reshape(-1, *identity.shape))
-        return Inverted(jax.lax.map(lambda one: one.forward(identity), flat).reshape(stack.shape))
+    def is_triangle(node: object) -> bool:
+        return isinstance(node, Triangle)
 
-    return jax.tree.map(invert, tree, is_leaf=lambda node: isinstance(node, Triangle))
+    def invert(node: Any) -> Any:
+        return node.replace(transposed=None) if is_triangle(node) else node
+
+    return jax.tree.map(invert, tree, is_leaf=is_triangle)
 
 
 class Panel(Pytree):

@@ -1,7 +1,8 @@
 """The calibrated test at borders where nothing changed (Rischard et al. 2021, section 2.4.1)."""
 
+from collections.abc import Callable
 from functools import partial
-from typing import Any, Literal, Protocol
+from typing import Any, Literal, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +10,8 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
+from georddjax._support.blas import on_one_thread
+from georddjax._support.compiler import program
 from georddjax._support.devices import flat_mesh, map_over, without_ambient_mesh
 from georddjax._support.inputs import cast, check_shape, known
 from georddjax._support.lapack import solve_positive
@@ -25,6 +28,7 @@ from georddjax.rischard.averages import Effect, effect, inverse_variance_mean, l
 from georddjax.rischard.split_prior import floats_as
 from georddjax.rischard.split_weights import split_weights
 
+Result = TypeVar("Result")
 _SPLITS_AT_ONCE = 1024
 _MOST_ERROR = 4e-4  # the sd of the error in a z: five of them make 0.002
 
@@ -80,10 +84,15 @@ def placebo(
         return _placebo_on_cells(model, units, plan, flat_mesh(mesh))
     if one_surface:
         return _with_one_surface(model, units, plan.treated, flat_mesh(mesh))
-    exact = partial(_placebo, model, units, plan, flat_mesh(mesh))
+
+    def run(sweep: Callable[..., Result]) -> Result:
+        # The factors come in small panels, so idle BLAS threads would only spin in the way.
+        return on_one_thread(program(sweep, loops=True, mesh=flat_mesh(mesh)), model, units, plan)
+
+    exact = partial(run, _placebo)
     if precision is None or units.y.dtype != jnp.float64:
         return exact()
-    found, accurate = _mixed_placebo(model, units, plan, flat_mesh(mesh))
+    found, accurate = run(_mixed_placebo)
     if known(accurate) is None:
         return jax.lax.cond(accurate, lambda: found, exact)
     return found if accurate else exact()
@@ -110,13 +119,11 @@ def _with_one_surface(model: SharedSurface, units: Units, treated: Array, mesh: 
     return effect(variance * score, variance, variance**2 * squares)
 
 
-@partial(jax.jit, static_argnums=3)
 def _placebo(model: Model, units: Units, splits: Splits, mesh: Mesh | None) -> Effect:
     block = model._block(units)
     return calibrated(block, *split_weights(model, block, splits, mesh, block.y.dtype))
 
 
-@partial(jax.jit, static_argnums=3)
 def _mixed_placebo(model: Model, units: Units, splits: Splits, mesh: Mesh | None) -> tuple[Effect, Array]:
     """The sweep, and whether its first split's weights are as good as those of float64."""
     block = model._block(units)

@@ -93,7 +93,7 @@ def iterate_arc(
         rows = jax.vmap(Side.whiten)(factored.sides, by_side[:, :, None])
         mixed = _inner(factored.vectors, rows)[..., 0]
         b = _solve(of_features, jnp.einsum("sr,srf->sf", p, loadings) - mixed.astype(own))
-        u = factored.unit_weights(b.astype(work), rows, len(block.y))
+        u = factored.unit_weights(b.astype(work), rows, len(block.y), in_turn=False)
         explained = _times(cross, signs * u).astype(own)
         return _times(prior, p) + _times(loadings, b) - explained + nugget * p, u.astype(own)
 
@@ -115,7 +115,6 @@ def iterate_arc(
     total = last.w.sum(axis=1, keepdims=True)
     variance = _dot(last.w, ones - last.residual - nugget * last.w) / total**2
     trusted = negligible(last.error, last.w) & nugget_is_idle(last.w)
-    #DEBUG
     return variance[:, 0], (last.unit_weights / total).astype(work), trusted
 
 
