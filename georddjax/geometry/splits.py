@@ -1,9 +1,9 @@
 """Placebo borders: straight lines that halve a region's units, and a plan to sweep over them."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from georddjax._support.inputs import MIN_UNITS, check_count, check_shape, checked
 from georddjax._support.pytree import Pytree
@@ -50,7 +50,11 @@ class PlaceboSplits(Pytree):
 
 
 def placebo_splits(
-    coords: Any, angles: Any, n_sentinels: int = 100, *, weights: Any = None
+    coords: ArrayLike,
+    angles: ArrayLike,
+    n_sentinels: int = 100,
+    *,
+    weights: ArrayLike | None = None,
 ) -> PlaceboSplits:
     """Halve the units with a straight line at each angle.
 
@@ -71,7 +75,9 @@ def placebo_splits(
     return PlaceboSplits(*halve(coords, angles, n_sentinels, weights))
 
 
-def halve(coords: Any, angles: Any, n_sentinels: int, weights: Any) -> tuple[Any, Any, Any]:
+def halve(
+    coords: ArrayLike, angles: ArrayLike, n_sentinels: int, weights: ArrayLike | None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The angles, sides and sentinels of `placebo_splits`."""
     check_count(n_sentinels, "n_sentinels", most=MAX_SENTINELS)
     check_count(np.size(angles), "The number of angles", least=0, most=MAX_ANGLES)

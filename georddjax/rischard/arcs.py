@@ -77,7 +77,9 @@ class Whitened(Pytree):
 
     def mix(self, weights: Array) -> "Whitened":
         """One row for each split: the sum of its rows with the (splits, k) weights."""
-        return jax.tree.map(lambda part: jnp.einsum("...k,...ku->...u", weights, part)[:, None], self)
+        return jax.tree.map(
+            lambda part: jnp.einsum("...k,...ku->...u", weights, part)[:, None], self
+        )
 
     def __add__(self, other: "Whitened") -> "Whitened":
         return jax.tree.map(jnp.add, self, other)
@@ -218,7 +220,9 @@ def map_arcs(function: Callable[[Arc], Result], splits: Splits, mesh: Mesh | Non
     def if_used(planned: tuple[Array, Array, Array]) -> Result:
         cores, movers, members = planned
         filled = jnp.where(members >= 0, members, members[0])
-        of_splits = (jnp.asarray(x)[filled] for x in (plan.extras, splits.treated, splits.sentinels))
+        of_splits = (
+            jnp.asarray(x)[filled] for x in (plan.extras, splits.treated, splits.sentinels)
+        )
         return unless_idle(members[0] >= 0, function, Arc(cores, movers, *of_splits))
 
     by_arc = map_over(if_used, (plan.cores, plan.movers, plan.members), mesh)

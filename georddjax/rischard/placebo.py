@@ -99,7 +99,9 @@ def placebo(
 
 
 @partial(jax.jit, static_argnums=3)
-def _with_one_surface(model: SharedSurface, units: Units, treated: Array, mesh: Mesh | None) -> Effect:
+def _with_one_surface(
+    model: SharedSurface, units: Units, treated: Array, mesh: Mesh | None
+) -> Effect:
     """With t the side, the effect has the precision t'Σ₀⁻¹t + 1/σ² and the score t'Σ₀⁻¹y."""
     block = model.base._block(units)
     factored = factor(block)
@@ -124,7 +126,9 @@ def _placebo(model: Model, units: Units, splits: Splits, mesh: Mesh | None) -> E
     return calibrated(block, *split_weights(model, block, splits, mesh, block.y.dtype))
 
 
-def _mixed_placebo(model: Model, units: Units, splits: Splits, mesh: Mesh | None) -> tuple[Effect, Array]:
+def _mixed_placebo(
+    model: Model, units: Units, splits: Splits, mesh: Mesh | None
+) -> tuple[Effect, Array]:
     """The sweep, and whether its first split's weights are as good as those of float64."""
     block = model._block(units)
     variance, weights = split_weights(model, block, splits, mesh, jnp.float32)

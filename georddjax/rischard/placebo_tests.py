@@ -40,7 +40,13 @@ class PlaceboTests(Pytree):
 
 @without_ambient_mesh()
 def placebo_tests(
-    key: Array, model: Model, units: Units, splits: Splits, draws: int = 1000, *, mesh: Mesh | None = None
+    key: Array,
+    model: Model,
+    units: Units,
+    splits: Splits,
+    draws: int = 1000,
+    *,
+    mesh: Mesh | None = None,
 ) -> PlaceboTests:
     """`placebo`, with the χ² and likelihood-ratio tests as well.
 

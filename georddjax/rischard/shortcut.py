@@ -81,7 +81,9 @@ def iterate_arc(
         of_features = Triangle.of(gram + jnp.eye(size, dtype=own))
         return inverted((Triangle.of(padded), (padded - cov)[:1, 0], of_features))
 
-    rough, nugget, of_features = lax.map(prepare, (gram, prior, loadings, arc.treated, arc.sentinels))
+    rough, nugget, of_features = lax.map(
+        prepare, (gram, prior, loadings, arc.treated, arc.sentinels)
+    )
     loadings = jnp.pad(loadings, ((0, 0), (0, 0), (0, size - loadings.shape[2])))
     cross = cross_rows(block, arc.sentinels)
     signs = jnp.where(arc.treated, *SIGNS).astype(work)
@@ -110,7 +112,9 @@ def iterate_arc(
     last = lax.while_loop(
         lambda at: promising & (at.count < _MOST_PRODUCTS) & ~negligible(at.error, at.w),
         lambda at: _step(product, lambda residual: _solve(rough, residual), at),
-        _Iterate(jnp.int32(0), 0 * ones, jnp.zeros(signs.shape, own), ones, guess, _dot(ones, guess)),
+        _Iterate(
+            jnp.int32(0), 0 * ones, jnp.zeros(signs.shape, own), ones, guess, _dot(ones, guess)
+        ),
     )
     total = last.w.sum(axis=1, keepdims=True)
     variance = _dot(last.w, ones - last.residual - nugget * last.w) / total**2

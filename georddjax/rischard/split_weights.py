@@ -25,7 +25,7 @@ from georddjax.rischard.shortcut import iterate_arc
 from georddjax.rischard.split_prior import condition_split, floats_as, split_features
 
 # With fewer of any of these, the shortcut saves too little to be worth compiling.
-_LEAST_UNITS, _LEAST_SENTINELS, _LEAST_IN_ARC = 700, 40, 4
+_LEAST_UNITS, _LEAST_SENTINELS, _LEAST_IN_ARC = 1000, 40, 4
 
 
 def split_weights(
@@ -56,13 +56,18 @@ def _arc_weights(
     own, sentinels = block.y.dtype, arc.sentinels
     # Far from their origin, coordinates would lose their differences in float32.
     centre = jnp.where(dtype == own, 0, block.coords[jnp.argmax(block.active)])[None]
-    moved = block.replace(coords=block.coords - centre), arc.replace(sentinels=sentinels - centre[None])
+    moved = (
+        block.replace(coords=block.coords - centre),
+        arc.replace(sentinels=sentinels - centre[None]),
+    )
     block, arc = floats_as(moved, dtype)
     features = split_features(block)
     factored = factor_arc(block, features, arc)
 
     def visit(products: Products, points: Array) -> tuple[Array, Array, Array]:
-        cov, correction = condition_split(model, floats_as(products, own), points.astype(own) + centre)
+        cov, correction = condition_split(
+            model, floats_as(products, own), points.astype(own) + centre
+        )
         w = sentinel_weights(cov, None)
         return w @ cov @ w, (correction @ w).astype(dtype), w.astype(dtype)
 

@@ -68,37 +68,49 @@ def likelihood(n):
     )
 
 
+def district_27():
+    c = nyc_case(False)
+    return c.model, c.control, gx.geometry.placebo_splits(c.control.coords, np.arange(1, 181), 100)
+
+
+def check_sweep(found, formulas, most):
+    """No z is off by more than `most`, nor any mean or sd by more than that share of an sd."""
+    mean, sd, null_sd, _ = formulas
+    errors = {
+        "z": found.mean / found.null_sd - mean / null_sd,
+        "mean": (found.mean - mean) / sd,
+        "sd": found.sd / sd - 1,
+        "null_sd": found.null_sd / null_sd - 1,
+    }
+    for name, error in errors.items():
+        worst = np.max(np.abs(error))
+        print(f"  largest error in {name}: {worst:.0e} (limit {most:g}: {verdict(worst < most)})")
+
+
+def sweep(title, precision, required, most_error):
+    arguments, answers = district_27(), {}
+
+    def formulas(shortcut):
+        answers[shortcut] = peers.placebo(*arguments, shortcut)
+
+    def ours():
+        return gx.placebo(*arguments, precision=precision)
+
+    both = [
+        Peer("the paper's formulas", lambda: formulas(False), required, None),
+        Peer("with a shortcut for B.4", lambda: formulas(True), None, None),
+    ]
+    compare(title, ours, both[:1] if precision else both, rounds=3, gigabytes=2)
+    np.testing.assert_allclose(answers.get(True, answers[False]), answers[False], rtol=1e-5)
+    check_sweep(ours(), answers[False], most_error)
+
+
 def placebo():
-    units = square(1892)
-    splits = gx.geometry.placebo_splits(units.coords, np.arange(1, 181), 100)
-    compare(
-        "Placebo sweep, n = 1,892, 180 angles, 100 sentinels",
-        lambda: gx.placebo(MODEL, units, splits),
-        [
-            Peer(
-                "the paper's formulas", lambda: peers.placebo(MODEL, units, splits, False), 12, 1e-5
-            ),
-            Peer(
-                "with a shortcut for B.4",
-                lambda: peers.placebo(MODEL, units, splits, True),
-                None,
-                1e-5,
-            ),
-        ],
-        rounds=3,
-        gigabytes=2,
-    )
+    sweep("Placebo sweep of NYC district 27, n = 1,892, 180 angles, 100 sentinels", None, 12, 1e-4)
 
 
 def mixed():
-    units = square(1892)
-    splits = gx.geometry.placebo_splits(units.coords, np.arange(1, 181), 100)
-    own = Peer("our float64 sweep", lambda: gx.placebo(MODEL, units, splits), 1.7, 2e-3, False)
-    formulas = Peer(
-        "the paper's formulas", lambda: peers.placebo(MODEL, units, splits, False), 15, 2e-3
-    )
-    title = "The same sweep in mixed precision"
-    compare(title, lambda: gx.placebo(MODEL, units, splits, precision="mixed"), [own, formulas], 3)
+    sweep("The same sweep in mixed precision", "mixed", 20, 2e-3)
 
 
 def one_surface():

@@ -2,11 +2,15 @@ import dense
 import jax
 import numpy as np
 import pytest
+import under_vmap
 from cases import assert_close, assert_gradient, case
 from shapely import LineString
 
 import georddjax as gx
 from georddjax.geometry import PlaceboSplits, placebo_splits
+from georddjax.rischard.arcs import factor_arc, map_arcs
+from georddjax.rischard.shortcut import iterate_arc
+from georddjax.rischard.split_prior import split_features
 
 
 def halves(units, treated):
@@ -123,3 +127,109 @@ def test_a_sweep_with_one_surface_matches_each_split_and_its_gradient(region):
     assert_gradient(lambda m: gx.placebo(m, units, shifted).p_value.sum(), model, 1e-4, 1e-6)
     with pytest.raises(TypeError, match="constant effect"):
         gx.placebo(gx.SharedSurface(base, 2.0, base.kernel), units, splits)
+
+
+@pytest.fixture(scope="module")
+def large():
+    """Enough of everything for the shortcut, with covariates, a trend and uneven weights."""
+    model, units, _, _ = case(sizes=(1000, 1))
+    units.coords[1] = units.coords[0]
+    return model, units, placebo_splits(units.coords, [*range(20, 27), 100, 101], 40)
+
+
+def assert_same_z(found, expected, most=1e-4):
+    mean, sd, null_sd = expected[:3]
+    assert_close(found.mean / found.null_sd, mean / null_sd, 0, most)
+    assert_close(found.mean / sd, mean / sd, 0, most)
+    assert_close([found.sd, found.null_sd], [sd, null_sd], most, 0)
+
+
+@jax.jit
+def shortcut_alone(model, units, splits):
+    """Each split's sd by the iteration with no fallback, and whether its arc is trusted."""
+    block = model._block(units)
+    features = split_features(block)
+
+    def iterate(arc):
+        factored = factor_arc(block, features, arc)
+        variance, _, trusted = iterate_arc(model, block, features, arc, factored, arc.sentinels)
+        return variance**0.5, jax.numpy.full(variance.shape, trusted)
+
+    return map_arcs(iterate, splits, None)
+
+
+def test_a_large_sweep_takes_the_shortcut_and_matches_the_formulas(large):
+    found, (sd, trusted) = gx.placebo(*large), shortcut_alone(*large)
+    expected = dense_sweep(*large)
+    assert trusted.all()
+    assert_close(found.sd, sd, 1e-11, 0)
+    assert_same_z(found, expected)
+    assert not np.allclose(found.mean, expected[0], 0, 1e-9)  # so it did not solve directly
+
+
+def test_the_shortcut_ignores_units_of_weight_0(large):
+    model, units, splits = large
+    kept = np.arange(1000) % 7 > 0
+    units = units.replace(weights=units.weights * kept, y=np.where(kept, units.y, 1e6))
+    fewer = PlaceboSplits(splits.angles, splits.treated[:, kept], splits.sentinels)
+    assert shortcut_alone(model, units, splits)[1].all()
+    expected = dense_sweep(model, halves(units, kept)[0], fewer)
+    assert_same_z(gx.placebo(model, units, splits), expected)
+
+
+def test_sentinels_in_any_order_and_on_a_curve_give_the_formulas(large):
+    model, units, splits = large
+    bent = splits.sentinels + 0.1 * np.sin(5 * splits.sentinels[..., ::-1])
+    own = PlaceboSplits(
+        splits.angles, splits.treated, np.random.default_rng(0).permutation(bent, 1)
+    )
+    assert_same_z(gx.placebo(model, units, own), dense_sweep(model, units, own))
+
+
+def test_the_shortcut_falls_back_on_a_smooth_kernel_also_under_jit(large):
+    model, units, splits = large
+    model = model.replace(kernel=gx.kernels.SquaredExponential(1.0, 0.5), sigma_noise=0.1)
+    sd, trusted = shortcut_alone(model, units, splits)
+    expected = dense_sweep(model, units, splits)
+    assert not trusted.any()
+    assert not np.allclose(sd, expected[1], 1e-4, 0)
+    assert_same_z(jax.jit(gx.placebo)(model, units, splits), expected)
+
+
+@pytest.mark.extended
+def test_the_shortcut_in_mixed_precision(large):
+    found, expected = gx.placebo(*large, precision="mixed"), dense_sweep(*large)
+    assert_same_z(found, expected, 2e-3)
+    assert not np.allclose(found.sd, expected[1], 1e-8, 0)  # so it did not fall back to float64
+
+
+@pytest.mark.extended
+def test_derivatives_of_a_large_sweep(large):
+    model, units, splits = large
+
+    def total(model):
+        return gx.placebo(model, units, splits).p_value.sum()
+
+    assert_gradient(total, model, 1e-4, 1e-6)
+    ones = jax.tree.map(np.ones_like, model)
+    up, down = (total(jax.tree.map(lambda x, h=h: x + h, model)) for h in (1e-6, -1e-6))
+    assert_close(jax.jvp(total, (model,), (ones,))[1], (up - down) / 2e-6, 1e-4)
+
+
+@pytest.mark.extended
+def test_a_large_sweep_under_vmap_batches_no_lapack_call(large):
+    model, units, splits = large
+    under_vmap.check(lambda m: gx.placebo(m, units, splits), False, 1, model)
+
+
+def test_vmap_over_outcomes_solves_a_large_sweep_once(large):
+    model, units, splits = large
+    many = jax.vmap(lambda y: gx.placebo(model, units.replace(y=y), splits))
+    loops = [
+        str(jax.make_jaxpr(function)(y)).count("scan[")
+        for function, y in (
+            (many, np.zeros((3, 1000))),
+            (lambda y: gx.placebo(model, units.replace(y=y), splits), units.y),
+        )
+    ]
+    assert loops[0] == loops[1]
