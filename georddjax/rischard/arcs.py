@@ -141,13 +141,16 @@ class FactoredArc(Pytree):
         return jnp.zeros((n, len(b)), b.dtype).at[self.sides.units].add(solved.mT).T
 
 
-def factor_arc(block: Block, vectors: Array, arc: Arc) -> FactoredArc:
-    """`vectors` (2, k, n) are Z: each unit's entries if it is treated, and if it is a control."""
+def factor_arc(block: Block, vectors: Array, arc: Arc, parts: int = 1) -> FactoredArc:
+    """Factor both sides, each core in `parts` panels.
+
+    `vectors` (2, k, n) are Z: each unit's entries if it is treated, and if it is a control.
+    """
 
     def factor_side(planned: tuple[Array, Array, Array]) -> FactoredArc:
         core, extras, own_vectors = planned
         units = jnp.concatenate([core, arc.movers])
-        panels, schur = factor_first(block.take(units), len(core))
+        panels, schur = factor_first(block.take(units), len(core), parts)
 
         def factor_extras(at: Array) -> Triangle:
             present, alone = at >= 0, jnp.eye(len(at), dtype=schur.dtype)

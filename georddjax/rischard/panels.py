@@ -23,7 +23,6 @@ from georddjax._support.pytree import Pytree
 from georddjax.gp.blocks import Block
 
 Tree = TypeVar("Tree")
-_NARROWEST, _MOST_PANELS = 240, 4  # more panels save a little work, and take longer to compile
 
 
 class Triangle(Pytree):
@@ -74,9 +73,9 @@ class Panel(Pytree):
     below: Array  # (later units, b)
 
 
-def factor_first(block: Block, count: int) -> tuple[list[Panel], Array]:
-    """U for the first `count` units, and the Schur complement S of the others."""
-    width = -(-count // min(max(count // _NARROWEST, 1), _MOST_PANELS))
+def factor_first(block: Block, count: int, parts: int) -> tuple[list[Panel], Array]:
+    """U for the first `count` units, in up to `parts` panels, and the others' S."""
+    width = -(-count // parts)
     panels, left = [], jnp.zeros((len(block.y), 0), block.noise.dtype)
 
     def unexplained(start: int, size: int) -> Array:

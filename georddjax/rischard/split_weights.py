@@ -26,6 +26,7 @@ from georddjax.rischard.split_prior import condition_split, floats_as, split_fea
 
 # With fewer of any of these, the shortcut saves too little to be worth compiling.
 _LEAST_UNITS, _LEAST_SENTINELS, _LEAST_IN_ARC = 1000, 40, 4
+_PANELS = 3  # more make the shortcut's products a little faster, and take longer to compile
 
 
 def split_weights(
@@ -62,7 +63,7 @@ def _arc_weights(
     )
     block, arc = floats_as(moved, dtype)
     features = split_features(block)
-    factored = factor_arc(block, features, arc)
+    factored = factor_arc(block, features, arc, _PANELS if shortcut else 1)
 
     def visit(products: Products, points: Array) -> tuple[Array, Array, Array]:
         cov, correction = condition_split(

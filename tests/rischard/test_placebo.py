@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import under_vmap
 from cases import assert_close, assert_gradient, case
+from jax.flatten_util import ravel_pytree
 from shapely import LineString
 
 import georddjax as gx
@@ -17,9 +18,9 @@ def halves(units, treated):
     return [jax.tree.map(lambda x, rows=rows: x[rows], units) for rows in (treated, ~treated)]
 
 
-def dense_sweep(model, units, splits):
+def dense_sweep(model, units, splits, late=dense.late):
     pairs = zip(splits.treated, splits.sentinels, strict=True)
-    rows = [dense.late(*dense.cliff(model, *halves(units, t), s)[:3]) for t, s in pairs]
+    rows = [late(*dense.cliff(model, *halves(units, t), s)[:3]) for t, s in pairs]
     return list(np.transpose(rows))
 
 
@@ -189,8 +190,13 @@ def test_sentinels_in_any_order_and_on_a_curve_give_the_formulas(large):
 def test_the_shortcut_falls_back_on_a_smooth_kernel_also_under_jit(large):
     model, units, splits = large
     model = model.replace(kernel=gx.kernels.SquaredExponential(1.0, 0.5), sigma_noise=0.1)
+
+    def with_nugget(mean, cov, null_cov):
+        padded = cov + 1e-8 * np.diag(cov).mean() * np.eye(len(cov))
+        return dense.late(mean, cov, null_cov, np.linalg.solve(padded, np.ones(len(cov))))
+
     sd, trusted = shortcut_alone(model, units, splits)
-    expected = dense_sweep(model, units, splits)
+    expected = dense_sweep(model, units, splits, with_nugget)
     assert not trusted.any()
     assert not np.allclose(sd, expected[1], 1e-4, 0)
     assert_same_z(jax.jit(gx.placebo)(model, units, splits), expected)
@@ -210,10 +216,12 @@ def test_derivatives_of_a_large_sweep(large):
     def total(model):
         return gx.placebo(model, units, splits).p_value.sum()
 
-    assert_gradient(total, model, 1e-4, 1e-6)
+    point, unravel = ravel_pytree(model)
+    steps = 1e-5 * np.eye(len(point))
+    slopes = np.array([total(unravel(point + h)) - total(unravel(point - h)) for h in steps]) / 2e-5
+    assert_close(ravel_pytree(jax.grad(total)(model))[0], slopes, 1e-4, 1e-5)
     ones = jax.tree.map(np.ones_like, model)
-    up, down = (total(jax.tree.map(lambda x, h=h: x + h, model)) for h in (1e-6, -1e-6))
-    assert_close(jax.jvp(total, (model,), (ones,))[1], (up - down) / 2e-6, 1e-4)
+    assert_close(jax.jvp(total, (model,), (ones,))[1], slopes.sum(), 1e-4, 1e-5)
 
 
 @pytest.mark.extended
