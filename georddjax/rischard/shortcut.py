@@ -31,9 +31,9 @@ _MOST_PRODUCTS = 14  # these cost about as much as Σ itself
 
 
 class _Iterate(NamedTuple):
-    """The state of conjugate gradients. Each array has a row for each split."""
+    """The state of conjugate gradients. Each array but the first has a row for each split."""
 
-    count: Array
+    products: Array
     w: Array
     unit_weights: Array
     residual: Array
@@ -110,7 +110,7 @@ def iterate_arc(
     guess = _solve(rough, ones)
     promising = nugget_is_idle(guess)
     last = lax.while_loop(
-        lambda at: promising & (at.count < _MOST_PRODUCTS) & ~negligible(at.error, at.w),
+        lambda at: promising & (at.products < _MOST_PRODUCTS) & ~negligible(at.error, at.w),
         lambda at: _step(product, lambda residual: _solve(rough, residual), at),
         _Iterate(
             jnp.int32(0), 0 * ones, jnp.zeros(signs.shape, own), ones, guess, _dot(ones, guess)
@@ -134,7 +134,7 @@ def _step(
     correction = precondition(residual)
     error = _dot(residual, correction)
     return _Iterate(
-        at.count + 1,
+        at.products + 1,
         at.w + length * at.direction,
         at.unit_weights + length * unit_weights,
         residual,

@@ -1,5 +1,6 @@
 """The unit weights of each placebo split: by the shortcut where it holds, and directly if not."""
 
+from collections.abc import Callable
 from functools import partial
 
 import jax
@@ -42,7 +43,7 @@ def split_weights(
         and splits.sentinels.shape[1] >= _LEAST_SENTINELS
         and splits.arcs.members.shape[1] >= _LEAST_IN_ARC
     )
-    solve = partial(_arc_weights, dtype, False)
+    solve: Callable[..., tuple[Array, Array]] = partial(_arc_weights, dtype, False)
     if worthwhile:
         # Derivatives are those of the direct route. A batched `cond` would run both routes.
         rule = partial(jax.jvp, solve)
