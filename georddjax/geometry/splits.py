@@ -128,10 +128,10 @@ def _round_up(value: int, multiple: int) -> int:
 def _arc_size(angles: np.ndarray) -> tuple[int, float]:
     """The most splits in an arc, and the share of the units that may change side within it.
 
-    Longer arcs factor fewer cores but leave more to each split. At steps of 1°, 12 is fastest.
+    Longer arcs factor fewer cores but leave more to each split. At steps of 1°, 16 is fastest.
     """
     step = float(np.median(np.diff(np.sort(angles)))) if len(angles) > 1 else 0.0
-    slots = min(len(angles), 16, max(1, round(12 / max(step, 0.01) ** 0.5)))
+    slots = min(len(angles), 16, max(1, round(16 / max(step, 0.01) ** 0.5)))
     # In a round region the share is the arc over 180°. Other shapes need some slack.
     return slots, float(np.clip(1.7 * (slots - 1) * step / 180, 0.05, 0.5))
 
