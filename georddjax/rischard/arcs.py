@@ -69,7 +69,8 @@ class Whitened(Pytree):
     def inner(self, other: "Whitened") -> Array:
         """(splits, k, k'): the side's part of X'K⁻¹Y."""
         core = jnp.einsum("...ku,...lu->...kl", self.core, other.core)
-        return core + jnp.einsum("sku,slu->skl", self.extra, other.extra)
+        extra = jnp.einsum("sku,slu->skl", self.extra, other.extra)
+        return jnp.broadcast_to(core, extra.shape) + extra
 
     def first(self, count: int) -> "Whitened":
         """The first `count` rows."""

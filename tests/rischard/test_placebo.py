@@ -241,3 +241,9 @@ def test_vmap_over_outcomes_solves_a_large_sweep_once(large):
         )
     ]
     assert loops[0] == loops[1]
+
+
+@pytest.mark.parametrize("precision", [None, "mixed"])
+def test_a_large_sweep_relies_on_no_promotion(large, precision):
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        jax.eval_shape(lambda *arguments: gx.placebo(*arguments, precision=precision), *large)
