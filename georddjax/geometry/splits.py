@@ -1,9 +1,9 @@
 """Placebo borders: straight lines that halve a region's units, and a plan to sweep over them."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from georddjax._support.inputs import MIN_UNITS, check_count, check_shape, checked
 from georddjax._support.pytree import Pytree
@@ -50,7 +50,11 @@ class PlaceboSplits(Pytree):
 
 
 def placebo_splits(
-    coords: Any, angles: Any, n_sentinels: int = 100, *, weights: Any = None
+    coords: ArrayLike,
+    angles: ArrayLike,
+    n_sentinels: int = 100,
+    *,
+    weights: ArrayLike | None = None,
 ) -> PlaceboSplits:
     """Halve the units with a straight line at each angle.
 
@@ -71,7 +75,9 @@ def placebo_splits(
     return PlaceboSplits(*halve(coords, angles, n_sentinels, weights))
 
 
-def halve(coords: Any, angles: Any, n_sentinels: int, weights: Any) -> tuple[Any, Any, Any]:
+def halve(
+    coords: ArrayLike, angles: ArrayLike, n_sentinels: int, weights: ArrayLike | None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The angles, sides and sentinels of `placebo_splits`."""
     check_count(n_sentinels, "n_sentinels", most=MAX_SENTINELS)
     check_count(np.size(angles), "The number of angles", least=0, most=MAX_ANGLES)
@@ -122,10 +128,10 @@ def _round_up(value: int, multiple: int) -> int:
 def _arc_size(angles: np.ndarray) -> tuple[int, float]:
     """The most splits in an arc, and the share of the units that may change side within it.
 
-    Longer arcs factor fewer cores but leave more to each split. At steps of 1°, 12 is fastest.
+    Longer arcs factor fewer cores but leave more to each split. At steps of 1°, 16 is fastest.
     """
     step = float(np.median(np.diff(np.sort(angles)))) if len(angles) > 1 else 0.0
-    slots = min(len(angles), 16, max(1, round(12 / max(step, 0.01) ** 0.5)))
+    slots = min(len(angles), 16, max(1, round(16 / max(step, 0.01) ** 0.5)))
     # In a round region the share is the arc over 180°. Other shapes need some slack.
     return slots, float(np.clip(1.7 * (slots - 1) * step / 180, 0.05, 0.5))
 
