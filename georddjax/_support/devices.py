@@ -79,7 +79,9 @@ def map_over(function: Callable[[Any], Any], rows: Any, mesh: Mesh | None) -> An
 
     def local(rows: Any) -> Any:
         # Dealing in turn balances loops whose last rows are only padding.
-        mine = jnp.minimum(lax.axis_index(_AXIS) + mesh.size * jnp.arange(each), count - 1)
+        mine = jnp.minimum(
+            lax.axis_index(_AXIS) + mesh.size * jnp.arange(each, dtype=jnp.int32), count - 1
+        )
         results = lax.map(function, jax.tree.map(lambda leaf: leaf[mine], rows))
         return lax.all_gather(results, _AXIS, axis=1)
 

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
+from georddjax._support import loops
 from georddjax._support.blas import on_one_thread
 from georddjax._support.compiler import jit, program
 from georddjax._support.devices import flat_mesh, map_over, takes_mesh
@@ -23,6 +24,7 @@ from georddjax.gp.linalg import factor
 from georddjax.gp.model import Model, prepare, require_plain
 from georddjax.gp.units import Units
 from georddjax.gp.variants import SharedSurface
+from georddjax.gp.weightless import from_above
 from georddjax.rischard.arcs import Splits
 from georddjax.rischard.averages import Effect, effect, inverse_variance_mean, late_of
 from georddjax.rischard.split_prior import floats_as
@@ -80,22 +82,23 @@ def placebo(
         raise TypeError("A placebo sweep needs a constant effect: leave out the effect_kernel.")
     _, units, plan = prepare_placebo(given.base if one_surface else given, units, splits)
     model = cast(model, units.y.dtype)
+    (units,) = from_above([units], model)
     if hasattr(plan, "plans"):
         return _placebo_on_cells(model, units, plan, flat_mesh(mesh))
     if one_surface:
         return _with_one_surface(model, units, plan.treated, flat_mesh(mesh))
 
-    def run(sweep: Callable[..., Result]) -> Result:
+    def run(sweep: Callable[..., Result], *given: object) -> Result:
         # The factors come in small panels, so idle BLAS threads would only spin in the way.
-        return on_one_thread(program(sweep, loops=True, mesh=flat_mesh(mesh)), model, units, plan)
+        return on_one_thread(program(sweep, loops=True, mesh=flat_mesh(mesh)), *given)
 
-    exact = partial(run, _placebo)
     if precision is None or units.y.dtype != jnp.float64:
-        return exact()
-    found, accurate = run(_mixed_placebo)
+        return run(_placebo, model, units, plan)
+    found, accurate = run(_mixed_placebo, model, units, plan)
     if known(accurate) is None:
-        return jax.lax.cond(accurate, lambda: found, exact)
-    return found if accurate else exact()
+        ways = [lambda _, *given: run(_placebo, *given), lambda found, *_: found]
+        return loops.switch(accurate.astype(jnp.int32), ways, found, model, units, plan)
+    return found if accurate else run(_placebo, model, units, plan)
 
 
 @partial(jit, static_argnums=3)

@@ -9,6 +9,7 @@ from jax import Array, lax
 from jax.sharding import Mesh
 from jax.typing import DTypeLike
 
+from georddjax._support import loops
 from georddjax._support.numerics import with_jvp
 from georddjax.gp.blocks import Block
 from georddjax.gp.model import Model
@@ -46,7 +47,7 @@ def split_weights(
     if worthwhile:
         # Derivatives are those of the direct route. A batched `cond` would run both routes.
         rule = partial(jax.jvp, solve)
-        solve = with_jvp(rule)(sequential_vmap(partial(_arc_weights, dtype, True)))
+        solve = with_jvp(rule)(loops.in_turn(partial(_arc_weights, dtype, True)))
     variance, weights = map_arcs(lambda arc: solve(model, block, arc), splits, mesh)
     return variance, weights.T.astype(own)
 

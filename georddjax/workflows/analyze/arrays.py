@@ -31,7 +31,7 @@ def cliff_arguments(sample: RoutedSample, model: BorderModel) -> CliffArguments:
     return {"treated": treated, "control": control, "sentinels": sentinels}
 
 
-def _with_working_noise(units: Units, sigma_noise: float) -> Units:
+def _with_working_noise(units: Units, sigma_noise: jax.Array) -> Units:
     """Working weights are for a `sigma_noise` of 1. These give the same noise under the model's."""
     if sigma_noise == 0:
         raise ValueError(

@@ -4,6 +4,7 @@ import jax
 import pandas as pd
 from jax.sharding import Mesh
 
+from georddjax._support.blas import on_one_thread
 from georddjax._support.compiler import program
 from georddjax._support.notes import Notes
 from georddjax._support.progress import progress_bar
@@ -44,7 +45,7 @@ def placebo_table(
             work = len(units.y) ** 2 * splits.sentinels[..., 0].size
             sweep = program(_sweep, seed is None and work < _SMALL_SWEEP, mesh=options.mesh)
             late, others = finite(
-                sweep(seed, side_models(model)[side], units, splits), "the placebos"
+                on_one_thread(sweep, seed, side_models(model)[side], units, splits), "the placebos"
             )
             labels = {"side": SIDES[side], "angle": splits.angles}
             tables.append(pd.DataFrame(labels | vars(late) | others))
