@@ -25,6 +25,8 @@ C = case(sizes=(200, 200))
 LARGE = case(sizes=(300, 300)).sides
 KEY = jax.random.key(0)
 SPLITS = gx.geometry.placebo_splits(C.treated.coords, [0, 5, 90], 6)
+MANY = case(sizes=(1000, 5)).treated
+MANY_SPLITS = gx.geometry.placebo_splits(MANY.coords, [0, 1, 2, 3], 40)
 WEIGHTS, PAIRS = np.ones(6), np.column_stack(np.triu_indices(4, 1))
 COUNTS = [gx.Units(units.coords, np.round(3 * np.exp(units.y / 2))) for units in C.sides]
 PLANNED = [gx.vecchia(units, 10) for units in C.sides]
@@ -141,6 +143,7 @@ FUNCTIONS = {
     "two_steps": lambda m: gx.fit(m, C.sides, max_steps=2).model,
     "placebo_tests": lambda m: gx.placebo_tests(KEY, m, C.treated, SPLITS, 20),
     "one_surface_placebo": lambda m: gx.placebo(gx.SharedSurface(m, 5.0), C.treated, SPLITS),
+    "iterated_placebo": lambda m: gx.placebo(m, MANY, MANY_SPLITS),
     "placebo": lambda m: gx.placebo(m, C.treated, SPLITS),
 }
 # Each of these factors many times in one call, so one call is enough.

@@ -88,7 +88,9 @@ def factor_first(block: Block, count: int, parts: int) -> tuple[list[Panel], Arr
         size = min(width, count - start)
         columns = unexplained(start, size)
         corner = Triangle.of(columns[:size])
-        panels.append(Panel(corner, corner.forward(columns[size:])))
+        # With several panels the inverse is needed anyway, and a product is quicker than a solve.
+        below = (corner if parts == 1 else inverted(corner)).forward(columns[size:])
+        panels.append(Panel(corner, below))
         left = jnp.hstack([left[size:], panels[-1].below])
     return panels, unexplained(count, len(block.y) - count)
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from georddjax._support import loops
 from georddjax._support.lapack import cholesky, solve_lower
 from georddjax._support.numerics import ratio, squared_distances
 from georddjax.gp.blocks import Block
@@ -26,11 +27,12 @@ def _cell_of(coords: Array, sentinels: Array) -> Array:
     spacing = jnp.mean(jnp.linalg.norm(jnp.diff(marks, axis=0), axis=1))
 
     def nearer(index: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
+        index = index.astype(jnp.int32)
         squares = squared_distances(marks[index, None], coords)[0]
         return jnp.minimum(squares, best[0]), jnp.where(squares < best[0], index, best[1])
 
     start = jnp.full_like(coords[:, 0], jnp.inf), jnp.zeros(len(coords), jnp.int32)
-    squares, mark = lax.fori_loop(jnp.int32(0), jnp.int32(count), nearer, start)
+    squares, mark = loops.fori_loop(count, nearer, start)
     depths = (_FIRST_BAND * spacing * 2**band for band in range(len(_CELLS_IN_BAND) - 1))
     band = sum((squares > depth**2).astype(jnp.int32) for depth in depths)
     cells = jnp.asarray(_CELLS_IN_BAND)

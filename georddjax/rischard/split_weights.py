@@ -27,7 +27,7 @@ from georddjax.rischard.split_prior import condition_split, floats_as, split_fea
 
 # With fewer of any of these, the shortcut saves too little to be worth compiling.
 _LEAST_UNITS, _LEAST_SENTINELS, _LEAST_IN_ARC = 1000, 40, 4
-_PANELS = 3  # more make the shortcut's products a little faster, and take longer to compile
+_PANELS = 4  # more make the shortcut's products a little faster, and take longer to compile
 
 
 def split_weights(
@@ -79,4 +79,5 @@ def _arc_weights(
     if not shortcut:
         return directly()
     variance, weights, trusted = iterate_arc(model, block, features, arc, factored, sentinels)
-    return lax.cond(trusted, lambda: (variance, weights), directly)
+    found = loops.varying_like((variance, weights), block)
+    return lax.cond(trusted, lambda: found, directly)

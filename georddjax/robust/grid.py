@@ -97,7 +97,9 @@ def grid_size(strip: Strip) -> int:
 def evidence_under(surfaces: Surfaces, strip: Strip, cells: Cells, scales: Array) -> Evidence:
     """One list over ℓ, λ, κ and the profile's candidates, with the prior's weights."""
     points = surfaces.points
-    gram, log_det = narrowed(_over_surfaces, strip, cells.members, cells, surfaces)
+    # The profiles have a loop of their own, in which no large call sets BLAS threads spinning.
+    given = narrowed(_over_surfaces, strip, cells.members, cells, surfaces)
+    gram, log_det = points.map(partial(lax.map, _over_profiles), given)
     prior = _prior(strip, lax.stop_gradient(points.strength))
     if points.used is not None:
         prior = jnp.where(points.used[..., None], prior, 0)
@@ -143,11 +145,12 @@ def _over_shocks(cells: Cells, given: tuple[Array, Array, Array]) -> Grams:
 def _without_linear_terms(cells: Cells, given: Grams) -> Grams:
     """m and γ have flat priors, so they need no grid."""
     rest = integrate_out(*given, cells.linear.shape[1])
-    return _over_profiles(rest.gram, rest.log_det)
+    return rest.gram, rest.log_det
 
 
-def _over_profiles(gram: Array, log_det: Array) -> Grams:
+def _over_profiles(given: Grams) -> Grams:
     """g(r) is a sum of curves: each candidate for their covariance."""
+    gram, log_det = given
     roots = profiles.roots().astype(gram.dtype)
     count, size, rank = roots.shape
     (own, mixed), (_, rest) = (jnp.split(rows, [size], 1) for rows in jnp.split(gram, [size]))

@@ -11,6 +11,7 @@ import georddjax as gx
 MODEL, TREATED, CONTROL, SENTINELS = case(kernel=gx.kernels.Matern32)
 EVEN = np.ones(len(SENTINELS))
 SITE = 3
+SPLITS = gx.geometry.placebo_splits(TREATED.coords, [0, 90], 4)
 PLAN = gx.geometry.plan_cells(TREATED.coords, SENTINELS, cells=6, nodes=2)
 
 
@@ -33,6 +34,7 @@ FUNCTIONS = {
     "separate_sides": late_under(gx.SeparateSides(MODEL, MODEL.kernel, 0.3)),
     "unit_weights": lambda treated: gx.unit_weights(MODEL, treated, CONTROL, SENTINELS, None),
     "influence": lambda treated: gx.influence(MODEL, treated, CONTROL, SENTINELS),
+    "placebo": lambda treated: gx.placebo(MODEL, treated, SPLITS),
     "predict": lambda treated: gx.predict(MODEL, treated, SENTINELS),
     "merge": lambda treated: gx.predict(MODEL, gx.merge(treated, PLAN), SENTINELS),
     "residualize": two_step,
