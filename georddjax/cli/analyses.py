@@ -82,7 +82,7 @@ def _analyze(arguments: Namespace, notes: Notes) -> Analysis:
 
 def _compare(arguments: Namespace, notes: Notes) -> Comparison:
     names = ("outcomes", "windows", "by", "methods", "degree", "polynomial", "conley", "curvature")
-    own = {name: getattr(arguments, name) for name in names}
+    own = {name: getattr(arguments, name) for name in (*names, "bootstrap", "seed")}
     design = read_design(arguments, notes)
     return compare(design, segments=segments_of(arguments), **own, **column_options(arguments))
 

@@ -6,6 +6,7 @@ import geopandas as gpd
 
 from georddjax._support.messages import suggestion
 from georddjax._support.notes import Notes
+from georddjax.columns.roles import as_list
 from georddjax.design.design import Design
 from georddjax.files.points import Source, read_points, read_shapes
 from georddjax.robust.prior import RobustPrior
@@ -13,12 +14,13 @@ from georddjax.sample.choosing import RULES
 
 _COLUMN_OPTIONS = (
     *("outcome", "window", "weights", "cluster", "fuzzy", "family", "trials", "exposure"),
-    *("period", "start", "unit_id", "level", "drop_missing"),
+    *("period", "start", "unit_id", "level", "drop_missing", "absorb"),
 )
 # Each option that names a column, with its role as messages give it.
 _NUMBERS = {"weights": "weights", "fuzzy": "uptake", "trials": "trials", "exposure": "exposure"}
 _NUMBERS |= {"period": "period", "outcome": "outcome"}
 _IDS = {"cluster": "cluster", "unit_id": "unit id", "by": "group", "segments": "segments"}
+_IDS |= {"absorb": "fixed effect"}
 
 
 def column_options(arguments: Namespace) -> dict:
@@ -54,7 +56,12 @@ def read_units(arguments: Namespace, treatment: str | None, notes: Notes) -> gpd
         treatment=treatment,
         drop_missing=arguments.drop_missing,
         notes=notes,
-        ids={named[name]: role for name, role in _IDS.items() if isinstance(named.get(name), str)},
+        ids={
+            x: role
+            for name, role in _IDS.items()
+            for x in as_list(named.get(name))
+            if isinstance(x, str)
+        },
         family=options.get("family", "normal"),
         start=options.get("start"),
     )

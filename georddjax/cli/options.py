@@ -103,6 +103,8 @@ def _add_table(parser: argparse.ArgumentParser) -> None:
         help="its variable",
     )
     add("--conley", type=float, metavar="LENGTH", help="the cutoff of Conley's errors")
+    add("--bootstrap", type=int, metavar="DRAWS", help="the wild cluster bootstrap, as with 999")
+    add("--seed", type=int, default=0, help="for its draws (default 0)")
     add = parser.add_argument_group("the bias-aware method").add_argument
     add("--curvature", type=float, metavar="BOUND", help="default: a rule of thumb")
 
@@ -199,7 +201,14 @@ def _add_inputs(
         help="covariates that are codes",
     )
     add("--weights", metavar="COL", help="precision weights, such as counts behind means")
-    add("--cluster", metavar="COL", help="groups whose units share a shock, such as villages")
+    add(
+        "--cluster",
+        nargs="+",
+        action="extend",
+        metavar="COL",
+        help="groups whose units share a shock, such as villages; one column or two",
+    )
+    add("--absorb", nargs="+", action="extend", default=[], metavar="COL", help="fixed effects")
     add("--drop-missing", action="store_true", help="leave out rows that lack a value in use")
     add(
         "--rules",

@@ -1,5 +1,6 @@
 """One column as numbers: checked for gaps and text, standardised, or as indicators."""
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -13,6 +14,12 @@ from georddjax.columns.dates import elapsed, holds_dates
 from georddjax.columns.lookup import plain_values
 
 MAX_LEVELS = 500
+_ID_WORDS = {
+    *("id", "code", "key", "fips", "geoid", "zip", "zipcode", "postcode", "block", "tract"),
+    *("district", "county", "state", "region", "zone", "village", "school", "ward"),
+    *("municipality", "neighborhood", "neighbourhood", "segment", "boundary", "cluster", "group"),
+}
+_AMOUNTS = {"n", "num", "number", "count", "dist", "distance", "km", "years", "pop", "population"}
 
 
 def doses(values: pd.Series, role: str) -> np.ndarray:
@@ -88,6 +95,24 @@ def _strays(values: pd.Series, parsed: pd.Series) -> str:
     )
 
 
+def looks_like_ids(values: pd.Series) -> bool:
+    """Whether whole numbers that repeat are named as ids are, or are codes of one length."""
+    if not types.is_numeric_dtype(values) or types.is_bool_dtype(values) or np.any(values % 1):
+        return False
+    distinct = np.sort(pd.unique(values.to_numpy(float)))
+    if not 2 < len(distinct) <= len(values) / 2:
+        return False
+    words = re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", str(values.name))
+    if words and words[0].lower() not in _AMOUNTS and words[-1].lower() in _ID_WORDS:
+        return True
+    # Codes such as 41051 have one length, and come in runs that lie far apart.
+    steps, has_one_length = (
+        np.diff(distinct),
+        len({len(f"{x:.0f}") for x in distinct[[0, -1]]}) == 1,
+    )
+    return bool(has_one_length and distinct[0] >= 10_000 and np.mean(steps <= 2) > 0.7)
+
+
 def encode(values: pd.Series, notes: Notes | None = None) -> tuple[np.ndarray, list[str], float]:
     """One standardised column for numbers, or an indicator for each level; names; the scale."""
     if holds_dates(values):
@@ -117,7 +142,9 @@ def encode(values: pd.Series, notes: Notes | None = None) -> tuple[np.ndarray, l
     if len(levels) > min(MAX_LEVELS, max(10, len(values) // 2)):
         raise ValueError(
             f"Covariate {values.name!r} has {len(levels):,} levels in {len(values):,} rows. "
-            f"The limit is {MAX_LEVELS}, and half the rows. Is it an id, or numbers stored as text?"
+            f"The limit is {MAX_LEVELS}, and half the rows. If it names groups, give it as "
+            + option("absorb")
+            + ". Or is it numbers stored as text?"
         )
     indicators = (codes[:, None] == np.arange(len(levels))).astype(float)
     return indicators, [f"{values.name}={level}" for level in levels], 1.0

@@ -2,12 +2,22 @@
 
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 from georddjax._support.messages import listed, option, suggestion
 from georddjax.columns.lookup import plain_id
 
 _SIZES = {"normal": "", "binomial": "trials", "poisson": "exposure"}  # the option of each family
-_OPTIONAL = ("weights", "fuzzy", "cluster", "trials", "exposure", "period", "unit_id")
+_OPTIONAL = (
+    "weights",
+    "fuzzy",
+    "cluster",
+    "second_cluster",
+    "trials",
+    "exposure",
+    "period",
+    "unit_id",
+)
 
 
 def as_list(names: Iterable[Hashable] | Hashable) -> list[Hashable]:
@@ -25,7 +35,7 @@ class Roles:
     covariates: tuple[Hashable, ...] = ()
     weights: Hashable = None
     fuzzy: Hashable = None
-    cluster: Hashable = None
+    cluster: Any = None  # one column, once a pair has been split
     family: str = "normal"
     trials: Hashable = None
     exposure: Hashable = None
@@ -34,8 +44,12 @@ class Roles:
     unit_id: Hashable = None
     drop_missing: bool = False
     prior: Mapping[str, float] = field(default_factory=dict)  # its factors that are not 1
+    absorb: tuple[Hashable, ...] = ()
+    second_cluster: Hashable = None  # if `cluster` was given as two columns
 
     def __post_init__(self) -> None:
+        if isinstance(self.cluster, list | tuple):
+            self._split_clusters(as_list(self.cluster))
         for role, name in ({"outcome": self.outcome} | self.optional()).items():
             if not isinstance(name, Hashable):
                 more = (
@@ -49,10 +63,24 @@ class Roles:
             raise ValueError(
                 f"{listed(twice)} is named twice among the outcome and the covariates."
             )
-        if self.fuzzy is not None and self.fuzzy in names:
+        names += [self.fuzzy, *self.absorb]
+        if twice := {name for name in self.absorb if names.count(name) > 1}:
+            raise ValueError(
+                f"{listed(twice)} is in " + option("absorb") + " and is named again, there or as "
+                "the outcome, the uptake or a covariate. Name it once."
+            )
+        if self.fuzzy is not None and self.fuzzy in (self.outcome, *self.covariates):
             raise ValueError(
                 f"{self.fuzzy!r} is the uptake, so it cannot be the outcome or a covariate too."
             )
+
+    def _split_clusters(self, names: list[Hashable]) -> None:
+        if len(names) > 2 or (len(names) == 2 and names[0] == names[1]):
+            raise ValueError(
+                option("cluster") + f" names one column or two different ones, not {listed(names)}."
+            )
+        for role, name in zip(("cluster", "second_cluster"), [*names, None, None], strict=False):
+            object.__setattr__(self, role, name)
 
     def _check_family(self) -> None:
         if not isinstance(self.family, str) or self.family not in _SIZES:
@@ -77,6 +105,11 @@ class Roles:
         """The role that gives the family's sizes: "trials", "exposure", or nothing."""
         return _SIZES[self.family]
 
+    @property
+    def clusters(self) -> list[Hashable]:
+        """The columns of clusters: none, one or two."""
+        return [name for name in (self.cluster, self.second_cluster) if name is not None]
+
     def optional(self) -> dict[str, Hashable]:
         """The columns besides the outcome and the covariates, by role."""
         return {role: name for role in _OPTIONAL if (name := getattr(self, role)) is not None}
@@ -87,4 +120,8 @@ class Roles:
         family = {} if self.family == "normal" else {"family": self.family}
         start = {} if self.start is None else {"start": plain_id(self.start)}
         prior = {f"prior_{name}": factor for name, factor in self.prior.items()}
-        return {**always, **self.optional(), **family, **start, **prior}
+        named: dict[str, object] = {**self.optional()}
+        if named.pop("second_cluster", None) is not None:
+            named["cluster"] = self.clusters
+        absorb = {"absorb": [*self.absorb]} if self.absorb else {}
+        return {**always, **named, **absorb, **family, **start, **prior}

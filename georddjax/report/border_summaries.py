@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import pandas as pd
 
 from georddjax._support.messages import counted, listed, percent
-from georddjax.report.summaries import ASSUMPTION, clustering, in_words
+from georddjax.report.summaries import ASSUMPTION, groupings, in_words
 from georddjax.report.text import Section
 
 _LABELS = ["treated", "control", "start", "until", "treatment_difference"]
@@ -25,7 +25,7 @@ def estimate_sections(
     found = f"{(done['p_holm'] < 1 - level).sum()} of {counted(len(done), 'border')}"
     bar = f"p < {1 - level:.3g} after Holm's adjustment"
     lead += [f"The robust estimate finds a jump at {found} ({bar})."]
-    lead += clustering(settings.get("cluster"))
+    lead += groupings(settings)
     tested = ["Too few periods before the start to test that the jump was level then."]
     if pretrend is not None:
         tested = [f"Test that the jump was level before the start: p = {pretrend:.2g}."]

@@ -1,13 +1,13 @@
 """What each summary says about its tables."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
 
 from georddjax._support.messages import length, percent, rounded
 from georddjax.columns.lookup import plain_id
-from georddjax.columns.roles import Roles
+from georddjax.columns.roles import Roles, as_list
 from georddjax.gp.model import BorderModel, Model
 from georddjax.report.scene import Scene
 from georddjax.report.text import Section, parameters
@@ -92,7 +92,7 @@ def border_section(
     if factors := [f"{name} times {factor:g}" for name, factor in roles.prior.items()]:
         lines.append(f"The robust model's prior is not the default: {', '.join(factors)}.")
     title = f"Jump in {scene.outcome}: {treated} minus {control}"
-    return Section(title, lines=lines + clustering(roles.cluster))
+    return Section(title, lines=lines + groupings(roles.settings()))
 
 
 def weights_section(weights: np.ndarray, distances: np.ndarray, scene: Scene) -> Section:
@@ -116,8 +116,14 @@ def rows_section(reasons: pd.Series) -> Section:
     return Section("Rows", counts.map("{:,}".format).rename_axis("reason").to_frame("rows"), [line])
 
 
-def clustering(name: Hashable) -> list[str]:
-    return [] if name is None else [f"Every interval and test allows for shocks by {name}."]
+def groupings(settings: Mapping) -> list[str]:
+    """A sentence on any fixed effects, and one on any clusters."""
+    absorbed, clusters = (map(str, as_list(settings.get(x))) for x in ("absorb", "cluster"))
+    lines = {
+        "There are fixed effects of {}.": " and ".join(absorbed),
+        "Every interval and test allows for shocks by {}.": " and by ".join(clusters),
+    }
+    return [line.format(names) for line, names in lines.items() if names]
 
 
 def effects_section(

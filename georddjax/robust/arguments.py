@@ -37,7 +37,7 @@ def checked_sides(
     rows = [_checked_rows(*side, one) for side, one in zip(named.items(), far, strict=True)]
     if rows[0] is not None and rows[1] is not None:
         _check_covariates(units, [rows[0], rows[1]])
-    if family is not None:
+    if family is not None and getattr(treated, "leverage", None) is None:
         _check_range(units, family)
     dtype = dtype_of(units)
     model = checked_prior(prior, dtype), clusters, is_family(family), known_route(units, clusters)
@@ -53,7 +53,8 @@ def checked_regions(named: Mapping[str, Units]) -> tuple[Mapping[str, Units], Cl
     """The regions, and apart from them any clusters that came as ids."""
     clusters = numbered([units for units in named.values() if isinstance(units, Units)])
     if clusters is not None:
-        named = {name: units.replace(clusters=None) for name, units in named.items()}
+        apart = dict.fromkeys(["clusters", *["second_clusters"] * (clusters.second is not None)])
+        named = {name: units.replace(**apart) for name, units in named.items()}
     check_regions(named)
     return named, clusters
 

@@ -71,6 +71,8 @@ def in_cells(strip: Strip, outcomes: Array, scale: Array, varying: Array | None 
     p = linear.shape[1]
     rank = _rank(within[:p, :p] + terms[0].T @ terms[0])
     freedom = jnp.round(jnp.sum(scale > 0, dtype=scale.dtype) + within_rank - rank - 1)
+    if (leverage := getattr(strip.units, "leverage", None)) is not None:
+        freedom -= strip.means(leverage[:, None]).sum()
     jacobian = jnp.log(jnp.where(scale > 0, scale, 1)).sum() + rank * math.log(_flat_sd(strip))
     return Cells(scale, members(strip, scale), *terms, within, within_rank, freedom, jacobian)
 

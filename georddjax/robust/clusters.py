@@ -28,13 +28,19 @@ def numbered(sides: Sequence[Units]) -> Clusters | None:
         return None
     for units in sides:
         check_shape(units.clusters, "clusters, as ids on both sides,", len(units.y))
-    if any(known(units.clusters) is None for units in sides):
-        ids = jnp.concatenate([units.clusters for units in sides])
+    first = _numbered(sides, [units.clusters for units in sides])
+    others = [getattr(units, "second_clusters", None) for units in sides]
+    return first if others[0] is None else first.replace(second=_numbered(sides, others))
+
+
+def _numbered(sides: Sequence[Units], given: Sequence) -> Clusters:
+    if any(known(ids) is None for ids in given):
+        ids = jnp.concatenate(given)
         return Clusters(jnp.unique(ids, return_inverse=True, size=len(ids))[1], len(ids), False)
-    for units in sides:
+    for units, ids in zip(sides, given, strict=True):
         if (weights := known_weights(units)) is not None:
-            check_finite(units.clusters, "clusters", weights > 0)
-    names, numbers = np.unique(np.concatenate([u.clusters for u in sides]), return_inverse=True)
+            check_finite(ids, "clusters", weights > 0)
+    names, numbers = np.unique(np.concatenate(given), return_inverse=True)
     # Counts are rounded up, so that similar data share a compiled program.
     step = 2 ** max(3, len(names).bit_length() - 2)
     return Clusters(numbers.astype(np.int32), step * -(-len(names) // step))
@@ -50,17 +56,25 @@ def members(strip: Strip, scale: Array) -> Array:
     if strip.clusters is None:
         columns = scale[:, None] * strip.means(strip.units.clusters)
         return columns if columns.shape[1] <= len(scale) else _root(columns @ columns.T)
-    if strip.route == Route.NEIGHBOURS_AND_CLUSTER:
-        return scale[:, None][:, :0]
-    weights, ids, count = strip.units.weights, strip.clusters.numbers, strip.clusters.count
-    if strip.route == Route.NEIGHBOURS and count > MOST_COLUMNS:  # the others have weight 0
-        ids = (jnp.cumsum(present(strip.clusters, strip.counted), dtype=ids.dtype) - 1)[ids]
+    parts = [scale[:, None][:, :0]]
+    if strip.route != Route.NEIGHBOURS_AND_CLUSTER:
+        parts.append(_columns(strip, strip.clusters, scale))
+    if strip.clusters.second is not None:
+        loading = strip.means(vars(strip.units)["second_loading"][:, None])[:, 0]
+        parts.append(_columns(strip, strip.clusters.second, scale * loading))
+    return jnp.hstack(parts)
+
+
+def _columns(strip: Strip, clusters: Clusters, scale: Array) -> Array:
+    weights, ids, count = strip.units.weights, clusters.numbers, clusters.count
+    if strip.route != Route.EXACT and count > MOST_COLUMNS:  # the others have weight 0
+        ids = (jnp.cumsum(present(clusters, strip.counted), dtype=ids.dtype) - 1)[ids]
         count = MOST_COLUMNS
     shares = _Shares(weights * ratio(scale, strip.sums(weights))[strip.cell], strip.cell, ids)
     cells = len(scale)
     if count <= min(cells, _BLOCK):
         return shares.columns(cells, 0, count)
-    if strip.clusters.is_counted:
+    if clusters.is_counted:
         return _from_covariance(cells, count, shares)
     # `narrowed` needs few clusters to fill only the first columns.
     ways = [
@@ -97,7 +111,7 @@ def _from_covariance(cells: int, count: int, shares: _Shares) -> Array:
 
 def narrowed(step: Callable[..., Found], strip: Strip, members: Array, *others: object) -> Found:
     """`step(members, *others)`, without the columns that traced ids turn out not to need."""
-    if strip.clusters is None or strip.clusters.is_counted:
+    if strip.clusters is None or strip.clusters.is_counted or strip.clusters.second:
         return step(members, *others)
     widths = [*(x for x in _WIDTHS if x < members.shape[1]), members.shape[1]]
 

@@ -10,10 +10,10 @@ import numpy as np
 from jax import Array, lax
 
 from georddjax._support import loops
-from georddjax._support.inputs import MIN_UNITS, NEGLIGIBLE
+from georddjax._support.inputs import MIN_UNITS, NEGLIGIBLE, default
 from georddjax._support.numerics import in_chunks, ratio, safe_sqrt, smallest, squared_distances
 from georddjax._support.pytree import Pytree
-from georddjax.gp.units import Units, pooled
+from georddjax.gp.units import OptionalRows, Units, pooled
 from georddjax.robust.partition import Located, cell_numbers, place_numbers
 from georddjax.robust.prior import RobustPrior
 from georddjax.robust.tiles import TILE, positions, tiles_of
@@ -31,6 +31,21 @@ class Route(IntEnum):
     NEIGHBOURS_AND_CLUSTER = 2
 
 
+class Grouped(Units):
+    """`Units` from a table with very many fixed effects, or with two ways of clustering.
+
+    Attributes:
+        leverage: (n,) or None. If the columns are net of fixed effects, each unit's part in the
+            degrees of freedom that those used.
+        second_clusters: (n,) ids or None, beside the ids in `clusters`, of which there are more.
+        second_loading: (n,) or None. The sd of their shocks, over that of the others'.
+    """
+
+    leverage: OptionalRows = default(None)
+    second_clusters: OptionalRows = default(None)
+    second_loading: OptionalRows = default(None)
+
+
 class Clusters(Pytree):
     """The cluster of each unit of both sides."""
 
@@ -38,6 +53,7 @@ class Clusters(Pytree):
     count: int = field(metadata={"static": True})  # above all the numbers
     # Traced ids cannot be counted in advance, and `count` is then that of the units.
     is_counted: bool = field(default=True, metadata={"static": True})
+    second: "Clusters | None" = None  # another way of clustering the units, with fewer clusters
 
 
 class Sides(Pytree):

@@ -16,6 +16,7 @@ from georddjax._support.messages import counted, listed
 from georddjax.columns.encoding import is_constant
 from georddjax.design.layout import SIDES
 from georddjax.families import FAMILIES
+from georddjax.sample.effects import carried_over, noting_cancelled
 from georddjax.sample.groups import group_means, numbered, varies_within
 from georddjax.sample.identification import ConstantOutcome
 from georddjax.sample.rules.pooling import groups_across, own_changes
@@ -61,7 +62,7 @@ def as_changes(panel: Sample) -> Sample:
     if even := [name for name in panel.roles.covariates if name not in changed.terms.values()]:
         told = f"These covariates cancel in each change, and so drop out: {listed(even)}."
         changed = changed.noted(told, "")
-    return changed
+    return noting_cancelled(panel, changed)
 
 
 def changes(panel: Sample, phase: np.ndarray, group: np.ndarray) -> Sample:
@@ -78,15 +79,15 @@ def changes(panel: Sample, phase: np.ndarray, group: np.ndarray) -> Sample:
     if np.ptp(change) <= 1e-9 * np.ptp(panel.y):  # what is left is rounding
         change[:] = change[0]
     variances = _variances(panel, contrast, columns[:, 0], phase, group, change)
-    return replace(
+    changed = replace(
         _with_covariates(merged, moved[:, 2:], between @ columns[:, 2:]),
         y=change,
         weights=np.median(variances) / variances,
         uptake=None if panel.uptake is None else moved[:, 1],
-        clusters=merged.clusters if merged.cluster_count < len(merged) else None,
         levels=after @ panel.y,
         unmerged=panel,
     )
+    return carried_over(panel, changed, after - before).without_idle_clusters(2)
 
 
 def _finest_shared(panel: Sample) -> np.ndarray:

@@ -24,6 +24,7 @@ from georddjax.sample.rules.many_periods import in_few_periods
 from georddjax.sample.rules.negligible import without_negligible_weights
 from georddjax.sample.rules.reused_clusters import with_lasting_clusters
 from georddjax.sample.rules.reused_ids import with_lasting_ids
+from georddjax.sample.rules.singletons import without_singletons
 from georddjax.sample.rules.straddlers import checked_units, without_straddlers
 from georddjax.sample.rules.strays import with_any_strays
 from georddjax.sample.rules.trimming import along_faced_border
@@ -50,6 +51,7 @@ _STEPS: tuple[tuple[str, Callable[[Sample], Sample]], ...] = (
     ("", as_changes),  # which applies the rule "pooling"
     ("areas", merged_by_area),
     ("negligible", without_negligible_weights),
+    ("singletons", without_singletons),
 )
 RULES = ("strays", "pooling", *(name for name, _ in _STEPS if name))
 
@@ -71,7 +73,6 @@ def apply_rules(sample: Sample) -> Sample:
             sample = step(sample)
             check_side_sizes(sample.is_treated, sample.names, sample.notes)
     check_identified(sample)
-    _check_covariates(sample)
     return sample
 
 
@@ -142,12 +143,3 @@ def _checked_window(window: float) -> float:
     if np.ndim(width := as_scale(window, option("window"), allow_zero=False)):
         raise ValueError(option("window") + " must be one number. For several, use compare.")
     return float(width)
-
-
-def _check_covariates(sample: Sample) -> None:
-    for name, values in zip(sample.terms, sample.covariates.T, strict=True):
-        if np.ptp(values) > 0 and not any(np.ptp(values[rows]) for rows in sample.masks):
-            raise ValueError(
-                f"Covariate {name!r} only tells the sides apart, so its effect cannot be told "
-                "from the jump. Leave it out."
-            )

@@ -1,12 +1,15 @@
 """What the units that have a weight can identify. Every method asks here before it estimates."""
 
+from collections.abc import Hashable
+
 import numpy as np
 import pandas as pd
 
-from georddjax._support.inputs import MIN_UNITS, check_covariates
-from georddjax._support.messages import counted
+from georddjax._support.inputs import MIN_UNITS, check_covariates, unexplained_side
+from georddjax._support.messages import counted, listed, option
 from georddjax.columns.encoding import is_constant
 from georddjax.design.layout import SIDES
+from georddjax.sample.effects import effect_count, within
 from georddjax.sample.groups import numbered
 from georddjax.sample.sample import Sample
 
@@ -41,21 +44,63 @@ def check_identified(sample: Sample, distances: int = 1, terms: np.ndarray | Non
             )
     if is_constant(sample.y[used]):
         raise ConstantOutcome(f"Outcome {sample.title()!r} is constant here, so it cannot jump.")
-    if sample.clusters is not None:
-        _check_clusters(sample, used)
+    for name, clusters in zip(sample.roles.clusters, sample.cluster_sets, strict=False):
+        _check_clusters(sample, name, clusters)
+    _check_each_covariate(sample)
+    if sample.effects is not None:
+        _check_effects(
+            sample, sample.covariates if terms is None else np.hstack([terms, sample.covariates])
+        )
     if terms is not None and sample.terms:
         check_covariates(np.hstack([terms, sample.covariates])[used], sample.is_treated[used])
 
 
+def _check_each_covariate(sample: Sample) -> None:
+    for name, values in zip(sample.terms, sample.covariates.T, strict=True):
+        if np.ptp(values) > 0 and not any(np.ptp(values[rows]) for rows in sample.masks):
+            raise ValueError(
+                f"Covariate {name!r} only tells the sides apart, so its effect cannot be told "
+                "from the jump. Leave it out."
+            )
+
+
+def _check_effects(sample: Sample, terms: np.ndarray) -> None:
+    used, names = sample.weights > 0, listed(sample.absorbed)
+    if used.sum() < (count := effect_count(sample)) + terms.shape[1] + MIN_UNITS:
+        raise ValueError(
+            f"Too few units: {used.sum():,} cannot carry an estimate beside {count + 1:,} fixed "
+            f"effects of {names}. Use coarser groups, or widen the window."
+        )
+    columns = np.column_stack([sample.is_treated, sample.y - sample.y.mean(), terms])
+    left = within(sample, columns)[used]
+    left[:, left.std(axis=0) < 1e-7 * columns[used].std(axis=0)] = 0  # only rounding is left
+    if unexplained_side(left[:, 2:], left[:, 0])[0].var() * left[:, 0].var() < 1e-9:
+        beside = ", with the other terms," if left[:, 0].any() else ""
+        raise ValueError(
+            f"The fixed effects of {names}{beside} determine the side, so they cannot be told "
+            "from the jump. Absorb groups that span the border, or give these as "
+            + option("cluster")
+            + "."
+        )
+    if not left[:, 1].any():
+        raise ConstantOutcome(
+            f"Outcome {sample.title()!r} is constant within the fixed effects of {names}, so it "
+            "cannot jump."
+        )
+
+
 def clusters_by_side(sample: Sample) -> list[int]:
-    """How many clusters have units with weight on each side."""
-    clusters, used = np.asarray(sample.clusters), sample.weights > 0
-    return [len(pd.unique(clusters[used & rows])) for rows in sample.masks]
+    """How many clusters have units with weight on each side, in the way that has fewer."""
+    return np.min([_by_side(sample, x) for x in sample.cluster_sets], axis=0).tolist()
 
 
-def _check_clusters(sample: Sample, used: np.ndarray) -> None:
-    name, count = sample.roles.cluster, len(pd.unique(np.asarray(sample.clusters)[used]))
-    if count == 2 and clusters_by_side(sample) == [1, 1]:
+def _by_side(sample: Sample, clusters: np.ndarray) -> list[int]:
+    return [len(pd.unique(clusters[(sample.weights > 0) & rows])) for rows in sample.masks]
+
+
+def _check_clusters(sample: Sample, name: Hashable, clusters: np.ndarray) -> None:
+    count = len(pd.unique(clusters[sample.weights > 0]))
+    if count == 2 and _by_side(sample, clusters) == [1, 1]:
         raise ValueError(
             f"Each side is one cluster in {name!r}, so their shocks cannot be told from the jump. "
             "Name a column of smaller groups, such as villages or schools."
@@ -72,7 +117,5 @@ def effective_count(sample: Sample, pulls: np.ndarray) -> float:
 
     It is 1 if one of them gives all of the variance, and their number if all give the same.
     """
-    shares = (
-        pulls**2 if sample.clusters is None else np.bincount(numbered(sample.clusters), pulls**2)
-    )
-    return float(shares.sum() ** 2 / np.sum(shares**2))
+    ways = [np.bincount(numbered(x), pulls**2) for x in sample.cluster_sets] or [pulls**2]
+    return min(float(shares.sum() ** 2 / np.sum(shares**2)) for shares in ways)

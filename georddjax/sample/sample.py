@@ -15,7 +15,7 @@ from georddjax._support.notes import Note
 from georddjax.columns.lookup import column
 from georddjax.columns.roles import Roles
 from georddjax.design.layout import SIDES, Layout, LeftOut
-from georddjax.sample.groups import group_means, least
+from georddjax.sample.groups import group_means, least, numbered
 
 
 class Room(NamedTuple):
@@ -60,6 +60,9 @@ class Sample:
     terms: Mapping[str, Hashable] = field(default_factory=dict)  # each one's name and source column
     uptake: np.ndarray | None = None
     clusters: np.ndarray | None = None
+    second_clusters: np.ndarray | None = None  # only beside `clusters`
+    effects: np.ndarray | None = None  # (n, k) each unit's level of each set of fixed effects
+    absorbed: tuple[Hashable, ...] = ()  # the source columns of those sets
     segments: np.ndarray | None = None  # of the border, if a column names them
     sizes: np.ndarray | None = None  # the trials or exposures, of which `y` is a share or a rate
     is_counted: bool = True  # False for amounts, such as hectares, that a family takes as counts
@@ -104,7 +107,10 @@ class Sample:
         return rest.noted(f"Left out {counted(len(rows), 'row')} " + why, reason) if why else rest
 
     def merged(self, means: sparse.csr_array) -> Self:
-        """A unit for each row of `means`: their mean of a quantity, and their least of a label."""
+        """A unit for each row of `means`: their mean of a quantity, and their least of a label.
+
+        Fixed effects need `effects.carried_over` as well.
+        """
         arrays: dict = {
             name: means @ x if x.dtype.kind == "f" else least(means, x)
             for name, x in self.arrays().items()
@@ -179,10 +185,28 @@ class Sample:
         """The units of each region that has any."""
         return [self.region == index for index in np.flatnonzero(self.counts)]
 
+    @property
+    def cluster_sets(self) -> list[np.ndarray]:
+        """Each unit's cluster in each way of clustering: none, one or two."""
+        return [x for x in (self.clusters, self.second_clusters) if x is not None]
+
+    def without_idle_clusters(self, fewest: int) -> Self:
+        """Without any way of clustering in which no cluster has `fewest` units."""
+        named = zip(self.cluster_sets, self.roles.clusters, strict=False)
+        kept = [(x, name) for x, name in named if np.bincount(numbered(x)).max() >= fewest]
+        first, second, *_ = [x for x, _ in kept] + [None, None]
+        # If only the second way is left, messages must give its name.
+        roles = (
+            replace(self.roles, cluster=kept[0][1], second_cluster=None)
+            if len(kept) == 1
+            else self.roles
+        )
+        return replace(self, clusters=first, second_clusters=second, roles=roles)
+
     @cached_property
     def cluster_count(self) -> int:
-        """The number of clusters that have units."""
-        return 0 if self.clusters is None else len(pd.unique(self.clusters))
+        """The number of clusters that have units, in the way that has more."""
+        return max((len(pd.unique(x)) for x in self.cluster_sets), default=0)
 
     @cached_property
     def origin(self) -> np.ndarray:

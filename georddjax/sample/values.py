@@ -10,45 +10,62 @@ from georddjax._support.messages import counted, listed, option
 from georddjax._support.notes import Notes
 from georddjax.columns.clusters import cluster_numbers
 from georddjax.columns.counts import checked_events, fractional
-from georddjax.columns.encoding import complete_rows, doses, encode, is_constant, numbers
+from georddjax.columns.encoding import (
+    complete_rows,
+    doses,
+    encode,
+    is_constant,
+    looks_like_ids,
+    numbers,
+)
 from georddjax.columns.lookup import id_texts
 from georddjax.columns.periods import read_periods
 from georddjax.columns.roles import Roles
+from georddjax.sample.effects import with_effects
 from georddjax.sample.sample import Sample
 
-_ROLES = {"fuzzy": "uptake", "unit_id": "unit id"}  # as messages name them
+_ROLES = {"fuzzy": "uptake", "unit_id": "unit id", "second_cluster": "cluster"}  # in messages
+_IDS = ("cluster", "second_cluster", "unit_id")
 
 
 def with_values(sample: Sample) -> Sample:
     """Check and encode the named columns, less the rows that lack a value or have no weight."""
     roles, notes = sample.roles, Notes(sample.notes)
-    if roles.cluster is not None and roles.cluster == roles.unit_id:
-        name, roles = roles.cluster, replace(roles, cluster=None)
+    if (name := roles.unit_id) in roles.clusters:
+        other = next((x for x in roles.clusters if x != name), None)
+        roles = replace(roles, cluster=other, second_cluster=None)
         notes.add(f"Each unit gives one change, which already allows for clusters by {name!r}.")
     outcome = sample.column(roles.outcome, "outcome")
     covariates = [sample.column(name, "covariate") for name in roles.covariates]
     others = {k: sample.column(name, _ROLES.get(k, k)) for k, name in roles.optional().items()}
-    others |= {role: id_texts(others[role]) for role in ("cluster", "unit_id") if role in others}
-    present = complete_rows([outcome, *covariates, *others.values()], roles.drop_missing, notes)
+    others |= {role: id_texts(others[role]) for role in _IDS if role in others}
+    absorbed = [id_texts(sample.column(name, "fixed effect")) for name in roles.absorb]
+    used = [outcome, *covariates, *others.values(), *absorbed]
+    present = complete_rows(used, roles.drop_missing, notes)
     kept, y, weights, is_counted = _weighted_outcomes(roles, outcome, others, present, notes)
     sample = sample.leave_out(~present, "missing").leave_out(~kept[present], "no_weight")
 
     encoded = [encode(values[kept], notes) for values in covariates]
     _note_lone_levels(encoded, notes)
+    for values in covariates:
+        _note_if_an_id(values[kept], notes)
     others = {role: values[kept] for role, values in others.items()}
     if "period" in others:
         time, calendar, start = read_periods(others["period"], roles.start, notes)
         sample = replace(sample, time=time, period=time, calendar=calendar, start=start)
     named = zip(roles.covariates, encoded, strict=True)
+    levels = [pd.factorize(values[kept], sort=True)[0] for values in absorbed]
+    clusters = {role: cluster_numbers(x) for role, x in others.items() if "cluster" in role}
     return replace(
-        sample,
+        with_effects(sample, dict(zip(roles.absorb, levels, strict=True))),
         roles=roles,
         y=y,
         weights=weights,
         covariates=np.hstack([np.zeros((len(y), 0)), *(columns for columns, _, _ in encoded)]),
         terms={label: name for name, (_, labels, _) in named for label in labels},
         uptake=_uptake(others["fuzzy"]) if "fuzzy" in others else None,
-        clusters=cluster_numbers(others["cluster"]) if "cluster" in others else None,
+        clusters=clusters.get("cluster"),
+        second_clusters=clusters.get("second_cluster"),
         sizes=None if roles.family == "normal" else weights,
         is_counted=is_counted,
         ids=pd.factorize(others["unit_id"])[0] if "unit_id" in others else None,
@@ -115,6 +132,14 @@ def _note_lone_levels(encoded: Sequence[tuple], notes: Notes) -> None:
     ]
     if lone:
         notes.add(f"Levels found in one row only, which may be misspelt: {listed(lone)}.")
+
+
+def _note_if_an_id(values: pd.Series, notes: Notes) -> None:
+    if looks_like_ids(values):
+        notes.add(
+            f"Covariate {values.name!r} looks like an id, but enters as one number with a slope. "
+            "For an effect of each of its values, name it in " + option("absorb") + " instead."
+        )
 
 
 def _uptake(values: pd.Series) -> np.ndarray:

@@ -14,6 +14,7 @@ from scipy.sparse.csgraph import connected_components
 from georddjax._support.inputs import MIN_UNITS
 from georddjax._support.messages import counted, option, switch
 from georddjax.geometry.places import neighbouring_pairs, place_numbers
+from georddjax.sample.effects import carried_over
 from georddjax.sample.groups import group_means, numbered, varies_within
 from georddjax.sample.sample import Sample
 from georddjax.sample.ties import agreements, are_evenly_spaced
@@ -27,8 +28,9 @@ _LINKS = 12  # the neighbours through which a patch hangs together
 def merged_by_area(sample: Sample) -> Sample:
     """One unit for each area. Forced, an area is any patch of neighbours that have one value."""
     value, name = _ranks(sample.y), sample.title()
-    if sample.clusters is not None and _is_constant_within(sample.clusters, value):
-        area, where = sample.clusters, f"within the clusters of {sample.roles.cluster!r}"
+    ways = zip(sample.cluster_sets, sample.roles.clusters, strict=False)
+    if areas := [way for way in ways if _is_constant_within(way[0], value)]:
+        area, where = areas[0][0], f"within the clusters of {areas[0][1]!r}"
     elif sample.forces("areas") or (evidence := _evidence(sample)) == "sure":
         area, where = _patches(sample.coords, value), "across patches of neighbours"
     elif evidence or _levels_are_by_area(sample):
@@ -57,9 +59,9 @@ def merged_by_area(sample: Sample) -> Sample:
 
 def one_for_each(sample: Sample, area: np.ndarray) -> Sample:
     """The mean of each area's units on each side."""
-    merged = sample.merged(group_means(numbered(area, sample.region)))
-    is_idle = merged.clusters is None or np.bincount(numbered(merged.clusters)).max() <= 2
-    return replace(merged, unmerged=sample.parts, clusters=None if is_idle else merged.clusters)
+    means = group_means(numbered(area, sample.region))
+    merged = carried_over(sample, sample.merged(means), means).without_idle_clusters(3)
+    return replace(merged, unmerged=sample.parts)
 
 
 def _ranks(y: np.ndarray) -> np.ndarray:

@@ -14,6 +14,7 @@ import pandas as pd
 from georddjax._support.messages import counted, switch
 from georddjax._support.notes import Notes
 from georddjax.geometry.places import place_numbers
+from georddjax.sample.effects import carried_over, levels_by_name
 from georddjax.sample.groups import group_means, numbered, varies_within
 from georddjax.sample.sample import Sample
 from georddjax.sample.ties import agreements, are_evenly_spaced
@@ -70,15 +71,17 @@ def without_copies(sample: Sample) -> Sample:
 
 def _counted_once(sample: Sample, tie: np.ndarray) -> Sample:
     # The copy that stays is that of the first cluster and segment, whatever the order of the rows.
-    order = np.lexsort([x for x in (tie, sample.segments, sample.clusters) if x is not None])
-    equal = numbered(tie, sample.weights, sample.uptake, *sample.covariates.T)
+    order = np.lexsort([x for x in (tie, sample.segments, *sample.cluster_sets) if x is not None])
+    levels = levels_by_name(sample).values()
+    equal = numbered(tie, sample.weights, sample.uptake, *sample.covariates.T, *levels)
     copied = np.zeros(len(sample), bool)
     copied[order] = pd.Series(equal[order]).duplicated()
     why = "that repeat the location and the outcome of an earlier row, and so count as one."
     sample, tie = sample.leave_out(copied, "copies", why), numbered(tie[~copied])
     if not (count := np.sum(np.bincount(tie)[tie] > 1)):
         return sample
-    return sample.merged(group_means(tie)).noted(
+    means = group_means(tie)
+    return carried_over(sample, sample.merged(means), means).noted(
         f"Merged {counted(count, 'row')} that repeat a location and its outcome but differ in "
         "another column: each such location counts once, with the means of its rows.",
         "copies",

@@ -45,11 +45,11 @@ def checked_units(sample: Sample) -> Sample:
     )
     advice = "Correct those rows, or give them new ids."
     or_else = " To leave out those units, pass " + switch("straddlers", True) + "."
-    for what, values, more in (("side", sample.region, or_else), ("cluster", sample.clusters, "")):
-        if values is not None:
-            refuse_rows(
-                ids, varies_within(sample.ids, values), f"{unit} changes {what},", advice + more
-            )
+    clusters = [("cluster", values, "") for values in sample.cluster_sets]
+    for what, values, more in [("side", sample.region, or_else), *clusters]:
+        refuse_rows(
+            ids, varies_within(sample.ids, values), f"{unit} changes {what},", advice + more
+        )
     return sample
 
 

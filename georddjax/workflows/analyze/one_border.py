@@ -36,7 +36,8 @@ def analyze(
     window: float | None = None,
     weights: Hashable = None,
     fuzzy: Hashable = None,
-    cluster: Hashable = None,
+    cluster: Hashable | Sequence[Hashable] = None,
+    absorb: Sequence[Hashable] | None = None,
     family: str = "normal",
     trials: Hashable = None,
     exposure: Hashable = None,
@@ -91,6 +92,7 @@ def analyze(
     roles = Roles(
         outcome, tuple(as_list(covariates)), weights, fuzzy, cluster, family, trials, exposure,
         period, start, unit_id, drop_missing, changed_factors(prior, robust),
+        tuple(as_list(absorb)),
     )  # fmt: skip
     options = Options(
         kernel=kernel, surfaces=surfaces, trend=trend, model=model, method=method, mesh=mesh,

@@ -9,12 +9,15 @@ import numpy as np
 from jax import Array
 from shapely import Geometry
 
+from georddjax._support.messages import listed
+from georddjax.columns.encoding import MAX_LEVELS
 from georddjax.geometry.lines import sentinels
 from georddjax.geometry.stretches import averaged_over
 from georddjax.gp.model import BorderModel
 from georddjax.gp.padding import subset
 from georddjax.gp.units import Units
 from georddjax.rischard.levels import Working
+from georddjax.sample.effects import MOST_ENTRIES, effects_as_covariates
 from georddjax.sample.rules.copies import idle_ties
 from georddjax.sample.sample import Sample
 from georddjax.workflows.analyze.options import Options
@@ -22,6 +25,7 @@ from georddjax.workflows.analyze.routes.choice import choose_route
 from georddjax.workflows.analyze.routes.exact import Route
 from georddjax.workflows.analyze.tables import Unfittable
 from georddjax.workflows.estimate.arrays import units_of
+from georddjax.workflows.estimate.groupings import cluster_sets, shock_ratio
 
 _MOST_CLUSTERS, _MOST_ENTRIES = 2000, 50_000_000  # each cluster is a column over all units
 
@@ -37,6 +41,7 @@ class RoutedSample(Sample):
     @classmethod
     def of(cls, sample: Sample, options: Options) -> Self:
         """The same units, on the cheapest route that the options allow."""
+        sample = effects_as_covariates(sample)
         same = {field.name: getattr(sample, field.name) for field in fields(sample)}
         if sample.levels is None:  # their prior is for numbers standardised over these very units
             x = sample.covariates
@@ -45,7 +50,7 @@ class RoutedSample(Sample):
             same["covariates"] = np.divide(x - x.mean(0), x.std(0), x.copy(), where=numeric)
         routed = cls(**same, route=Route(), n_sentinels=options.n_sentinels)
         # A family's working outcomes are found unit by unit, so its places cannot be merged.
-        columns = None if routed.is_latent else 1 + len(sample.terms) + sample.cluster_count
+        columns = None if routed.is_latent else 1 + len(sample.terms) + routed._cluster_columns
         return replace(
             routed, route=choose_route(options.method, sample.coords, sample.region, columns)
         )
@@ -60,17 +65,32 @@ class RoutedSample(Sample):
     def units(self) -> Units:
         """All units, with a column for each cluster. For a family, its working outcomes."""
         units = units_of(self) if self.working is None else self.working.regions[0]
+        if self.effects is not None:
+            raise Unfittable(
+                f"There are too many levels in {listed(self.absorbed)} for the papers' method, "
+                f"which takes {MAX_LEVELS}, and at most {MOST_ENTRIES:,} units times levels. Use "
+                "coarser groups, or keep only the units near the border."
+            )
         if self.clusters is None or self.working is not None:
             return units
-        if (count := self.cluster_count) > (
+        if (count := self._cluster_columns) > (
             most := min(_MOST_CLUSTERS, _MOST_ENTRIES // len(self))
         ):
             raise Unfittable(
-                f"There are {count:,} clusters in {self.roles.cluster!r}, and the papers' method "
-                f"takes at most {most:,} for {len(self):,} units. Use larger clusters, or keep "
-                "only the units near the border."
+                f"There are {count:,} clusters in {listed(self.roles.clusters)}, and the papers' "
+                f"method takes at most {most:,} for {len(self):,} units. Use larger clusters, or "
+                "keep only the units near the border."
             )
-        return units.replace(clusters=np.eye(count)[units.clusters])
+        # The model has one sd of shocks, so a second way of clustering gets a factor on it.
+        factors = [1.0] if self.second_clusters is None else [1.0, shock_ratio(self, units)]
+        ways = zip(factors, cluster_sets(self), strict=True)
+        return units.replace(
+            clusters=np.hstack([x * np.eye(ids.max() + 1)[ids] for x, ids in ways])
+        )
+
+    @property
+    def _cluster_columns(self) -> int:
+        return sum(len(np.unique(ids)) for ids in self.cluster_sets)
 
     def split(self, **changes: np.ndarray | None) -> list[Units]:
         """The units of each region that has any, with any field replaced by other data."""

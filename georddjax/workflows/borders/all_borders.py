@@ -37,7 +37,8 @@ def estimate_borders(
     window: float | None = None,
     weights: Hashable = None,
     fuzzy: Hashable = None,
-    cluster: Hashable = None,
+    cluster: Hashable | Sequence[Hashable] = None,
+    absorb: Sequence[Hashable] | None = None,
     family: str = "normal",
     trials: Hashable = None,
     exposure: Hashable = None,
@@ -66,7 +67,7 @@ def estimate_borders(
     check_probability(level, option("level"))
     roles = Roles(
         outcome, tuple(as_list(covariates)), weights, fuzzy, cluster, family, trials, exposure,
-        period, start, unit_id, drop_missing, changed_factors(prior),
+        period, start, unit_id, drop_missing, changed_factors(prior), tuple(as_list(absorb)),
     )  # fmt: skip
     layout = overlay(points, regions, region_id, None, planar)
     given = roles, treatment, window, rules, tolerance, progress

@@ -20,6 +20,8 @@ class Tuning:
     polynomial: str
     conley: float | None
     curvature: float | None
+    bootstrap: int | None
+    seed: int
 
     def __post_init__(self) -> None:
         check_count(self.degree, option("degree"), least=0, most=4)
@@ -35,6 +37,7 @@ class Tuning:
     def owners(self) -> dict[str, str]:
         """The method of each option that was set."""
         usual = {"segments": None, "degree": 1, "polynomial": "distance", "conley": None}
+        usual |= {"bootstrap": None}
         owners = {name: "polynomial" for name, x in usual.items() if getattr(self, name) != x}
         return owners if self.curvature is None else owners | {"curvature": "bias_aware"}
 

@@ -123,4 +123,6 @@ def side_columns(used: Sample) -> dict[str, float]:
     for side, rows in zip(SIDES, used.masks, strict=True):
         row[f"n_{side}"] = int(rows.sum())
         row[f"mean_{side}"] = float(np.average(used.y[rows], weights=weights[rows]))
+    for name, clusters in zip(("n_clusters", "n_second_clusters"), used.cluster_sets, strict=False):
+        row[name] = len(np.unique(clusters))
     return row

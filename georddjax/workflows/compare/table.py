@@ -46,9 +46,12 @@ def compare(
     polynomial: str = "distance",
     conley: float | None = None,
     curvature: float | None = None,
+    bootstrap: int | None = None,
+    seed: int = 0,
     weights: Hashable = None,
     fuzzy: Hashable = None,
-    cluster: Hashable = None,
+    cluster: Hashable | Sequence[Hashable] = None,
+    absorb: Sequence[Hashable] | None = None,
     family: str = "normal",
     trials: Hashable = None,
     exposure: Hashable = None,
@@ -79,13 +82,17 @@ def compare(
             the "unsigned" distance or the "coordinates".
         conley: For "polynomial": Conley's errors, with this cutoff in the map's unit of length.
         curvature: For "bias_aware": the bound on the second derivative. None is a rule of thumb.
+        bootstrap: For "polynomial" with `cluster`: the number of draws of the wild cluster
+            bootstrap, which then gives the p-value and the interval.
+        seed: For those draws.
     """
     check_probability(level, option("level"))
-    tuning = Tuning(segments, degree, polynomial, conley, curvature)
+    tuning = Tuning(segments, degree, polynomial, conley, curvature, bootstrap, seed)
     outcomes, methods, windows = _checked(outcomes, methods, windows, tuning)
     roles = Roles(
         outcomes[0], tuple(as_list(covariates)), weights, fuzzy, cluster, family, trials, exposure,
         period, start, unit_id, drop_missing, changed_factors(prior, "robust" in methods),
+        tuple(as_list(absorb)),
     )  # fmt: skip
     placed, groups = _grouped(placed_in(design, roles, None, rules), by, segments)
     tables = {x: _read(replace(placed, roles=replace(roles, outcome=x)), windows) for x in outcomes}

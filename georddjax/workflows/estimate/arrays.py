@@ -13,6 +13,7 @@ from georddjax.robust.arguments import checked_sides
 from georddjax.robust.prior import RobustPrior
 from georddjax.robust.strip import Sides
 from georddjax.sample.sample import Sample
+from georddjax.workflows.estimate.groupings import with_groupings
 
 _SIZES = (128, 512, 2048, 8192)  # few, since the cost hardly depends on them
 _ALIKE = 0.8  # sides this near in size get one, and then share a program with the shifted borders
@@ -36,10 +37,12 @@ def robust_arrays(sample: Sample, level: float) -> RobustArrays:
     def split(values: Tree) -> tuple[Tree, Tree]:
         return subset(values, sample.is_treated), subset(values, ~sample.is_treated)
 
-    treated, control = split(robust_units(sample).replace(coords=sample.coords, y=sample.y))
+    units, uptake = robust_units(sample, padded=False)
+    y = sample.y if sample.effects is None else units.y + sample.y.mean()
+    treated, control = split(units.replace(coords=sample.coords, y=y))
     arrays = RobustArrays(treated=treated, control=control, distances=split(sample.distance))
-    if sample.uptake is not None:
-        arrays["uptake"] = split(sample.uptake)
+    if uptake is not None:
+        arrays["uptake"] = split(uptake)
     if sample.family is not None:
         arrays["family"] = sample.family
     if level != 0.95:
@@ -64,11 +67,17 @@ def units_of(sample: Sample, width: int = 0) -> Units:
     return Units(*centred, covariates if covariates.size else None, sample.weights, ids)
 
 
-def robust_units(sample: Sample, width: int = 0) -> Units:
-    """`units_of` without redundant covariates, whose flat priors would magnify rounding."""
+def robust_units(sample: Sample, padded: bool = True) -> tuple[Units, np.ndarray | None]:
+    """`units_of` with the fixed effects and all clusters, and any uptake to match.
+
+    Redundant covariates are left out, since their flat priors would magnify rounding. If `padded`,
+    zeros take their place, and fill the sample's room.
+    """
     kept = independent_columns(sample.covariates)
+    width = max(len(sample.terms), sample.room.covariates) * padded
     terms = dict(compress(sample.terms.items(), kept))
-    return units_of(replace(sample, covariates=sample.covariates[:, kept], terms=terms), width)
+    sample = replace(sample, covariates=sample.covariates[:, kept], terms=terms)
+    return with_groupings(sample, units_of(sample, width), padded)
 
 
 def by_side(values: np.ndarray | Units, is_treated: np.ndarray, least: int = 0) -> list:
@@ -89,10 +98,12 @@ def paired(sample: Sample, values: np.ndarray | Units) -> list:
     return by_side(values, sample.is_treated, sample.room.rows)
 
 
-def sides_of(sample: Sample) -> Sides:
-    """As the robust functions take them. Raises a ValueError if they cannot carry an estimate."""
-    width = max(len(sample.terms), sample.room.covariates)
-    treated, control = paired(sample, robust_units(sample, width))
+def sides_of(sample: Sample, units: Units | None = None) -> Sides:
+    """As the robust functions take them. Raises a ValueError if they cannot carry an estimate.
+
+    `units` are its `robust_units`, if those are at hand.
+    """
+    treated, control = paired(sample, units or robust_units(sample)[0])
     distances, prior = paired(sample, sample.distance), prior_of(sample)
     sides = checked_sides(treated, control, distances, prior, sample.family)
     if sides.clusters is None or sample.room.clusters < sample.cluster_count:

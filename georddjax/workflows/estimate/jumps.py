@@ -14,7 +14,7 @@ from georddjax.robust.mixture import RobustEffect
 from georddjax.robust.posterior import posterior_of
 from georddjax.sample.identification import check_identified
 from georddjax.sample.sample import Sample
-from georddjax.workflows.estimate.arrays import by_unit, paired, sides_of
+from georddjax.workflows.estimate.arrays import by_unit, paired, robust_units, sides_of
 
 FIVE = ["mean", "sd", "lower", "upper", "p_value"]
 Row: TypeAlias = pd.Series | Mapping[str, object] | None  # None if there is no estimate
@@ -25,8 +25,9 @@ def robust_jump(sample: Sample, level: float, per_uptake: bool = False) -> pd.Se
     check_identified(sample)
     if len(some_places(sample.coords[sample.weights > 0][:: 1 + len(sample) // 10_000], 5)) < 5:
         check_identified(sample, distances=3)  # four places leave nothing to judge the noise by
-    uptake = paired(sample, np.asarray(sample.uptake)) if per_uptake else None
-    return as_row(late_of(sides_of(sample), level, uptake))
+    units, uptake = robust_units(sample)
+    taken = paired(sample, np.asarray(uptake)) if per_uptake else None
+    return as_row(late_of(sides_of(sample, units), level, taken))
 
 
 def unit_weights(sample: Sample) -> np.ndarray:

@@ -24,7 +24,8 @@ def estimate(
     *,
     weights: Hashable = None,
     fuzzy: Hashable = None,
-    cluster: Hashable = None,
+    cluster: Hashable | Sequence[Hashable] = None,
+    absorb: Sequence[Hashable] | None = None,
     family: str = "normal",
     trials: Hashable = None,
     exposure: Hashable = None,
@@ -53,7 +54,9 @@ def estimate(
         weights: A column of precision weights, such as the number of observations behind a mean.
         fuzzy: A column of uptake, if the border only shifts who is treated, or how much. `robust`
             is then the effect of one unit of uptake.
-        cluster: A column of groups, such as villages, whose units share a shock.
+        cluster: A column of groups, such as villages, whose units share a shock; or two columns.
+        absorb: Columns of fixed effects, with any number of levels. They are categories, whatever
+            their type.
         family: "binomial" for yes or no, or successes out of `trials`; "poisson" for counts.
             Effects are then differences in probability or rate, and `ratio` is their ratio.
         trials: A column of the numbers of trials. None is one for each row.
@@ -73,7 +76,7 @@ def estimate(
     check_probability(level, option("level"))
     roles = Roles(
         outcome, tuple(as_list(covariates)), weights, fuzzy, cluster, family, trials, exposure,
-        period, start, unit_id, drop_missing, changed_factors(prior),
+        period, start, unit_id, drop_missing, changed_factors(prior), tuple(as_list(absorb)),
     )  # fmt: skip
     sample = choose(design, roles, window, rules)
     notes, settings = Notes(sample.notes), sample.settings() | {"level": level}

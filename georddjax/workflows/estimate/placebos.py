@@ -13,7 +13,7 @@ from georddjax.geometry.splits import MAX_ANGLES, check_halves, halve, placebo_a
 from georddjax.gp.units import Units
 from georddjax.robust.placebo import robust_placebo
 from georddjax.sample.sample import Sample
-from georddjax.workflows.estimate.arrays import by_side, prior_of, units_of
+from georddjax.workflows.estimate.arrays import by_side, prior_of, robust_units
 
 
 class Placebos(NamedTuple):
@@ -34,7 +34,7 @@ def placebos(sample: Sample, n_angles: int, level: float) -> Placebos:
     if not sample.layout.is_located:
         raise ValueError("This needs the units' locations, and the design has only distances.")
     sides, tables, verdicts = (
-        by_side(units_of(sample), sample.is_treated, sample.counts.max()),
+        by_side(robust_units(sample)[0], sample.is_treated, sample.counts.max()),
         [],
         [],
     )

@@ -34,7 +34,8 @@ def analyze_borders(
     *,
     weights: Hashable = None,
     treatment: Hashable = None,
-    cluster: Hashable = None,
+    cluster: Hashable | Sequence[Hashable] = None,
+    absorb: Sequence[Hashable] | None = None,
     window: float | None = None,
     fuzzy: Hashable = None,
     family: str = "normal",
@@ -70,6 +71,7 @@ def analyze_borders(
     roles = Roles(
         outcome, tuple(as_list(covariates)), weights, fuzzy, cluster, family, trials, exposure,
         period, start, unit_id, drop_missing, changed_factors(prior, robust),
+        tuple(as_list(absorb)),
     )  # fmt: skip
     if model is not None:
         require_plain(model, "analyze_borders")

@@ -40,7 +40,11 @@ def fit_and_average(
     if every.is_latent or every.uptake is not None:  # these take more than one solve a side
         held, rows = replace(options, model=settled.model, progress=False), []
         for sample in samples.values():
-            own = replace(sample, clusters=None) if every.clusters is None else sample
+            own = (
+                replace(sample, clusters=None, second_clusters=None)
+                if every.clusters is None
+                else sample
+            )
             rows.append(average(Plan(RoutedSample.of(own, held), held, {}), Notes())[3].late)
         return every.route, settled, pd.DataFrame(rows, [*samples])
     lines = (averaged_over(x.whole_border, x.faced) for x in samples.values())
