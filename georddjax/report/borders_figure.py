@@ -6,16 +6,24 @@ import numpy as np
 import pandas as pd
 import shapely
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import LinearSegmentedColormap, Normalize
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from shapely.plotting import patch_from_polygon
 
 from georddjax._support.messages import length, percent, rounded
 from georddjax.geometry.lines import parts
 from georddjax.report import drawing
-from georddjax.report.drawing import BLUE, GREY, ORANGE, plain
+from georddjax.report.drawing import BLUE, GREY, ORANGE, VERMILION, plain
 from georddjax.report.periods_figure import draw_periods
 from georddjax.report.scene import Scene
+
+_MANY_REGIONS = 50
+_NAMES_AN_INCH, _LETTERS_AN_INCH = 10, 15  # in small type
+_JUMPS = LinearSegmentedColormap.from_list("jumps", [VERMILION, "#BBBBBB", BLUE])
+_CLEAR, _UNCLEAR = 5.5, 2.5  # line widths
 
 
 def borders_figure(
@@ -31,10 +39,13 @@ def borders_figure(
     table, level = effects[effects["reason"] == ""], percent(settings["level"])
     has_doses = pooled is not None and "treatment" in settings and "fuzzy" not in settings
     below = ["doses"] * has_doses + ["periods"] * (periods is not None)
-    left = [[[["map"]]], [[below]]] if below else [[[["map"]]]]
-    figure, axes = drawing.panels(
-        [[left, "intervals"]], 15, 11 if below else 8, width_ratios=[5, 2]
-    )
+    if len(scene.names) > _MANY_REGIONS:  # the map then needs the whole height
+        right = [[name] for name in ("intervals", *below)]
+        figure, axes = drawing.panels([["map", right]], 15, 11, width_ratios=[2, 1])
+    else:
+        left = [[[["map"]]], [[below]]] if below else [[[["map"]]]]
+        height = 11 if below else 8
+        figure, axes = drawing.panels([[left, "intervals"]], 15, height, width_ratios=[5, 2])
     _draw_map(axes["map"], scene, table[np.isfinite(table["upper"].astype(float))], lines)
     axes["map"].set_title(f"Jumps in {plain(scene.outcome)} between adjacent regions ({method})")
     _draw_intervals(axes["intervals"], table, None if has_doses else pooled, level)
@@ -60,13 +71,50 @@ def _draw_intervals(ax: Axes, table: pd.DataFrame, pooled: pd.Series | None, lev
         ax.axvspan(pooled["lower"], pooled["upper"], color=ORANGE, alpha=0.4, lw=0, label="Pooled")
         drawing.legend_below(ax)
     names = [plain(f"{a} − {b}") for a, b in zip(table["treated"], table["control"], strict=True)]
-    named = len(at) if len(at) <= 80 else 0
+    named = len(at) if len(at) <= _NAMES_AN_INCH * _inches(ax)[1] else 0
     ax.set_yticks(at[:named], names[:named], fontsize="small")
     ax.axvline(0, color="black", linewidth=0.8)
     ax.set(title=f"Each border, with its {level} interval", xlabel="Jump")
 
 
 def _draw_map(
+    ax: Axes, scene: Scene, table: pd.DataFrame, lines: Mapping[tuple[int, int], shapely.Geometry]
+) -> None:
+    """The regions and their jumps. A region is named if its name fits inside it."""
+    (_draw_lines if len(scene.names) > _MANY_REGIONS else _draw_bands)(ax, scene, table, lines)
+    low, high = shapely.total_bounds(scene.shapes).reshape(2, 2)
+    letter = np.max((high - low) / _inches(ax)) / _LETTERS_AN_INCH
+    for name, shape in zip(scene.names, scene.shapes, strict=True):
+        drawing.draw_lines(ax, shape.boundary, colors=GREY, linewidths=0.5, zorder=4)
+        radius = shapely.maximum_inscribed_circle(shape)
+        if len(scene.names) <= _MANY_REGIONS or 2 * radius.length > letter * len(str(name)):
+            drawing.draw_label(ax, *radius.coords[0], plain(name))
+    drawing.finish_map(ax, scene.unit)
+
+
+def _inches(ax: Axes) -> np.ndarray:
+    return ax.bbox.size / ax.figure.dpi
+
+
+def _draw_lines(
+    ax: Axes, scene: Scene, table: pd.DataFrame, lines: Mapping[tuple[int, int], shapely.Geometry]
+) -> None:
+    """Each border in the colour of its jump, since bands would be too thin to see."""
+    for shape in scene.shapes:
+        _fill(ax, shape, "#EEEEEE", 0)
+    limit = float(table["mean"].abs().quantile(0.9)) if len(table) else 1.0
+    colours, borders = ScalarMappable(Normalize(-limit, limit), _JUMPS), [*lines.values()]
+    for row, mean, lower, upper in table[["mean", "lower", "upper"]].itertuples():
+        width = _CLEAR if lower > 0 or upper < 0 else _UNCLEAR
+        drawing.draw_lines(ax, borders[row], colors=[colours.to_rgba(mean)], lw=width, zorder=4.5)
+    label = "Jump, treated minus control"
+    ax.figure.colorbar(colours, ax=ax, label=label, shrink=0.5, extend="both")
+    keys = {"The interval leaves out 0": _CLEAR, "It holds 0": _UNCLEAR}
+    drawing.legend_below(ax, [Line2D([], [], color=GREY, lw=x, label=k) for k, x in keys.items()])
+    ax.autoscale_view()
+
+
+def _draw_bands(
     ax: Axes, scene: Scene, table: pd.DataFrame, lines: Mapping[tuple[int, int], shapely.Geometry]
 ) -> None:
     """A band for each jump, and one for half of its interval."""
@@ -80,16 +128,9 @@ def _draw_map(
         higher = shapes[pair[0] if mean > 0 else pair[1]]
         _fill(ax, line.buffer(width * (abs(mean) + sd)).intersection(higher), BLUE, 2)
         _fill(ax, line.buffer(width * abs(mean)).intersection(higher), ORANGE, 3)
-
-    for name, shape in zip(scene.names, shapes, strict=True):
-        drawing.draw_lines(ax, shape.boundary, colors=GREY, linewidths=0.5, zorder=4)
-        if len(shapes) <= 150:
-            centre = max(parts(shape, 2), key=lambda polygon: polygon.area).point_on_surface()
-            drawing.draw_label(ax, centre.x, centre.y, plain(name))
     scale = f"{length(width * typical, scene.unit)} wide is {rounded(typical, typical)}"
     jump = Patch(color=ORANGE, label=f"Jump, on the higher side: {scale}")
     drawing.legend_below(ax, [jump, Patch(color=BLUE, label="Half its interval")])
-    drawing.finish_map(ax, scene.unit)
 
 
 def _draw_doses(ax: Axes, table: pd.DataFrame, pooled: pd.Series, settings: Mapping) -> None:
