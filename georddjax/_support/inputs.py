@@ -168,15 +168,20 @@ def first_dependent_column(columns: np.ndarray) -> int | None:
 
 
 def independent_columns(columns: np.ndarray) -> np.ndarray:
-    """(k,) whether each column adds anything to a constant and the columns before it."""
+    """(k,) whether each column adds anything to a constant and the columns that vary less.
+
+    So a category loses a level that its size picks out, and not one that its name does.
+    """
     centred = columns - columns.mean(axis=0)
-    left, sizes = centred.T @ centred, np.sum(columns**2, axis=0)
+    gram = centred.T @ centred
+    order = np.argsort(np.diagonal(gram).astype(np.float32), kind="stable")
+    left, sizes = gram[np.ix_(order, order)], np.sum(columns**2, axis=0)[order]
     floor, adds = 1e-12 * np.diagonal(left) + 1e-24 * sizes, np.zeros(len(left), bool)
     for j in range(len(left)):
         adds[j] = left[j, j] > floor[j]
         if adds[j]:
             left[j:, j:] -= np.outer(left[j:, j], left[j:, j] / left[j, j])
-    return adds
+    return adds[np.argsort(order)]
 
 
 def unexplained_side(columns: np.ndarray, is_treated: np.ndarray) -> tuple[np.ndarray, int]:
