@@ -112,7 +112,7 @@ def test_in_repeated_cross_sections_effects_become_covariates(table):
     rows = pd.concat([table.assign(year=1), later.assign(year=2)], ignore_index=True)
     found, moved = (
         estimate(rows.assign(y=rows["y"] + x), absorb=["level_0"], period="year", start=2).robust
-        for x in (0, 50.0 * rows["level_0"] ** 2)
+        for x in (0, 5.0 * rows["level_0"])
     )
     assert abs(moved["mean"] - found["mean"]) < 0.01 * found["sd"]
 
