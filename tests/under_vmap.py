@@ -33,6 +33,7 @@ PLANNED = [gx.vecchia(units, 10) for units in C.sides]
 CELLS = [gx.merge(u, gx.geometry.plan_cells(u.coords, C.sentinels, 100)) for u in C.sides]
 CELL_SPLITS = gx.geometry.plan_placebo_cells(C.treated.coords, [0, 90], 6, 50)
 Y, RUNNING, ADJACENCY, COVARIATES = spillover_numpy.simulate(200, 0.5, 2.0)
+LEVELS = jax.numpy.asarray(np.arange(200)[:, None] // [1, 7] % [4, 9])
 GRAPH, BASIS = gx.spillover.prepare_graph(ADJACENCY), gx.svp.spatial_basis(C.treated.coords)
 
 
@@ -99,9 +100,8 @@ FUNCTIONS = {
     "corrected": lambda m: local_linear(running(m), Bandwidths(0.0, 0.0), 0.95),
     "bias_aware": lambda m: bias_aware(running(m), 0.0, -1.0, 0.95),
     "polynomial": lambda m: polynomial(
-        running(m),
+        running(m).replace(effects=LEVELS),
         distance_terms(RUNNING, 2),
-        np.arange(200) % 4,
         0.95,
         (jax.numpy.asarray(C.treated.coords), 0.3),
     ),

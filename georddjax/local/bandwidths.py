@@ -9,7 +9,7 @@ from jax import Array
 from georddjax._support.compiler import jit
 from georddjax._support.lapack import solve_positive
 from georddjax.local.lines import moment_matrix, powers, sides, smoothers
-from georddjax.local.running import Running, adjustment, local_variance, unexplained
+from georddjax.local.running import Running, adjustment, local_scores, unexplained, variance_of
 
 _FEWEST_VALUES, _HEAPED = 10, 0.2  # within a pilot bandwidth, once this share of units are ties
 
@@ -101,8 +101,11 @@ def _plug_in(
 
     def one_side(side: Array) -> Array:
         mix, only = adjustment(residuals, side @ near), side[:, None]
-        variance = local_variance(data, only * weights, neighbours, mix, near, order)
-        doubt = local_variance(data, only * next_term, neighbours, mix, wide, order + 1)
+        variance = variance_of(
+            local_scores(data, only * weights, neighbours, mix, near, order), data
+        )
+        scores = local_scores(data, only * next_term, neighbours, mix, wide, order + 1)
+        doubt = variance_of(scores, data)
         bias = (side @ constant) * (side @ next_term @ data.columns @ mix)
         return jnp.stack([variance, bias, 3 * (side @ constant) ** 2 * doubt])
 

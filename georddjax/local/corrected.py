@@ -11,9 +11,11 @@ from georddjax.local.running import (
     LocalEffect,
     Running,
     adjustment,
-    local_variance,
+    local_scores,
+    negative_variance,
     neighbour_residuals,
     unexplained,
+    variance_of,
 )
 
 
@@ -30,9 +32,11 @@ def local_linear(data: Running, given: Bandwidths, level: Array) -> LocalEffect:
     corrected = plain - (plain @ data.x**2)[:, None] * smoothers(data.x, wide, 2)[:, 2]
     mix = adjustment(unexplained(data.x, data.columns, near, 1), near.sum(axis=0))
     mean, centre = ((w[1] - w[0]) @ data.columns @ mix for w in (plain, corrected))
-    sd = jnp.sqrt(local_variance(data, corrected, neighbours, mix, wide, 2))
+    scores = local_scores(data, corrected, neighbours, mix, wide, 2)
+    sd = jnp.sqrt(variance_of(scores, data))
     half = ndtri((1 + level) / 2) * sd
     extras = {"bandwidth": main, "bias_bandwidth": bias, "corrected_mean": centre}
+    extras |= negative_variance(scores, data)
     return LocalEffect(
         mean, sd, centre - half, centre + half, two_sided_p_value(centre, sd), extras
     )

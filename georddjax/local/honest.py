@@ -18,6 +18,7 @@ from georddjax.local.running import (
     LocalEffect,
     Running,
     adjustment,
+    negative_variance,
     neighbour_residuals,
     unexplained,
     variance_of,
@@ -43,7 +44,8 @@ def bias_aware(data: Running, bandwidth: Array, curvature: Array, level: Array) 
     weights, bias_per_curvature = _weights(data, bandwidth)
     noise = neighbour_residuals(data, weighted=True) if data.clusters is None else residuals
     mean = weights @ data.columns @ mix
-    sd = jnp.sqrt(variance_of(weights * (noise @ mix), data.clusters))
+    scores = weights * (noise @ mix)
+    sd = jnp.sqrt(variance_of(scores, data))
 
     def tail(z: Array, bias: Array) -> Array:
         return ndtr(bias - z) + ndtr(-bias - z)
@@ -53,7 +55,7 @@ def bias_aware(data: Running, bandwidth: Array, curvature: Array, level: Array) 
     can_turn = tail(z, zero) < 1 - level
     clear = jnp.where(can_turn, z, 10)  # without a root, the gradient would be NaN
     turning = root(lambda bias: tail(clear, bias) - (1 - level), zero, clear + 10)
-    extras = {"bandwidth": bandwidth, "curvature": curvature}
+    extras = {"bandwidth": bandwidth, "curvature": curvature} | negative_variance(scores, data)
     extras["turning_curvature"] = jnp.where(can_turn, turning * sd / bias_per_curvature, 0)
     return LocalEffect(mean, sd, mean - half, mean + half, tail(z, worst), extras)
 

@@ -23,6 +23,19 @@ class Running(Pytree):
     weights: Array  # (n,)
     covariates: Array  # (n, p)
     clusters: Array | None = None  # (n,) whole numbers below n
+    second_clusters: Array | None = None  # (n,) likewise, for a second way of clustering
+    cluster_pairs: Array | None = None  # (n,) with those, a number for each pair of clusters
+    effects: Array | None = None  # (n, k) the levels of each set of fixed effects, below n
+
+    @property
+    def ways(self) -> list[Array]:
+        """Each unit's cluster in each way of clustering: none, one or two."""
+        return [x for x in (self.clusters, self.second_clusters) if x is not None]
+
+    @property
+    def groupings(self) -> list[Array]:
+        """The `ways`, and if they are two, then their pairs."""
+        return self.ways + ([] if self.cluster_pairs is None else [self.cluster_pairs])
 
     @property
     def counted(self) -> Array:
@@ -109,9 +122,35 @@ def neighbour_residuals(data: Running, weighted: bool = False) -> Array:
     return safe_sqrt(ratio(total, total + size[:, None])) * residuals
 
 
-def variance_of(scores: Array, clusters: Array | None) -> Array:
+def variance_of(scores: Array, data: Running) -> Array:
     """That of a sum, from each unit's (n,) part in its error."""
-    return jnp.sum((scores if clusters is None else cluster_sums(scores, clusters)) ** 2)
+    return combined_variance(_squared_sums(scores, data)) if data.ways else jnp.sum(scores**2)
+
+
+def combined_variance(parts: Array) -> Array:
+    """From the variances by each of the `groupings`, along the first axis.
+
+    For two ways it is that of Cameron, Gelbach and Miller (2011), or if that is not positive, the
+    larger of the one-way variances.
+    """
+    if len(parts) == 1:
+        return parts[0]
+    return jnp.where(_is_negative(parts), parts[:2].max(axis=0), parts[0] + parts[1] - parts[2])
+
+
+def negative_variance(scores: Array, data: Running) -> dict[str, Array]:
+    """For `extras`, with two ways of clustering: 1 if a one-way variance had to stand in."""
+    if data.second_clusters is None:
+        return {}
+    return {"is_one_way": _is_negative(_squared_sums(scores, data)).astype(scores.dtype)}
+
+
+def _is_negative(parts: Array) -> Array:
+    return parts[0] + parts[1] <= parts[2]
+
+
+def _squared_sums(scores: Array, data: Running) -> Array:
+    return jnp.stack([jnp.sum(cluster_sums(scores, x) ** 2) for x in data.groupings])
 
 
 def cluster_sums(values: Array, clusters: Array) -> Array:
@@ -119,26 +158,31 @@ def cluster_sums(values: Array, clusters: Array) -> Array:
     return jax.ops.segment_sum(values, clusters, len(clusters))
 
 
-def small_sample_factor(used: Array, clusters: Array | None, terms: Array | int) -> Array:
+def cluster_count(used: Array, data: Running) -> Array:
+    """In the way that has fewer. `used` (n,) is 1 for units that count."""
+    counts = [jnp.sum(cluster_sums(used, x) > 0, dtype=used.dtype) for x in data.ways]
+    return jnp.stack(counts).min()
+
+
+def small_sample_factor(used: Array, data: Running, terms: Array | int) -> Array:
     """The factor on a variance from plain residuals. `used` (n,) is 1 for units that count."""
     n = used.sum()
-    if clusters is None:
+    if not data.ways:
         return n / (n - terms)
-    groups = jnp.sum(cluster_sums(used, clusters) > 0, dtype=used.dtype)
+    groups = cluster_count(used, data)
     return (n - 1) / (n - terms) * groups / (groups - 1)
 
 
-def local_variance(
+def local_scores(
     data: Running, weights: Array, neighbours: Array, mix: Array, kernel: Array, order: int
 ) -> Array:
-    """That of (2, n) weights on each side's adjusted outcomes, `columns @ mix`.
+    """(n,) for `variance_of` (2, n) weights on each side's adjusted outcomes, `columns @ mix`.
 
     The noise is judged from `neighbours`, or with clusters from the local polynomial's residuals.
     """
-    if data.clusters is None:
-        return jnp.sum((weights * (neighbours @ mix)[None]) ** 2)
+    if not data.ways:
+        return (weights[1] - weights[0]) * (neighbours @ mix)
     residuals = unexplained(data.x, data.columns @ mix[:, None], kernel, order)[:, 0]
     used = (kernel > 0).astype(weights.dtype)
-    factors = jnp.stack([small_sample_factor(side, data.clusters, order + 1) for side in used])
-    signed = (weights[1] * jnp.sqrt(factors[1]) - weights[0] * jnp.sqrt(factors[0])) * residuals
-    return variance_of(signed, data.clusters)
+    factors = jnp.stack([small_sample_factor(side, data, order + 1) for side in used])
+    return (weights[1] * jnp.sqrt(factors[1]) - weights[0] * jnp.sqrt(factors[0])) * residuals

@@ -9,16 +9,19 @@ from georddjax._support.inputs import unexplained_side
 from georddjax.design.layout import SIDES
 from georddjax.gp.padding import padded
 from georddjax.local.running import LocalEffect, Running
+from georddjax.sample.effects import effect_count
 from georddjax.sample.identification import clusters_by_side, effective_count
 from georddjax.sample.sample import Sample
 from georddjax.workflows.compare import doubts
 from georddjax.workflows.compare.cells import Cell
+from georddjax.workflows.estimate.classical import student_row, variance_notes
 from georddjax.workflows.estimate.jumps import FIVE
 
 _FEWEST_EFFECTIVE = 2.5
 # A local parabola's weights at the border are so uneven that a seventh of its units carry it.
 _FEW_FOR_A_PARABOLA, _EFFECTIVE_SHARE = 100, 1 / 7
 _MANY = 30  # degrees of freedom, from which the local methods' normal interval is taken
+_NOT_SHOWN = ("freedom", "pulls", "is_one_way")
 Fit = Callable[[Running, float], LocalEffect]  # from the data and the level
 
 
@@ -27,7 +30,8 @@ def classical_row(cell: Cell, used: Sample, data: Running, fit: Fit) -> dict[str
     found = fit(data, cell.level)
     _check_error(cell, used, found)
     effective = _effective(used, data, found)
-    freedom, level = _freedom(used, found), cell.level
+    is_least_squares = "freedom" in found.extras  # whose row needs no second fit
+    freedom, level = np.inf if is_least_squares else _freedom(used, found), cell.level
     if freedom < np.inf:  # the normal interval at this level is Student's at the user's
         level = min(2 * ndtr(stdtrit(freedom, (1 + level) / 2)) - 1, 1 - 1e-15)
         found = fit(data, level)
@@ -35,14 +39,15 @@ def classical_row(cell: Cell, used: Sample, data: Running, fit: Fit) -> dict[str
         found = _per_uptake(cell, data, found, lambda one: fit(one, level))
         _check_error(cell, used, found)
     row = {name: float(getattr(found, name)) for name in FIVE}
-    if freedom < np.inf:
+    if is_least_squares:
+        row = student_row(found, level)
+    elif freedom < np.inf:
         z = -ndtri(row["p_value"] / 2) if row["p_value"] > 1e-300 else abs(row["mean"]) / row["sd"]
         row["p_value"] = 2 * stdtr(freedom, -z)
+    cell.notes.extend(variance_notes(found))
     for doubt in doubts.on_the_units(used, effective):
         cell.notes.warn(doubt)
-    extras = {
-        name: float(x) for name, x in found.extras.items() if name not in ("freedom", "pulls")
-    }
+    extras = {name: float(x) for name, x in found.extras.items() if name not in _NOT_SHOWN}
     return row | extras | side_columns(used)
 
 
@@ -64,15 +69,13 @@ def _effective(used: Sample, data: Running, found: LocalEffect) -> float:
 
 
 def _freedom(used: Sample, found: LocalEffect) -> float:
-    """For Student's t. Where they are many, only clustered least squares still takes it."""
-    if "corrected_mean" in found.extras and len(used) < _FEW_FOR_A_PARABOLA:
-        left = max(_EFFECTIVE_SHARE * len(used), 4)
-        return left if used.clusters is None else min(left, used.cluster_count - 1)
-    if used.clusters is None:
-        left = float(found.extras.get("freedom", len(used) - 4))  # two lines have four coefficients
-        return left if left < _MANY else np.inf
-    left, is_least_squares = used.cluster_count - 1, "freedom" in found.extras
-    return left if left < _MANY or is_least_squares else np.inf
+    """For a local method's Student's t, or infinite where they are many."""
+    units = len(used) - effect_count(used)
+    clusters = min((len(np.unique(x)) - 1 for x in used.cluster_sets), default=np.inf)
+    if "corrected_mean" in found.extras and units < _FEW_FOR_A_PARABOLA:
+        return min(max(_EFFECTIVE_SHARE * units, 4), clusters)
+    left = units - 4 if used.clusters is None else clusters  # two lines have four coefficients
+    return left if left < _MANY else np.inf
 
 
 def _check_error(cell: Cell, used: Sample, found: LocalEffect) -> None:

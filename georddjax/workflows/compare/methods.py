@@ -8,27 +8,25 @@ import numpy as np
 import shapely
 from jax import Array
 
-from georddjax._support.blas import on_one_thread
-from georddjax._support.compiler import program
-from georddjax._support.inputs import to_host
 from georddjax._support.messages import message_of, number, option
 from georddjax._support.notes import Notes
 from georddjax.geometry.lines import pieces
 from georddjax.geometry.offsets import nearest
-from georddjax.gp.padding import padded, padded_size
+from georddjax.gp.padding import padded
 from georddjax.local.bandwidths import Bandwidths
 from georddjax.local.corrected import local_linear
 from georddjax.local.honest import bias_aware
 from georddjax.local.polynomial import TERMS, polynomial
 from georddjax.local.running import LocalEffect, Running
 from georddjax.sample.choosing import apply_rules
+from georddjax.sample.effects import levels_by_name
 from georddjax.sample.groups import numbered
 from georddjax.sample.identification import check_identified
 from georddjax.sample.sample import Sample
 from georddjax.workflows.compare import doubts
 from georddjax.workflows.compare.cells import Cell
 from georddjax.workflows.compare.inference import classical_row, side_columns
-from georddjax.workflows.estimate.arrays import units_of
+from georddjax.workflows.estimate.classical import run, running_of
 from georddjax.workflows.estimate.headline import headline
 
 _FOR_A_QUARTIC, _TO_CHOOSE = 5, 6  # distances a side; the farthest has no weight in a kernel
@@ -41,16 +39,14 @@ def _robust(cell: Cell) -> dict[str, float]:
 
 
 def _local_linear(cell: Cell) -> dict[str, float]:
-    data, widths = _running(cell.sample), Bandwidths(*[float(cell.window or 0)] * 2)
+    data, widths = running_of(cell.sample), Bandwidths(*[float(cell.window or 0)] * 2)
     if cell.window is None:
         _check_within(cell.sample, np.inf, _TO_CHOOSE)
-        found = _run(local_linear, data, widths, cell.level).extras
+        found = run(local_linear, data, widths, cell.level).extras
         widths = Bandwidths(found["bandwidth"], found["bias_bandwidth"])
     _check_within(cell.sample, float(widths.bias), 3)
     used = _check_within(cell.sample, float(widths.main), 2)
-    return classical_row(
-        cell, used, data, lambda one, level: _run(local_linear, one, widths, level)
-    )
+    return classical_row(cell, used, data, lambda one, level: run(local_linear, one, widths, level))
 
 
 def _bias_aware(cell: Cell) -> dict[str, float]:
@@ -59,18 +55,18 @@ def _bias_aware(cell: Cell) -> dict[str, float]:
             "The bias-aware interval cannot take " + option("fuzzy") + ", since it would need a "
             "bound on the curvature of the uptake too. Use it for the outcome's own jump."
         )
-    data = _running(cell.sample)
+    data = running_of(cell.sample)
     given: Array | float | None = cell.tuning.curvature
     if given is None:  # the rule of thumb reads all of each side
         whole = apply_rules(replace(cell.read, window=None)) if cell.window else cell.sample
         _check_within(whole, np.inf, _FOR_A_QUARTIC)
         if cell.window:
-            found = _run(bias_aware, _running(whole), float(cell.window), -1.0, cell.level)
+            found = run(bias_aware, running_of(whole), float(cell.window), -1.0, cell.level)
             given = found.extras["curvature"]
 
     def fit(one: Running, level: float) -> LocalEffect:
         curvature = -1.0 if given is None else float(given)
-        return _run(bias_aware, one, float(cell.window or 0), curvature, level)
+        return run(bias_aware, one, float(cell.window or 0), curvature, level)
 
     width = cell.window or float(fit(data, cell.level).extras["bandwidth"])
     return classical_row(cell, _check_within(cell.sample, width, 2), data, fit)
@@ -94,13 +90,14 @@ def _check_within(sample: Sample, bandwidth: float, distances: int) -> Sample:
 
 
 def _polynomial(cell: Cell) -> dict[str, float]:
-    sample, tuning, data = cell.sample, cell.tuning, _running(cell.sample)
+    sample, tuning = cell.sample, cell.tuning
     if not sample.layout.is_located and (tuning.conley or tuning.polynomial == "coordinates"):
         raise ValueError("This needs the units' locations, and the design has only distances.")
-    if tuning.conley and data.clusters is not None:
+    if tuning.conley and sample.clusters is not None:
         raise ValueError("Give " + option("conley") + " or " + option("cluster") + ", not both.")
     segments = _segments(sample, tuning.segments)
-    if not (shared := np.bincount(segments)[segments] > 1).all():
+    data = running_of(sample, segments)
+    if not (shared := _not_alone(sample, segments)).all():
         cell.notes.add("Units alone in their segment (singletons) tell nothing, and do not count.")
     used, size = sample.take(shared), len(data.y)
     distances = tuning.degree + 1 if tuning.polynomial == "distance" else 1
@@ -109,11 +106,11 @@ def _polynomial(cell: Cell) -> dict[str, float]:
         cell.notes.warn(doubt)
     # Along its own axes, even a long and thin strip has powers that are far from collinear.
     axes = np.linalg.eigh(np.cov(used.coords.T))[1][:, ::-1]
-    others = padded(((sample.coords - used.origin) @ axes, segments), size)
+    coords = padded((sample.coords - used.origin) @ axes, size)
     static = {"degree": tuning.degree, "variable": tuning.polynomial}
 
     def fit(one: Running, level: float) -> LocalEffect:
-        return _run(_polynomial_of, one, *others, level, tuning.conley, **static)
+        return run(_polynomial_of, one, coords, level, tuning.conley, **static)
 
     return classical_row(cell, used, data.replace(weights=data.weights * padded(shared, size)), fit)
 
@@ -121,39 +118,34 @@ def _polynomial(cell: Cell) -> dict[str, float]:
 def _polynomial_of(
     data: Running,
     coords: Array,
-    segments: Array,
     level: Array,
     cutoff: Array | None,
     degree: int,
     variable: str,
 ) -> LocalEffect:
     terms = TERMS[variable](data.x, coords, degree)
-    return polynomial(data, terms, segments, level, None if cutoff is None else (coords, cutoff))
+    return polynomial(data, terms, level, None if cutoff is None else (coords, cutoff))
 
 
-def _segments(sample: Sample, given: Hashable) -> np.ndarray:
+def _not_alone(sample: Sample, segments: np.ndarray | None) -> np.ndarray:
+    """(n,) the units that are left once none is alone in its segment, or then in its level."""
+    kept = np.ones(len(sample), bool)
+    if segments is None:
+        return kept
+    sets = [segments, *map(numbered, levels_by_name(sample).values())]
+    while (alone := kept & np.any([np.bincount(x, kept)[x] == 1 for x in sets], axis=0)).any():
+        kept &= ~alone
+    return kept
+
+
+def _segments(sample: Sample, given: Hashable) -> np.ndarray | None:
     """(n,) numbers, from a column or from equal stretches of the border."""
     if given is None or sample.segments is not None:
-        return numbered(sample.segments if given is not None else 0 * sample.region)
+        return None if given is None else numbered(sample.segments)
     found, count = nearest(sample.border, sample.coords), cast(int, given)
     lengths = shapely.length(pieces(sample.border))
     share = (found.along + np.cumsum([0, *lengths])[found.piece]) / lengths.sum()
     return numbered(np.minimum(share * count, count - 1).astype(int))
-
-
-def _running(sample: Sample) -> Running:
-    """The sample's units, padded."""
-    # A control on the line itself must stay on the left.
-    x = np.where(sample.region == 0, sample.distance, -np.maximum(sample.distance, 1e-300))
-    units = units_of(sample, sample.room.covariates)
-    covariates = sample.covariates if units.covariates is None else units.covariates
-    arrays: tuple = x, units.y, units.weights / units.weights.mean(), covariates
-    data = Running(*arrays).replace(clusters=units.clusters)
-    return padded(data, padded_size(max(2 * sample.room.rows, len(x))))
-
-
-def _run(function: Callable[..., LocalEffect], *arguments: object, **static: object) -> LocalEffect:
-    return to_host(on_one_thread(program(function, **static), *arguments))
 
 
 METHODS: dict[str, Callable[[Cell], dict[str, float]]] = {
