@@ -1,6 +1,6 @@
 """What the summaries of many borders say."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping, Sequence
 
 import pandas as pd
 
@@ -65,6 +65,16 @@ def pooled_lines(
         where, cause = f" where {settings['treatment']} differs", "one unit more of it"
     changes = f"changes {_outcome(settings)} by {in_words(pooled, level)}"
     return [f"Pooled over the {counted(len(done), 'border')}{where}, {cause} {changes}."]
+
+
+def stacked_line(stacked: pd.Series, clusters: Sequence[Hashable], level: float) -> str:
+    """A sentence on the stacked regression."""
+    by = " and by ".join(map(str, clusters))
+    errors = f"clustered by {by}" if by else "that take the units for independent"
+    return (
+        f"Least squares with an effect for each border, and errors {errors}, gives "
+        f"{in_words(stacked, level)}. It takes any slope within the window for a jump."
+    )
 
 
 def left_out(effects: pd.DataFrame) -> Section:

@@ -98,13 +98,15 @@ def carried_over(rows: Sample, merged: Sample, mix: sparse.csr_array) -> Sample:
         if is_change and not varies_within(np.asarray(rows.time), levels).any():
             continue  # the effects of periods are out of every change already
         mixes = sparse.csr_array(mix @ indicators(levels))
-        # Different mixes of these irregular numbers all but never agree.
-        alike = numbered(np.round(mixes @ np.sqrt(np.pi + np.arange(mixes.shape[1])), 9) + 0.0)
-        if 0 < alike.max() < mixes.shape[1]:
-            kept[name] = alike
-        elif alike.max() > 0 and mixes.shape[1] <= MAX_LEVELS:
+        # Different mixes of these irregular numbers all but never agree, at any border.
+        codes = np.round(1e9 * (mix @ np.sin(1.0 + levels))).astype(np.int64)
+        if (count := len(np.unique(codes))) == 1:
+            continue
+        if count <= mixes.shape[1]:
+            kept[name] = codes
+        elif mixes.shape[1] <= MAX_LEVELS:
             merged = with_terms(merged, name, mixes.toarray())
-        elif alike.max() > 0:
+        else:
             raise ValueError(
                 f"Rows were merged across the {mixes.shape[1]:,} levels of {name!r}, which "
                 f"works for up to {MAX_LEVELS}. Give " + option("absorb") + " coarser groups, or "

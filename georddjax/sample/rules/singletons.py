@@ -3,6 +3,7 @@
 import numpy as np
 
 from georddjax._support.messages import listed
+from georddjax.sample.groups import numbered
 from georddjax.sample.sample import Sample
 
 
@@ -10,9 +11,14 @@ def without_singletons(sample: Sample) -> Sample:
     """Their effect fits them exactly, so they tell nothing, and would only swell the counts."""
     if sample.effects is None:
         return sample
-    kept, count = np.ones(len(sample), bool), None
-    while count != (count := kept.sum()):  # leaving one out can leave another alone
-        for levels in sample.effects.T:
-            kept &= np.bincount(levels, kept)[levels] > 1
     why = f"alone in a level of {listed(sample.absorbed)} (singletons), which tell nothing."
-    return sample.leave_out(~kept, "singletons", why)
+    return sample.leave_out(are_singletons(sample.effects), "singletons", why)
+
+
+def are_singletons(effects: np.ndarray) -> np.ndarray:
+    """(n,) for (n, k) levels. Leaving one out can leave another alone."""
+    sets, kept, count = [*map(numbered, effects.T)], np.ones(len(effects), bool), None
+    while count != (count := kept.sum()):
+        for levels in sets:
+            kept &= np.bincount(levels, kept)[levels] > 1
+    return ~kept

@@ -21,6 +21,7 @@ from georddjax.sample.sample import Room
 from georddjax.workflows.borders import pairs, pooling
 from georddjax.workflows.borders.pairs import Border
 from georddjax.workflows.borders.results import BorderEstimates
+from georddjax.workflows.borders.stacked import Stack
 from georddjax.workflows.borders.study import Study, read_study
 from georddjax.workflows.estimate.jumps import FIVE, jumps_table
 from georddjax.workflows.estimate.multiple import holm_of
@@ -87,6 +88,7 @@ def estimates_from(
     borders = pairs.mapped(find, study.borders, "Estimates", progress)
     notes += pairs.notes_at(borders, layout.names)
     effects, pooled, periods = _effects(study, borders), None, None
+    stack, stacked = None, None
     if (is_pooled or roles.fuzzy is not None) and any(x.found for x in borders):
         events = pooling.events_at(borders, study.read)
         pool = study.pool(pooling.shared_units(borders, layout.coords), level, events)
@@ -97,6 +99,9 @@ def estimates_from(
         pooled = pooling.pooled(of_effects, jumps[FIVE], study.doses, notes)
         if roles.fuzzy is not None and effects["mean"].count() == 1:
             pooled = effects[FIVE].dropna().iloc[0].astype(float).rename("pooled")
+        stack = Stack.of(study.read, borders, of_effects.gaps, level)
+        if (stacked := stack.effect(notes)) is None:
+            notes.add("There is no stacked regression, as its other terms explain the treatment.")
         if pool.is_average:
             effects.insert(len(effects.columns) - 1, "weight", pool.weights(jumps))
         if is_pooled and roles.period is not None:
@@ -109,7 +114,7 @@ def estimates_from(
             f"No border has a robust estimate, so there is nothing to pool. {reasons:.600}"
         )
     found = effects, pooled, study.lines(), notes.shown(), study.settings | {"level": level}
-    return BorderEstimates(*found, study.read, borders, level, periods)
+    return BorderEstimates(*found, study.read, borders, level, stacked, periods, stack)
 
 
 def _effects(study: Study, borders: list[Border]) -> pd.DataFrame:

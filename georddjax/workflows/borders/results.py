@@ -1,27 +1,33 @@
 """What `estimate_borders` returns."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import geopandas as gpd
 import pandas as pd
 
+from georddjax._support.devices import own_settings
 from georddjax._support.lazy import once
 from georddjax.report import page
-from georddjax.report.border_summaries import estimate_sections
+from georddjax.report.border_summaries import estimate_sections, stacked_line
 from georddjax.report.contents import free_folder
+from georddjax.report.etable import Column, Tabulated
 from georddjax.report.markup import Summarised
 from georddjax.report.summaries import ROBUST
 from georddjax.report.text import Section
 from georddjax.sample.accounts import account
 from georddjax.sample.sample import Sample
 from georddjax.workflows.borders.pairs import Border
+from georddjax.workflows.borders.stacked import Stack
+from georddjax.workflows.estimate.checks import balance_table
 from georddjax.workflows.estimate.periods import EventStudy
-from georddjax.workflows.estimate.profile import scene_of
+from georddjax.workflows.estimate.profile import sample_profile, scene_of
+from georddjax.workflows.estimate.sides import side_columns
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
@@ -65,7 +71,7 @@ class AtBorders(Summarised):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class BorderEstimates(AtBorders):
+class BorderEstimates(AtBorders, Tabulated):
     """The robust jump at every border, in the user's units.
 
     Attributes:
@@ -76,12 +82,17 @@ class BorderEstimates(AtBorders):
             column of starts it has the `start`, `until` when it counts, and its `weight`.
         pooled: The same five for the effect of one unit of the `treatment`, of the policy that has
             a column of starts, or in a fuzzy design of uptake. Otherwise None.
+        stacked: The same effect by least squares, with each unit at its nearest border and a fixed
+            effect for each border (Black 1999). Its errors are clustered by `cluster`, or else by
+            region. It compares the sides' means, so it needs a narrow `window`.
         borders: The line of each row, in the CRS of the points.
         notes: What was left out, repaired or projected, and any warnings.
         settings: The options that were used.
     """
 
+    stacked: pd.Series | None
     _study: EventStudy | None
+    _stack: Stack | None
 
     @property
     def periods(self) -> pd.DataFrame | None:
@@ -96,12 +107,62 @@ class BorderEstimates(AtBorders):
         """For the test that the pooled jump was level before the start."""
         return None if self._study is None else self._study.pretrend_p_value
 
+    @property
+    def _stacked(self) -> Stack:
+        if self._stack is None:
+            raise ValueError(
+                "Nothing says which side of each border is treated, so there is nothing to pool. "
+                "Give a treatment, a column of starts, or a column of uptake."
+            )
+        return self._stack
+
+    @own_settings()
+    def balance(self, covariates: Sequence[Hashable] | None = None) -> pd.DataFrame:
+        """The `stacked` regression of each of these columns. None is the covariates that were used.
+
+        The counts and means are those of each border's treated side, and of its control side.
+        """
+        return balance_table(self._stacked.sample, covariates, self._stacked.jump)
+
+    def plot_profile(
+        self, ax: "Axes | None" = None, bins: int | None = None, window: float | None = None
+    ) -> "Axes":
+        """As `Estimate.plot_profile`, over the borders where treatment differs.
+
+        It is net of an effect for each border. Its jump is `pooled` at their mean difference.
+        """
+        from georddjax.report.profile_figure import draw_profile
+
+        sample, gap = self._stacked.where_treatment_differs()
+        assert self.pooled is not None
+        profile = sample_profile(sample, sample.y, self.pooled * gap, bins, window)
+        return draw_profile(ax, profile, sample.title(), sample.layout.distance_unit)
+
+    @property
+    def _column(self) -> Column:
+        sample = self._stacked.sample
+        assert self.pooled is not None
+        row = {
+            **self.pooled,
+            **side_columns(sample if self._read.roles.clusters else replace(sample, clusters=None)),
+        }
+        return Column(
+            row,
+            sample.title(),
+            "Robust, pooled",
+            self.settings,
+            self._level,
+            sample.window,
+            sample.layout.distance_unit,
+        )
+
     def _sections(self) -> list[Section]:
         found = self.effects, self.pooled, self.periods, self.pretrend_p_value
-        return [
-            *estimate_sections(*found, self.settings, self._level),
-            Section("Notes", lines=self.notes),
-        ]
+        first, *others = estimate_sections(*found, self.settings, self._level)
+        if self.stacked is not None:
+            line = stacked_line(self.stacked, self._stacked.clusters, self._level)
+            first = first._replace(lines=[*first.lines, line])
+        return [first, *others, Section("Notes", lines=self.notes)]
 
     def plot(self) -> "Figure":
         """A map of the borders by their jumps, each one's interval, and the pooled effect."""
@@ -111,6 +172,7 @@ class BorderEstimates(AtBorders):
         """The results as plain data, with each table a list of rows."""
         return {
             "pooled": page.record(self.pooled),
+            "stacked": page.record(self.stacked),
             "effects": page.records(self.effects),
             "periods": None if self.periods is None else page.records(self.periods.reset_index()),
             "pretrend_p_value": self.pretrend_p_value,
@@ -122,4 +184,11 @@ class BorderEstimates(AtBorders):
         folder = free_folder(folder, "estimate-borders")
         report = self._report(self.to_dict(), self.plot())
         report.tables["periods"] = self.periods
+        report.add_estimates(stacked=self.stacked)
+        if self._stack is not None:
+            figure = cast("Figure", self.plot_profile().figure)
+            report.parts.insert(2, page.Picture("profile", figure, "The outcome by distance"))
+            if self._read.roles.covariates:
+                with report.if_possible("stacked_balance"):
+                    report.tables["stacked_balance"] = self.balance()
         report.save(folder)
