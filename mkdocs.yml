@@ -12,7 +12,7 @@ nav:
   - The robust estimate: robust.md
   - Checking the estimate: checks.md
   - Comparing methods: comparing.md
-  - Fuzzy designs and clusters: designs.md
+  - Fuzzy designs, clusters and fixed effects: designs.md
   - Yes-or-no outcomes and counts: outcomes.md
   - Before and after, and sorting: periods.md
   - Many borders: borders.md

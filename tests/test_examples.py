@@ -168,6 +168,13 @@ def test_replications(run):
     assert found == pytest.approx(published, abs=5.1e-4)
     assert after("rent_1864, all: polynomial")[1] == pytest.approx(0.0678, rel=0.01)
     assert after("Switzerland, all: polynomial")[:2] == pytest.approx([-9.03, 2.22], abs=0.05)
+    assert after("Africa, all: polynomial") == [0.0166, 0.0115]
+
+
+def test_portland_zones(run):
+    after = run("portland_zones.py", data_path(""))
+    assert after("400 m, stacked:") == pytest.approx([-3.42, 0.71], abs=0.02)
+    assert after("100 m, stacked:") == pytest.approx([-2.22, 0.64], abs=0.02)
 
 
 def test_minimum_wage(run, tmp_path):

@@ -1,4 +1,4 @@
-"""One regression over all borders: each unit at its nearest, with an effect of each (Black 1999)."""
+"""One regression over all borders, with each unit at its nearest one (Black 1999)."""
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
@@ -35,13 +35,13 @@ class Stack:
 
     @classmethod
     def of(cls, read: Sample, borders: Sequence[Border], gaps: np.ndarray, level: float) -> Self:
-        """From the borders that have a sample. Without clusters of its own, it takes the regions."""
+        """From the borders that have a sample. Without clusters, the regions stand in."""
         samples = {k: x.sample for k, x in enumerate(borders) if x.sample}
         every = joined([*samples.values()])
         border = np.array([*samples])[every.region]
         side = np.concatenate([x.region for x in samples.values()])
         region = np.array([x.pair for x in borders])[border, side]
-        # A border where the treatment differs wins a tie, so the order of the regions cannot matter.
+        # In a tie the larger difference wins, so that the regions' order seldom matters.
         order = np.lexsort([border, -abs(gaps[border]), np.round(every.distance, 6)])
         nearest = np.zeros(len(every), bool)
         nearest[order] = ~pd.Series(every.row[order]).duplicated()
