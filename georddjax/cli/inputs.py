@@ -26,12 +26,14 @@ def column_options(arguments: Namespace) -> dict:
     given = {name: value for name, value in vars(arguments).items() if name in _COLUMN_OPTIONS}
     rules = dict(arguments.rules)
     given["rules"] = (dict.fromkeys(RULES, rules.pop("all")) if "all" in rules else {}) | rules
-    given["prior"] = _prior(dict(arguments.prior))
+    given["prior"] = _prior(arguments.prior)
     return given | {"covariates": list(dict.fromkeys(arguments.covariates + arguments.categorical))}
 
 
-def _prior(factors: dict[str, float]) -> RobustPrior:
-    names = vars(RobustPrior())
+def _prior(given: list[tuple[str, float]]) -> RobustPrior:
+    names, factors = vars(RobustPrior()), dict(given)
+    if len(factors) < len(given):
+        raise ValueError("--prior names a scale twice. Give each one factor.")
     for name in factors.keys() - names:
         raise ValueError(f"--prior has no scale named {name!r}. {suggestion(name, names)}")
     return RobustPrior(**factors)

@@ -89,8 +89,6 @@ def border_section(
     along = "" if scene.border is None else length(scene.border.length, scene.unit)
     along = along and f", along {along} of {'it' if within else 'border'}"
     lines.append(f"{counts[0]:,} treated and {counts[1]:,} control units{within}{along}.")
-    if factors := [f"{name} times {factor:g}" for name, factor in roles.prior.items()]:
-        lines.append(f"The robust model's prior is not the default: {', '.join(factors)}.")
     title = f"Jump in {scene.outcome}: {treated} minus {control}"
     return Section(title, lines=lines + clustering(roles.cluster))
 
@@ -104,7 +102,7 @@ def weights_section(weights: np.ndarray, distances: np.ndarray, scene: Scene) ->
         "weights sum to 1 and the controls' to −1. Far units can have the opposite sign, which is "
         "how a trend is carried to the border.",
         f"Half of the absolute weight lies within {length(half, scene.distance_unit)} of the "
-        f"border, and the heaviest unit has {sizes.max():.2g}.",
+        f"border, and the heaviest unit has {sizes.max():.2g}. The figure frames the heaviest.",
     ]
     return Section("Who is compared with whom", lines=lines)
 

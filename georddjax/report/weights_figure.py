@@ -45,13 +45,17 @@ def _draw_map(
     ax: Axes, scene: Scene, weights: np.ndarray, shown: np.ndarray, framed: np.ndarray
 ) -> None:
     limit = np.quantile(abs(weights[framed]), 0.95)
-    style = {"cmap": _COLOURS, "vmin": -limit, "vmax": limit, "edgecolors": GREY, "linewidths": 0.1}
+    style: dict = {"cmap": _COLOURS, "vmin": -limit, "vmax": limit, "linewidths": 0.3}
     size = np.clip(12_000 / len(framed), 3, 40) * (0.3 + np.minimum(abs(weights[shown]) / limit, 1))
-    drawing.draw_values(ax, scene.coords[shown], weights[shown], "Weight", s=size, **style)
+    # The colour shows the sign, so the rim shows the side.
+    style["edgecolors"] = np.array([x[1] for x in SIDE_STYLES])[scene.region[shown]]
+    drawing.draw_values(ax, scene.coords[shown], weights[shown], "", s=size, **style)
     drawing.draw_lines(ax, scene.border, colors="black", linewidths=1)
     low, high = drawing.frame_around(scene.coords[framed])
     ax.set(
-        title="Each unit's weight in the estimate", xlim=(low[0], high[0]), ylim=(low[1], high[1])
+        title="Each unit's weight in the jump (the rim shows its side)",
+        xlim=(low[0], high[0]),
+        ylim=(low[1], high[1]),
     )
     drawing.finish_map(ax, scene.unit)
     ax.set_adjustable("box")

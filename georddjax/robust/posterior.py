@@ -60,7 +60,7 @@ class RobustPosterior(Pytree):
 
         All else is found afresh, the noise's overall scale too. Up to 512 places, `vmap` shares
         nearly all the work between the outcomes. Holding the pattern is wrong if the new outcomes
-        are noisy in other places than the first were.
+        are noisy in other places than the first were. They are not checked against a family's range.
         """
         sides = self._sides
         outcomes = program(jnp.concatenate)(checked_pair((y_treated, y_control), "outcomes", sides))
@@ -75,7 +75,9 @@ def robust_posterior(
     family: str | None = None,
     prior: RobustPrior | None = None,
 ) -> RobustPosterior:
-    """The whole posterior behind `robust_late`, whose arguments it shares.
+    """The whole posterior behind `robust_late`, whose arguments these are.
+
+    The `level` goes to `effect`. There is no `uptake`, as a fuzzy interval inverts a test.
 
     Example:
         >>> import numpy as np

@@ -25,12 +25,18 @@ class RobustPrior(Pytree):
     bend: ArrayLike = 1.0
     sharpness: ArrayLike = 1.0
 
+    def __post_init__(self) -> None:
+        # `grad` refuses whole numbers.
+        self._set(**{name: float(x) for name, x in vars(self).items() if type(x) is int})
+
 
 def checked_prior(prior: RobustPrior | None, dtype: jax.typing.DTypeLike) -> RobustPrior:
     """Positive numbers in one type. None is the default."""
     prior = RobustPrior() if prior is None else prior
     if not isinstance(prior, RobustPrior):
-        raise TypeError(f"prior must be a georddjax.RobustPrior, not a {type(prior).__name__}.")
+        raise TypeError(
+            f"prior must be a georddjax.RobustPrior, but has the type {type(prior).__name__}."
+        )
     for name, factor in vars(prior).items():
         check_shape(as_scale(factor, f"prior.{name}", allow_zero=False), f"prior.{name}")
     return cast(prior, dtype)

@@ -27,9 +27,9 @@ def robust_log_ratio(
 ) -> RobustEffect:
     """The logarithm of the odds ratio ("binomial") or the rate ratio ("poisson") at the border.
 
-    The outcomes are shares or rates, and the other arguments are those of `robust_late`. So are
-    the p-value and the interval, which is transformed with the mean of the two sides' levels held.
-    An end is infinite if the data allow one side to have no events at all.
+    The outcomes are shares or rates, and not their changes over time. The other arguments are those
+    of `robust_late`. So are the p-value and the interval, which is transformed with the mean of the
+    two sides' levels held. An end is infinite if the data allow one side to have no events at all.
     """
     sides = checked_sides(treated, control, distances, prior, family)
     check_outcomes(sides.units, family)

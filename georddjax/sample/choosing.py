@@ -9,6 +9,7 @@ from shapely import Geometry
 
 from georddjax._support.inputs import as_scale
 from georddjax._support.messages import option, suggestion
+from georddjax._support.notes import Note
 from georddjax.columns.roles import Roles
 from georddjax.design.design import Design, check_side_sizes
 from georddjax.design.layout import Layout
@@ -108,8 +109,13 @@ def placed(
             (ones, rows, np.arange(len(rows) + 1)), (len(rows), len(layout.table))
         ),
         left_out=layout.left_out,
-        notes=(*layout.notes,),
+        notes=(*layout.notes, *_on_the_prior(roles)),
     )
+
+
+def _on_the_prior(roles: Roles) -> list[Note]:
+    factors = ", ".join(f"{name} times {factor:g}" for name, factor in roles.prior.items())
+    return [Note(f"The robust model's prior is not the default: {factors}.")] * bool(factors)
 
 
 def at_border(sample: Sample, pair: tuple[int, int], border: Geometry) -> Sample:

@@ -40,7 +40,8 @@ def as_row(found: RobustEffect) -> pd.Series:
     if row.isna().any() or np.isinf(row[["mean", "sd"]]).any():
         raise ValueError(
             "The robust estimate could not be computed, as the units leave too little to judge the "
-            "noise by. Add units, use fewer covariates, or check the weights for extreme values."
+            "noise by. Add units, use fewer covariates, or check the weights and any prior for "
+            "extreme values."
         )
     return row
 

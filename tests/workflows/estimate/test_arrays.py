@@ -62,8 +62,11 @@ def test_changes_in_a_rate_with_clusters(panel):
 def test_the_prior_reaches_the_siblings_and_the_checks(city, design):
     found = gx.estimate(design, "log_price", prior=PRIOR)
     expected = found.robust["sd"]
-    table = gx.compare(design, "log_price", methods=["robust"], prior=PRIOR).table
-    borders = gx.estimate_borders(*city, "district", "log_price", prior=PRIOR).effects
+    compared = gx.compare(design, "log_price", methods=["robust"], prior=PRIOR)
+    every = gx.estimate_borders(*city, "district", "log_price", prior=PRIOR)
+    assert "bend times 3" in compared.to_latex()
+    assert "bend times 3" in every.summary()
+    table, borders = compared.table, every.effects
     assert_close(
         [table["sd"][0], borders["sd"].iloc[0], found.donut([0])["sd"].iloc[0]],
         3 * [expected],
