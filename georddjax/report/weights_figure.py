@@ -10,7 +10,7 @@ from georddjax.report.drawing import BLUE, GREY, SIDE_STYLES, VERMILION
 from georddjax.report.scene import Scene
 
 _COLOURS = LinearSegmentedColormap.from_list("weights", [VERMILION, "#F2F2F2", BLUE])
-_FRAMED = 0.8  # the share of the absolute weight that the map must hold
+_FRAMED, _FEWEST = 0.9, 30  # the share of the squared weights in the frame, and the least units
 _MOST_DOTS = 20_000
 
 
@@ -19,9 +19,8 @@ def weights_figure(scene: Scene, weights: np.ndarray, distances: np.ndarray) -> 
     names = ["map"] * scene.is_located + ["profile"]
     figure, axes = drawing.panels([names], 1 + 6 * len(names), 5.8)
     heaviest = np.argsort(-abs(weights))
-    framed = heaviest[
-        : 1 + np.searchsorted(abs(weights)[heaviest].cumsum(), _FRAMED * abs(weights).sum())
-    ]
+    squares = np.cumsum(weights[heaviest] ** 2)
+    framed = heaviest[: max(_FEWEST, 1 + np.searchsorted(squares, _FRAMED * squares[-1]))]
     shown = heaviest[:_MOST_DOTS][::-1]  # the heaviest are drawn last
     if scene.is_located:
         _draw_map(axes["map"], scene, weights, shown, framed)

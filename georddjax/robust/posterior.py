@@ -60,7 +60,7 @@ class RobustPosterior(Pytree):
 
         All else is found afresh, the noise's overall scale too. Up to 512 places, `vmap` shares
         nearly all the work between the outcomes. Holding the pattern is wrong if the new outcomes
-        are noisy in other places than the first were. They are not checked against a family's range.
+        are noisy in other places than the first were. No family's range is checked.
         """
         sides = self._sides
         outcomes = program(jnp.concatenate)(checked_pair((y_treated, y_control), "outcomes", sides))
