@@ -35,7 +35,7 @@ if TYPE_CHECKING:
     from georddjax.workflows.analyze.results import Analysis
     from georddjax.workflows.analyze.sensitivity_report import SensitivityReport
     from georddjax.workflows.borders.results import BorderEstimates
-    from georddjax.workflows.compare.results import Comparison
+    from georddjax.workflows.compare.results import Comparison, Specification
     from georddjax.workflows.estimate.results import Estimate
     from georddjax.workflows.estimate.sensitivity import RobustSensitivity
 
@@ -75,6 +75,7 @@ __all__ = [
     "SensitivityReport",
     "Significance",
     "SimulatedTest",
+    "Specification",
     "Variation",
     "VariationAnalysis",
     "Working",
@@ -89,6 +90,7 @@ _LAZY = {
     "Estimate": "workflows.estimate.results",
     "RobustSensitivity": "workflows.estimate.sensitivity",
     "SensitivityReport": "workflows.analyze.sensitivity_report",
+    "Specification": "workflows.compare.results",
     "VariationAnalysis": "svp.frames",
 }
 

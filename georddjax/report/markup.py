@@ -4,12 +4,13 @@ import html
 import re
 import unicodedata
 from collections.abc import Iterable
+from itertools import pairwise
 from numbers import Real
 
 import pandas as pd
 from pandas.api import types
 
-from georddjax.report import text
+from georddjax.report import latex_widths, text
 from georddjax.report.latex_characters import latex_character
 
 
@@ -46,29 +47,50 @@ def _latex_entry(value: object) -> str:
     return "$" + re.sub(r",(?=\d)", "{,}", shown).replace(" / ", r"\ /\ ") + "$"
 
 
+def _latex_row(values: Iterable[object]) -> str:
+    return " & ".join(map(_latex_entry, values)) + r" \\"
+
+
+def _tabular(alignment: str, head: Iterable[str], body: Iterable[str]) -> str:
+    opening = [rf"\begin{{tabular}}{{{alignment}}}", r"\toprule", *head, r"\midrule"]
+    return "\n".join([*opening, *body, r"\bottomrule", r"\end{tabular}"])
+
+
 def to_latex(table: pd.DataFrame) -> str:
     """A tabular environment, which needs the booktabs package."""
-
-    def row(values: Iterable[object]) -> str:
-        return " & ".join(map(_latex_entry, values)) + r" \\"
-
     flat = _flat(table)
     alignment = "".join("r" if types.is_numeric_dtype(kind) else "l" for kind in flat.dtypes)
-    if "" in flat:  # a column of labels, then columns of figures
-        alignment = "l" + "c" * (len(alignment) - 1)
-    head = [rf"\begin{{tabular}}{{{alignment}}}", r"\toprule", row(flat.columns), r"\midrule"]
-    body = map(row, text.as_shown(flat).itertuples(index=False))
-    return "\n".join([*head, *body, r"\bottomrule", r"\end{tabular}", ""])
+    body = map(_latex_row, text.as_shown(flat).itertuples(index=False))
+    return _tabular(alignment, [_latex_row(flat.columns)], body) + "\n"
+
+
+def _panel_as_latex(panel: pd.DataFrame) -> list[str]:
+    """A column of labels and columns of figures, as tabulars that fit the page."""
+
+    def tabular(head: latex_widths.Rows, body: latex_widths.Rows) -> str:
+        lines = [_latex_row(body[0])]
+        for above, row in pairwise(body):
+            begins_block = row[0][:1].strip() and not above[0][:1].strip()
+            lines += [r"\addlinespace"] * bool(begins_block) + [_latex_row(row)]
+        return _tabular("l" + "c" * (len(head[0]) - 1), map(_latex_row, head), lines)
+
+    rows = [list(panel.columns), *panel.to_numpy().tolist()]
+    if latex_widths.fit_at_the_usual_size(rows):
+        return [tabular(rows[:1], rows[1:])]
+    return [
+        f"{{{latex_widths.SMALL}%\n" + tabular(head, [x for row in body for x in row]) + "}"
+        for head, *body in latex_widths.narrowed(rows)
+    ]
 
 
 def sections_as_latex(sections: Iterable[text.Section]) -> str:
-    """Each section as a bold title, its tabular and its sentences."""
+    """Each section as a bold title, its panel and its sentences."""
     blocks = []
-    for title, table, lines in text.shown(sections):
-        blocks.append(rf"\noindent\textbf{{{_latex_text(title)}}}\nopagebreak")
-        if table is not None:
-            blocks.append(r"\smallskip\noindent" + "\n" + to_latex(table) + r"\bigskip")
-        blocks += [rf"\noindent{{\small {_latex_text(line)}\par}}" for line in lines]
+    for title, panel, lines in text.shown(sections):
+        blocks.append(rf"\bigskip\noindent\textbf{{{_latex_text(title)}}}\nopagebreak")
+        for tabular in [] if panel is None else _panel_as_latex(panel):
+            blocks.append(r"\smallskip\noindent" + f"\n{tabular}" + r"\smallskip")
+        blocks += [rf"\noindent{{\small\raggedright {_latex_text(line)}\par}}" for line in lines]
     return "\n\n".join(blocks) + "\n"
 
 

@@ -1,14 +1,17 @@
 """A tidy table of estimates, laid out as a paper prints it."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from georddjax._support.messages import length, number, percent, rounded
+from georddjax.columns.roles import as_list
 from georddjax.report.text import Figures, Section
 
 ALL = "all"  # the group of all units
+CLUSTER_COUNTS = ("n_clusters", "n_second_clusters")
 NAMES = {
     "robust": "Robust",
     "local_linear": "Local linear",
@@ -21,18 +24,21 @@ _VARIABLES = {
     "coordinates": "the coordinates",
 }
 _LEGENDS = {
-    "local_linear": "The local linear interval is corrected for bias, so it is not centred on the "
-    "estimate.",
-    "bias_aware": "The bias-aware interval holds up to the given curvature. Beyond the one to "
-    "turn, it holds 0; if that is 0, it always does.",
+    "local_linear": "The local linear standard error and interval are those of the estimate that "
+    "is corrected for bias, so the interval is not centred on the one shown.",
+    "bias_aware": "The bias-aware interval holds up to the given curvature. Beyond the breakdown "
+    "curvature it holds 0; if that is 0, it always does.",
 }
+
+
+def bandwidth_name(width: float, unit: str) -> str:
+    """Such as "5 km"."""
+    return number(width) if unit.startswith("units of") else length(width, unit)
 
 
 def window_name(window: float | None, unit: str) -> str:
     """Such as "Within 5 km"."""
-    if window is None:
-        return "No window"
-    return f"Within {number(window) if unit.startswith('units of') else length(window, unit)}"
+    return "No window" if window is None else f"Within {bandwidth_name(window, unit)}"
 
 
 def cells_in_words(cells: Sequence[Sequence], unit: str) -> str:
@@ -43,16 +49,19 @@ def cells_in_words(cells: Sequence[Sequence], unit: str) -> str:
     return f"{outcome}, group {group}, {how.lower()}"
 
 
-def panels(table: pd.DataFrame, differences: pd.DataFrame | None, unit: str) -> list[Section]:
+def panels(
+    table: pd.DataFrame, differences: pd.DataFrame | None, settings: Mapping[str, Any], unit: str
+) -> list[Section]:
     """One for each outcome and group, which fits a page: methods down it, and windows across."""
     sections, names = [], ["", *(window_name(x, unit) for x in dict.fromkeys(table["window"]))]
 
-    def add(title: str, lines: list[list[str]]) -> None:
-        sections.append(Section(title, pd.DataFrame(lines, columns=names, dtype=object)))
+    def add(title: str, lines: list[list[str]], footing: Sequence[str] = ()) -> None:
+        sections.append(Section(title, pd.DataFrame(lines, columns=names, dtype=object), footing))
 
     for outcome, rows in table.groupby("outcome", sort=False):
         for group, own in rows.groupby("group", sort=False):
-            add(f"Jump in {outcome}" + ("" if group == ALL else f", in group {group}"), _lines(own))
+            title = f"Jump in {outcome}" + ("" if group == ALL else f", in group {group}")
+            add(title, _lines(own, bool(settings["bootstrap"])), _specification(settings))
         if differences is not None:
             tests = differences[differences["outcome"] == outcome].groupby("method", sort=False)
             lines = [[NAMES[method], *map(_p_value, own["p_value"])] for method, own in tests]
@@ -60,35 +69,58 @@ def panels(table: pd.DataFrame, differences: pd.DataFrame | None, unit: str) -> 
     return sections
 
 
-def _lines(rows: pd.DataFrame) -> list[list[str]]:
+def _specification(settings: Mapping[str, Any]) -> list[str]:
+    """The controls, the fixed effects and the errors, by name."""
+    controls = ", ".join(map(str, settings["covariates"])) or "none"
+    effects = [*map(str, settings.get("absorb", ()))]
+    if settings["segments"] is not None:
+        effects.append(f"segments ({settings['segments']}) in the polynomial alone")
+    lines = [f"Controls: {controls}.", f"Fixed effects: {', '.join(effects) or 'none'}."]
+    if clusters := as_list(settings.get("cluster")):
+        ways = "Two-way clusters" if len(clusters) == 2 else "Clusters"
+        lines.append(f"{ways}: {' / '.join(map(str, clusters))}.")
+    if settings["bootstrap"]:
+        lines.append(
+            "The polynomial's interval and p-value are the wild cluster bootstrap's, from "
+            f"{settings['bootstrap']:,} draws."
+        )
+    return lines
+
+
+def _lines(rows: pd.DataFrame, has_bootstrap: bool) -> list[list[str]]:
     lines = []
     for method, cells in rows.groupby("method", sort=False):
-        entries = [_entries(cell) for _, cell in cells.iterrows()]
+        shows_p = has_bootstrap and method == "polynomial"  # its standard error does not give it
+        entries = [_entries(cell, shows_p) for _, cell in cells.iterrows()]
         labels = dict.fromkeys(label for entry in entries for label in entry)
         lines += [[x or NAMES[method], *(entry.get(x, "") for entry in entries)] for x in labels]
     return lines
 
 
-def _entries(cell: pd.Series) -> dict[str, str]:
+def _entries(cell: pd.Series, shows_p: bool) -> dict[str, str]:
     """The lines of one cell, by their labels. The first has the method's name for its label."""
     if cell["reason"]:
         return {"": "–"}
-    mean, lower, upper = (rounded(cell[name], cell["sd"]) for name in ("mean", "lower", "upper"))
-    entries: dict[str, str] = {"": Figures(mean)}
+    fields = ("mean", "sd", "lower", "upper", "mean_control")
+    mean, sd, lower, upper, control = (rounded(cell[name], cell["sd"]) for name in fields)
+    entries: dict[str, str] = {"": Figures(mean), "  std. error": Figures(f"({sd})")}
     is_bounded = np.isfinite(cell["upper"])
     entries["  interval"] = Figures(f"[{lower}, {upper}]") if is_bounded else "unbounded"
+    if shows_p:
+        entries["  p-value"] = _p_value(cell["p_value"])
     if not pd.isna(stage := cell.get("first_stage")):
         entries["  first stage"] = Figures(f"{stage:.3g}")
     if "p_holm" in cell:
         entries["  Holm's p"] = _p_value(cell["p_holm"])
     entries["  units"] = Figures(f"{cell['n_treated']:,} / {cell['n_control']:,}")
-    means = (rounded(cell[name], cell["sd"]) for name in ("mean_treated", "mean_control"))
-    entries["  means"] = Figures(" / ".join(means))
-    if cell["window"] is None and not pd.isna(cell.get("bandwidth")):
+    if counts := [cell[name] for name in CLUSTER_COUNTS if not pd.isna(cell.get(name))]:
+        entries["  clusters"] = Figures(" / ".join(f"{count:,}" for count in counts))
+    entries["  control mean"] = Figures(control)
+    if not pd.isna(cell.get("bandwidth")):
         entries["  bandwidth"] = Figures(number(cell["bandwidth"]))
     if not pd.isna(cell.get("curvature")):
         entries["  curvature"] = Figures(f"{cell['curvature']:.2g}")
-        entries["  the one to turn"] = Figures(f"{cell['turning_curvature']:.2g}")
+        entries["  breakdown"] = Figures(f"{cell['turning_curvature']:.2g}")
     return entries
 
 
@@ -102,7 +134,7 @@ def legend(
     """How to read the panels, and why any cell is empty."""
     methods = set(table["method"])
     lines = [
-        f"Jumps are treated minus control, with {percent(level)} intervals. Units and means are "
+        f"Jumps are treated minus control, with {percent(level)} intervals. Units are "
         f"treated / control. Windows and bandwidths are in {unit}, unless they say otherwise."
     ]
     if local := [line for method, line in _LEGENDS.items() if method in methods]:
@@ -110,14 +142,10 @@ def legend(
     if "polynomial" in methods:
         variable = _VARIABLES[str(settings["polynomial"])]
         line = f"The polynomial is of degree {settings['degree']} in {variable}."
-        if settings["segments"] is not None:
-            line += f" It alone has effects of segments ({settings['segments']})."
         if settings["conley"] is not None:
             cutoff = f"{number(settings['conley'])} {settings['length_unit']}"
             line += f" Its errors are Conley's, to a distance of {cutoff}."
         lines.append(line)
-    if "cluster" in settings:
-        lines.append(f"Every interval allows for shocks by {settings['cluster']}.")
     for reason, rows in table[table["reason"] != ""].groupby("reason", sort=False):
         cells = rows[["outcome", "group", "window", "method"]].to_numpy().tolist()
         lines.append(f"No estimate for {cells_in_words(cells, unit)}. {reason}")

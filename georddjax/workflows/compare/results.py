@@ -1,7 +1,7 @@
 """What `compare` returns."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -10,15 +10,41 @@ import pandas as pd
 from georddjax._support.lazy import once
 from georddjax.report import markup, page, paper_table
 from georddjax.report.contents import free_folder
+from georddjax.report.etable import Column, Tabulated
 from georddjax.report.markup import Summarised
 from georddjax.report.text import Section
 from georddjax.sample.accounts import account
 from georddjax.sample.sample import Sample
+from georddjax.workflows.estimate.jumps import FIVE
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 KEYS = ["outcome", "group", "window", "method"]
+
+
+@dataclass(frozen=True, eq=False)
+class Specification(Tabulated):
+    """One estimate of a `Comparison`, which `maketables.ETable` takes as a column.
+
+    Attributes:
+        outcome: As in its row of `Comparison.table`, like `group`, `window` and `method`.
+    """
+
+    outcome: Hashable
+    group: str
+    window: float | None
+    method: str
+    _shown: Column = field(repr=False)
+
+    @property
+    def effect(self) -> pd.Series:
+        """The five fields: `mean`, `sd`, `lower`, `upper` and `p_value`."""
+        return pd.Series({name: self._shown.row[name] for name in FIVE}, dtype=float)
+
+    @property
+    def _column(self) -> Column:
+        return self._shown
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -29,7 +55,8 @@ class Comparison(Summarised):
         table: A row for each `outcome`, `group` ("all" comes first), `window` and `method`. It has
             `mean`, `sd`, `lower`, `upper` and `p_value`; with several outcomes `p_holm`, adjusted
             over them; `n_treated`, `n_control`, `mean_treated` and `mean_control`, of the units
-            that were used; what is particular to a method, such as its `bandwidth`; and a `reason`,
+            that were used; with clusters `n_clusters`, and for a second way `n_second_clusters`;
+            what is particular to a method, such as its `bandwidth`; and a `reason`,
             which is empty unless the row has no estimate.
         differences: With `by`, the test that the groups' effects are equal, for each outcome,
             window and method.
@@ -60,11 +87,23 @@ class Comparison(Summarised):
         return table
 
     @property
+    def results(self) -> list[Specification]:
+        """One for each row of `table` that has an estimate: columns for `maketables.ETable`."""
+        return [self._result(row) for _, row in self.table.iterrows() if not row["reason"]]
+
+    def _result(self, row: pd.Series) -> Specification:
+        outcome, group, window, method = row[KEYS]
+        title = next(sample.title() for name, sample in self._samples if name == outcome)
+        shown = Column(dict(row), title, method, self.settings, self._level, window, self._unit)
+        shown = shown if group == paper_table.ALL else shown._replace(group=group)
+        return Specification(outcome, group, window, method, shown)
+
+    @property
     def _unit(self) -> str:
         return next(iter(self._read.values())).layout.distance_unit
 
     def _panels(self) -> list[Section]:
-        return paper_table.panels(self.table, self.differences, self._unit)
+        return paper_table.panels(self.table, self.differences, self.settings, self._unit)
 
     def _sections(self) -> list[Section]:
         legend = paper_table.legend(self.table, self.settings, self._unit, self._level)

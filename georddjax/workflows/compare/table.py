@@ -18,7 +18,7 @@ from georddjax.columns.encoding import complete_rows
 from georddjax.columns.lookup import column, id_texts, in_order
 from georddjax.columns.roles import Roles, as_list
 from georddjax.design.design import Design
-from georddjax.report.paper_table import ALL, cells_in_words
+from georddjax.report.paper_table import ALL, CLUSTER_COUNTS, cells_in_words
 from georddjax.robust.prior import RobustPrior, changed_factors
 from georddjax.sample.choosing import Rules, apply_rules, placed_in, read
 from georddjax.sample.sample import Room, Sample
@@ -224,7 +224,7 @@ def _tidy(
     extras = [name for name in found if name not in (*FIVE, *_COUNTS, *_MEANS, "reason")]
     numbers = found.reindex(columns=[*FIVE, *_COUNTS, *_MEANS, *extras]).astype(float)
     for name, values in numbers.items():
-        kinds = ("Int64", int) if name in _COUNTS else ("Float64", float)
+        kinds = ("Int64", int) if name in (*_COUNTS, *CLUSTER_COUNTS) else ("Float64", float)
         numbers[name] = values.astype(kinds[0] if values.isna().any() else kinds[1])
     table = pd.DataFrame(keys, columns=KEYS, dtype=object).join(numbers)
     if several:
