@@ -95,7 +95,7 @@ def test_balance_tests_the_mean_before_the_start_in_any_order():
     table = years().assign(income=lambda x: x["age"] + 5 * x["north"] * (x["year"] >= 2003))
     expected = estimate(town().assign(y=town()["age"])).robust.to_numpy()
     for rows in (table, table[::-1]):
-        assert_close(estimate(rows, **PANEL).balance("income").to_numpy()[0], expected, 1e-6)
+        assert_close(estimate(rows, **PANEL).balance("income").to_numpy()[0, :5], expected, 1e-6)
 
 
 def test_a_table_of_methods_accounts_for_each_outcome_in_any_order_of_the_windows():

@@ -19,6 +19,7 @@ from georddjax.rischard.averages import Effect, late_of
 from georddjax.rischard.power import power
 from georddjax.rischard.sensitivity import late_over_draws
 from georddjax.sample.accounts import unit_table
+from georddjax.sample.identification import check_identified
 from georddjax.workflows.analyze import models
 from georddjax.workflows.analyze.fitting import converged, fit_on_route
 from georddjax.workflows.analyze.options import KERNELS, SURFACES
@@ -49,12 +50,21 @@ def one_by_one(step: Callable[[Item], Result], items: Iterable[Item]) -> list[Re
 
 
 def fitted_afresh(sample: RoutedSample, level: float) -> Row:
-    """The balance check's estimator: the LATE of the sample's outcome, with a fit of its own."""
+    """The balance check's estimator: the LATE of the sample's outcome, with a fit of its own.
+
+    Any covariates that the sample still has stand for fixed effects.
+    """
+    try:
+        check_identified(sample)
+    except ValueError:
+        return None
     sample = sample.take(sample.weights > 0)
     spread, scale = float(np.sqrt(sample.coords.var(axis=0).sum())), sample.y.std()
     start = Model(Matern12(0.5, spread / 3), sigma_noise=0.85)
     start = start if sample.clusters is None else start.replace(sigma_cluster=0.3)
-    changes = {"y": (sample.y - sample.y.mean()) / scale, "covariates": None}
+    effects = sample.covariates if sample.terms else None
+    start = start if effects is None else start.replace(sigma_covariates=0.5)
+    changes = {"y": (sample.y - sample.y.mean()) / scale, "covariates": effects}
     fitted = fit_on_route(sample, start, None, False, **changes)
     found = _late(sample, fitted.model, sample.split(**changes), sample.sentinels, "a balance")
     return effect_columns(times(found, scale), level) | {"converged": fitted.converged}

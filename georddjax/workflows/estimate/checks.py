@@ -2,24 +2,26 @@
 
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import replace
+from itertools import compress
 from typing import TypeVar
 
 import numpy as np
 import pandas as pd
 
 from georddjax._support.inputs import checked
-from georddjax._support.notes import Notes
 from georddjax._support.progress import progress_bar
 from georddjax._support.threads import side_by_side
-from georddjax.columns.encoding import complete_rows, encode
-from georddjax.columns.lookup import column
+from georddjax.columns.dates import elapsed, holds_dates
+from georddjax.columns.encoding import encode, numbers
+from georddjax.columns.lookup import column, plain_values
 from georddjax.columns.roles import as_list
 from georddjax.design.layout import SIDES
 from georddjax.geometry.shifted import checked_shifts
 from georddjax.sample.sample import Room, Sample
 from georddjax.workflows.estimate.jumps import Row, jumps_table
+from georddjax.workflows.estimate.sides import side_columns
 
-_ON_MISSING = " to the analysis itself, and the balance check then leaves those rows out."
+_OF_THE_SIDES = ["n_treated", "n_control", "mean_treated", "mean_control"]
 AnySample = TypeVar("AnySample", bound=Sample)
 
 
@@ -29,21 +31,37 @@ def balance_table(
     estimator: Callable[[AnySample], Row],
     each: Callable = side_by_side,
 ) -> pd.DataFrame:
-    """The jump in each of these columns, or in each level of one. `each` maps over them."""
+    """The jump in each of these columns, or in each level of one. `each` maps over them.
+
+    A row uses the units that have a value of its column, and gives each side's count and mean.
+    """
     if not (names := as_list(sample.roles.covariates if names is None else names)):
         raise ValueError("The analysis has no covariates. Name the columns to check.")
     outcomes = {label: x for name in names for label, x in _before_the_policy(sample, name)}
-    bare = replace(sample, covariates=sample.covariates[:, :0], terms={})
-    bare = replace(bare, room=sample.room._replace(covariates=len(sample.terms)))
+    bare = _without_covariates(sample)
 
     def jump_in(values: np.ndarray) -> Row:
         bar.update()
-        return estimator(replace(bare, y=np.nan_to_num(values)).without_weight(np.isnan(values)))
+        if (lacks := np.isnan(values)).all():
+            return None
+        centred = np.nan_to_num(values - np.nanmean(values))
+        return estimator(replace(bare, y=centred).without_weight(lacks))
 
     with progress_bar("Balance", len(outcomes), None) as bar:
         table = jumps_table(each(jump_in, outcomes.values()), pd.Index(outcomes, name="covariate"))
     missing = [np.isnan(values).sum() for values in outcomes.values()]
-    return table.assign(missing=missing) if any(missing) else table
+    table = table.assign(missing=missing) if any(missing) else table
+    sides = [side_columns(replace(bare, y=x).take(~np.isnan(x))) for x in outcomes.values()]
+    shown = pd.DataFrame(sides, table.index)[_OF_THE_SIDES]
+    return table.join(shown.astype(dict.fromkeys(shown.columns[shown.isna().any()], "Float64")))
+
+
+def _without_covariates(sample: AnySample) -> AnySample:
+    """But with those terms that stand for fixed effects, and with room for all."""
+    kept = np.array([source in sample.roles.absorb for source in sample.terms.values()], bool)
+    terms = dict(compress(sample.terms.items(), kept))
+    room = sample.room._replace(covariates=len(sample.terms))
+    return replace(sample, covariates=sample.covariates[:, kept], terms=terms, room=room)
 
 
 def _before_the_policy(sample: Sample, name: Hashable) -> Iterable[tuple[str, np.ndarray]]:
@@ -52,11 +70,22 @@ def _before_the_policy(sample: Sample, name: Hashable) -> Iterable[tuple[str, np
     early = parts if parts.time is None else parts.take(parts.time < parts.start)
     rows = np.sort(early.members.indices)
     values = column(sample.layout.table, name, "covariate", rows)
-    present = complete_rows([values], sample.roles.drop_missing, Notes(), _ON_MISSING)
-    encoded, labels, scale = encode(values[present])
+    present = plain_values(values).notna().to_numpy()
+    if not present.all() and values[present].nunique() < 2:  # its gaps leave nothing to compare
+        return [(str(name), np.full(len(sample), np.nan))]
+    labels, columns = _in_own_units(values[present])
     shares = sample.members[:, rows[present]]
     totals = np.where((totals := shares.sum(axis=1)) > 0, totals, np.nan)
-    return zip(labels, scale * (shares @ encoded).T / totals, strict=True)
+    return zip(labels, (shares @ columns).T / totals, strict=True)
+
+
+def _in_own_units(values: pd.Series) -> tuple[list[str], np.ndarray]:
+    """The names and the (n, k) columns of `encode`, but not standardised."""
+    encoded, labels, _ = encode(values)
+    if len(labels) > 1:  # an indicator for each level
+        return labels, encoded
+    own = elapsed(values)[0] if holds_dates(values) else numbers(values, "Covariate")
+    return labels, np.asarray(own, float)[:, None]
 
 
 def donut_table(

@@ -81,7 +81,7 @@ def test_the_checks_are_estimates_on_other_rows_or_outcomes():
     without = gx.estimate(design_of(SALES[far]), "log_price").robust
     assert_close(list(found.donut([200]).iloc[0]), [*without, sum(~far)], 1e-6)
     area = gx.estimate(design, "floor_area").robust
-    assert_close(list(found.balance(["floor_area"]).iloc[0]), list(area), 1e-6)
+    assert_close(list(found.balance(["floor_area"]).iloc[0, :5]), list(area), 1e-6)
     assert found.shifted_borders([800])["p_value"].min() > 0.01
 
 
