@@ -1,6 +1,6 @@
 """What all figures share: colours, labels and maps."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -20,6 +20,8 @@ from georddjax.geometry.lines import parts
 # From the palette of Okabe and Ito, which readers with any common colour blindness tell apart.
 BLUE, ORANGE, SKY, VERMILION, GREY = "#0072B2", "#E69F00", "#56B4E9", "#D55E00", "#666666"
 SIDE_STYLES = (("Treated", BLUE, "o"), ("Control", ORANGE, "s"))
+_ALONE = 6, 4  # inches, about the width of a page's text
+Legend = Callable[[Axes, Sequence[Artist], int], None]  # places handles, in at most so many columns
 
 
 def plain(text: object) -> str:
@@ -36,13 +38,30 @@ def panels(layout: Any, width: float, height: float, **grid: Any) -> tuple[Figur
     return figure, axes
 
 
+def given_or_new(ax: Axes | None) -> Axes:
+    """The user's axes, or those of a new figure."""
+    if ax is None:
+        return panels([["alone"]], *_ALONE)[1]["alone"]
+    if not isinstance(ax, Axes):
+        raise TypeError(
+            f"ax must be one matplotlib Axes or None, not {type(ax).__name__}. Make one with "
+            "figure, ax = plt.subplots()."
+        )
+    return ax
+
+
 def draw_lines(ax: Axes, shapes: shapely.Geometry, **style: Any) -> None:
     """Draw shapely lines."""
     ax.add_collection(LineCollection(list(map(shapely.get_coordinates, parts(shapes, 1))), **style))
 
 
 def draw_values(
-    ax: Axes, coords: np.ndarray, values: np.ndarray, label: Hashable, **style: Any
+    ax: Axes,
+    coords: np.ndarray,
+    values: np.ndarray,
+    label: Hashable,
+    rasterized: bool = True,
+    **style: Any,
 ) -> None:
     """Draw points coloured by value, with a colour bar. Large sets are thinned evenly."""
     shown = slice(None, None, 1 + len(coords) // 40_000)
@@ -51,9 +70,11 @@ def draw_values(
     size = float(np.clip(15_000 / len(coords), 1.5, 40))
     x, y = np.asarray(coords)[shown].T
     options: dict[str, Any] = {"s": size, "cmap": "viridis", "linewidths": 0} | limits | style
-    dots = ax.scatter(x, y, c=np.asarray(values)[shown], rasterized=True, **options)
+    dots = ax.scatter(x, y, c=np.asarray(values)[shown], rasterized=rasterized, **options)
     extend = "both" if "vmin" in options else "neither"
-    ax.figure.colorbar(dots, ax=ax, label=plain(label), shrink=0.6, extend=extend)
+    bar = ax.figure.colorbar(dots, ax=ax, label=plain(label), shrink=0.6, extend=extend)
+    if bar.solids is not None and not rasterized:  # edges hide the seams that viewers show
+        bar.solids.set(rasterized=False, edgecolor="face")
 
 
 def draw_label(ax: Axes, x: float, y: float, label: str) -> None:
@@ -95,6 +116,18 @@ def legend_below(ax: Axes, handles: Sequence[Artist] | None = None, columns: int
         frameon=False,
         fontsize="small",
     )
+
+
+def legend_within(ax: Axes, handles: Sequence[Artist], columns: int) -> None:
+    """A legend in room that is made above the data. The user's figure may have none outside."""
+    style: dict = {"fontsize": "x-small", "edgecolor": "none", "framealpha": 1, "fancybox": False}
+    frame = ax.get_window_extent()
+    for count in range(columns, 0, -1):
+        legend = ax.legend(handles=handles, loc="upper center", ncols=count, **style)
+        if (box := legend.get_window_extent()).width < 0.9 * frame.width:
+            break
+    (low, high), share = ax.get_ylim(), min((frame.y1 - box.y0) / frame.height, 0.5)
+    ax.set_ylim(low, low + (high - low) / (1 - share), auto=None)
 
 
 def frame_around(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

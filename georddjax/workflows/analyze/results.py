@@ -14,7 +14,7 @@ from georddjax._support.devices import own_settings
 from georddjax.gp.model import BorderModel
 from georddjax.report import page, storage, summaries
 from georddjax.report.contents import free_folder
-from georddjax.report.scene import Along
+from georddjax.report.scene import Along, Scene
 from georddjax.report.text import Section
 from georddjax.workflows.analyze import checks
 from georddjax.workflows.analyze.arrays import CliffArguments, cliff_arguments
@@ -43,8 +43,9 @@ class Analysis(Findings):
     inverse-variance LATE, and some add robust columns.
 
     It also has these members of `Estimate`: `design`, `rows`, `first_stage`, `ratio`, `periods`,
-    `pretrend_p_value`, `density_test` and `plot_periods`. In a fuzzy design `effects` are of
-    uptake, and with a family they have `ratio`, `ratio_lower` and `ratio_upper` too.
+    `pretrend_p_value`, `density_test`, `plot_periods`, `plot_profile`, `plot_map` and `plot_cliff`.
+    In a fuzzy design `effects` are of uptake, and with a family they have `ratio`, `ratio_lower`
+    and `ratio_upper` too.
 
     Attributes:
         estimate: What `estimate` returns for the same arguments.
@@ -148,18 +149,33 @@ class Analysis(Findings):
             notes,
         ]
 
+    def _reported(self) -> tuple[str, pd.Series]:
+        if self.robust is None:
+            return "Rischard et al.", self.effects.loc["inverse_variance"]
+        return super()._reported()
+
+    def _papers_jumps(self) -> list[pd.Series]:
+        return [pd.Series(vars(jump)) for jump in self._papers.tables.jumps]
+
+    def _drawn_jumps(self) -> tuple[str, list[pd.Series]]:
+        if self.robust is None:
+            return summaries.PAPERS, self._papers_jumps()
+        return super()._drawn_jumps()
+
+    def _along(self) -> Along:
+        return Along(summaries.PAPERS, self.cliff, self._papers_jumps()[0]["mean"], self.placebo)
+
+    def _scene(self) -> Scene:
+        scene = super()._scene()
+        return scene if isinstance(self._found, str) else scene._replace(border=self._routed.line)
+
     def plot(self) -> "Figure":
         """A map, the outcome against the distance to the border, the cliff, and the placebos."""
         from georddjax.report.overview_figure import overview_figure
 
         if isinstance(self._found, str):
             return self.estimate.plot()
-        jumps = [pd.Series(vars(jump)) for jump in self._papers.tables.jumps]
-        along = Along(summaries.PAPERS, self.cliff, jumps[0]["mean"], self.placebo)
-        stand_ins = jumps if self.robust is None else None
-        shown = self._overview(stand_ins)
-        scene = shown.scene._replace(border=self._routed.line)
-        return overview_figure(shown._replace(scene=scene, along=along))
+        return overview_figure(self._overview()._replace(along=self._along()))
 
     def to_dict(self) -> dict[str, object]:
         """The results as plain data, with `effects` and `tests` by name. Missing ones are None."""

@@ -1,6 +1,5 @@
 """What the results of `estimate` and of `analyze` share: the robust estimate, and its rows."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -12,8 +11,9 @@ from georddjax._support.lazy import once
 from georddjax.design.design import Design
 from georddjax.design.layout import SIDES
 from georddjax.report import page, summaries
+from georddjax.report.etable import Column, Tabulated
 from georddjax.report.markup import Summarised
-from georddjax.report.scene import Overview
+from georddjax.report.scene import Along, Overview, Scene
 from georddjax.report.text import Section
 from georddjax.sample.accounts import account
 from georddjax.sample.sample import Sample
@@ -21,14 +21,16 @@ from georddjax.workflows.estimate.density import density_jump
 from georddjax.workflows.estimate.headline import Headline
 from georddjax.workflows.estimate.jumps import unit_weights
 from georddjax.workflows.estimate.periods import EventStudy
-from georddjax.workflows.estimate.profile import profiles, scene_of, shown_reach
+from georddjax.workflows.estimate.profile import profiles, sample_profile, scene_of, shown_reach
+from georddjax.workflows.estimate.sides import side_columns
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Findings(Summarised):
+class Findings(Summarised, Tabulated):
     """The robust results for one border."""
 
     design: Design
@@ -97,18 +99,67 @@ class Findings(Summarised):
         sample = self._sample
         return density_jump(sample.border, *sample.distinct_units(), sample.shapes, self._level)
 
-    def _overview(self, papers_jumps: Sequence[pd.Series] | None = None) -> Overview:
-        """With the robust jumps in the outcome and any uptake, or the papers' in their place."""
-        if papers_jumps is not None:
-            jumps, method = papers_jumps, summaries.PAPERS
-        else:
-            jumps = [x for x in (self._jump, self.first_stage) if x is not None]
-            method = summaries.ROBUST
+    def _reported(self) -> tuple[str, pd.Series]:
+        """The method and the estimate for a table of regressions."""
+        return "robust", self._jump if self.robust is None else self.robust
+
+    @cached_property
+    def _column(self) -> Column:
+        sample, (method, effect) = self._sample, self._reported()
+        row, unit = {**effect, **side_columns(sample)}, sample.layout.distance_unit
+        return Column(row, sample.title(), method, self.settings, self._level, sample.window, unit)
+
+    def _drawn_jumps(self) -> tuple[str, list[pd.Series]]:
+        """The method, and its jumps in the outcome and any uptake."""
+        return summaries.ROBUST, [x for x in (self._jump, self.first_stage) if x is not None]
+
+    def _along(self) -> Along:
+        raise NotImplementedError
+
+    def _scene(self) -> Scene:
         sample = self._sample
-        scene = scene_of(sample)._replace(
+        return scene_of(sample)._replace(
             focus=sample.coords[sample.distance <= shown_reach(sample)]
         )
-        return Overview(scene, profiles(sample, jumps), method, self._level)
+
+    def _overview(self) -> Overview:
+        method, jumps = self._drawn_jumps()
+        return Overview(self._scene(), profiles(self._sample, jumps), method, self._level)
+
+    def plot_profile(
+        self, ax: "Axes | None" = None, bins: int | None = None, window: float | None = None
+    ) -> "Axes":
+        """The outcome's mean in bins of the distance, net of covariates and fixed effects.
+
+        Args:
+            ax: The axes to draw on, which are returned. None makes a figure.
+            bins: How many on each side, each of equal count. None is up to 15.
+            window: How far from the border to draw. It does not change the jump.
+        """
+        from georddjax.report.profile_figure import draw_profile
+
+        sample, (_, jumps) = self._sample, self._drawn_jumps()
+        profile = sample_profile(sample, sample.y, jumps[0], bins, window)
+        return draw_profile(ax, profile, sample.title(), sample.layout.distance_unit)
+
+    def plot_map(self, ax: "Axes | None" = None) -> "Axes":
+        """The sides, the border and the units' outcomes, on `ax` or on a new figure's axes."""
+        from georddjax.report.map_figure import draw_map
+
+        if not self._sample.layout.is_located:
+            raise ValueError(
+                "There is no map, as the design has only distances. Build it from regions or from "
+                "a border line, or use plot_profile()."
+            )
+        return draw_map(ax, self._scene(), marks_start=self._sample.faced is not None)
+
+    def plot_cliff(self, ax: "Axes | None" = None) -> "Axes":
+        """This result's `cliff`, the jump along the border, on `ax` or on a new figure's axes."""
+        from georddjax.report import cliff_figure, drawing
+
+        if ax is not None:
+            drawing.given_or_new(ax)  # refuses anything else before the cliff is computed
+        return cliff_figure.draw_cliff(ax, self._scene(), self._along(), self._level)
 
     def plot_periods(self) -> "Figure":
         """The event study: the jump in each period, and its change."""

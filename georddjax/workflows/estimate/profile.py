@@ -1,16 +1,22 @@
 """What the figures show of a sample: its map, and its outcome against the distance."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
+from georddjax._support.inputs import MIN_UNITS, as_scale, check_count
+from georddjax._support.messages import counted, number
+from georddjax.design.layout import SIDES
 from georddjax.report.scene import Profile, Scene
+from georddjax.sample.effects import within
 from georddjax.sample.sample import Sample
 
 _BINS = 15  # on a side
 _DEGREE = 4
 _MOST_SHOWN = 50_000
+_ROUNDING = 1e-8  # of a column that fixed effects explain, relative to the others
 
 
 def scene_of(sample: Sample) -> Scene:
@@ -25,7 +31,9 @@ def scene_of(sample: Sample) -> Scene:
 def profiles(sample: Sample, jumps: Sequence[pd.Series]) -> dict[Hashable, Profile]:
     """Those of the outcome and any uptake, by name, with these `jumps`."""
     drawn = zip(("outcome", "fuzzy"), (sample.y, sample.uptake), jumps, strict=False)
-    return {sample.title(role): _profile(sample, np.asarray(y), jump) for role, y, jump in drawn}
+    return {
+        sample.title(role): sample_profile(sample, np.asarray(y), jump) for role, y, jump in drawn
+    }
 
 
 def shown_reach(sample: Sample) -> float:
@@ -37,17 +45,58 @@ def shown_reach(sample: Sample) -> float:
     return float(max(usual, *(np.sort(sample.distance[rows])[:200][-1] for rows in sample.masks)))
 
 
-def _profile(sample: Sample, values: np.ndarray, jump: pd.Series) -> Profile:
-    """Bins of equal count within `shown_reach`, and a curve for each side, the given jump apart.
+def sample_profile(
+    sample: Sample,
+    values: np.ndarray,
+    jump: pd.Series,
+    bins: int | None = None,
+    window: float | None = None,
+) -> Profile:
+    """`profile_of` the units within the `window` or `shown_reach`, with the sample's effects."""
+    if window is not None and np.ndim(window := as_scale(window, "window", allow_zero=False)):
+        raise ValueError("window must be one distance, which holds for both sides.")
+    is_near = sample.distance <= (window or shown_reach(sample))
+    near = sample.take(is_near)
+    if window is not None and near.counts.min() < MIN_UNITS:
+        raise ValueError(
+            f"Within a window of {number(window)} the {SIDES[near.counts.argmin()]} side has "
+            f"{counted(near.counts.min(), 'unit')}, and the plot needs {MIN_UNITS}. Widen it. It "
+            f"is in {sample.layout.distance_unit}."
+        )
+    absorb = None if near.effects is None else partial(within, near)
+    arrays = near.signed_distances, values[is_near], near.weights, near.covariates
+    return profile_of(*arrays, jump, bins, absorb)
 
-    Both are adjusted to the mean covariates. The curves only guide the eye: unlike the estimate,
-    they ignore where along the border a unit lies.
+
+def profile_of(
+    x: np.ndarray,
+    y: np.ndarray,
+    w: np.ndarray,
+    covariates: np.ndarray,
+    jump: pd.Series,
+    bins: int | None = None,
+    absorb: Callable[[np.ndarray], np.ndarray] | None = None,
+) -> Profile:
+    """Bins of equal count, and a curve for each side, the given jump apart.
+
+    Both are adjusted to the mean covariates and the mean fixed effect. The curves only guide the
+    eye: unlike the estimate, they ignore where along the border a unit lies.
+
+    Args:
+        x: (n,) signed distances. A control on the line itself is at −0.0.
+        y: (n,) values.
+        w: (n,) positive weights.
+        covariates: (n, p).
+        jump: With its `mean` and `sd`.
+        bins: On each side.
+        absorb: Takes (n, k) columns to what fixed effects leave of them, as `within` does.
     """
-    signed, reach = sample.signed_distances, shown_reach(sample)
-    near = np.abs(signed) <= reach
-    x, y, treated = signed[near], values[near], sample.region[near] == 0
-    w, covariates = sample.weights[near], sample.covariates[near]
-    covariates = covariates - np.average(covariates, 0, w)
+    treated, reach = ~np.signbit(x), np.abs(x).max()
+    if bins is not None:
+        check_count(bins, "bins", most=min(treated.sum(), (~treated).sum()))
+
+    def centred(columns: np.ndarray) -> np.ndarray:
+        return columns - np.average(columns, 0, w)
 
     degrees = [
         min(_DEGREE, 1 + rows.sum() // 60, len(np.unique(x[rows])) - 1)
@@ -55,28 +104,31 @@ def _profile(sample: Sample, values: np.ndarray, jump: pd.Series) -> Profile:
     ]
 
     def smooth(at: np.ndarray) -> np.ndarray:
-        """A common level, and each side's own powers of the distance."""
+        """Each side's own powers of the distance."""
         sides = np.maximum([at, -at], 0) / (reach or 1)
         powers = [d**k for d, most in zip(sides, degrees, strict=True) for k in range(1, most + 1)]
-        return np.column_stack([np.ones_like(at), *powers])
+        return np.reshape(powers, (len(powers), len(at))).T
 
-    columns, root = np.hstack([smooth(x), covariates]), np.sqrt(w)
-    fitted = np.linalg.lstsq(root[:, None] * columns, root * (y - jump["mean"] * treated))[0]
-    shape, effects = np.split(fitted, [smooth(x).shape[1]])
-    y = y - covariates @ effects
+    level, root = y - jump["mean"] * treated, np.sqrt(w)[:, None]
+    columns = np.column_stack([level, smooth(x), covariates])
+    left = (absorb or centred)(centred(columns))
+    fitted = np.linalg.lstsq(root * left[:, 1:], root[:, 0] * left[:, 0], _ROUNDING)[0]
+    shape, residuals = fitted[: sum(degrees)], left[:, 0] - left[:, 1:] @ fitted
+    base = float(np.average(level - smooth(x) @ shape, weights=w))
+    y = base + jump["mean"] * treated + smooth(x) @ shape + residuals
 
-    bins, curves = [], []
+    means, curves = [], []
     for side, rows in enumerate((treated, ~treated)):
         order = np.flatnonzero(rows)[np.argsort(x[rows])]
-        for group in np.array_split(order, np.clip(len(order) // 5, 1, _BINS)):
+        for group in np.array_split(order, bins or np.clip(len(order) // 5, 1, _BINS)):
             centre, mean = (np.average(v[group], weights=w[group]) for v in (x, y))
             error = np.linalg.norm(w[group] * (y[group] - mean)) / w[group].sum()
-            bins.append({"side": side, "distance": centre, "mean": mean, "error": error})
+            means.append({"side": side, "distance": centre, "mean": mean, "error": error})
         # A polynomial says nothing beyond the bins, nor across a gap at the border.
-        centres = sorted((one["distance"] for one in bins if one["side"] == side), key=abs)
+        centres = sorted((one["distance"] for one in means if one["side"] == side), key=abs)
         nearest = x[order][0 if side == 0 else -1]
         has_gap = abs(nearest) > abs(centres[-1] - centres[0]) / len(centres)
         at = np.linspace(nearest if has_gap else 0, centres[-1], 60)
-        height = smooth(at) @ shape + jump["mean"] * (side == 0)
+        height = base + smooth(at) @ shape + jump["mean"] * (side == 0)
         curves.append(pd.DataFrame({"side": side, "distance": at, "height": height}))
-    return Profile(pd.DataFrame(bins), pd.concat(curves), jump, float(shape[0]))
+    return Profile(pd.DataFrame(means), pd.concat(curves), jump, base)

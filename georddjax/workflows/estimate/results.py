@@ -60,7 +60,11 @@ class Estimate(Findings):
 
     @own_settings()
     def balance(self, covariates: Sequence[Hashable] | None = None) -> pd.DataFrame:
-        """The jump in each of these columns. None is the covariates that were used."""
+        """The jump in each of these columns. None is the covariates that were used.
+
+        A row uses the units that have a value of its column, and has `n_treated`, `n_control`,
+        `mean_treated` and `mean_control`. Fixed effects and clusters apply as in the estimate.
+        """
         return checks.balance_table(self._sample, covariates, self._estimator)
 
     @own_settings()
@@ -128,13 +132,16 @@ class Estimate(Findings):
         own = f"This concerns the jump in {roles.outcome} itself, not the effect of {roles.fuzzy}."
         return [] if roles.fuzzy is None else [own]
 
+    def _along(self) -> Along:
+        return Along(summaries.ROBUST, self.cliff(), self._jump["mean"], None)
+
     def plot(self) -> "Figure":
         """A map, the outcome against the distance to the border, the cliff, and the placebos."""
         from georddjax.report.overview_figure import overview_figure
 
         shown = self._overview()
         with suppress(ValueError):  # too few units for a panel leave the others to be drawn
-            cliff = Along(summaries.ROBUST, self.cliff(), self._jump["mean"], None)
+            cliff = self._along()
             shown = shown._replace(along=cliff)
             shown = shown._replace(along=cliff._replace(placebo=self.placebo()))
         return overview_figure(shown)
