@@ -12,6 +12,7 @@ nav:
   - The robust estimate: robust.md
   - Checking the estimate: checks.md
   - Comparing methods: comparing.md
+  - Tables and figures: tables.md
   - Fuzzy designs and clusters: designs.md
   - Yes-or-no outcomes and counts: outcomes.md
   - Before and after, and sorting: periods.md
