@@ -31,11 +31,13 @@ from georddjax.svp.inference import Variation
 
 if TYPE_CHECKING:
     from georddjax.svp.frames import VariationAnalysis
+    from georddjax.workflows.analyze.arrays import CliffArguments
+    from georddjax.workflows.estimate.arrays import RobustArrays
     from georddjax.workflows.analyze.borders.results import BorderAnalysis
     from georddjax.workflows.analyze.results import Analysis
     from georddjax.workflows.analyze.sensitivity_report import SensitivityReport
     from georddjax.workflows.borders.results import BorderEstimates
-    from georddjax.workflows.compare.results import Comparison
+    from georddjax.workflows.compare.results import Comparison, Specification
     from georddjax.workflows.estimate.results import Estimate
     from georddjax.workflows.estimate.sensitivity import RobustSensitivity
 
@@ -49,6 +51,7 @@ __all__ = [
     "BorderEstimates",
     "CellPlan",
     "Cliff",
+    "CliffArguments",
     "Comparison",
     "Draws",
     "Effect",
@@ -67,6 +70,7 @@ __all__ = [
     "Power",
     "Prediction",
     "Residuals",
+    "RobustArrays",
     "RobustCliff",
     "RobustEffect",
     "RobustPosterior",
@@ -75,6 +79,7 @@ __all__ = [
     "SensitivityReport",
     "Significance",
     "SimulatedTest",
+    "Specification",
     "Variation",
     "VariationAnalysis",
     "Working",
@@ -85,10 +90,13 @@ _LAZY = {
     "Analysis": "workflows.analyze.results",
     "BorderAnalysis": "workflows.analyze.borders.results",
     "BorderEstimates": "workflows.borders.results",
+    "CliffArguments": "workflows.analyze.arrays",
     "Comparison": "workflows.compare.results",
     "Estimate": "workflows.estimate.results",
+    "RobustArrays": "workflows.estimate.arrays",
     "RobustSensitivity": "workflows.estimate.sensitivity",
     "SensitivityReport": "workflows.analyze.sensitivity_report",
+    "Specification": "workflows.compare.results",
     "VariationAnalysis": "svp.frames",
 }
 

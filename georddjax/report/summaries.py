@@ -31,6 +31,10 @@ CHECKS = {
         "Balance: the robust jump in each covariate",
         "Nothing that was fixed before the policy should jump.",
     ),
+    "stacked_balance": (
+        "Balance: the stacked regression of each covariate",
+        "Nothing that was fixed before the policy should jump with the treatment.",
+    ),
     "donut": (
         "Donut: the robust jump without the nearest units",
         "The estimate should not move by several sds. Radii are in the unit of a window.",
