@@ -17,6 +17,7 @@ from georddjax.local.running import (
     unexplained,
     variance_of,
 )
+from georddjax.local.with_effects import corrected_pulls, jump_pulls, noise_within, without_effects
 
 
 def local_linear(data: Running, given: Bandwidths, level: Array) -> LocalEffect:
@@ -24,19 +25,33 @@ def local_linear(data: Running, given: Bandwidths, level: Array) -> LocalEffect:
 
     Bandwidths of 0 are chosen from the data. Covariates enter as in Calonico et al. (2019).
     """
-    neighbours = neighbour_residuals(data)
-    chosen = zip(given, cct_rule(data, neighbours), strict=True)
+    plain = data if data.effects is None else without_effects(data)
+    neighbours = neighbour_residuals(plain)
+    chosen = zip(given, cct_rule(plain, neighbours), strict=True)
     main, bias = (jnp.where(own > 0, own, best) for own, best in chosen)
+    extras = {"bandwidth": main, "bias_bandwidth": bias}
+    if data.effects is None:
+        mean, centre, scores = _jumps(data, main, bias, neighbours)
+    else:
+        extras["pulls"] = pulls = jump_pulls(data, main)
+        corrected = corrected_pulls(data, pulls, bias)
+        mean, centre = pulls @ data.y, corrected @ data.y
+        scores = corrected * noise_within(data, jnp.maximum(main, bias), 2)
+    sd = jnp.sqrt(variance_of(scores, data))
+    half = ndtri((1 + level) / 2) * sd
+    extras |= {"corrected_mean": centre} | negative_variance(scores, data)
+    return LocalEffect(
+        mean, sd, centre - half, centre + half, two_sided_p_value(centre, sd), extras
+    )
+
+
+def _jumps(
+    data: Running, main: Array, bias: Array, neighbours: Array
+) -> tuple[Array, Array, Array]:
+    """Without fixed effects: the plain jump, the corrected one, and its (n,) scores."""
     near, wide = data.kernel(main), data.kernel(bias)
     plain = smoothers(data.x, near, 1)[:, 0]
     corrected = plain - (plain @ data.x**2)[:, None] * smoothers(data.x, wide, 2)[:, 2]
     mix = adjustment(unexplained(data.x, data.columns, near, 1), near.sum(axis=0))
     mean, centre = ((w[1] - w[0]) @ data.columns @ mix for w in (plain, corrected))
-    scores = local_scores(data, corrected, neighbours, mix, wide, 2)
-    sd = jnp.sqrt(variance_of(scores, data))
-    half = ndtri((1 + level) / 2) * sd
-    extras = {"bandwidth": main, "bias_bandwidth": bias, "corrected_mean": centre}
-    extras |= negative_variance(scores, data)
-    return LocalEffect(
-        mean, sd, centre - half, centre + half, two_sided_p_value(centre, sd), extras
-    )
+    return mean, centre, local_scores(data, corrected, neighbours, mix, wide, 2)

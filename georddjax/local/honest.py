@@ -23,6 +23,7 @@ from georddjax.local.running import (
     unexplained,
     variance_of,
 )
+from georddjax.local.with_effects import jump_pulls, noise_within, without_effects, worst_bias
 
 _GOLDEN = (5**0.5 - 1) / 2
 
@@ -32,19 +33,14 @@ def bias_aware(data: Running, bandwidth: Array, curvature: Array, level: Array) 
 
     Covariates are taken out of the outcome first, by a fit at the bandwidth that it has alone.
     """
-    adjusted = data.replace(covariates=data.covariates[:, :0])
-    if data.covariates.shape[1]:
-        pilot = data.kernel(_settled(adjusted, bandwidth, curvature)[0])
-        mix = adjustment(unexplained(data.x, data.columns, pilot, 1), pilot.sum(axis=0))
-        adjusted = adjusted.replace(y=data.columns @ mix)
-    bandwidth, curvature = _settled(adjusted, bandwidth, curvature)
-    kernel = data.kernel(bandwidth)
-    residuals = unexplained(data.x, data.columns, kernel, 1)
-    mix = adjustment(residuals, kernel.sum(axis=0))
-    weights, bias_per_curvature = _weights(data, bandwidth)
-    noise = neighbour_residuals(data, weighted=True) if data.clusters is None else residuals
-    mean = weights @ data.columns @ mix
-    scores = weights * (noise @ mix)
+    bandwidth, curvature = _settled(_adjusted(data, bandwidth, curvature), bandwidth, curvature)
+    extras = {"bandwidth": bandwidth, "curvature": curvature}
+    if data.effects is None:
+        mean, scores, bias_per_curvature = _jump(data, bandwidth)
+    else:
+        extras["pulls"] = pulls = jump_pulls(data, bandwidth)
+        mean, scores = pulls @ data.y, pulls * noise_within(data, bandwidth, 1)
+        bias_per_curvature = worst_bias(data.x, pulls)
     sd = jnp.sqrt(variance_of(scores, data))
 
     def tail(z: Array, bias: Array) -> Array:
@@ -55,9 +51,31 @@ def bias_aware(data: Running, bandwidth: Array, curvature: Array, level: Array) 
     can_turn = tail(z, zero) < 1 - level
     clear = jnp.where(can_turn, z, 10)  # without a root, the gradient would be NaN
     turning = root(lambda bias: tail(clear, bias) - (1 - level), zero, clear + 10)
-    extras = {"bandwidth": bandwidth, "curvature": curvature} | negative_variance(scores, data)
+    extras |= negative_variance(scores, data)
     extras["turning_curvature"] = jnp.where(can_turn, turning * sd / bias_per_curvature, 0)
     return LocalEffect(mean, sd, mean - half, mean + half, tail(z, worst), extras)
+
+
+def _adjusted(data: Running, bandwidth: Array, curvature: Array) -> Running:
+    """With any effects and covariates taken out of the outcome."""
+    if data.effects is not None:
+        return without_effects(data)
+    alone = data.replace(covariates=data.covariates[:, :0])
+    if not data.covariates.shape[1]:
+        return alone
+    pilot = data.kernel(_settled(alone, bandwidth, curvature)[0])
+    mix = adjustment(unexplained(data.x, data.columns, pilot, 1), pilot.sum(axis=0))
+    return alone.replace(y=data.columns @ mix)
+
+
+def _jump(data: Running, bandwidth: Array) -> tuple[Array, Array, Array]:
+    """Without fixed effects: the jump, its (n,) scores, and its largest bias for M = 1."""
+    kernel = data.kernel(bandwidth)
+    residuals = unexplained(data.x, data.columns, kernel, 1)
+    mix = adjustment(residuals, kernel.sum(axis=0))
+    weights, bias_per_curvature = _weights(data, bandwidth)
+    noise = neighbour_residuals(data, weighted=True) if data.clusters is None else residuals
+    return weights @ data.columns @ mix, weights * (noise @ mix), bias_per_curvature
 
 
 def _weights(data: Running, bandwidth: Array) -> tuple[Array, Array]:

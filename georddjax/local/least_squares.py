@@ -39,9 +39,9 @@ def regression(data: Running, regressor: Array, terms: Array) -> Regression:
     left, y = held.left_of(jnp.column_stack([regressor, data.y])).T
     whole = weights @ (regressor - weights @ regressor / weights.sum()) ** 2
     spread = weights @ left**2
-    is_real = (spread > 1e-10 * whole) & (spread > 1e-24 * weights @ regressor**2)
+    is_real = (spread > 1e-10 * whole) & (spread > 1e-24 * (weights @ regressor**2))
     pulls = weights * left / jnp.where(is_real, spread, jnp.nan)
-    return Regression(held, left, pulls, pulls @ y, y - pulls @ y * left)
+    return Regression(held, left, pulls, pulls @ y, y - (pulls @ y) * left)
 
 
 def least_squares(

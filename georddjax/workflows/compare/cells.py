@@ -10,6 +10,8 @@ from georddjax._support.notes import Notes
 from georddjax.local.polynomial import TERMS
 from georddjax.sample.sample import Sample
 
+_FEWEST_DRAWS, _MOST_DRAWS = 19, 1_000_000  # with fewer, no p-value is as low as 0.05
+
 
 @dataclass(frozen=True)
 class Tuning:
@@ -33,6 +35,17 @@ class Tuning:
             as_scale(self.conley, option("conley"), allow_zero=False)
         if self.curvature is not None:
             as_scale(self.curvature, option("curvature"))
+        if self.bootstrap is not None:
+            check_count(self.bootstrap, option("bootstrap"), _FEWEST_DRAWS, _MOST_DRAWS)
+        check_count(self.seed, option("seed"), least=0, most=2**32 - 1)
+
+    def check_clustering(self, is_clustered: bool) -> None:
+        """Refuse a bootstrap that has no clusters to draw for."""
+        if self.bootstrap is not None and not is_clustered:
+            raise ValueError(
+                option("bootstrap") + " draws a weight for each cluster, so it needs "
+                + option("cluster") + "."
+            )  # fmt: skip
 
     def owners(self) -> dict[str, str]:
         """The method of each option that was set."""

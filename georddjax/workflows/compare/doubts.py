@@ -1,34 +1,37 @@
 """When a classical interval can be computed, but rests on too little to be believed."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 
 import numpy as np
+import pandas as pd
 from scipy.spatial import KDTree
 from scipy.spatial.distance import pdist
 
 from georddjax._support.inputs import unexplained_side
-from georddjax._support.messages import number
+from georddjax._support.messages import number, option
 from georddjax.geometry.places import some_places
 from georddjax.sample.identification import clusters_by_side
 from georddjax.sample.sample import Sample
 
 _FEW_CLUSTERS = _FEW_UNITS = 10  # on a side
 _FEW_EFFECTIVE, _FEW_EVENTS = 4, 20
+_FEW_FOR_STUDENT = 30  # clusters
 _UNITS_PER_COVARIATE = 8
 _WEAK = 10  # the first stage's F (Staiger and Stock 1997)
 _WIDE, _NARROW = 1 / 3, 0.1  # the share of pairs within Conley's cutoff, and of places with any
 
 
-def on_the_units(used: Sample, effective: float) -> Iterator[str]:
+def on_the_units(used: Sample, effective: float, is_bootstrapped: bool) -> Iterator[str]:
     """For the units that have weight in an estimate, of which so many `effective` ones carry it."""
     if any(0 < 2 * np.ptp(used.distance[rows]) < used.distance[rows].min() for rows in used.masks):
         yield "a side's units all lie far from the border, so the fit is extrapolated far."
     if used.counts.min() < _FEW_UNITS:
         yield f"a side has under {_FEW_UNITS} units, so the interval may be too narrow."
     if used.clusters is not None and min(clusters_by_side(used)) < _FEW_CLUSTERS:
+        remedy = "the bootstrap" if is_bootstrapped else "Student's t"
         yield (
-            f"a side has under {_FEW_CLUSTERS} clusters of {used.roles.cluster!r}, so the interval "
-            "may be too narrow, even with Student's t."
+            f"a side has under {_FEW_CLUSTERS} clusters of {fewer_clusters(used)[1]!r}, so the "
+            f"interval may be too narrow, even with {remedy}."
         )
     elif effective < _FEW_EFFECTIVE:
         yield (
@@ -46,6 +49,23 @@ def on_the_units(used: Sample, effective: float) -> Iterator[str]:
             f"under {_FEW_EVENTS} units have an event, or differ from the usual outcome, so the "
             "interval may be too narrow."
         )
+
+
+def on_the_bootstrap(used: Sample) -> Iterator[str]:
+    """For clustered least squares without it."""
+    if used.clusters is not None and used.uptake is None:
+        count, name = fewer_clusters(used)
+        if count < _FEW_FOR_STUDENT:
+            yield (
+                f"With under {_FEW_FOR_STUDENT} clusters of {name!r}, the wild cluster bootstrap "
+                "is more reliable than Student's t. Ask for it with " + option("bootstrap") + "."
+            )
+
+
+def fewer_clusters(used: Sample) -> tuple[int, Hashable]:
+    """The number of clusters in the way that has fewer, and the name of its column."""
+    counts = [len(pd.unique(clusters)) for clusters in used.cluster_sets]
+    return min(counts), used.roles.clusters[int(np.argmin(counts))]
 
 
 def on_the_first_stage(jump: float, sd: float) -> Iterator[str]:

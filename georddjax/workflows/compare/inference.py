@@ -20,7 +20,7 @@ from georddjax.workflows.estimate.jumps import FIVE
 _FEWEST_EFFECTIVE = 2.5
 # A local parabola's weights at the border are so uneven that a seventh of its units carry it.
 _FEW_FOR_A_PARABOLA, _EFFECTIVE_SHARE = 100, 1 / 7
-_MANY = 30  # degrees of freedom, from which the local methods' normal interval is taken
+_MANY = 30  # degrees of freedom, from which the normal interval is usual
 _NOT_SHOWN = ("freedom", "pulls", "is_one_way")
 Fit = Callable[[Running, float], LocalEffect]  # from the data and the level
 
@@ -29,7 +29,7 @@ def classical_row(cell: Cell, used: Sample, data: Running, fit: Fit) -> dict[str
     """A classical estimate from the units `used`, with Student's t where the field takes it."""
     found = fit(data, cell.level)
     _check_error(cell, used, found)
-    effective = _effective(used, data, found)
+    effective = _effective(cell, used, found)
     is_least_squares = "freedom" in found.extras  # whose row needs no second fit
     freedom, level = np.inf if is_least_squares else _freedom(used, found), cell.level
     if freedom < np.inf:  # the normal interval at this level is Student's at the user's
@@ -39,25 +39,26 @@ def classical_row(cell: Cell, used: Sample, data: Running, fit: Fit) -> dict[str
         found = _per_uptake(cell, data, found, lambda one: fit(one, level))
         _check_error(cell, used, found)
     row = {name: float(getattr(found, name)) for name in FIVE}
-    if is_least_squares:
+    if is_least_squares and (used.cluster_sets or used.absorbed or found.extras["freedom"] < _MANY):
         row = student_row(found, level)
     elif freedom < np.inf:
         z = -ndtri(row["p_value"] / 2) if row["p_value"] > 1e-300 else abs(row["mean"]) / row["sd"]
         row["p_value"] = 2 * stdtr(freedom, -z)
     cell.notes.extend(variance_notes(found))
-    for doubt in doubts.on_the_units(used, effective):
+    for doubt in doubts.on_the_units(
+        used, effective, is_least_squares and bool(cell.tuning.bootstrap)
+    ):
         cell.notes.warn(doubt)
     extras = {name: float(x) for name, x in found.extras.items() if name not in _NOT_SHOWN}
     return row | extras | side_columns(used)
 
 
-def _effective(used: Sample, data: Running, found: LocalEffect) -> float:
+def _effective(cell: Cell, used: Sample, found: LocalEffect) -> float:
     """The `effective_count`. Residuals cannot show the noise of one unit or cluster alone."""
     if "pulls" in found.extras:
-        pulls = np.asarray(found.extras["pulls"])[np.flatnonzero(data.weights)]
+        count = effective_count(cell.sample, np.asarray(found.extras["pulls"])[: len(cell.sample)])
     else:
-        pulls = unexplained_side(used.covariates, used.is_treated)[0]
-    count = effective_count(used, pulls)
+        count = effective_count(used, unexplained_side(used.covariates, used.is_treated)[0])
     has_lone_cluster = used.clusters is not None and min(clusters_by_side(used)) == 1
     if count < _FEWEST_EFFECTIVE or has_lone_cluster:
         raise ValueError(
@@ -71,7 +72,7 @@ def _effective(used: Sample, data: Running, found: LocalEffect) -> float:
 def _freedom(used: Sample, found: LocalEffect) -> float:
     """For a local method's Student's t, or infinite where they are many."""
     units = len(used) - effect_count(used)
-    clusters = min((len(np.unique(x)) - 1 for x in used.cluster_sets), default=np.inf)
+    clusters = np.inf if used.clusters is None else doubts.fewer_clusters(used)[0] - 1
     if "corrected_mean" in found.extras and units < _FEW_FOR_A_PARABOLA:
         return min(max(_EFFECTIVE_SHARE * units, 4), clusters)
     left = units - 4 if used.clusters is None else clusters  # two lines have four coefficients

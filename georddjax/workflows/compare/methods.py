@@ -1,9 +1,12 @@
 """Each method of the table, as a step from a sample to one row."""
 
 from collections.abc import Callable, Hashable
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import cast
 
+import jax
 import numpy as np
 import shapely
 from jax import Array
@@ -14,12 +17,20 @@ from georddjax.geometry.lines import pieces
 from georddjax.geometry.offsets import nearest
 from georddjax.gp.padding import padded
 from georddjax.local.bandwidths import Bandwidths
+from georddjax.local.bootstrap import Bootstrapped, wild_bootstrap
 from georddjax.local.corrected import local_linear
 from georddjax.local.honest import bias_aware
+from georddjax.local.lines import sides
 from georddjax.local.polynomial import TERMS, polynomial
 from georddjax.local.running import LocalEffect, Running
 from georddjax.sample.choosing import apply_rules
-from georddjax.sample.effects import levels_by_name
+from georddjax.sample.effects import (
+    are_few,
+    effect_count,
+    effects_as_covariates,
+    levels_by_name,
+    within,
+)
 from georddjax.sample.groups import numbered
 from georddjax.sample.identification import check_identified
 from georddjax.sample.sample import Sample
@@ -30,12 +41,37 @@ from georddjax.workflows.estimate.classical import run, running_of
 from georddjax.workflows.estimate.headline import headline
 
 _FOR_A_QUARTIC, _TO_CHOOSE = 5, 6  # distances a side; the farthest has no weight in a kernel
+_UNITS_PER_LEVEL, _SIDE_LEFT = 25, 0.9  # with less of either, the usual sd is over 5% too small
 
 
 def _robust(cell: Cell) -> dict[str, float]:
     found = headline(cell.sample, cell.level, Notes())
     first_stage = {} if found.first_stage is None else {"first_stage": found.first_stage["mean"]}
     return {**found.effect, **first_stage, **side_columns(cell.sample)}
+
+
+def _local(method: Callable[[Cell], dict[str, float]], cell: Cell) -> dict[str, float]:
+    """Fixed effects are covariates where they are few and span the border, as in rdrobust.
+
+    Elsewhere the usual variance would be too small, and they are absorbed.
+    """
+    sample = cell.sample
+    if sample.effects is not None and are_few(sample) and _are_slight(sample):
+        trial = cell._replace(sample=effects_as_covariates(sample), notes=Notes())
+        with suppress(ValueError):  # with the effects absorbed, the reason names them
+            row = method(trial)
+            if _are_slight(sample.take(sample.distance < row["bandwidth"])):
+                cell.notes.extend(trial.notes)
+                return row
+    return method(cell)
+
+
+def _are_slight(sample: Sample) -> bool:
+    """Whether fitting the effects adds little to the jump's error."""
+    if len(sample) < _UNITS_PER_LEVEL * effect_count(sample):
+        return False
+    side = 1.0 * sample.is_treated
+    return bool(within(sample, side[:, None]).var() > _SIDE_LEFT * side.var())
 
 
 def _local_linear(cell: Cell) -> dict[str, float]:
@@ -59,6 +95,7 @@ def _bias_aware(cell: Cell) -> dict[str, float]:
     given: Array | float | None = cell.tuning.curvature
     if given is None:  # the rule of thumb reads all of each side
         whole = apply_rules(replace(cell.read, window=None)) if cell.window else cell.sample
+        whole = effects_as_covariates(whole) if cell.sample.effects is None else whole
         _check_within(whole, np.inf, _FOR_A_QUARTIC)
         if cell.window:
             found = run(bias_aware, running_of(whole), float(cell.window), -1.0, cell.level)
@@ -80,12 +117,14 @@ def _check_within(sample: Sample, bandwidth: float, distances: int) -> Sample:
             "has too few clusters there. Give a window."
         )
     used = sample.take(sample.distance < bandwidth)
+    if len(used) < len(sample) and (shared := _not_alone(used)).any():
+        used = used.take(shared)
     slopes = used.distance[:, None] * np.eye(2)[used.region]
     try:
         check_identified(used, distances, slopes)
     except ValueError as error:
-        within = f" This is within the bandwidth, {number(bandwidth)}." * (len(used) < len(sample))
-        raise ValueError(message_of(error) + within) from None
+        where = f" This is within the bandwidth, {number(bandwidth)}." * (len(used) < len(sample))
+        raise ValueError(message_of(error) + where) from None
     return used
 
 
@@ -95,9 +134,16 @@ def _polynomial(cell: Cell) -> dict[str, float]:
         raise ValueError("This needs the units' locations, and the design has only distances.")
     if tuning.conley and sample.clusters is not None:
         raise ValueError("Give " + option("conley") + " or " + option("cluster") + ", not both.")
+    tuning.check_clustering(sample.clusters is not None)
+    if tuning.bootstrap and sample.uptake is not None:
+        raise ValueError(
+            "The bootstrap cannot take " + option("fuzzy") + ". Use it for the outcome's own jump, "
+            "whose p-value also tests for no effect of uptake."
+        )
     segments = _segments(sample, tuning.segments)
     data = running_of(sample, segments)
-    if not (shared := _not_alone(sample, segments)).all():
+    shared = np.ones(len(sample), bool) if segments is None else _not_alone(sample, segments)
+    if not shared.all():
         cell.notes.add("Units alone in their segment (singletons) tell nothing, and do not count.")
     used, size = sample.take(shared), len(data.y)
     distances = tuning.degree + 1 if tuning.polynomial == "distance" else 1
@@ -112,7 +158,45 @@ def _polynomial(cell: Cell) -> dict[str, float]:
     def fit(one: Running, level: float) -> LocalEffect:
         return run(_polynomial_of, one, coords, level, tuning.conley, **static)
 
-    return classical_row(cell, used, data.replace(weights=data.weights * padded(shared, size)), fit)
+    data = data.replace(weights=data.weights * padded(shared, size))
+    row = classical_row(cell, used, data, fit)
+    if tuning.bootstrap:
+        return row | _bootstrapped(cell, data, coords)
+    for advice in doubts.on_the_bootstrap(used):
+        cell.notes.add(advice)
+    return row
+
+
+def _bootstrapped(cell: Cell, data: Running, coords: np.ndarray) -> dict[str, float]:
+    """The p-value and the interval of `polynomial` by the wild cluster bootstrap."""
+    tuning, counts = cell.tuning, tuple(int(ids.max()) + 1 for ids in data.groupings)
+    static = {"degree": tuning.degree, "variable": tuning.polynomial, "draws": tuning.bootstrap}
+    seed = np.uint32(tuning.seed)
+    found = run(_bootstrap_of, seed, data, coords, cell.level, counts=counts, **static)
+    if not np.isfinite(found).all():
+        raise ValueError(
+            "The bootstrap's interval has no end, as there are too few draws or clusters to reject "
+            "any effect at this level. Raise " + option("bootstrap") + ", or lower the level."
+        )
+    cell.notes.add(
+        f"The p-value and the interval are from {tuning.bootstrap:,} draws of the wild cluster "
+        "bootstrap, with the null imposed."
+    )
+    return {name: float(x) for name, x in found._asdict().items()}
+
+
+def _bootstrap_of(
+    seed: Array,
+    data: Running,
+    coords: Array,
+    level: Array,
+    degree: int,
+    variable: str,
+    draws: int,
+    counts: tuple[int, ...],
+) -> Bootstrapped:
+    terms = TERMS[variable](data.x, coords, degree)
+    return wild_bootstrap(jax.random.key(seed), data, sides(data.x)[1], terms, level, draws, counts)
 
 
 def _polynomial_of(
@@ -127,12 +211,10 @@ def _polynomial_of(
     return polynomial(data, terms, level, None if cutoff is None else (coords, cutoff))
 
 
-def _not_alone(sample: Sample, segments: np.ndarray | None) -> np.ndarray:
-    """(n,) the units that are left once none is alone in its segment, or then in its level."""
+def _not_alone(sample: Sample, *more: np.ndarray) -> np.ndarray:
+    """(n,) the units that are left once none is alone in a level of the effects, or of `more`."""
     kept = np.ones(len(sample), bool)
-    if segments is None:
-        return kept
-    sets = [segments, *map(numbered, levels_by_name(sample).values())]
+    sets = [*more, *map(numbered, levels_by_name(sample).values())]
     while (alone := kept & np.any([np.bincount(x, kept)[x] == 1 for x in sets], axis=0)).any():
         kept &= ~alone
     return kept
@@ -150,7 +232,7 @@ def _segments(sample: Sample, given: Hashable) -> np.ndarray | None:
 
 METHODS: dict[str, Callable[[Cell], dict[str, float]]] = {
     "robust": _robust,
-    "local_linear": _local_linear,
-    "bias_aware": _bias_aware,
+    "local_linear": partial(_local, _local_linear),
+    "bias_aware": partial(_local, _bias_aware),
     "polynomial": _polynomial,
 }
