@@ -40,6 +40,12 @@ def within(sample: Sample, columns: np.ndarray) -> np.ndarray:
     """(n, k) columns less their weighted fit on the sample's fixed effects, if it has any."""
     if sample.effects is None:
         return columns
+    if sample.effects.shape[1] == 1:  # nothing to iterate
+        levels, weights = numbered(sample.effects[:, 0]), sample.weights
+        totals = np.maximum(np.bincount(levels, weights), 1e-300)
+        return np.array(
+            [x - (np.bincount(levels, weights * x) / totals)[levels] for x in columns.T]
+        ).T
     design, root = indicators(*sample.effects.T), np.sqrt(sample.weights)[:, None]
     return columns - design @ coefficients(sparse.csr_array(design * root), root * columns, 1e-11)
 

@@ -71,9 +71,12 @@ def _check_effects(sample: Sample, terms: np.ndarray) -> None:
             f"Too few units: {used.sum():,} cannot carry an estimate beside {count + 1:,} fixed "
             f"effects of {names}. Use coarser groups, or widen the window."
         )
-    columns = np.column_stack([sample.is_treated, sample.y - sample.y.mean(), terms])
-    left = within(sample, columns)[used]
-    left[:, left.std(axis=0) < 1e-7 * columns[used].std(axis=0)] = 0  # only rounding is left
+    # Each column lies together in memory, which makes the sums over it several times faster.
+    columns = np.array([sample.is_treated, sample.y - sample.y.mean(), *terms.T]).T
+    left = within(sample, columns)
+    if not used.all():
+        left, columns = left[used], columns[used]
+    left[:, left.std(axis=0) < 1e-7 * columns.std(axis=0)] = 0  # only rounding is left
     if unexplained_side(left[:, 2:], left[:, 0])[0].var() * left[:, 0].var() < 1e-9:
         beside = ", with the other terms," if left[:, 0].any() else ""
         raise ValueError(

@@ -29,6 +29,7 @@ from georddjax.sample.effects import (
     effect_count,
     effects_as_covariates,
     levels_by_name,
+    with_effects,
     within,
 )
 from georddjax.sample.groups import numbered
@@ -147,7 +148,9 @@ def _polynomial(cell: Cell) -> dict[str, float]:
         cell.notes.add("Units alone in their segment (singletons) tell nothing, and do not count.")
     used, size = sample.take(shared), len(data.y)
     distances = tuning.degree + 1 if tuning.polynomial == "distance" else 1
-    check_identified(used, distances, np.zeros((len(used), 0)))
+    # The rules have checked the effects among all of the sample's units.
+    unchecked = with_effects(used, {}) if used is sample else used
+    check_identified(unchecked, distances, np.zeros((len(used), 0)))
     for doubt in doubts.on_the_cutoff(used, tuning.conley) if tuning.conley else ():
         cell.notes.warn(doubt)
     # Along its own axes, even a long and thin strip has powers that are far from collinear.

@@ -17,7 +17,7 @@ from georddjax.workflows.estimate.headline import Headline, headline
 
 Estimates = Mapping[str, pd.Series]  # by the name of the method, each with a "mean" and an "sd"
 ROBUST = "the robust estimate"
-_CLOSEST = 50_000  # units; those further from the border weigh nothing
+_CLOSEST = (5_000, 50_000)  # units: those that mostly suffice, and all that weigh anything
 _NEIGHBOURS = 9
 _FAR_OUT = 6  # robust standard deviations
 _HEAVY = 100  # times the median weight, at which an ordinary value can seem far out
@@ -74,9 +74,29 @@ def suspects(
     y = units.y - units.y.min()
     if np.all(np.isclose(y, 0) | np.isclose(y, 1)) and y.max() > 0.5:  # a yes is no stray value
         return odd
-    close = distance <= ordered[:_CLOSEST][-1]
-    units, distance, is_treated = subset((units, distance, is_treated), close)
-    limit, groups = np.maximum(_FAR_OUT, np.sqrt(1 + np.searchsorted(ordered, distance))), []
+    for count in _CLOSEST:
+        close = distance <= ordered[:count][-1]
+        near, sides = subset((units, is_treated), close)
+        limit = np.maximum(_FAR_OUT, np.sqrt(1 + np.searchsorted(ordered, distance[close])))
+        residuals, slopes = _unlike_neighbours(near, sides, limit)
+        weighted = residuals * np.sqrt(near.weights)
+        # No residual exceeds the range. If that is not far out, no further unit can be.
+        adjusted = units.y if units.covariates is None else units.y - units.covariates @ slopes
+        most = np.ptp(adjusted) * units.weights.max() ** 0.5
+        if close.all() or not far_out(np.append(weighted, most), count**0.5)[-1]:
+            break
+    rows = far_out(weighted, limit)
+    # Fitting again is costly, and needless if the rows neither pull hard nor inflate the noise.
+    inflate = np.sum(weighted[rows] ** 2) > np.sum(weighted[~rows] ** 2) / 2
+    odd[close] = rows
+    return odd & (pulls is None or inflate or abs(pulls[odd] @ residuals[rows]) > 0.75)
+
+
+def _unlike_neighbours(
+    units: Units, is_treated: np.ndarray, limit: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """(n,) each adjusted outcome less its neighbours' median; and the covariates' slopes."""
+    groups = []
     for rows in (is_treated, ~is_treated):
         if (count := min(_NEIGHBOURS + 1, rows.sum())) > 2:
             near = KDTree(units.coords[rows]).query(units.coords[rows], count)[1]
@@ -92,16 +112,11 @@ def suspects(
         return result
 
     residuals = deviations(units.y)
-    if units.covariates is not None:
-        clipped = np.clip(residuals, *np.quantile(residuals, [0.05, 0.95]))
-        columns = units.covariates - units.covariates.mean(axis=0)
-        residuals = deviations(units.y - units.covariates @ np.linalg.lstsq(columns, clipped)[0])
-    weighted = residuals * np.sqrt(units.weights)
-    rows = far_out(weighted, limit)
-    # Fitting again is costly, and needless if the rows neither pull hard nor inflate the noise.
-    inflate = np.sum(weighted[rows] ** 2) > np.sum(weighted[~rows] ** 2) / 2
-    odd[close] = rows
-    return odd & (pulls is None or inflate or abs(pulls[odd] @ residuals[rows]) > 0.75)
+    if units.covariates is None:
+        return residuals, np.zeros(0)
+    clipped = np.clip(residuals, *np.quantile(residuals, [0.05, 0.95]))
+    slopes = np.linalg.lstsq(units.covariates - units.covariates.mean(axis=0), clipped)[0]
+    return deviations(units.y - units.covariates @ slopes), slopes
 
 
 def far_out(deviations: np.ndarray, limit: np.ndarray | float) -> np.ndarray:
