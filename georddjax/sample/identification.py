@@ -31,12 +31,13 @@ def check_identified(sample: Sample, distances: int = 1, terms: np.ndarray | Non
     """
     used = sample.weights > 0
     for index, side in enumerate(SIDES):
-        own = sample.distance[used & (sample.region == index)]
+        own = sample.distance.compress(used & (sample.region == index))
         if len(own) < MIN_UNITS:
             raise ValueError(
                 f"Too few units: the {side} side has {len(own)} here, and needs {MIN_UNITS}."
             )
-        if distances > 1 and (count := len(pd.unique(own))) < distances:
+        # The first few units mostly settle it, and counting them all is slow.
+        if len(set(own[:100])) < distances and (count := len(pd.unique(own))) < distances:
             raise ValueError(
                 f"Too few distances: the {side} side's units lie at {counted(count, 'distance')} "
                 f"here, and this method needs {distances}. Give a window that holds more, or use a "
@@ -57,7 +58,7 @@ def check_identified(sample: Sample, distances: int = 1, terms: np.ndarray | Non
 
 def _check_each_covariate(sample: Sample) -> None:
     for name, values in zip(sample.terms, sample.covariates.T, strict=True):
-        if np.ptp(values) > 0 and not any(np.ptp(values[rows]) for rows in sample.masks):
+        if np.ptp(values) > 0 and not any(np.ptp(values.compress(rows)) for rows in sample.masks):
             raise ValueError(
                 f"Covariate {name!r} only tells the sides apart, so its effect cannot be told "
                 "from the jump. Leave it out."
@@ -98,7 +99,7 @@ def clusters_by_side(sample: Sample) -> list[int]:
 
 
 def _by_side(sample: Sample, clusters: np.ndarray) -> list[int]:
-    return [len(pd.unique(clusters[(sample.weights > 0) & rows])) for rows in sample.masks]
+    return [len(pd.unique(clusters.compress((sample.weights > 0) & rows))) for rows in sample.masks]
 
 
 def _check_clusters(sample: Sample, name: Hashable, clusters: np.ndarray) -> None:

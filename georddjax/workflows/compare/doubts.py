@@ -23,7 +23,7 @@ _WIDE, _NARROW = 1 / 3, 0.1  # the share of pairs within Conley's cutoff, and of
 
 def on_the_units(used: Sample, effective: float, is_bootstrapped: bool) -> Iterator[str]:
     """For the units that have weight in an estimate, of which so many `effective` ones carry it."""
-    if any(0 < 2 * np.ptp(used.distance[rows]) < used.distance[rows].min() for rows in used.masks):
+    if any(0 < 2 * np.ptp(own) < own.min() for own in map(used.distance.compress, used.masks)):
         yield "a side's units all lie far from the border, so the fit is extrapolated far."
     if used.counts.min() < _FEW_UNITS:
         yield f"a side has under {_FEW_UNITS} units, so the interval may be too narrow."

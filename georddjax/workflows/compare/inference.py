@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
+import pandas as pd
 from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 from georddjax._support.inputs import unexplained_side
@@ -126,7 +127,7 @@ def side_columns(used: Sample) -> dict[str, float]:
     row, weights = dict[str, float](), used.weights if used.sizes is None else used.sizes
     for side, rows in zip(SIDES, used.masks, strict=True):
         row[f"n_{side}"] = int(rows.sum())
-        row[f"mean_{side}"] = float(np.average(used.y[rows], weights=weights[rows]))
+        row[f"mean_{side}"] = float(np.average(used.y, weights=weights * rows))
     for name, clusters in zip(("n_clusters", "n_second_clusters"), used.cluster_sets, strict=False):
-        row[name] = len(np.unique(clusters))
+        row[name] = len(pd.unique(clusters))
     return row

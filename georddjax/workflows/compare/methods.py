@@ -153,9 +153,11 @@ def _polynomial(cell: Cell) -> dict[str, float]:
     check_identified(unchecked, distances, np.zeros((len(used), 0)))
     for doubt in doubts.on_the_cutoff(used, tuning.conley) if tuning.conley else ():
         cell.notes.warn(doubt)
-    # Along its own axes, even a long and thin strip has powers that are far from collinear.
-    axes = np.linalg.eigh(np.cov(used.coords.T))[1][:, ::-1]
-    coords = padded((sample.coords - used.origin) @ axes, size)
+    coords = np.zeros((0, 2))
+    if tuning.conley or tuning.polynomial == "coordinates":
+        # Along its own axes, even a long and thin strip has powers that are far from collinear.
+        axes = np.linalg.eigh(np.cov(used.coords.T))[1][:, ::-1]
+        coords = padded((sample.coords - used.origin) @ axes, size)
     static = {"degree": tuning.degree, "variable": tuning.polynomial}
 
     def fit(one: Running, level: float) -> LocalEffect:

@@ -1,6 +1,7 @@
 """A sample as the classical methods take it, and their fit as a row with Student's t."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
@@ -24,7 +25,7 @@ def running_of(sample: Sample, more_effects: np.ndarray | None = None) -> Runnin
     """The sample's units, padded. `more_effects` (n,) are one more set of fixed effects."""
     # A control on the line itself must stay on the left.
     x = np.where(sample.region == 0, sample.distance, -np.maximum(sample.distance, 1e-300))
-    units = units_of(sample, sample.room.covariates)
+    units = units_of(replace(sample, clusters=None), sample.room.covariates)
     covariates = sample.covariates if units.covariates is None else units.covariates
     ways = [numbered(clusters) for clusters in sample.cluster_sets]
     groupings = [*ways, numbered(*ways)] if len(ways) == 2 else ways

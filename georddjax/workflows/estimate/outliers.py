@@ -1,6 +1,7 @@
 """The step that finds a few rows that steer the result, such as a missing value coded as −99."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -30,7 +31,7 @@ def odd_values(
 
     `pulls` are those of `suspects`, for the outcome and for any uptake.
     """
-    roles, units = sample.roles, units_of(sample)
+    roles, units = sample.roles, units_of(replace(sample, clusters=None))
     located = sample.distance, sample.is_treated
     rows = {roles.outcome: suspects(units, *located, pulls[0])}
     if sample.uptake is not None:
@@ -72,11 +73,11 @@ def suspects(
     """
     ordered, odd = np.sort(distance), np.zeros(len(distance), bool)
     y = units.y - units.y.min()
-    if np.all(np.isclose(y, 0) | np.isclose(y, 1)) and y.max() > 0.5:  # a yes is no stray value
-        return odd
+    if np.isclose(y.max(), 1) and np.all(np.isclose(y, 0) | np.isclose(y, 1)):
+        return odd  # a yes is no stray value
     for count in _CLOSEST:
         close = distance <= ordered[:count][-1]
-        near, sides = subset((units, is_treated), close)
+        near, sides = subset((units, is_treated), np.flatnonzero(close))
         limit = np.maximum(_FAR_OUT, np.sqrt(1 + np.searchsorted(ordered, distance[close])))
         residuals, slopes = _unlike_neighbours(near, sides, limit)
         weighted = residuals * np.sqrt(near.weights)
