@@ -32,12 +32,12 @@ from georddjax.svp.inference import Variation
 if TYPE_CHECKING:
     from georddjax.svp.frames import VariationAnalysis
     from georddjax.workflows.analyze.arrays import CliffArguments
-    from georddjax.workflows.estimate.arrays import RobustArrays
     from georddjax.workflows.analyze.borders.results import BorderAnalysis
     from georddjax.workflows.analyze.results import Analysis
     from georddjax.workflows.analyze.sensitivity_report import SensitivityReport
     from georddjax.workflows.borders.results import BorderEstimates
     from georddjax.workflows.compare.results import Comparison, Specification
+    from georddjax.workflows.estimate.arrays import RobustArrays
     from georddjax.workflows.estimate.results import Estimate
     from georddjax.workflows.estimate.sensitivity import RobustSensitivity
 

@@ -23,7 +23,11 @@ FILES = {
     + _tables("balance", "donut", "shifted_borders", "averages", "power", "windows"),
     "analyze": (*_ONE_BORDER, "model.json", *_tables("effects", "tests")),
     "compare": (*_ALWAYS, "table.md", "table.html", *_tables("table", "differences")),
-    "estimate-borders": (*_BORDERS, "profile.png", *_tables("periods", "stacked", "stacked_balance")),
+    "estimate-borders": (
+        *_BORDERS,
+        "profile.png",
+        *_tables("periods", "stacked", "stacked_balance"),
+    ),
     "borders": (*_BORDERS, "model.json"),
 }
 ANY_FILE = {name for names in FILES.values() for name in names}

@@ -18,6 +18,7 @@ jax.config.update("jax_enable_x64", True)
 def main():
     import companions
     import composing
+    import effects
     import exact
     import followups
     import headline
@@ -28,7 +29,7 @@ def main():
 
     benchmarks = exact.BENCHMARKS | companions.BENCHMARKS | large.BENCHMARKS | options.BENCHMARKS
     benchmarks |= sizes.BENCHMARKS | headline.BENCHMARKS | tables.BENCHMARKS
-    benchmarks |= composing.BENCHMARKS | followups.BENCHMARKS
+    benchmarks |= composing.BENCHMARKS | followups.BENCHMARKS | effects.BENCHMARKS
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(benchmarks))
     parser.add_argument("--here", action="store_true", help="run in this process")

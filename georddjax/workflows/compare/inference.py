@@ -3,11 +3,9 @@
 from collections.abc import Callable
 
 import numpy as np
-import pandas as pd
 from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 from georddjax._support.inputs import unexplained_side
-from georddjax.design.layout import SIDES
 from georddjax.gp.padding import padded
 from georddjax.local.running import LocalEffect, Running
 from georddjax.sample.effects import effect_count
@@ -17,6 +15,7 @@ from georddjax.workflows.compare import doubts
 from georddjax.workflows.compare.cells import Cell
 from georddjax.workflows.estimate.classical import student_row, variance_notes
 from georddjax.workflows.estimate.jumps import FIVE
+from georddjax.workflows.estimate.sides import side_columns
 
 _FEWEST_EFFECTIVE = 2.5
 # A local parabola's weights at the border are so uneven that a seventh of its units carry it.
@@ -121,13 +120,3 @@ def _per_uptake(
     extras = net.extras | {"first_stage": stage.mean}
     extras |= {"corrected_mean": centre} if "corrected_mean" in extras else {}
     return LocalEffect(mean, sd, lower, upper, 2 * ndtr(-abs(centre) / (sd or np.nan)), extras)
-
-
-def side_columns(used: Sample) -> dict[str, float]:
-    row, weights = dict[str, float](), used.weights if used.sizes is None else used.sizes
-    for side, rows in zip(SIDES, used.masks, strict=True):
-        row[f"n_{side}"] = int(rows.sum())
-        row[f"mean_{side}"] = float(np.average(used.y, weights=weights * rows))
-    for name, clusters in zip(("n_clusters", "n_second_clusters"), used.cluster_sets, strict=False):
-        row[name] = len(pd.unique(clusters))
-    return row

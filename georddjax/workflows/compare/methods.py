@@ -37,9 +37,10 @@ from georddjax.sample.identification import check_identified
 from georddjax.sample.sample import Sample
 from georddjax.workflows.compare import doubts
 from georddjax.workflows.compare.cells import Cell
-from georddjax.workflows.compare.inference import classical_row, side_columns
+from georddjax.workflows.compare.inference import classical_row
 from georddjax.workflows.estimate.classical import run, running_of
 from georddjax.workflows.estimate.headline import headline
+from georddjax.workflows.estimate.sides import side_columns
 
 _FOR_A_QUARTIC, _TO_CHOOSE = 5, 6  # distances a side; the farthest has no weight in a kernel
 _UNITS_PER_LEVEL, _SIDE_LEFT = 25, 0.9  # with less of either, the usual sd is over 5% too small

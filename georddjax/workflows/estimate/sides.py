@@ -1,6 +1,7 @@
 """What a table says of the units behind an estimate."""
 
 import numpy as np
+import pandas as pd
 
 from georddjax.design.layout import SIDES
 from georddjax.report.paper_table import CLUSTER_COUNTS
@@ -16,5 +17,5 @@ def side_columns(used: Sample) -> dict[str, float]:
         mean = np.average(used.y[rows], weights=weights[rows]) if rows.any() else np.nan
         row[f"mean_{side}"] = float(mean)
     for name, clusters in zip(CLUSTER_COUNTS, used.cluster_sets, strict=False):
-        row[name] = len(np.unique(clusters))
+        row[name] = len(pd.unique(clusters))
     return row
