@@ -3,8 +3,8 @@
 python examples/replications.py DATA_DIR
 
 Mobile coverage and election fraud (Gonzalez 2021), religion and the taste for leisure (Basten and
-Betz 2013), rents around the Broad Street pump (Ambrus, Field and Gonzalez 2020), and night lights in
-homelands that a national border splits (Michalopoulos and Papaioannou 2014).
+Betz 2013), rents around the Broad Street pump (Ambrus, Field and Gonzalez 2020), and night lights
+in homelands that a national border splits (Michalopoulos and Papaioannou 2014).
 """
 
 import argparse

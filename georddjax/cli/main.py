@@ -36,22 +36,23 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _parse(words: Sequence[str]) -> argparse.Namespace:
-    """`--treated A B` is two ids, unless the command is whole with B as one of its files."""
+    """`--treated A B` is two ids, unless the command is whole with B as one of its files.
+
+    So it is with `--control` and `--cluster`.
+    """
     parser = build_parser()
     arguments, left_over = parser.parse_known_args(words)
-    if (
-        len(left_over) == 1
-        and getattr(arguments, "regions", "") is None
-        and left_over[0][:1] != "-"
-    ):
-        arguments.regions = Path(
-            left_over.pop()
-        )  # argparse passes over an optional file that follows a flag
+    # argparse passes over an optional file that follows a flag.
+    lacks_file = getattr(arguments, "regions", "") is None and not arguments.distance
+    if lacks_file and len(left_over) == 1 and left_over[0][:1] != "-":
+        arguments.regions = Path(left_over.pop())
     if not left_over:
         return arguments
     repeated: list[str] = []
     for word in words:
-        if repeated[-2:-1] in (["--treated"], ["--control"]) and not word.startswith("-"):
+        if repeated[-2:-1] in (["--treated"], ["--control"], ["--cluster"]) and not word.startswith(
+            "-"
+        ):
             repeated.append(repeated[-2])
         repeated.append(word)
     return parser.parse_args(repeated)

@@ -203,8 +203,7 @@ def _add_inputs(
     add("--weights", metavar="COL", help="precision weights, such as counts behind means")
     add(
         "--cluster",
-        nargs="+",
-        action="extend",
+        action="append",
         metavar="COL",
         help="groups whose units share a shock, such as villages; one column or two",
     )

@@ -88,12 +88,13 @@ def _draw_map(
         drawing.draw_lines(ax, shape.boundary, colors=GREY, linewidths=0.5, zorder=4)
         radius = shapely.maximum_inscribed_circle(shape)
         if len(scene.names) <= _MANY_REGIONS or 2 * radius.length > letter * len(str(name)):
-            drawing.draw_label(ax, *radius.coords[0], plain(name))
+            x, y = radius.coords[0]
+            drawing.draw_label(ax, x, y, plain(name))
     drawing.finish_map(ax, scene.unit)
 
 
 def _inches(ax: Axes) -> np.ndarray:
-    return ax.bbox.size / ax.figure.dpi
+    return np.array(ax.bbox.size) / ax.figure.dpi
 
 
 def _draw_lines(

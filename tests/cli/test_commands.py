@@ -8,7 +8,7 @@ import pytest
 from cases import HOSTILE, assert_close, run_python
 
 import georddjax as gx
-from georddjax.cli.main import main
+from georddjax.cli.main import _parse, main
 from georddjax.files.city import TRUE_EFFECT, simulated_city
 
 
@@ -133,3 +133,16 @@ def test_the_demo_finds_the_truth(tmp_path):
     assert (tmp_path / "georddjax-demo.png").exists()
     assert len(pd.read_csv(tmp_path / "city" / "sales.csv")) == 1000
     assert any((tmp_path / "georddjax").iterdir())
+
+
+@pytest.mark.parametrize(
+    ("words", "clusters"),
+    [
+        ("--cluster a units.csv regions.gpkg", ["a"]),
+        ("units.csv regions.gpkg --cluster a b", ["a", "b"]),
+        ("units.csv --distance km --cluster a b", ["a", "b"]),
+    ],
+)
+def test_a_second_cluster_is_not_taken_for_a_file(words, clusters):
+    arguments = _parse(["estimate", "--outcome", "y", *words.split()])
+    assert (arguments.points.name, arguments.cluster) == ("units.csv", clusters)
