@@ -95,10 +95,24 @@ def find_id(ids: Iterable[str], wanted: Any, where: str) -> str:
 
 def id_texts(values: pd.Series) -> pd.Series:
     """Each row's `id_text`, or None if it has no id."""
-    codes, distinct = pd.factorize(values)
-    ids = read_ids(pd.Series(distinct, name=values.name))
-    texts = np.array([None if value is None else id_text(value) for value in [*ids, None]], object)
+    codes, texts = _distinct_texts(values)
     return pd.Series(texts[codes], values.index, object, values.name)
+
+
+def id_ranks(values: pd.Series) -> pd.Series:
+    """The rank of each row's `id_text`, or NaN. Numbers are far quicker to group than texts."""
+    codes, texts = _distinct_texts(values)
+    ranks = pd.factorize(texts, sort=True)[0]
+    return pd.Series(np.where(ranks < 0, np.nan, ranks)[codes], values.index, name=values.name)
+
+
+def _distinct_texts(values: pd.Series) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's position among the distinct values' texts, of which the last is None."""
+    codes, distinct = pd.factorize(values)
+    if values.dtype.kind in "iu":
+        return codes, np.array([*map(str, distinct.tolist()), None], object)
+    ids = read_ids(pd.Series(distinct, name=values.name))
+    return codes, np.array([None if x is None else id_text(x) for x in [*ids, None]], object)
 
 
 def in_order(texts: Iterable[str], values: pd.Series) -> list[str]:

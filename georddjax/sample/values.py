@@ -18,7 +18,7 @@ from georddjax.columns.encoding import (
     looks_like_ids,
     numbers,
 )
-from georddjax.columns.lookup import id_texts
+from georddjax.columns.lookup import id_ranks
 from georddjax.columns.periods import read_periods
 from georddjax.columns.roles import Roles
 from georddjax.sample.effects import with_effects
@@ -38,8 +38,8 @@ def with_values(sample: Sample) -> Sample:
     outcome = sample.column(roles.outcome, "outcome")
     covariates = [sample.column(name, "covariate") for name in roles.covariates]
     others = {k: sample.column(name, _ROLES.get(k, k)) for k, name in roles.optional().items()}
-    others |= {role: id_texts(others[role]) for role in _IDS if role in others}
-    absorbed = [id_texts(sample.column(name, "fixed effect")) for name in roles.absorb]
+    others |= {role: id_ranks(others[role]) for role in _IDS if role in others}
+    absorbed = [id_ranks(sample.column(name, "fixed effect")) for name in roles.absorb]
     used = [outcome, *covariates, *others.values(), *absorbed]
     present = complete_rows(used, roles.drop_missing, notes)
     kept, y, weights, is_counted = _weighted_outcomes(roles, outcome, others, present, notes)

@@ -34,6 +34,7 @@ from georddjax.sample.effects import (
 )
 from georddjax.sample.groups import numbered
 from georddjax.sample.identification import check_identified
+from georddjax.sample.rules.singletons import are_singletons
 from georddjax.sample.sample import Sample
 from georddjax.workflows.compare import doubts
 from georddjax.workflows.compare.cells import Cell
@@ -219,11 +220,8 @@ def _polynomial_of(
 
 def _not_alone(sample: Sample, *more: np.ndarray) -> np.ndarray:
     """(n,) the units that are left once none is alone in a level of the effects, or of `more`."""
-    kept = np.ones(len(sample), bool)
-    sets = [*more, *map(numbered, levels_by_name(sample).values())]
-    while (alone := kept & np.any([np.bincount(x, kept)[x] == 1 for x in sets], axis=0)).any():
-        kept &= ~alone
-    return kept
+    sets = [*more, *levels_by_name(sample).values()]
+    return ~are_singletons(np.column_stack(sets)) if sets else np.ones(len(sample), bool)
 
 
 def _segments(sample: Sample, given: Hashable) -> np.ndarray | None:

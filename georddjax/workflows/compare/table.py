@@ -88,6 +88,7 @@ def compare(
     """
     check_probability(level, option("level"))
     tuning = Tuning(segments, degree, polynomial, conley, curvature, bootstrap, seed)
+    tuning.check_clustering(bool(as_list(cluster)))
     outcomes, methods, windows = _checked(outcomes, methods, windows, tuning)
     roles = Roles(
         outcomes[0], tuple(as_list(covariates)), weights, fuzzy, cluster, family, trials, exposure,
