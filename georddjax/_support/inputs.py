@@ -40,6 +40,8 @@ def default(value: object) -> Any:
 
 def weights_that_count(weights: np.ndarray) -> np.ndarray:
     """Which of one side's weights are neither 0 nor negligible."""
+    if weights.min() > NEGLIGIBLE * weights.max():
+        return np.ones(len(weights), bool)
     return (weights > 0) & (weights >= NEGLIGIBLE * np.sort(weights)[-MIN_UNITS:][0])
 
 

@@ -97,7 +97,9 @@ def _strays(values: pd.Series, parsed: pd.Series) -> str:
 
 def looks_like_ids(values: pd.Series) -> bool:
     """Whether whole numbers that repeat are named as ids are, or are codes of one length."""
-    if not types.is_numeric_dtype(values) or types.is_bool_dtype(values) or np.any(values % 1):
+    if not types.is_numeric_dtype(values) or types.is_bool_dtype(values):
+        return False
+    if np.any(np.round(values.to_numpy(float)) != values.to_numpy(float)):
         return False
     distinct = np.sort(pd.unique(values.to_numpy(float)))
     if not 2 < len(distinct) <= len(values) / 2:
@@ -120,7 +122,7 @@ def encode(values: pd.Series, notes: Notes | None = None) -> tuple[np.ndarray, l
         values = pd.Series(times, values.index, name=values.name)
         if notes is not None:
             notes.add(f"Covariate {values.name!r} holds dates or times, and enters as {unit}.")
-    if values.nunique() < 2:
+    if values.iloc[:100].nunique() < 2 and values.nunique() < 2:  # a few rows mostly settle it
         raise ValueError(f"Covariate {values.name!r} is constant in the rows used. Leave it out.")
     categorical = isinstance(values.dtype, pd.CategoricalDtype)
     kind = "categorical" if categorical else types.infer_dtype(values)

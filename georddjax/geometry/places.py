@@ -7,6 +7,8 @@ from scipy.spatial import KDTree
 
 def place_numbers(coords: np.ndarray) -> np.ndarray:
     """(n,) each unit's place, numbered in order of first appearance."""
+    if np.all(np.diff(np.sort(coords[:, 0])) > 0):  # as is common, and far quicker to see
+        return np.arange(len(coords))
     return pd.factorize(coords @ [1, 1j])[0]
 
 

@@ -31,7 +31,7 @@ def merged_by_area(sample: Sample) -> Sample:
     ways = zip(sample.cluster_sets, sample.roles.clusters, strict=False)
     if areas := [way for way in ways if _is_constant_within(way[0], value)]:
         area, where = areas[0][0], f"within the clusters of {areas[0][1]!r}"
-    elif sample.forces("areas") or (evidence := _evidence(sample)) == "sure":
+    elif sample.forces("areas") or (evidence := _evidence(sample, value)) == "sure":
         area, where = _patches(sample.coords, value), "across patches of neighbours"
     elif evidence or _levels_are_by_area(sample):
         return sample.warned(
@@ -71,12 +71,13 @@ def _ranks(y: np.ndarray) -> np.ndarray:
 def _is_constant_within(clusters: np.ndarray, value: np.ndarray) -> bool:
     # The commonest value may be a rare event's 0, whose ties show nothing.
     group = numbered(clusters)
+    if value.max() > group.max():  # more values than clusters
+        return False
     telling = (np.bincount(group)[group] > 1) & (value != np.bincount(value).argmax())
     return telling.sum() >= _FEWEST and not varies_within(group, value).any()
 
 
-def _evidence(sample: Sample) -> Literal["sure", "unsure", ""]:
-    value = _ranks(sample.y)
+def _evidence(sample: Sample, value: np.ndarray) -> Literal["sure", "unsure", ""]:
     counts = np.bincount(value)
     if len(counts) > 0.8 * len(value):
         return ""
@@ -100,7 +101,8 @@ def _levels_are_by_area(sample: Sample) -> bool:
     """If units are seen in different periods, their changes differ though their levels do not."""
     if (time := (panel := sample.parts).time) is None or panel.clusters is not None:
         return False
-    return _evidence(panel.take(time == np.bincount(time).argmax())) == "sure"
+    fullest = panel.take(time == np.bincount(time).argmax())
+    return _evidence(fullest, _ranks(fullest.y)) == "sure"
 
 
 def _patches(coords: np.ndarray, value: np.ndarray) -> np.ndarray:

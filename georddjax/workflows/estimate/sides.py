@@ -14,7 +14,7 @@ def side_columns(used: Sample) -> dict[str, float]:
     for index, side in enumerate(SIDES):
         rows = used.region == index
         row[f"n_{side}"] = int(rows.sum())
-        mean = np.average(used.y[rows], weights=weights[rows]) if rows.any() else np.nan
+        mean = np.average(used.y, weights=weights * rows) if rows.any() else np.nan
         row[f"mean_{side}"] = float(mean)
     for name, clusters in zip(CLUSTER_COUNTS, used.cluster_sets, strict=False):
         row[name] = len(pd.unique(clusters))
