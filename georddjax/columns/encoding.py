@@ -17,6 +17,7 @@ MAX_LEVELS = 500
 _ID_WORDS = {
     *("id", "code", "key", "fips", "geoid", "zip", "zipcode", "postcode", "block", "tract"),
     *("district", "county", "state", "region", "zone", "village", "school", "ward"),
+    *("province", "parish", "canton", "commune", "prefecture", "country", "city", "firm"),
     *("municipality", "neighborhood", "neighbourhood", "segment", "boundary", "cluster", "group"),
 }
 _AMOUNTS = {"n", "num", "number", "count", "dist", "distance", "km", "years", "pop", "population"}

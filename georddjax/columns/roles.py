@@ -48,7 +48,7 @@ class Roles:
     second_cluster: Hashable = None  # if `cluster` was given as two columns
 
     def __post_init__(self) -> None:
-        if isinstance(self.cluster, list | tuple):
+        if isinstance(self.cluster, Iterable) and not isinstance(self.cluster, str):
             self._split_clusters(as_list(self.cluster))
         for role, name in ({"outcome": self.outcome} | self.optional()).items():
             if not isinstance(name, Hashable):

@@ -41,7 +41,7 @@ class Tabulated:
         row, interval = column.row, f"ci{100 * column.level:g}"
         fields = {"b": row["mean"], "se": row["sd"], "t": row["mean"] / row["sd"]}
         fields |= {"p": row["p_value"], interval + "l": row["lower"], interval + "u": row["upper"]}
-        name = str(column.settings.get("fuzzy", _SIDE))
+        name = str(column.settings.get("fuzzy", column.settings.get("treatment", _SIDE)))
         return pd.DataFrame(fields, pd.Index([name], name="Coefficient"), dtype=float)
 
     @property

@@ -14,6 +14,7 @@ from georddjax.columns.roles import Roles
 from georddjax.design.design import Design, check_side_sizes
 from georddjax.design.layout import Layout
 from georddjax.sample.changes import as_changes
+from georddjax.sample.effects import noting_absorbed_covariates
 from georddjax.sample.identification import check_identified
 from georddjax.sample.overdispersion import with_precisions
 from georddjax.sample.rules.areas import merged_by_area
@@ -53,6 +54,7 @@ _STEPS: tuple[tuple[str, Callable[[Sample], Sample]], ...] = (
     ("areas", merged_by_area),
     ("negligible", without_negligible_weights),
     ("singletons", without_singletons),
+    ("", noting_absorbed_covariates),
 )
 RULES = ("strays", "pooling", *(name for name, _ in _STEPS if name))
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 from scipy import sparse
@@ -119,6 +120,19 @@ def carried_over(rows: Sample, merged: Sample, mix: sparse.csr_array) -> Sample:
                 "for a panel name its units with " + option("unit_id") + "."
             )
     return with_effects(merged, kept)
+
+
+def noting_absorbed_covariates(sample: Sample) -> Sample:
+    """With a note of the covariates of which the effects leave nothing."""
+    if sample.effects is None or not sample.terms:
+        return sample
+    varies = within(sample, sample.covariates).std(axis=0) > 1e-7 * sample.covariates.std(axis=0)
+    left = set(compress(sample.terms.values(), varies))
+    if not (gone := [x for x in dict.fromkeys(sample.terms.values()) if x not in left]):
+        return sample
+    return sample.noted(
+        f"The fixed effects explain {listed(gone)} fully, so that adds nothing.", ""
+    )
 
 
 def noting_cancelled(rows: Sample, changed: Sample) -> Sample:

@@ -31,10 +31,12 @@ _IDS = ("cluster", "second_cluster", "unit_id")
 def with_values(sample: Sample) -> Sample:
     """Check and encode the named columns, less the rows that lack a value or have no weight."""
     roles, notes = sample.roles, Notes(sample.notes)
-    if (name := roles.unit_id) in roles.clusters:
-        other = next((x for x in roles.clusters if x != name), None)
-        roles = replace(roles, cluster=other, second_cluster=None)
-        notes.add(f"Each unit gives one change, which already allows for clusters by {name!r}.")
+    # In a panel's changes, a unit's shock is its own, and a period's is common to all.
+    for name in () if roles.unit_id is None else (roles.unit_id, roles.period):
+        if name in roles.clusters:
+            other = next((x for x in roles.clusters if x != name), None)
+            roles = replace(roles, cluster=other, second_cluster=None)
+            notes.add(f"Each unit gives one change, which already allows for clusters by {name!r}.")
     outcome = sample.column(roles.outcome, "outcome")
     covariates = [sample.column(name, "covariate") for name in roles.covariates]
     others = {k: sample.column(name, _ROLES.get(k, k)) for k, name in roles.optional().items()}

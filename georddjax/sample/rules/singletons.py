@@ -11,7 +11,7 @@ def without_singletons(sample: Sample) -> Sample:
     """Their effect fits them exactly, so they tell nothing, and would only swell the counts."""
     if sample.effects is None:
         return sample
-    why = f"alone in a level of {listed(sample.absorbed)} (singletons), which tell nothing."
+    why = f"alone in a level of the effects of {listed(sample.absorbed)}, which fit them exactly."
     return sample.leave_out(are_singletons(sample.effects), "singletons", why)
 
 

@@ -45,7 +45,10 @@ def checked_units(sample: Sample) -> Sample:
     )
     advice = "Correct those rows, or give them new ids."
     or_else = " To leave out those units, pass " + switch("straddlers", True) + "."
-    clusters = [("cluster", values, "") for values in sample.cluster_sets]
+    ways = zip(sample.cluster_sets, sample.roles.clusters, strict=False)
+    clusters = [
+        ("cluster", x, f" A cluster of {name!r} must hold whole units.") for x, name in ways
+    ]
     for what, values, more in [("side", sample.region, or_else), *clusters]:
         refuse_rows(
             ids, varies_within(sample.ids, values), f"{unit} changes {what},", advice + more

@@ -97,11 +97,18 @@ def estimates_from(
         if roles.fuzzy is not None:
             of_effects, jumps = pooling.of_uptake(pool, borders)
         pooled = pooling.pooled(of_effects, jumps[FIVE], study.doses, notes)
+        p_value = None  # of a pooled effect that has no bounds
         if roles.fuzzy is not None and effects["mean"].count() == 1:
             pooled = effects[FIVE].dropna().iloc[0].astype(float).rename("pooled")
+        elif roles.fuzzy is not None:
+            p_value = pooling.weak_first_stages(borders, level, notes)
+        if p_value is not None:
+            pooled[["lower", "upper", "p_value"]] = -np.inf, np.inf, p_value
         stack = Stack.of(study.read, borders, of_effects.gaps, level)
-        if (stacked := stack.effect(notes)) is None:
-            notes.add("There is no stacked regression, as its other terms explain the treatment.")
+        if np.isfinite(pooled["upper"]) and (stacked := stack.effect(notes)) is None:
+            notes.add(
+                "Too little tells the treatment from the other terms for a stacked regression."
+            )
         if pool.is_average:
             effects.insert(len(effects.columns) - 1, "weight", pool.weights(jumps))
         if is_pooled and roles.period is not None:
@@ -110,8 +117,10 @@ def estimates_from(
                 notes.add(f"The periods are unevenly spaced, so the event study is in {unit}.")
     elif is_pooled:
         reasons = " ".join(dict.fromkeys(x.reason.split(" (")[0] for x in borders))
+        by_region = " The pooled effects allow for shocks by region without a cluster."
         raise ValueError(
             f"No border has a robust estimate, so there is nothing to pool. {reasons:.600}"
+            + by_region * bool(roles.clusters)
         )
     found = effects, pooled, study.lines(), notes.shown(), study.settings | {"level": level}
     return BorderEstimates(*found, study.read, borders, level, stacked, periods, stack)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from scipy.special import ndtri
+from scipy.special import chdtrc, ndtri
 
 from georddjax._support.compiler import program
 from georddjax._support.messages import counted
@@ -24,6 +24,7 @@ from georddjax.workflows.estimate.outliers import far_out, steering_note
 from georddjax.workflows.estimate.periods import EventStudy, level_before
 
 _FEW_REGIONS, _FAR_OUT = 8, 6
+_WEAK = 10  # the first stages' F (Staiger and Stock 1997)
 _ENOUGH_EVENTS = 100  # at a typical border, for its own variance to count as much as the common one
 
 
@@ -186,3 +187,26 @@ def of_uptake(pool: Pool, borders: Sequence[Border]) -> tuple[Pool, pd.DataFrame
     jumps = effects.assign(mean=effects["mean"] * gaps, sd=effects["sd"] * np.abs(gaps))
     jumps = jumps.assign(lower=jumps["mean"] - half, upper=jumps["mean"] + half)
     return replace(pool, gaps=gaps), jumps
+
+
+def weak_first_stages(borders: Sequence[Border], level: float, notes: Notes) -> float | None:
+    """If uptake clearly jumps nowhere, the p-value for no jump in the outcome either.
+
+    Pooling takes the first stages as known. Where they are mostly noise, it would find the plain
+    association of the outcome with uptake, and call that an effect.
+    """
+
+    def squares(jumps: Sequence[pd.Series]) -> np.ndarray:
+        return np.array([(jump["mean"] / jump["sd"]) ** 2 for jump in jumps])
+
+    found = [x.found for x in borders if x.found]
+    stages = squares([x.first_stage for x in found])
+    if stages.mean() < _WEAK:
+        notes.warn(
+            f"the first stages are weak (their mean F is under {_WEAK}), so the pooled effect "
+            "leans toward the plain association of the outcome with uptake, and its interval may "
+            "be far too narrow. Each border's own interval stays valid."
+        )
+    if chdtrc(len(stages), stages.sum()) < 1 - level:
+        return None
+    return float(chdtrc(len(found), squares([x.jump for x in found]).sum()))

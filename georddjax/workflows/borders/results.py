@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, cast
 
 import geopandas as gpd
+import numpy as np
 import pandas as pd
 
 from georddjax._support.devices import own_settings
@@ -114,15 +115,16 @@ class BorderEstimates(AtBorders, Tabulated):
                 "Nothing says which side of each border is treated, so there is nothing to pool. "
                 "Give a treatment, a column of starts, or a column of uptake."
             )
-        return self._stack
+        return self._stack.where_treatment_differs()
 
     @own_settings()
     def balance(self, covariates: Sequence[Hashable] | None = None) -> pd.DataFrame:
         """The `stacked` regression of each of these columns. None is the covariates that were used.
 
-        The counts and means are those of each border's treated side, and of its control side.
+        It uses the borders where treatment differs, whose treated side has more of it.
         """
-        return balance_table(self._stacked.sample, covariates, self._stacked.jump)
+        stack = self._stacked
+        return balance_table(stack.sample, covariates, stack.jump)
 
     def plot_profile(
         self, ax: "Axes | None" = None, bins: int | None = None, window: float | None = None
@@ -133,7 +135,8 @@ class BorderEstimates(AtBorders, Tabulated):
         """
         from georddjax.report.profile_figure import draw_profile
 
-        sample, gap = self._stacked.where_treatment_differs()
+        stack = self._stacked
+        sample, gap = stack.sample, np.average(stack.gaps, weights=stack.sample.weights)
         assert self.pooled is not None
         profile = sample_profile(sample, sample.y, self.pooled * gap, bins, window)
         return draw_profile(ax, profile, sample.title(), sample.layout.distance_unit)

@@ -10,7 +10,7 @@ import pandas as pd
 from georddjax._support.notes import Notes
 from georddjax.columns.encoding import is_constant
 from georddjax.sample.effects import levels_by_name, with_effects
-from georddjax.sample.identification import MIN_CLUSTERS
+from georddjax.sample.identification import MIN_CLUSTERS, effective_count
 from georddjax.sample.joining import joined
 from georddjax.sample.rules.singletons import are_singletons
 from georddjax.sample.sample import Sample
@@ -23,6 +23,7 @@ from georddjax.workflows.estimate.classical import (
 )
 
 _BORDER = "nearest border"  # the name of its fixed effects
+_FEW_CARRYING = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +49,7 @@ class Stack:
         every = with_effects(every, levels_by_name(every) | {_BORDER: border})
         every = replace(every, region=side, regions=(0, 1), unmerged=read, roles=read.roles)
         if every.clusters is None:
-            many = len(np.unique(region[nearest])) >= MIN_CLUSTERS
+            many = len(np.unique(region[nearest & (gaps[border] != 0)])) >= MIN_CLUSTERS
             roles = replace(read.roles, cluster="region" if many else None, second_cluster=None)
             every = replace(every, clusters=region if many else None, roles=roles)
         return cls(every.take(nearest), gaps[border[nearest]], level)
@@ -90,12 +91,17 @@ class Stack:
             and row["sd"] > 1e-7 * sample.y[used].std() / abs(self.gaps).max()
         ):
             return None
+        carrying = effective_count(sample.take(used), np.asarray(fit.extras["pulls"])[: used.sum()])
         if notes is not None:
             notes += variance_notes(fit)
+            if carrying < _FEW_CARRYING:
+                notes.warn(
+                    f"in effect under {_FEW_CARRYING} units or clusters carry the stacked "
+                    "regression, so its interval may be far too narrow."
+                )
         return row
 
-    def where_treatment_differs(self) -> tuple[Sample, float]:
-        """The units at those borders, and their mean difference in treatment."""
+    def where_treatment_differs(self) -> Self:
+        """Only at those borders is either side the treated one."""
         differs = self.gaps != 0
-        gap = np.average(self.gaps[differs], weights=self.sample.weights[differs])
-        return self.sample.take(differs), float(gap)
+        return replace(self, sample=self.sample.take(differs), gaps=self.gaps[differs])

@@ -41,7 +41,7 @@ class Study:
         """(k,) in treatment, which are 1 without doses. `<NA>` beside a region that needs none."""
         if self.doses is None:
             return np.ones(len(self.borders))
-        gaps = -np.diff(self.doses.to_numpy()[self.pairs])[:, 0]
+        gaps = -np.diff(self.doses.to_numpy()[self.pairs])[:, 0] + 0.0  # never −0
         return pd.array(gaps, "Float64") if np.isnan(gaps).any() else gaps
 
     def pool(

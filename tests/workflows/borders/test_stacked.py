@@ -37,7 +37,7 @@ def found(homes):
 
 def dense(found, homes, outcome, *covariates):
     """The coefficient of the score, with its error clustered by zone, and its p-value."""
-    rows = homes.assign(border=found.rows["border"].astype(int))
+    rows = homes.assign(border=found.rows["border"].astype(int))  # joined by the index
     levels = pd.get_dummies(rows[["border", "year"]].astype(str), drop_first=True)
     x = np.column_stack([rows[["score", *covariates]], levels, np.ones(len(rows))]).astype(float)
     pulls, (n, k) = np.linalg.pinv(x), x.shape
@@ -54,8 +54,11 @@ def test_it_is_least_squares_at_each_units_nearest_border(found, homes):
 
 def test_balance_is_the_same_regression_of_a_covariate(found, homes):
     row = found.balance().loc["size"]
-    assert_close([*row[["mean", "sd", "p_value"]]], dense(found, homes, "size"))
-    assert row["n_treated"] + row["n_control"] == 360
+    differs = (
+        found.effects["treatment_difference"].to_numpy()[found.rows["border"].astype(int)] != 0
+    )
+    assert_close([*row[["mean", "sd", "p_value"]]], dense(found, homes[differs], "size"))
+    assert row["n_treated"] + row["n_control"] == differs.sum() < 360
 
 
 def test_the_report_has_the_profile_and_the_tables(found, tmp_path):
@@ -70,6 +73,21 @@ def test_a_fuzzy_design_gives_the_effect_of_uptake(homes):
     stacked = estimate(homes, fuzzy="took").stacked
     assert stacked["lower"] < 5 < stacked["upper"] + 0.5  # the slope in `a` is taken for a jump
     assert stacked["sd"] < 0.5
+
+
+@pytest.mark.extended
+def test_without_a_first_stage_confounding_is_no_effect(homes):
+    noise = np.random.default_rng(1).normal(size=(2, 360))
+    found = estimate(homes.assign(took=noise[0], y=noise[0] + noise[1] / 2), fuzzy="took")
+    assert (found.pooled["upper"], found.stacked) == (np.inf, None)
+    assert found.pooled["p_value"] > 0.05
+    assert "first stages are weak" in found.summary()
+
+
+def test_regions_at_which_the_treatment_is_level_are_not_counted_as_clusters(homes):
+    zones = ZONES.assign(score=[1, 0, 0, 0, 0, 0])
+    found = gx.estimate_borders(homes, zones, "name", "y", ["size"], "score", absorb=["year"])
+    assert "take the units for independent" in found.summary()
 
 
 def test_without_a_treatment_there_is_nothing_to_stack(homes):

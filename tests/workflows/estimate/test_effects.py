@@ -72,6 +72,11 @@ def test_bad_names(table, options, message):
         estimate(table, **options)
 
 
+def test_a_covariate_that_the_effects_explain_gets_a_note(table):
+    found = estimate(table.assign(size=np.sqrt(table["level_0"])), "size", absorb=["level_0"])
+    assert found.notes == ["The fixed effects explain 'size' fully, so that adds nothing."]
+
+
 def test_a_missing_level_is_not_a_level(table):
     table.loc[3, "level_0"] = None
     with pytest.raises(ValueError, match="'level_0' has missing values in 1 row"):
@@ -98,7 +103,7 @@ def test_in_a_panel_lasting_effects_cancel_and_those_by_period_remain(table):
     panel = two_years(table, trend=3.0 * table["level_0"])
     panel["level_by_year"] = 10 * panel["level_0"] + panel["year"]
     options = {"period": "year", "start": 2, "unit_id": "id"}
-    found = estimate(panel, absorb=["id", "year"], **options)
+    found = estimate(panel, absorb=["id", "year"], cluster=["id", "year"], **options)
     assert_close(found.robust.to_numpy(), estimate(panel, **options).robust.to_numpy())
     assert "The fixed effects of 'id', 'year' cancel in each change." in found.notes
     changes = table.assign(y=np.diff(panel["y"].to_numpy().reshape(2, -1), axis=0)[0])
