@@ -6,6 +6,7 @@ import inspect
 import json
 import pkgutil
 import re
+import typing
 from pathlib import Path
 
 
@@ -22,7 +23,9 @@ def describe(name, value):
     if not inspect.isclass(value):
         return {name: parameters(value)} if callable(value) else {}
     fields = dataclasses.fields(value) if dataclasses.is_dataclass(value) else []
-    members = {field.name for field in fields} | set(dir(value))
+    # A TypedDict has its keys, and what it inherits from dict is not ours.
+    own = value.__annotations__ if typing.is_typeddict(value) else dir(value)
+    members = {field.name for field in fields} | set(own)
     entries = {}
     for member in sorted(m for m in members if not m.startswith("_")):
         method = getattr(value, member, None)

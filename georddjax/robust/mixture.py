@@ -93,7 +93,7 @@ class Mixture(Pytree):
 
 def summarise(posterior: Mixture, level: Array) -> RobustEffect:
     """The mean, the central interval and the p-value."""
-    lower, upper = jax.vmap(posterior.quantile)(jnp.stack([1 - level, 1 + level]) / 2)
+    lower, upper = lax.map(posterior.quantile, jnp.stack([1 - level, 1 + level]) / 2)
     return RobustEffect(posterior.mean, posterior.sd, lower, upper, posterior.p_value())
 
 

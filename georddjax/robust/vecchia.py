@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from georddjax._support import loops
-from georddjax._support.lapack import cholesky, solve_upper
+from georddjax._support.lapack import cholesky, solve_lower, solve_upper
 from georddjax._support.numerics import unless_idle
 from georddjax._support.pytree import Pytree
 from georddjax.robust import surface
@@ -25,6 +25,7 @@ from georddjax.robust.tiles import TILE
 
 Found = TypeVar("Found")
 Factor = tuple[Array, Array]  # (TILE, m) a tile's rows of W, and its part of log |Σ|
+_ONE_THREAD = 1000  # entries of a triangular solve's right-hand side
 
 
 class Blocks(Pytree):
@@ -69,11 +70,30 @@ class Blocks(Pytree):
         identity = np.eye(len(members), dtype=between.dtype)
 
         def at(point: Points) -> Factor:
-            lower = cholesky(identity + point.strength * between + point.shock * shared)
-            rows = solve_upper(lower, identity[:, -TILE:]).T
+            rows = _last_rows(identity + point.strength * between + point.shock * shared)
             return rows, -2 * jnp.log(jnp.diagonal(rows[:, -TILE:])).sum()
 
         return at
+
+
+def _last_rows(cov: Array) -> Array:
+    """The last TILE rows of L⁻¹, where LL' is this block of Σ.
+
+    It works in halves, each too small for OpenBLAS to spread over threads. That would only slow it
+    down, and within the user's `jit` the number of threads cannot be set.
+    """
+    size = len(cov) // 2
+    (early, mixed), (_, late) = (jnp.split(rows, [size], 1) for rows in jnp.split(cov, [size]))
+    first = cholesky(early)
+    explained = jnp.hstack(
+        [
+            solve_lower(first, strip)
+            for strip in jnp.array_split(mixed, 1 + mixed.size // _ONE_THREAD, 1)
+        ]
+    )
+    second = cholesky(late - explained.T @ explained)
+    on_late = solve_upper(second, np.eye(len(second), dtype=cov.dtype)[:, -TILE:])
+    return jnp.vstack([solve_upper(first, -explained @ on_late), on_late]).T
 
 
 class Conditionals(Pytree):

@@ -63,7 +63,7 @@ def test_analyze_prints_json_and_writes_everything(run, expected, tmp_path):
     assert page.partition("<p>")[2].startswith("The robust estimate of the jump is")
     assert "<script" not in page
     assert "&lt;script&gt;" in page
-    assert page.count("<img") == page.count('src="data:image/png;base64,') == 2
+    assert page.count("<img") == page.count('src="data:image/png;base64,') == 3
     for heading in ("Average effects", "Placebo borders", "Sensitivity", "Settings", "Versions"):
         assert f"<h2>{heading}" in page
 

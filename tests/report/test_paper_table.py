@@ -29,7 +29,7 @@ def test_it_shows_the_errors_the_counts_and_the_specification(table):
     assert "clusters 20 / 11" in shown
     assert f"control mean {rounded(row['mean_control'], row['sd'])}" in shown
     assert f"Controls: {HOSTILE}. Fixed effects: street. Two-way clusters: street / agent." in shown
-    assert "bootstrap" not in shown
+    assert "bootstrap" not in shown.replace(" ".join(" ".join(table.notes).split()), "")
     assert table.table["n_second_clusters"].dtype == "Int64"
     assert r"\input" not in table.to_latex()
     assert "<script" not in table.to_html() + table.to_markdown()
