@@ -1,8 +1,11 @@
 """The robust estimate within the user's own JAX program."""
 
+import subprocess
+import sys
+
 import jax
 import numpy as np
-from harness import Peer, compare
+from harness import Peer, compare, peak_gigabytes, verdict
 
 import georddjax as gx
 
@@ -18,11 +21,18 @@ def square(n, clusters=None):
     return sides, np.split(abs(coords[:, 1]), 2), surface
 
 
-def monte_carlo(outcomes=1000, calls=20):
+def many_outcomes(outcomes=1000):
     sides, distances, surface = square(500)
     ys = np.split(surface + np.random.default_rng(1).normal(0, 0.2, (outcomes, 500)), 2, axis=1)
     posterior = gx.robust_posterior(*sides, distances)
     batch = jax.jit(jax.vmap(lambda *y: posterior.with_outcomes(*y).effect()))
+    return sides, distances, ys, posterior, batch
+
+
+def monte_carlo(outcomes=1000, calls=20):
+    # Here the other benchmarks' peers are loaded too, so memory is measured in a new process.
+    peak = float(subprocess.check_output([sys.executable, __file__]))
+    sides, distances, ys, posterior, batch = many_outcomes(outcomes)
 
     def afresh():
         moved = [
@@ -33,7 +43,8 @@ def monte_carlo(outcomes=1000, calls=20):
     title = f"with_outcomes under vmap, {outcomes:,} outcomes at 500 units"
     # The peer does a share of the outcomes, so the ratio for each outcome is that much larger.
     peer = Peer(f"{calls} calls of robust_late", afresh, 20 * calls / outcomes, None, False)
-    compare(title, lambda: batch(*ys), [peer], gigabytes=1)
+    compare(title, lambda: batch(*ys), [peer])
+    print(f"  peak in a process of its own: {peak:.2f} GB (limit 1: {verdict(peak < 1)})")
     print(f"  for each outcome, the ratio is {outcomes / calls:.0f} times that")
     found = batch(*ys)
     alone = posterior.with_outcomes(*(y[-1] for y in ys)).effect()
@@ -56,3 +67,9 @@ def clusters_under_jit():
 
 
 BENCHMARKS = {"monte-carlo": monte_carlo, "clusters-under-jit": clusters_under_jit}
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    *_, ys, _, batch = many_outcomes()
+    jax.block_until_ready(batch(*ys))
+    print(peak_gigabytes())
