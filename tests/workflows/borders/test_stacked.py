@@ -69,10 +69,16 @@ def test_the_report_has_the_profile_and_the_tables(found, tmp_path):
 
 
 @pytest.mark.extended
-def test_a_fuzzy_design_gives_the_effect_of_uptake(homes):
-    stacked = estimate(homes, fuzzy="took").stacked
-    assert stacked["lower"] < 5 < stacked["upper"] + 0.5  # the slope in `a` is taken for a jump
-    assert stacked["sd"] < 0.5
+def test_a_fuzzy_design_is_two_stage_least_squares(homes):
+    found = estimate(homes, fuzzy="took")
+    border, is_treated = found.rows["border"].astype(int), found.rows["side"] == "treated"
+    instrument = found.effects["first_stage"].to_numpy(float)[border] * is_treated
+    held = np.column_stack([homes["size"], pd.get_dummies(border)])
+    x, z = (np.column_stack([first, held]) for first in (homes["took"], instrument))
+    pulls, (n, k) = np.linalg.solve(z.T @ x, z.T), x.shape
+    sums = np.bincount(homes["zone"], pulls[0] * (homes["y"] - x @ (pulls @ homes["y"])))
+    expected = [pulls[0] @ homes["y"], np.sqrt(sums @ sums * 6 / 5 * (n - 1) / (n - k))]
+    assert_close([*found.stacked[["mean", "sd"]]], expected, 1e-7)
 
 
 @pytest.mark.extended
