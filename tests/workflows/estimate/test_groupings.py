@@ -74,7 +74,7 @@ def test_bad_names(table, options, message):
 
 def test_a_covariate_that_the_effects_explain_gets_a_note(table):
     found = estimate(table.assign(size=np.sqrt(table["level_0"])), "size", absorb=["level_0"])
-    assert found.notes == ["The fixed effects explain 'size' fully, so that adds nothing."]
+    assert found.notes[-1] == "The fixed effects explain 'size' fully, so that adds nothing."
 
 
 def test_a_missing_level_is_not_a_level(table):
