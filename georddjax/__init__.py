@@ -40,6 +40,7 @@ from georddjax.robust.ratio import robust_log_ratio
 if TYPE_CHECKING:
     from georddjax.design.design import Design
     from georddjax.files.city import simulated_city
+    from georddjax.files.rasters.units import raster_units
     from georddjax.report.storage import load_model, save_model
     from georddjax.workflows.analyze.borders.all_borders import analyze_borders
     from georddjax.workflows.analyze.one_border import analyze
@@ -91,6 +92,7 @@ __all__ = [
     "pooled_late",
     "power",
     "predict",
+    "raster_units",
     "residualize",
     "results",
     "robust_cliff",
@@ -119,6 +121,7 @@ _LAZY = {
     "estimate": "workflows.estimate.one_border",
     "estimate_borders": "workflows.borders.all_borders",
     "load_model": "report.storage",
+    "raster_units": "files.rasters.units",
     "save_model": "report.storage",
     "simulated_city": "files.city",
 }

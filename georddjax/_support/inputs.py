@@ -13,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from georddjax._support.messages import option
+
 MIN_UNITS = 5  # on a side of a border
 NEGLIGIBLE = 1e-5  # a weight below this share of its side's fifth largest is taken as 0
 
@@ -218,3 +220,10 @@ def to_host(tree: Any) -> Any:
 def is_finite(tree: Any) -> bool:
     """Whether no leaf holds a missing or infinite value."""
     return all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(tree))
+
+
+def checked_window(window: float) -> float:
+    """One positive distance from the border."""
+    if np.ndim(width := as_scale(window, option("window"), allow_zero=False)):
+        raise ValueError(option("window") + " must be one number. For several, use compare.")
+    return float(width)

@@ -2,12 +2,13 @@
 
 import sys
 from argparse import Namespace
+from pathlib import Path
 
 import pandas as pd
 
 from georddjax._support.messages import in_command_terms
 from georddjax._support.notes import Notes
-from georddjax.cli.inputs import column_options, read_design, read_regions, read_units, segments_of
+from georddjax.cli.inputs import column_options, read_design, read_layers, segments_of
 from georddjax.report.contents import ANY_FILE, free_folder
 from georddjax.report.folder import check_apart
 from georddjax.report.page import record, to_json
@@ -36,6 +37,8 @@ def run(arguments: Namespace) -> None:
     result.settings.update(
         points=arguments.points.name, regions=arguments.regions and arguments.regions.name
     )
+    if arguments.raster:
+        result.settings["rasters"] = [f"{x.name}={Path(x.file).name}" for x in arguments.raster]
     density, saved = None, {}
     if isinstance(result, Estimate | Analysis) and arguments.density_test:
         density = _density_test(result)
@@ -88,12 +91,8 @@ def _compare(arguments: Namespace, notes: Notes) -> Comparison:
 
 
 def _of_regions(arguments: Namespace, notes: Notes) -> dict:
-    points, start = read_units(arguments, None, notes), arguments.start
-    layers = {
-        "points": points,
-        "regions": read_regions(arguments, arguments.treatment, notes, start),
-    }
-    return layers | {
+    points, regions = read_layers(arguments, notes, is_one_border=False)
+    return {"points": points, "regions": regions} | {
         x: getattr(arguments, x) for x in ("region_id", "treatment", "tolerance", "planar")
     }
 

@@ -1,13 +1,17 @@
 """From a command's arguments to frames, a design, and the library's options."""
 
 from argparse import Namespace
+from collections.abc import Collection
+from dataclasses import dataclass
 
 import geopandas as gpd
 
-from georddjax._support.messages import suggestion
+from georddjax._support.messages import listed, message_of, suggestion
 from georddjax._support.notes import Notes
+from georddjax.cli.rasters import named_rasters, read_cells, with_columns_of
 from georddjax.columns.roles import as_list
 from georddjax.design.design import Design
+from georddjax.files.formats import is_raster
 from georddjax.files.points import Source, read_points, read_shapes
 from georddjax.robust.prior import RobustPrior
 from georddjax.sample.choosing import RULES
@@ -21,6 +25,7 @@ _NUMBERS = {"weights": "weights", "fuzzy": "uptake", "trials": "trials", "exposu
 _NUMBERS |= {"period": "period", "outcome": "outcome"}
 _IDS = {"cluster": "cluster", "unit_id": "unit id", "by": "group", "segments": "segments"}
 _IDS |= {"absorb": "fixed effect"}
+_OF_TABLES = ("encoding", "decimal", "x", "y")
 
 
 def column_options(arguments: Namespace) -> dict:
@@ -41,48 +46,112 @@ def _prior(given: list[tuple[str, float]]) -> RobustPrior:
     return RobustPrior(**factors)
 
 
-def read_units(arguments: Namespace, treatment: str | None, notes: Notes) -> gpd.GeoDataFrame:
-    """The file of points, with the columns in use read as their roles demand."""
-    said = ("layer", "crs", "encoding", "decimal", "x", "y")
+def read_layers(
+    arguments: Namespace, notes: Notes, is_one_border: bool
+) -> tuple[gpd.GeoDataFrame, gpd.GeoDataFrame | None]:
+    """The units, and the regions or lines. `--treatment` is a column of the units at one border."""
+    treatment, dose = (arguments.treatment, None) if is_one_border else (None, arguments.treatment)
+    start = None if is_one_border else arguments.start
+    named = _named_columns(arguments, treatment)
+    said = {name: getattr(arguments, name) for name in ("layer", "crs", *_OF_TABLES)}
+    if not is_raster(arguments.points):
+        if arguments.raster:
+            raise ValueError("--raster adds to a raster, but POINTS is not one.")
+        units = _read_table(arguments, Source(path=arguments.points, **said), named, notes)
+        return units, arguments.regions and _read_regions(arguments, dose, start, notes)
+    if arguments.regions is None:
+        raise ValueError("A raster needs a file of REGIONS, to say which of its cells to read.")
+    if given := [f"--{name}" for name in _OF_TABLES if said[name]]:
+        raise ValueError(f"POINTS is a raster, and not a table, so leave out {listed(given)}.")
+    shapes = _read_regions(arguments, dose, start, notes)
+    return _read_raster(arguments, named, shapes, notes), shapes
+
+
+@dataclass(frozen=True)
+class _Named:
+    """The columns that the options name. `numeric` and `ids` map them to their roles."""
+
+    numeric: dict[str, str]
+    ids: dict[str, str]
+    covariates: list[str]
+    treatment: str | None
+
+    def roles(self) -> dict[str, str]:
+        others = [*self.covariates, *filter(None, [self.treatment])]
+        return self.ids | dict.fromkeys(others, "covariate") | self.numeric
+
+    def among(self, names: Collection[str]) -> "_Named":
+        numeric, ids = ({x: y[x] for x in y if x in names} for y in (self.numeric, self.ids))
+        treatment = self.treatment if self.treatment in names else None
+        return _Named(numeric, ids, [x for x in self.covariates if x in names], treatment)
+
+
+def _named_columns(arguments: Namespace, treatment: str | None) -> _Named:
     options = column_options(arguments)
     numeric = {options[name]: role for name, role in _NUMBERS.items() if options.get(name)}
     numeric |= dict.fromkeys(getattr(arguments, "outcomes", ()), "outcome")
     if distance := getattr(arguments, "distance", None):
         numeric[distance] = "distance"
-    named: dict = vars(arguments) | {"segments": segments_of(arguments)}
+    given: dict = vars(arguments) | {"segments": segments_of(arguments)}
+    ids = {
+        x: role
+        for name, role in _IDS.items()
+        for x in as_list(given.get(name))
+        if isinstance(x, str)
+    }
+    return _Named(numeric, ids, options["covariates"], treatment)
+
+
+def _read_table(
+    arguments: Namespace, source: Source, named: _Named, notes: Notes
+) -> gpd.GeoDataFrame:
+    """With the columns in use read as their roles demand."""
     return read_points(
-        Source(path=arguments.points, **{name: getattr(arguments, name) for name in said}),
-        numeric=numeric,
-        covariates=options["covariates"],
+        source,
+        **vars(named),
         categorical=arguments.categorical,
-        treatment=treatment,
         drop_missing=arguments.drop_missing,
         notes=notes,
-        ids={
-            x: role
-            for name, role in _IDS.items()
-            for x in as_list(named.get(name))
-            if isinstance(x, str)
-        },
-        family=options.get("family", "normal"),
-        start=options.get("start"),
+        family=arguments.family,
+        start=arguments.start,
     )
+
+
+def _read_raster(
+    arguments: Namespace, named: _Named, shapes: gpd.GeoDataFrame, notes: Notes
+) -> gpd.GeoDataFrame:
+    """The cells. A column that is no raster comes from the region that holds each cell."""
+    rasters = named_rasters(arguments, named.roles())
+    cells = read_cells(arguments, rasters, shapes)
+    if arguments.period:
+        arguments.unit_id = arguments.unit_id or "cell"
+    if rest := [name for name in named.roles() if name not in ("cell", *cells)]:
+        try:
+            regions = _read_table(arguments, _map_source(arguments), named.among(rest), notes)
+        except ValueError as error:
+            advice = f" For a raster that is not in REGIONS, add --raster {rest[0]}=FILE."
+            raise ValueError(
+                f"In {arguments.regions.name}: " + message_of(error) + advice
+            ) from None
+        cells = with_columns_of(cells, regions[[*rest, "geometry"]])
+        notes.add(f"Each cell has the {listed(rest)} of the region that holds it.")
+    return cells.astype(dict.fromkeys(arguments.categorical, "category"))
+
+
+def _map_source(arguments: Namespace) -> Source:
+    return Source(path=arguments.regions, layer=arguments.regions_layer, crs=arguments.regions_crs)
+
+
+def _read_regions(
+    arguments: Namespace, dose: str | None, start: str | None, notes: Notes
+) -> gpd.GeoDataFrame:
+    return read_shapes(_map_source(arguments), arguments.region_id, notes, dose, start)
 
 
 def segments_of(arguments: Namespace) -> str | int | None:
     """A number of stretches, or a column."""
     given = getattr(arguments, "segments", None)
     return int(given) if given and given.isdigit() else given
-
-
-def read_regions(
-    arguments: Namespace, dose: str | None, notes: Notes, start: str | None = None
-) -> gpd.GeoDataFrame:
-    """The file of regions or lines, with any column of their treatment or their starts."""
-    source = Source(
-        path=arguments.regions, layer=arguments.regions_layer, crs=arguments.regions_crs
-    )
-    return read_shapes(source, arguments.region_id, notes, dose, start)
 
 
 def read_design(arguments: Namespace, notes: Notes) -> Design:
@@ -96,17 +165,21 @@ def read_design(arguments: Namespace, notes: Notes) -> Design:
     if arguments.regions is None:
         if by_region.count(None) != 3:
             raise ValueError("With --distance the sides come from its sign, or from --treatment.")
-        points = read_units(arguments, arguments.treatment, notes)
+        points, _ = read_layers(arguments, notes, is_one_border=True)
         return Design.from_distance(points, arguments.distance, arguments.treatment, **reading)
-    if by_region.count(None) != 3 if arguments.treatment else None in by_region[:2]:
+    # Cells have no column of sides, so beside a line --treated gives a direction.
+    by_direction = is_raster(arguments.points) and arguments.treated and not arguments.region_id
+    lacks_sides = None in by_region[:2] and not by_direction
+    if by_region.count(None) != 3 if arguments.treatment else lacks_sides:
         raise ValueError(
             "Give --region-id and --treated, with or without --control, for regions, or only "
             "--treatment for a border line."
+            + " For a raster beside a line, give a direction, as in --treated north."
+            * is_raster(arguments.points)
         )
-    points, planar = read_units(arguments, arguments.treatment, notes), arguments.planar
-    shapes = read_regions(arguments, None, notes)
-    if arguments.treatment:
-        return Design.from_border(points, shapes, arguments.treatment, **reading)
+    points, shapes = read_layers(arguments, notes, is_one_border=True)
+    if arguments.treatment or by_direction:
+        return Design.from_border(points, shapes, arguments.treatment or "treated", **reading)
     return Design.from_regions(
-        points, shapes, *by_region, tolerance=arguments.tolerance, planar=planar
+        points, shapes, *by_region, tolerance=arguments.tolerance, planar=arguments.planar
     )

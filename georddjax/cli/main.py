@@ -26,7 +26,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
         with compilation_cache(keep=not arguments.no_cache):
             (demo if arguments.command == "demo" else analyses).run(arguments)
-    except (ValueError, RuntimeError, OSError, MemoryError) as error:
+    except (ValueError, RuntimeError, OSError, MemoryError, ImportError) as error:
         message = in_command_terms(message_of(error)) or type(error).__name__
         print(f"georddjax: error: {message}", file=sys.stderr)
         return 1

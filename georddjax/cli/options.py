@@ -1,7 +1,9 @@
 """The arguments of the `georddjax` command."""
 
 import argparse
+import re
 from pathlib import Path
+from typing import NamedTuple
 
 from georddjax._support.version import VERSION
 
@@ -79,7 +81,12 @@ def _add_one_border(
     add = parser.add_argument_group(
         "sides: --region-id with ids, or --treatment for a line"
     ).add_argument
-    add("--treated", action="append", metavar="ID", help="a treated region; repeat it for more")
+    add(
+        "--treated",
+        action="append",
+        metavar="ID",
+        help="a treated region; repeat it for more. For a raster and a line: north, east, ...",
+    )
     add("--control", action="append", metavar="ID", help="likewise (default: all that is outside)")
     add("--treatment", metavar="COL", help="the column that says who is treated")
     if takes_distance:
@@ -128,6 +135,23 @@ def _factor(word: str) -> tuple[str, float]:
         raise argparse.ArgumentTypeError(f"write {word!r} as NAME=FACTOR, as in bend=2") from None
 
 
+class _Raster(NamedTuple):
+    name: str
+    file: str
+    band: str | None
+
+
+def _raster(word: str) -> _Raster:
+    name, _, source = word.partition("=")
+    if not (name and source):
+        raise argparse.ArgumentTypeError(f"write {word!r} as NAME=FILE, as in height=dem.tif")
+    # A colon after the file's ending starts a band. Any other belongs to a drive, or to GDAL.
+    banded = re.fullmatch(r"(.+\.\w+):([^\\/]+)", source)
+    if banded is None or re.match(r"\w\w+:", source):
+        return _Raster(name, source, None)
+    return _Raster(name, banded[1], banded[2])
+
+
 def _add_checks(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--density-test", action="store_true", help="test whether units sort")
     parser.add_argument("--no-sensitivity", action="store_true", help="leave it out of the report")
@@ -170,7 +194,7 @@ def _add_inputs(
     several: bool = False,
 ) -> None:
     parser.add_argument(
-        "points", type=Path, metavar="POINTS", help="a GIS, CSV, Excel or Stata file"
+        "points", type=Path, metavar="POINTS", help="a GIS, CSV, Excel or Stata file, or a raster"
     )
     parser.add_argument(
         "regions",
@@ -220,12 +244,20 @@ def _add_inputs(
     )
 
     add = parser.add_argument_group("reading").add_argument
+    add(
+        "--raster",
+        action="append",
+        type=_raster,
+        default=[],
+        metavar="NAME=FILE[:BAND]",
+        help="one more column for the cells of a raster; repeat it for more",
+    )
     add("--x", metavar="COL", help="the longitude or easting")
     add("--y", metavar="COL", help="the latitude or northing")
     add("--crs", help="the CRS of POINTS, such as EPSG:4326")
     add("--regions-crs", metavar="CRS", help="the CRS of REGIONS")
     add("--planar", action="store_true", help="take coordinates as planar, whatever they look like")
-    add("--layer", metavar="NAME", help="the layer or sheet of POINTS")
+    add("--layer", metavar="NAME", help="the layer, sheet or band of POINTS")
     add("--regions-layer", metavar="NAME", help="the layer of REGIONS")
     add("--encoding", help="that of POINTS, such as cp1250")
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark of POINTS")

@@ -1,4 +1,6 @@
-"""Gaps between two regions that touch elsewhere, and so hide part of their border."""
+"""The borders between regions, with the gaps that would hide part of them."""
+
+from collections.abc import Iterator
 
 import numpy as np
 import shapely
@@ -7,11 +9,24 @@ from shapely import Geometry
 from georddjax._support.messages import length, number, option
 from georddjax._support.notes import Notes
 from georddjax.design.layout import Layout
-from georddjax.geometry.borders import find_border
+from georddjax.geometry.borders import default_tolerance, find_border
 from georddjax.geometry.places import some_places
 
 _SLIVER, _RIVER = 0.02, 0.1  # the widest of each, as shares of the smaller region's width
 _MANY = 0.1  # of the places
+
+
+def shared_borders(
+    layout: Layout, tolerance: float | None
+) -> Iterator[tuple[tuple[int, int], Geometry, Notes]]:
+    """Each pair of adjacent regions in order, with its border and any notes on gaps."""
+    shapes = layout.shapes
+    reach = [default_tolerance(s, s) for s in shapes] if tolerance is None else tolerance
+    for a, b in sorted(shapely.STRtree(shapes).query(shapes, "dwithin", reach).T.tolist()):
+        if a < b and (line := find_border(shapes[a], shapes[b], tolerance)) is not None:
+            notes = Notes()
+            line = across_gaps(line, layout, (a, b), notes) if tolerance is None else line
+            yield (a, b), line, notes
 
 
 def across_gaps(border: Geometry, layout: Layout, pair: tuple[int, int], notes: Notes) -> Geometry:

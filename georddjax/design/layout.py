@@ -9,12 +9,13 @@ import pandas as pd
 from shapely import Geometry
 
 from georddjax._support.messages import counted, listed
-from georddjax._support.notes import Notes
+from georddjax._support.notes import Note, Notes
 from georddjax.design import maps
 from georddjax.design.strays import far_from_the_rest
 from georddjax.geometry.offsets import nearest
 
 SIDES = ("treated", "control")
+RASTER_NOTES = "raster_notes"  # in the attrs of a table of cells: how they were read
 LeftOut = tuple[tuple[str, np.ndarray], ...]  # reasons, each with positions in the table
 
 
@@ -36,6 +37,7 @@ class Layout:
     @classmethod
     def of(cls, points: gpd.GeoDataFrame, plane: maps.Plane, notes: Notes) -> "Layout":
         """Points in a plane, before they have regions."""
+        notes += map(Note, points.attrs.get(RASTER_NOTES, ()))
         present, coords = maps.has_shape(points.geometry), np.full((len(points), 2), np.nan)
         coords[present] = maps.locate(points.geometry[present], plane, notes)
         layout = cls(points, plane, coords, np.full(len(points), -1), notes)

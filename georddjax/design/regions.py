@@ -1,5 +1,6 @@
 """Regions from a GeoDataFrame, and which row lies in which region."""
 
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -17,52 +18,22 @@ from georddjax.design.layout import Layout, located_shapes
 from georddjax.geometry.borders import outline, region_shape, without_seams
 from georddjax.geometry.lines import parts
 
+# The treated and the control side, each an id or a list of ids, or None for every region by itself.
+# A control side of None is all that is outside the treated one.
+Wanted = list[Hashable | Sequence[Hashable]] | None
+
 
 def overlay(
-    points: Any,
-    regions: Any,
-    region_id: Any,
-    wanted: list[Any] | None,
+    points: gpd.GeoDataFrame,
+    regions: gpd.GeoDataFrame,
+    region_id: Hashable,
+    wanted: Wanted,
     planar: bool,
     tolerance: float | None = None,
 ) -> Layout:
-    """Assign the units to all regions, or to the two sides in `wanted`.
-
-    A side is an id or a list of ids. None for the second is all that is outside the first.
-    """
-    layer, notes = maps.as_layer(regions, "regions"), Notes()
-    raw_ids = np.array(read_ids(column(regions, region_id, "region id")), object)
-    usable = maps.has_shape(layer) & np.array([value is not None for value in raw_ids], bool)
-    if not usable.all():
-        notes.add(f"Left out {counted((~usable).sum(), 'region row')} with no geometry or id.")
-    layer, raw_ids = layer[usable], raw_ids[usable]
-    located = located_shapes(points, planar)
-    maps.check_coordinates(layer, "regions", planar)
-    maps.check_same_world(located, layer, "regions")
-
-    texts = np.array([id_text(value) for value in raw_ids])
-    ids = dict(zip(texts.tolist(), raw_ids.tolist(), strict=True))
-    names = sorted(ids, key=lambda text: (len(text) * text.isdigit(), text))
-    groups = [[name] for name in names] if wanted is None else _sides(names, wanted, region_id)
-    used = np.isin(texts, [name for group in groups for name in group])
-    layer, texts = layer[used], texts[used]
-
-    around = layer if wanted is None else _near_the_border(layer, np.isin(texts, groups[0]))
-    plane = maps.choose_plane(points.crs, around, planar, notes)
-    if points.crs != layer.crs:
-        notes.add(
-            f"The points ({points.crs.name}) and the regions ({layer.crs.name}) have different "
-            "CRSs, and were brought into one."
-        )
-    rows, shapes = plane.shapes(layer), {}
-    for group in groups:
-        members = [_region(rows[texts == name], name, notes) for name in group]
-        shapes[", ".join(group)] = region_shape(members) if members[1:] else members[0]
-    if wanted is not None:
-        for label, group in zip(list(shapes), groups, strict=True):
-            if np.isin(texts, group).sum() > 1 and (len(group) > 1 or len(groups) == 1):
-                shapes[label] = without_seams(shapes[label], tolerance)
-    _cut_out_enclaves(shapes, notes)
+    """Assign the units to all regions, or to the two sides in `wanted`."""
+    located, notes = located_shapes(points, planar), Notes()
+    plane, shapes, ids = in_plane(located, regions, region_id, wanted, planar, tolerance, notes)
     layout = Layout.of(points, plane, notes)
     region, hits = _assign(layout.coords, [*shapes.values()])
     if not hits.any():
@@ -86,6 +57,51 @@ def overlay(
         shapes=[*shapes.values()],
         ids=[ids.get(name, name) for name in shapes],
     )
+
+
+def in_plane(
+    located: gpd.GeoSeries,
+    regions: gpd.GeoDataFrame,
+    region_id: Hashable,
+    wanted: Wanted,
+    planar: bool,
+    tolerance: float | None,
+    notes: Notes,
+) -> tuple[maps.Plane, dict[str, Geometry], dict[str, Hashable]]:
+    """The plane for these units; by name, each valid region or side in it, and each region's id."""
+    layer = maps.as_layer(regions, "regions")
+    raw_ids = np.array(read_ids(column(regions, region_id, "region id")), object)
+    usable = maps.has_shape(layer) & np.array([value is not None for value in raw_ids], bool)
+    if not usable.all():
+        notes.add(f"Left out {counted((~usable).sum(), 'region row')} with no geometry or id.")
+    layer, raw_ids = layer[usable], raw_ids[usable]
+    maps.check_coordinates(layer, "regions", planar)
+    maps.check_same_world(located, layer, "regions")
+
+    texts = np.array([id_text(value) for value in raw_ids])
+    ids = dict(zip(texts.tolist(), raw_ids.tolist(), strict=True))
+    names = sorted(ids, key=lambda text: (len(text) * text.isdigit(), text))
+    groups = [[name] for name in names] if wanted is None else _sides(names, wanted, region_id)
+    used = np.isin(texts, [name for group in groups for name in group])
+    layer, texts = layer[used], texts[used]
+
+    around = layer if wanted is None else _near_the_border(layer, np.isin(texts, groups[0]))
+    plane = maps.choose_plane(located.crs, around, planar, notes)
+    if located.crs != layer.crs:
+        notes.add(
+            f"The points ({located.crs.name}) and the regions ({layer.crs.name}) have different "
+            "CRSs, and were brought into one."
+        )
+    rows, shapes = plane.shapes(layer), {}
+    for group in groups:
+        members = [_region(rows[texts == name], name, notes) for name in group]
+        shapes[", ".join(group)] = region_shape(members) if members[1:] else members[0]
+    if wanted is not None:
+        for label, group in zip(list(shapes), groups, strict=True):
+            if np.isin(texts, group).sum() > 1 and (len(group) > 1 or len(groups) == 1):
+                shapes[label] = without_seams(shapes[label], tolerance)
+    _cut_out_enclaves(shapes, notes)
+    return plane, shapes, ids
 
 
 def _sides(names: list[str], wanted: list[Any], region_id: Any) -> list[list[str]]:

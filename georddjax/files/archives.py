@@ -10,6 +10,7 @@ from georddjax.files.headers import choose
 _KINDS = (
     {".shp", ".gpkg", ".geojson", ".fgb", ".gdb", ".kml", ".gml", ".tab", ".mif", ".geoparquet"},
     {".csv", ".tsv", ".xlsx", ".xlsm", ".xls", ".dta", ".parquet"},
+    {".tif", ".tiff"},
     {".json", ".txt"},
 )
 

@@ -1,12 +1,14 @@
 """Open a file of any supported format as a table, with a geometry if it has one."""
 
 import json
+import os
 import tempfile
 from collections.abc import Sequence
 from pathlib import Path
 
 import geopandas as gpd
 import pandas as pd
+import pyogrio
 
 from georddjax._support.messages import suggestion
 from georddjax._support.notes import Notes
@@ -19,6 +21,8 @@ from georddjax.files.workbooks import read_sheets
 
 HAS_NULLS = "has_nulls"  # in a table's attrs, if its format has its own mark for a missing value
 _TEXT = {".csv", ".tsv", ".tab", ".txt", ".dat", ".gz", ""}
+_RASTER = {".tif", ".tiff", ".img", ".jp2", ".asc", ".bil", ".bsq", ".hgt", ".grd", ".adf", ".png"}
+_EITHER = {".vrt", ".nc", ".gpkg"}
 _EXCEL = {".xlsx", ".xlsm", ".xls"}
 
 
@@ -26,9 +30,7 @@ def open_table(
     path: Path, wanted: Sequence[str], layer: str | None, encoding: str | None, notes: Notes
 ) -> tuple[pd.DataFrame, str | None]:
     """The table, and its separator if it is text. `wanted` names help to find the header."""
-    if not path.exists():
-        near = [other.name for other in path.parent.iterdir()] if path.parent.is_dir() else []
-        raise ValueError(f"There is no file {path}. {suggestion(path.name, near) if near else ''}")
+    check_exists(path)
     try:
         return _read(path, wanted, layer, encoding, notes)
     except ImportError as error:
@@ -37,6 +39,24 @@ def open_table(
         ) from None
     except Exception as error:  # each reader has its own errors, and any means the same to a user
         raise ValueError(f"Cannot read {path}. {error}") from error
+
+
+def check_exists(path: Path) -> None:
+    """Refuse a file that is not there, and suggest its neighbours."""
+    if not path.exists():
+        near = [other.name for other in path.parent.iterdir()] if path.parent.is_dir() else []
+        raise ValueError(f"There is no file {path}. {suggestion(path.name, near) if near else ''}")
+
+
+def is_raster(path: Path) -> bool:
+    """By its ending, or by what it holds if its format can hold shapes too."""
+    if (ending := path.suffix.lower()) in _EITHER and path.is_file():
+        try:
+            return not len(pyogrio.list_layers(os.path.abspath(path)))
+        except pyogrio.errors.DataSourceError:
+            with path.open("rb") as file:
+                return ending != ".gpkg" or b"gpkg_tile_matrix" in file.read(2**20)
+    return ending in _RASTER
 
 
 def _read(
@@ -49,6 +69,8 @@ def _read(
             return _read(member, wanted, layer, encoding, notes)
     if ending in _TEXT and path.is_file() and not _is_mapinfo(path):
         return read_delimited(path, wanted, encoding, notes)
+    if is_raster(path):
+        raise ValueError("It is a raster. Give it unzipped, as POINTS, before the file of regions.")
     if ending in _EXCEL:
         return _read_excel(path, wanted, layer, notes), None
     if ending == ".dta":

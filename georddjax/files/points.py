@@ -108,9 +108,9 @@ def read_points(
         return gpd.GeoDataFrame(data, geometry=_shapes(table, source, notes))
 
     x, y = coordinates
-    crs = _crs(source.crs)
+    crs = named_crs(source.crs)
     if crs is None and plain_name(x.name) in LONGITUDES and plain_name(y.name) in LATITUDES:
-        crs = _crs("EPSG:4326")
+        crs = named_crs("EPSG:4326")
     # A row without coordinates stays in the table, for the design to leave out and account for.
     kept, places = (
         complete_rows(coordinates, drop_missing, Notes()),
@@ -211,7 +211,8 @@ def _coordinate_columns(table: pd.DataFrame, source: Source, used: Iterable[str]
     return []
 
 
-def _crs(name: str | None) -> pyproj.CRS | None:
+def named_crs(name: str | int | pyproj.CRS | None) -> pyproj.CRS | None:
+    """The CRS that the user gave, if any."""
     try:
         return None if name is None else pyproj.CRS.from_user_input(name)
     except pyproj.exceptions.CRSError:
@@ -219,7 +220,7 @@ def _crs(name: str | None) -> pyproj.CRS | None:
 
 
 def _shapes(table: pd.DataFrame, source: Source, notes: Notes) -> np.ndarray:
-    crs = _crs(source.crs)
+    crs = named_crs(source.crs)
     if not isinstance(table, gpd.GeoDataFrame):
         if not _wkt_columns(table):
             raise ValueError(f"{source.path} holds no shapes. Use a GIS file, or a column of WKT.")

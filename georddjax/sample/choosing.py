@@ -7,8 +7,8 @@ import numpy as np
 from scipy import sparse
 from shapely import Geometry
 
-from georddjax._support.inputs import as_scale
-from georddjax._support.messages import option, suggestion
+from georddjax._support.inputs import checked_window
+from georddjax._support.messages import suggestion
 from georddjax._support.notes import Note
 from georddjax.columns.roles import Roles
 from georddjax.design.design import Design, check_side_sizes
@@ -97,7 +97,7 @@ def placed(
     return Sample(
         layout=layout,
         roles=roles,
-        window=None if window is None else _checked_window(window),
+        window=None if window is None else checked_window(window),
         rules=switches,
         regions=range(len(layout.names)),
         whole_border=border,
@@ -145,9 +145,3 @@ def checked_rules(rules: Rules, names: tuple[str, ...] = RULES) -> dict[str, boo
             f"No rule that can be switched is named {name!r}. {suggestion(name, names)}"
         )
     return {name: bool(switch) for name, switch in rules.items()}
-
-
-def _checked_window(window: float) -> float:
-    if np.ndim(width := as_scale(window, option("window"), allow_zero=False)):
-        raise ValueError(option("window") + " must be one number. For several, use compare.")
-    return float(width)

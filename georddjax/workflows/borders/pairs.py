@@ -5,7 +5,6 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
-import shapely
 from shapely import Geometry
 
 from georddjax._support.inputs import MIN_UNITS
@@ -15,9 +14,8 @@ from georddjax._support.progress import progress_bar
 from georddjax._support.threads import side_by_side
 from georddjax.columns.lookup import plain_id
 from georddjax.columns.periods import since_start
-from georddjax.design.gaps import across_gaps
+from georddjax.design.gaps import shared_borders
 from georddjax.design.layout import Layout
-from georddjax.geometry.borders import default_tolerance, find_border
 from georddjax.sample.choosing import apply_rules, at_border
 from georddjax.sample.periods import change_to
 from georddjax.sample.rules.staggered import while_they_differ
@@ -50,13 +48,7 @@ class Border:
 
 def adjacent(layout: Layout, tolerance: float | None) -> list[Border]:
     """The borders. Of each pair, the region whose id sorts first comes first."""
-    shapes, borders = layout.shapes, []
-    reach = [default_tolerance(s, s) for s in shapes] if tolerance is None else tolerance
-    for a, b in sorted(shapely.STRtree(shapes).query(shapes, "dwithin", reach).T.tolist()):
-        if a < b and (line := find_border(shapes[a], shapes[b], tolerance)) is not None:
-            notes = Notes()
-            line = across_gaps(line, layout, (a, b), notes) if tolerance is None else line
-            borders.append(Border((a, b), line, notes))
+    borders = [Border(*border) for border in shared_borders(layout, tolerance)]
     if not borders:
         raise ValueError(
             "No two regions share a border. If there are gaps, pass a " + option("tolerance") + "."

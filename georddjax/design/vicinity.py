@@ -1,0 +1,153 @@
+"""Where the units of a design would lie, worked out from its map before there are any units."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import shapely
+from pyproj import CRS
+from shapely import Geometry
+
+from georddjax._support.messages import Message, counted, listed, option
+from georddjax._support.notes import Note, Notes
+from georddjax.design import maps
+from georddjax.design.gaps import across_gaps, shared_borders
+from georddjax.design.layout import Layout
+from georddjax.design.regions import in_plane
+from georddjax.geometry.borders import outline, shared_border
+from georddjax.geometry.lines import joined, parts, pieces
+from georddjax.geometry.offsets import nearest
+
+Side = Hashable | Sequence[Hashable]
+
+_COMPASS = {"north": (0, 1), "east": (1, 0), "south": (0, -1), "west": (-1, 0)}
+_LEAST_SLANT = 0.2  # the sine of a line's angle to a compass direction, for a side to face that way
+_PROBES = 30  # across each region, to stand for evenly spread units
+
+
+@dataclass(frozen=True)
+class Vicinity:
+    """Borders in a plane, and all the lines at which treatment may change."""
+
+    plane: maps.Plane
+    borders: Sequence[Geometry]
+    edges: Sequence[Geometry]
+    described: str  # the borders, in words
+    land: Geometry | None = None  # the regions, if no unit outside them is of use
+    gaps: Sequence[Note] = ()  # warnings on stretches too far apart to count as border
+    treated_side: int = 0  # of a line: 1 for its left, −1 for its right
+
+    def sides(self, coords: np.ndarray) -> np.ndarray:
+        """(n,) 1 on a line's treated side, −1 on the other, and 0 beyond its ends."""
+        return nearest(joined(self.borders), coords).side * self.treated_side
+
+
+def vicinity_of(
+    shapes: gpd.GeoDataFrame | gpd.GeoSeries | Geometry,
+    crs: CRS,
+    region_id: Hashable,
+    sides: tuple[Side, Side],
+    planar: bool,
+    tolerance: float | None,
+) -> Vicinity:
+    """For units in `crs`, in the plane that their design will have."""
+    shapes = gpd.GeoSeries([shapes], crs=crs) if isinstance(shapes, Geometry) else shapes
+    layer = maps.as_layer(shapes, "regions_or_border")
+    if layer.crs is None:
+        raise ValueError(
+            "The map has no CRS, so it cannot be laid over the raster. Give it one with "
+            + Message("set_crs().", "--regions-crs.")
+        )
+    if len(parts(layer, 2)) == 0:
+        if region_id is not None or sides[1] is not None:
+            raise ValueError(
+                "The map holds no polygons, so leave out "
+                + (option("region_id") + " and " + option("control") + ".")
+            )
+        return _of_line(layer, crs, sides[0], planar)
+    wanted = None if all(side is None for side in sides) else [*sides]
+    if wanted and (region_id is None or sides[0] is None):
+        raise ValueError(
+            "To choose among regions, give "
+            + option("region_id")
+            + " and "
+            + option("treated")
+            + "."
+        )
+    if region_id is None:
+        region_id = "row"
+        shapes = gpd.GeoDataFrame({region_id: range(len(layer))}, geometry=layer.array)
+    # The design repairs and projects the regions again, and says so then.
+    units = gpd.GeoSeries(crs=crs)
+    plane, regions, _ = in_plane(units, shapes, region_id, wanted, planar, tolerance, Notes())
+    return _of_regions(_evenly_filled(plane, regions), wanted is not None, tolerance)
+
+
+def _of_regions(layout: Layout, is_chosen: bool, tolerance: float | None) -> Vicinity:
+    regions, names, gaps = layout.shapes, layout.names, Notes()
+    edges = [outline(region) for region in regions]
+    if is_chosen and len(regions) == 2:
+        border = shared_border(regions[0], regions[1], tolerance)
+        borders = [across_gaps(border, layout, (0, 1), gaps) if tolerance is None else border]
+        alone, described = [], f"the border between {names[0]} and {names[1]}"
+    else:
+        borders, has_neighbour = [], set[int]()
+        for pair, border, on_gaps in shared_borders(layout, tolerance):
+            borders.append(border)
+            has_neighbour.update(pair)
+            between = " (This is at the border of {} and {}.)".format(*(names[x] for x in pair))
+            gaps += [note._replace(text=note.text + between) for note in on_gaps]
+        alone = [edge for index, edge in enumerate(edges) if index not in has_neighbour]
+        shared = f"the {counted(len(borders), 'border')} between adjacent regions"
+        outlines = f"the outline of {counted(len(alone), 'region')} with no neighbour"
+        described = " or ".join([shared] * bool(borders) + [outlines] * bool(alone))
+        described = f"the outline of {names[0]}" if is_chosen else described
+    warnings = [note for note in gaps if note.severity == "warning"][:1]
+    land = shapely.union_all(regions) if borders else None
+    return Vicinity(layout.plane, borders + alone, edges, described, land, warnings)
+
+
+def _evenly_filled(plane: maps.Plane, regions: dict[str, Geometry]) -> Layout:
+    """Regions with units all over them, by which the gaps between them are judged."""
+    steps = (np.arange(_PROBES) + 0.5) / _PROBES
+    shares, inside = np.stack(np.meshgrid(steps, steps), axis=-1).reshape(-1, 2), []
+    for region in regions.values():
+        low, high = np.reshape(region.bounds, (2, 2))
+        probes = low + shares * (high - low)
+        inside.append(probes[shapely.contains_xy(region, probes)])
+    index = np.repeat(np.arange(len(inside)), [*map(len, inside)])
+    coords, shapes = np.concatenate(inside), [*regions.values()]
+    return Layout(pd.DataFrame(), plane, coords, index, Notes(), names=[*regions], shapes=shapes)
+
+
+def _of_line(layer: gpd.GeoSeries, crs: CRS, treated: Side, planar: bool) -> Vicinity:
+    if len(parts(layer, 1)) == 0:
+        raise ValueError("The map holds neither polygons nor lines. Give regions, or a border.")
+    maps.check_coordinates(layer, "border lines", planar)
+    plane = maps.choose_plane(crs, layer, planar, Notes())
+    lines = pieces(plane.shapes(layer))
+    side = 0 if treated is None else _side_towards(lines, treated)
+    return Vicinity(plane, lines, lines, "the border", treated_side=side)
+
+
+def _side_towards(lines: Sequence[Geometry], direction: Side) -> int:
+    """1 if the left of the lines faces that way, and −1 if their right does."""
+    name = str(direction).lower()
+    if name not in _COMPASS:
+        raise ValueError(
+            "For a border line, "
+            + option("treated")
+            + f" is the side's direction: one of {listed(_COMPASS)}, and not {direction!r}."
+        )
+    east, north = np.array([np.subtract(line.coords[-1], line.coords[0]) for line in lines]).T
+    facing = np.column_stack([-north, east]) @ _COMPASS[name]
+    is_clear = abs(facing.sum()) > _LEAST_SLANT * np.hypot(east, north).sum()
+    if not is_clear or np.any(facing * facing.sum() <= 0):
+        raise ValueError(
+            f"The border has no clear {name} side: it runs that way itself, or it is a ring, or "
+            "its pieces run different ways. Name another direction, or give the regions as "
+            "polygons, or give a raster that says which cells are treated."
+        )
+    return int(np.sign(facing.sum()))

@@ -1,0 +1,1 @@
+"""Rasters to the table of their cells near a border."""

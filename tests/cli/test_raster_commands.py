@@ -1,0 +1,138 @@
+"""Each command on rasters gives what the library gives on their cells."""
+
+import json
+import shutil
+import sys
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import pytest
+from cases import assert_close, data_path
+from rasters import CRS, GRID, every_cell, rasterio, write
+
+import georddjax as gx
+from georddjax._support.notes import Notes
+from georddjax.cli.inputs import read_design
+from georddjax.cli.main import _parse, main
+
+DISTRICTS = gx.simulated_city(n=10)[1].assign(policy=[1, 0], mayor=["Ann", "Bo"])
+COARSE, SHAPE = GRID @ rasterio.Affine.scale(5), (20, 24)
+SIDES = "districts.gpkg --region-id district --treated north --control south"
+
+
+@pytest.fixture(autouse=True)
+def files(tmp_path, monkeypatch):
+    """Heat jumps by 2 at the river in 2020, and not before."""
+    monkeypatch.chdir(tmp_path)
+    north = every_cell(COARSE, shape=SHAPE)[0].within(DISTRICTS.geometry[0])
+    height, before, after = np.random.default_rng(0).normal(0, 0.3, (3, *SHAPE))
+    before, after = before + height, after + height + 2 * north.to_numpy().reshape(SHAPE)
+    for name, values in {"height": height, "heat_2019": before, "heat_2020": after}.items():
+        write(f"{name}.tif", values, COARSE)
+    write("years.tif", [before, after], COARSE, descriptions=("2019", "2020"))
+    write("both.tif", [height, after], COARSE, descriptions=("Height", "Heat"))
+    DISTRICTS.to_file("districts.gpkg")
+    river = gx.geometry.shared_border(*DISTRICTS.geometry)
+    gpd.GeoSeries([river], crs=CRS).to_file("river.gpkg")
+
+
+def design_of(words):
+    return read_design(_parse(["estimate", "--outcome", "heat", *words.split()]), Notes())
+
+
+def printed(capsys, words):
+    assert main([*words.split(), "--no-cache", "--json"]) == 0, capsys.readouterr().err
+    return json.loads(capsys.readouterr().out)
+
+
+@pytest.mark.parametrize(
+    "words",
+    [
+        f"heat_2020.tif {SIDES} --raster height=height.tif",
+        f"years.tif {SIDES} --layer 2 --raster height=both.tif:Height",
+        f"both.tif {SIDES}",
+    ],
+)
+def test_files_and_bands_become_columns(words):
+    cells = design_of(f"{words} --covariates height --cluster mayor --window 900").points
+    rasters = {"heat": "heat_2020.tif", "height": "height.tif"}
+    expected = gx.raster_units(rasters, DISTRICTS, 900).set_index("cell")
+    pd.testing.assert_frame_equal(cells[[*rasters]], expected[[*rasters]])
+    assert (cells["mayor"] == "Ann").equals(cells.within(DISTRICTS.geometry[0]))
+
+
+def test_a_direction_or_a_raster_gives_the_sides_of_a_line():
+    design = design_of("heat_2020.tif river.gpkg --treated north --window 900")
+    assert design.points.within(DISTRICTS.geometry[0]).tolist() == design.is_treated.tolist()
+    north = every_cell(COARSE, shape=SHAPE)[0].within(DISTRICTS.geometry[0])
+    write("north.tif", north.to_numpy("uint8").reshape(SHAPE), COARSE)
+    design = design_of("heat_2020.tif river.gpkg --raster north=north.tif --treatment north")
+    assert design.points.within(DISTRICTS.geometry[0]).tolist() == design.is_treated.tolist()
+
+
+@pytest.mark.extended
+@pytest.mark.parametrize("points", ["heat_{year}.tif", "years.tif"])
+def test_files_or_bands_by_period_are_a_panel(capsys, points):
+    cells = gx.raster_units({"heat": {x: f"heat_{x}.tif" for x in (2019, 2020)}}, DISTRICTS, 900)
+    design = gx.Design.from_regions(cells, DISTRICTS, "district", "north", "south")
+    expected = gx.estimate(design, "heat", period="period", start=2020, unit_id="cell").robust
+    options = "--outcome heat --period year --start 2020 --window 900"
+    assert_close(printed(capsys, f"estimate {points} {SIDES} {options}")["robust"], {**expected})
+    assert expected["lower"] < 2 < expected["upper"]
+
+
+@pytest.mark.extended
+def test_every_command_takes_a_raster(capsys):
+    cells = gx.raster_units({"heat": "heat_2020.tif"}, DISTRICTS, 900)
+    design = gx.Design.from_regions(cells, DISTRICTS, "district", "north", "south")
+    expected = gx.estimate(design, "heat").robust["mean"]
+    one, many = (f"heat_2020.tif {x} --outcome heat" for x in (SIDES, SIDES.split(" --t")[0]))
+    results = [
+        printed(capsys, f"estimate {one} --window 900")["robust"]["mean"],
+        printed(capsys, f"analyze {one} --window 900 --no-placebo")["robust"]["mean"],
+        printed(capsys, f"compare {one} --windows 600 900 --methods robust")["table"][1]["mean"],
+        printed(capsys, f"estimate-borders {many} --window 900")["effects"][0]["mean"],
+        printed(capsys, f"borders {many} --window 900")["effects"][0]["robust_mean"],
+    ]
+    assert_close(results, [expected] * 5, 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        (f"both.tif {SIDES} --outcome warmth", "Choose the outcome's with --layer"),
+        (f"height.tif {SIDES} --covariates slope", "add --raster slope=FILE"),
+        (f"height.tif {SIDES} --raster slope=height.tif", "No option uses the --raster 'slope'"),
+        (f"height.tif {SIDES} --period year --start 2020", "'lights_{year}.tif'"),
+        (f"cold_{{year}}.tif {SIDES} --period year --start 2020", "No file fits"),
+        (f"height.tif {SIDES} --x lon", "leave out '--x'"),
+        (f"height.tif {SIDES} --window 10", "give a --window of several cells"),
+        (f"height.zip {SIDES}", "It is a raster. Give it unzipped"),
+        (f"districts.gpkg {SIDES} --raster a=height.tif", "POINTS is not one"),
+        ("height.tif river.gpkg", "--treated north"),
+        ("height.tif --distance km", "A raster needs a file of REGIONS"),
+        ("height.tif both.tif --treated north", "It is a raster"),
+    ],
+)
+def test_errors_name_the_flag_that_mends_them(capsys, words, message):
+    shutil.make_archive("height", "zip", base_dir="height.tif")
+    assert main(["estimate", "--outcome", "heat", "--no-cache", *words.split()]) == 1
+    assert message in capsys.readouterr().err
+
+
+def test_without_rasterio_the_error_is_one_line(capsys, monkeypatch):
+    monkeypatch.setitem(sys.modules, "rasterio", None)
+    assert main(f"estimate height.tif {SIDES} --outcome heat --no-cache".split()) == 1
+    assert "pip install rasterio" in capsys.readouterr().err
+
+
+@pytest.mark.examples
+def test_one_command_goes_from_portlands_raster_to_a_report(capsys, tmp_path, request):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.chdir(request.config.invocation_params.dir)  # GEORDDJAX_DATA may be relative
+        folder = data_path("portland")
+    sides = "--region-id grade --treated C --control B --outcome canopy --window 400"
+    printed(capsys, f"estimate {folder}/canopy.tif {folder}/zones.geojson {sides} --out report")
+    assert "cells that a border cuts" in (tmp_path / "report" / "report.html").read_text()
+    assert pd.read_csv(tmp_path / "report" / "rows.csv")["cell"].is_unique
