@@ -6,28 +6,37 @@ theme:
   highlightjs: false
 nav:
   - Home: index.md
-  - Tutorial: tutorial.md
-  - Files and the command line: files.md
-  - Which rows are used: rows.md
-  - The robust estimate: robust.md
-  - Checking the estimate: checks.md
-  - Comparing methods: comparing.md
-  - Tables and figures: tables.md
-  - Fuzzy designs, clusters and fixed effects: designs.md
-  - Yes-or-no outcomes and counts: outcomes.md
-  - Before and after, and sorting: periods.md
-  - Many borders: borders.md
-  - Composing with JAX: composing.md
-  - The papers' method: method.md
-  - Its estimands and checks: estimands.md
-  - Large data: large-data.md
-  - Spillovers: spillovers.md
-  - Varying coefficients: varying-coefficients.md
-  - Published results: published.md
-  - Performance: performance.md
-  - NaNs and float32: troubleshooting.md
-  - API reference: api.md
-  - Architecture: architecture.md
+  - Getting started:
+      - Tutorial for applied researchers: tutorial.md
+      - Tutorial for JAX users: tutorial-jax.md
+      - Coming from rdrobust, rd2d or fixest: migrating.md
+  - How to:
+      - Run an analysis from files: files.md
+      - Use rasters: rasters.md
+      - Check an estimate: checks.md
+      - Compare methods: comparing.md
+      - Make tables and figures: tables.md
+      - Use fuzzy designs, clusters or fixed effects: designs.md
+      - Analyse binary outcomes and counts: outcomes.md
+      - Compare before and after: periods.md
+      - Estimate at many borders: borders.md
+      - Compose with JAX: composing.md
+      - Troubleshoot: troubleshooting.md
+  - Methods:
+      - The robust estimate: robust.md
+      - Its error rates: error-rates.md
+      - The method of Rischard et al.: method.md
+      - Its estimands and checks: estimands.md
+      - Its approximation for large data: large-data.md
+      - Spillovers: spillovers.md
+      - Varying coefficients: varying-coefficients.md
+  - Reference:
+      - API reference: api.md
+      - File formats and limits: formats.md
+      - Which rows are used: rows.md
+      - Published results: published.md
+      - Performance: performance.md
+      - Architecture: architecture.md
 plugins:
   - search
   - mkdocstrings:

@@ -7,22 +7,31 @@ import sys
 from pathlib import Path
 
 import pytest
-from cases import ROOT, run_python
+from cases import ROOT
+from manual import PAGES, agree, blocks, printed, shown
 
 import georddjax as gx
-
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-
-
-def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
 
 
 @pytest.mark.examples
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
-def test_python_code_runs(page, tmp_path):
-    done = run_python("-c", "\n".join(blocks(page, "python")), cwd=tmp_path)
-    assert not re.search(r"\bnan\b", done.stdout, re.IGNORECASE)
+def test_python_code_runs_and_prints_what_is_shown(page, tmp_path):
+    for output, expected in zip(printed(page, tmp_path), shown(page), strict=True):
+        assert not re.search(r"\bnan\b", output, re.IGNORECASE)
+        assert expected is None or agree(output, expected), f"Run tests/manual.py. Now:\n{output}"
+
+
+@pytest.mark.parametrize("name", ["tutorial.md", "tutorial-jax.md"])
+def test_a_tutorial_shows_all_that_it_prints(name):
+    page = ROOT / "docs" / name
+    for code, output in zip(blocks(page, "python"), shown(page), strict=True):
+        assert bool(output) == ("print(" in code), code
+
+
+def test_a_stale_output_is_seen():
+    assert agree("jump  0.25, 40 units", "jump 0.26, 40 units")
+    for stale in ("jump 0.27, 40 units", "jump 0.25, 41 units", "step 0.25, 40 units", "jump"):
+        assert not agree("jump 0.25, 40 units", stale)
 
 
 @pytest.mark.examples
@@ -104,3 +113,15 @@ def test_every_public_name_is_in_the_reference(package):
     listed = (ROOT / "docs" / "api.md").read_text().split()
     for name in set(package.__all__) - {"geometry", "kernels", "results", "spillover", "svp"}:
         assert f"{package.__name__}.{name}" in listed
+
+
+def test_every_link_leads_to_a_page_and_a_heading():
+    for page in PAGES:
+        text = re.sub(r"```.*?```", "", page.read_text(encoding="utf-8"), flags=re.DOTALL)
+        for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
+            target = page.parent / file if file else page
+            assert target.exists(), (page.name, file)
+            if anchor:
+                headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE)
+                slugs = [re.sub(r"[^\w -]", "", x.lower()).replace(" ", "-") for x in headings]
+                assert anchor in slugs, (page.name, file, anchor)

@@ -57,7 +57,7 @@ def build_parser() -> argparse.ArgumentParser:
     _add_one_border(whole)
     _add_checks(whole)
     _add_model(whole)
-    add = whole.add_argument_group("the papers' checks").add_argument
+    add = whole.add_argument_group("the checks of Rischard et al.").add_argument
     add("--angles", type=int, default=90, metavar="N", help="placebos a side (default 90)")
     add("--no-placebo", action="store_true", help="skip the placebo borders")
     add("--seed", type=int, default=0, help="for the simultaneous band (default 0)")
@@ -267,12 +267,12 @@ def _add_inputs(
 
 
 def _add_model(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("the papers' model").add_argument
+    add = parser.add_argument_group("the model of Rischard et al.").add_argument
     add(
         "--robust",
         action=argparse.BooleanOptionalAction,
         default=True,
-        help="lead with the robust estimate (default), or give the papers' method alone",
+        help="lead with the robust estimate (default), or give the method of Rischard et al. alone",
     )
     add(
         "--kernel",

@@ -80,6 +80,17 @@ def fit(
         tolerance: Stop when the log likelihood can rise by less than about this much. The default
             search also stops on a level ridge, where eight steps gain under 1,000 times this.
         mesh: As in `log_marginal_likelihood`.
+
+    Example:
+        >>> import numpy as np
+        >>> import georddjax as gx
+        >>> rng = np.random.default_rng(0)
+        >>> coords = rng.random((100, 2))
+        >>> units = gx.Units(coords, np.sin(4 * coords[:, 0]) + rng.normal(0, 0.1, 100))
+        >>> model = gx.Model(gx.kernels.Matern32(sigma=1.0, lengthscale=1.0), sigma_noise=0.5)
+        >>> fitted = gx.fit(model, [units])
+        >>> print(fitted.converged, f"{fitted.model.sigma_noise:.1f}")
+        X
     """
     objective = objective_for(model, regions, fixed, mesh, signed)
     if family is not None:

@@ -138,5 +138,17 @@ def log_marginal_likelihood(
 
     Returns:
         A scalar, which is NaN if a covariance matrix is not numerically positive definite.
+
+    Example:
+        >>> import jax
+        >>> import numpy as np
+        >>> import georddjax as gx
+        >>> rng = np.random.default_rng(0)
+        >>> coords = rng.random((100, 2))
+        >>> units = gx.Units(coords, np.sin(4 * coords[:, 0]) + rng.normal(0, 0.1, 100))
+        >>> model = gx.Model(gx.kernels.Matern32(sigma=1.0, lengthscale=1.0), sigma_noise=0.1)
+        >>> value, gradient = jax.value_and_grad(gx.log_marginal_likelihood)(model, [units])
+        >>> print(f"{value:.1f}, {gradient.kernel.lengthscale:.1f}")
+        X
     """
     return _log_marginal_likelihood(*prepare_regions(model, regions), flat_mesh(mesh))

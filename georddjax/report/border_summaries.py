@@ -90,4 +90,6 @@ def papers_section(effects: pd.DataFrame, method: str) -> Section:
     """The papers' estimate at each border."""
     done = effects[effects["reason"] == ""]
     shown = done.filter([*_LABELS, "mean", "sd", "p_value", "p_holm", "p_bh"])
-    return Section("The inverse-variance LATE by the papers' method", shown, [ASSUMPTION, method])
+    return Section(
+        "The inverse-variance LATE by the method of Rischard et al.", shown, [ASSUMPTION, method]
+    )

@@ -45,7 +45,7 @@ _READING = (
     "A jump is the policy's effect only if nothing else changes at the same border.",
 )
 _READING_THE_PAPERS = (
-    "The papers' method is that of Rischard, Branson, Miratrix and Bornn (2021). It fits one model "
+    "The method of Rischard, Branson, Miratrix and Bornn (2021) fits one model "
     "and takes it for the truth. Its intervals are Bayesian, and its p-values are calibrated "
     "against one continuous surface across the border.",
 )

@@ -18,7 +18,7 @@ def sensitivity_figure(
     """The papers' LATE as each hyperparameter varies, above the elasticities and the influence."""
     figure, ax = _around(scene, profile, influence, "Multiple of the fitted value")
     _draw_elasticities(ax, elasticities)
-    figure.suptitle("Sensitivity of the inverse-variance LATE (papers' method)")
+    figure.suptitle("Sensitivity of the inverse-variance LATE (Rischard et al.)")
     return figure
 
 

@@ -12,7 +12,7 @@ from georddjax.gp.model import BorderModel, Model
 from georddjax.report.scene import Scene
 from georddjax.report.text import Section, parameters
 
-ROBUST, PAPERS = "robust estimate", "papers' method"
+ROBUST, PAPERS = "robust estimate", "method of Rischard et al."
 # The title of each check's table, and how to read it.
 CHECKS = {
     "averages": (
@@ -45,8 +45,8 @@ CHECKS = {
     ),
 }
 ASSUMPTION = (
-    "The papers' method assumes that its fitted model is the truth. Where the outcome slopes "
-    "across the border, and on most real data, it reports too many jumps."
+    "The method of Rischard et al. assumes that its fitted model is the truth. Where the outcome "
+    "slopes across the border, and on most real data, it reports too many jumps."
 )
 _RATIOS = {"binomial": "an odds ratio", "poisson": "a rate ratio"}
 
@@ -144,7 +144,7 @@ def effects_section(
         ]
     if "ratio" in effects:
         lines.insert(1, f"The model is {settings['family']}, and its scales are in logarithms.")
-    title = f"Average effects by the papers' method, with {percent(settings['level'])} intervals"
+    title = f"Average effects by the {PAPERS}, with {percent(settings['level'])} intervals"
     return Section(title, effects.drop(columns="null_sd"), lines)
 
 
@@ -183,7 +183,7 @@ def model_section(model: BorderModel, log_likelihood: float, unit: str) -> Secti
     kind = type(plain.kernel).__name__ + ("" if plain is model else f", {type(model).__name__}")
     table = pd.DataFrame({"value": parameters(model)}).rename_axis("hyperparameter")
     return Section(
-        f"The papers' model: {kind}, lengths in {unit}",
+        f"The model of Rischard et al.: {kind}, lengths in {unit}",
         table,
         [f"Log likelihood {log_likelihood:,.2f}."],
     )

@@ -67,6 +67,19 @@ def late(cliff: Cliff, weights: ArrayLike | None = None) -> Effect:
         cliff: The result of `cliff`.
         weights: (R,) weights on the sentinels, on any scale. None gives the inverse-variance
             weights, which make the posterior variance as small as it can be.
+
+    Example:
+        >>> import numpy as np
+        >>> import georddjax as gx
+        >>> rng = np.random.default_rng(0)
+        >>> north, south = rng.random((2, 100, 2))
+        >>> treated = gx.Units(north, rng.normal(0.5, 0.1, 100))
+        >>> control = gx.Units(south * [1, -1], rng.normal(0, 0.1, 100))
+        >>> model = gx.Model(gx.kernels.Matern32(sigma=1.0, lengthscale=1.0), sigma_noise=0.1)
+        >>> sentinels = np.column_stack([np.linspace(0.1, 0.9, 5), np.zeros(5)])
+        >>> effect = gx.late(gx.cliff(model, treated, control, sentinels))
+        >>> print(f"{effect.mean:.2f} ({effect.sd:.2f})")
+        X
     """
     cliff = prepare_cliff(cliff)
     return _late(cliff, prepare_weights(weights, cliff.mean))

@@ -35,6 +35,18 @@ def cliff(model: BorderModel, treated: Units, control: Units, sentinels: ArrayLi
     """Extrapolate both sides to the `sentinels` (R, d) and take the difference.
 
     These are equations 6 and B.4 of Rischard et al. (2021), with covariate effects integrated out.
+
+    Example:
+        >>> import numpy as np
+        >>> import georddjax as gx
+        >>> rng = np.random.default_rng(0)
+        >>> north, south = rng.random((2, 100, 2))
+        >>> treated = gx.Units(north, rng.normal(0.5, 0.1, 100))
+        >>> control = gx.Units(south * [1, -1], rng.normal(0, 0.1, 100))
+        >>> model = gx.Model(gx.kernels.Matern32(sigma=1.0, lengthscale=1.0), sigma_noise=0.1)
+        >>> sentinels = np.column_stack([np.linspace(0.1, 0.9, 5), np.zeros(5)])
+        >>> print(np.round(gx.cliff(model, treated, control, sentinels).mean, 1))
+        X
     """
     return _cliff(*prepare_border(model, treated, control, sentinels, "sentinels"))
 

@@ -73,6 +73,17 @@ def placebo(
 
     Returns:
         The fields of `late`, each of shape (A,).
+
+    Example:
+        >>> import numpy as np
+        >>> import georddjax as gx
+        >>> rng = np.random.default_rng(0)
+        >>> coords = rng.random((100, 2))
+        >>> units = gx.Units(coords, np.sin(4 * coords[:, 0]) + rng.normal(0, 0.1, 100))
+        >>> model = gx.Model(gx.kernels.Matern32(sigma=1.0, lengthscale=1.0), sigma_noise=0.1)
+        >>> splits = gx.geometry.placebo_splits(coords, angles=[0, 45, 90], n_sentinels=10)
+        >>> print(np.round(gx.placebo(model, units, splits).p_value, 2))
+        X
     """
     if precision not in (None, "mixed"):
         raise ValueError(f'precision must be None or "mixed", but is {precision!r}.')

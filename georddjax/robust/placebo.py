@@ -67,6 +67,16 @@ def robust_placebo(
         family: As in `robust_late`.
         level: The probability of the intervals.
         prior: As in `robust_late`.
+
+    Example:
+        >>> import numpy as np
+        >>> import georddjax as gx
+        >>> rng = np.random.default_rng(0)
+        >>> coords = rng.random((100, 2))
+        >>> units = gx.Units(coords, np.sin(4 * coords[:, 0]) + rng.normal(0, 0.1, 100))
+        >>> splits = gx.geometry.placebo_splits(coords, angles=[0, 45, 90], n_sentinels=10)
+        >>> print(np.round(gx.robust_placebo(units, splits).p_value, 2))
+        X
     """
     named, clusters = checked_regions({"units": units})
     if not hasattr(splits, "treated"):

@@ -9,7 +9,7 @@ from georddjax._support.pytree import Pytree
 
 
 class RobustPrior(Pytree):
-    """Factors on the robust model's own scales. At 1 they give the headline.
+    """Factors on the robust model's own scales. At 1 they give the default estimate.
 
     Differentiate by it to see how much an estimate leans on each.
 

@@ -63,6 +63,14 @@ def raster_units(
         A point at each cell's centre, in the first raster's CRS, with a column for each raster and
         the cell's number in `cell`. A panel has a row for each cell and `period`. What was left
         out is counted in `attrs["raster_notes"]`, and from there in the notes of every result.
+
+    Example:
+        Tree canopy within 400 m of the borders between zones, with elevation to adjust for::
+
+            rasters = {"canopy": "canopy.tif", "elevation": "dem.tif"}
+            cells = gx.raster_units(rasters, zones, window=400)
+            design = gx.Design.from_regions(cells, zones, "grade", treated="C", control="B")
+            print(gx.estimate(design, "canopy", ["elevation"]))
     """
     window, notes = None if window is None else checked_window(window), Notes()
     layers = layers_of(rasters, named_crs(crs), notes)

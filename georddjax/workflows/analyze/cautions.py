@@ -18,9 +18,9 @@ from georddjax.workflows.estimate.outliers import (
 )
 
 WHY_THEY_DISAGREE = (
-    "The papers' method takes one fitted model for the truth and extrapolates each side flat, "
-    "so a slope across the border, or structure that the fit took for noise, can pass for a "
-    "jump or hide one. Report the robust estimate."
+    "The method of Rischard et al. takes one fitted model for the truth and extrapolates each "
+    "side flat, so a slope across the border, or structure that the fit took for noise, can pass "
+    "for a jump or hide one. Report the robust estimate."
 )
 _LATE = "the inverse-variance LATE"
 
@@ -33,20 +33,20 @@ def cautions(robust: pd.Series | None, outliers: Notes, plan: Plan, papers: Pape
     notes, late = _steering(robust, plan, papers) or Notes(outliers), papers.tables.late
     if any(abs(first.mean) < 10**0.5 * first.null_sd for first in papers.tables.jumps[1:]):
         notes.warn(
-            "uptake does not clearly jump at the border, so the intervals of the papers' ratios "
-            "are far too narrow. Only the robust interval stays valid."
+            "uptake does not clearly jump at the border, so the intervals of Rischard et al.'s "
+            "ratios are far too narrow. Only the robust interval stays valid."
         )
     if plan.sample.is_latent and late["sd"] > plan.sample.y.std():
         notes.warn(
-            "the papers' differences are too vague to use. Their model explains many zeros or "
-            "much overdispersion by enormous rates. Report the robust estimate."
+            "Rischard et al.'s differences are too vague to use. Their model explains many zeros "
+            "or much overdispersion by enormous rates. Report the robust estimate."
         )
     if robust is not None and _disagree(robust, late, plan.options.level):
         ours, theirs = (
             f"{rounded(x['mean'], x['sd'])}, p = {x['p_value']:.2g}" for x in (robust, late)
         )
         notes.add(
-            f"The robust estimate ({ours}) and the papers' inverse-variance LATE ({theirs}) "
+            f"The robust estimate ({ours}) and Rischard et al.'s inverse-variance LATE ({theirs}) "
             f"disagree. {WHY_THEY_DISAGREE}"
         )
     return notes

@@ -13,7 +13,7 @@ from georddjax.kernels import Kernel
 from georddjax.workflows.analyze.models import longest_lengthscale, side_models
 from georddjax.workflows.analyze.sample import RoutedSample
 
-_SERIOUS = "The papers' tables rest on that fit, so report the robust estimate, which does not."
+_SERIOUS = "Their tables rest on that fit, so report the robust estimate, which does not."
 _HARMLESS = "That is harmless, as neighbours here are no more alike than other units."
 
 
@@ -46,7 +46,7 @@ def edge_notes(sample: RoutedSample, start: BorderModel, fitted: BorderModel) ->
             edge, serious = f"the lengthscale ({told}) is far beyond the map", True
         else:
             continue
-        note = f"The papers' fit ended at an edge: {edge}."
+        note = f"The fit of Rischard et al.'s model ended at an edge: {edge}."
         if serious:
             notes.warn(f"{note} {_SERIOUS}")
         else:

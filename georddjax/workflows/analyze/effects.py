@@ -162,7 +162,7 @@ def cliff_table(
         if share := np.mean(gaps[f"nearest_{side}"] > limit):
             notes.warn(
                 f"{share:.0%} of the border has no {side} unit within "
-                f"{length(limit, sample.layout.plane.unit)}. The papers' cliff there is "
+                f"{length(limit, sample.layout.plane.unit)}. Rischard et al.'s cliff there is "
                 "extrapolated, and the uniform and land estimands lean on it most."
             )
     return sentinel_table(sample, sample.line, sample.n_sentinels).assign(**columns, **gaps)

@@ -64,14 +64,14 @@ def analyze(
 ) -> Analysis:
     """`estimate`, and beside it the Gaussian process analysis of Rischard et al. (2021).
 
-    The arguments that `estimate` takes mean the same here. If only the papers' fit fails, the
+    The arguments that `estimate` takes mean the same here. If only their model's fit fails, the
     result still has the robust estimate, and a warning says why the other tables are missing.
 
     Args:
         placebo: Whether to sweep placebo borders within each side. "all" also sweeps the χ² and
             likelihood-ratio tests.
         robust: Whether to find `result.robust`, the estimate to report, and the robust columns of
-            the checks. It uses none of the options of the model, which are for the papers' method.
+            the checks. It uses none of the options below that set Rischard et al.'s model.
         kernel: "matern12", "matern32", "matern52" or "squared_exponential"; or any kernel, which
             then gives the starting values, in the user's units.
         surfaces: "independent" for a surface on each side with common hyperparameters;
@@ -88,6 +88,14 @@ def analyze(
         n_sentinels: The number of points along the border.
         n_angles: The number of placebo borders on each side.
         seed: For the simultaneous band, and any simulated p-value.
+
+    Example:
+        >>> import georddjax as gx
+        >>> sales, districts = gx.simulated_city(n=400)  # the true jump is 0.25
+        >>> design = gx.Design.from_regions(sales, districts, "district", "north", "south")
+        >>> analysis = gx.analyze(design, "log_price", ["floor_area", "kind"], placebo=False)
+        >>> analysis.effects.loc[["inverse_variance", "uniform"], ["mean", "sd"]].round(2)
+        X
     """
     roles = Roles(
         outcome, tuple(as_list(covariates)), weights, fuzzy, cluster, family, trials, exposure,
@@ -130,7 +138,7 @@ def _papers_if_possible(
     except RuntimeError as error:
         if robust is None:
             raise
-        reason = "The papers' tables (effects, cliff, tests, placebos) are missing. "
+        reason = "Rischard et al.'s tables (effects, cliff, tests, placebos) are missing. "
         notes += outliers
         notes.warn((reason := reason + message_of(error)) + " The robust estimate is not affected.")
         return reason

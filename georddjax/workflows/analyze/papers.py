@@ -52,8 +52,8 @@ def plan_papers(sample: Sample, options: Options) -> Plan:
     """Choose the route, and refuse at once any option that these data rule out."""
     if sample.faced is None:
         raise ValueError(
-            "The papers' method needs the line of the border, and a design from distances has "
-            "none. Use estimate or compare, which do not."
+            "The method of Rischard et al. needs the line of the border, and a design from "
+            "distances has none. Use estimate or compare, which do not."
         )
     routed = RoutedSample.of(sample, options)
     if options.placebo == "all" and not routed.route.has_likelihood_ratio:

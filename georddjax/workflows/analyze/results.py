@@ -35,9 +35,9 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Analysis(Findings):
-    """The robust estimate at one border, and the papers' method. Effects are treated minus control.
+    """The robust estimate and the method of Rischard et al., as treated minus control.
 
-    `robust` is the estimate to report. `effects`, `cliff`, `tests` and `placebo` are the papers'
+    `robust` is the estimate to report. `effects`, `cliff`, `tests` and `placebo` follow their
     method, which takes the fitted model for the truth. If its fit failed, reading any of its
     results raises the reason. The methods that return tables are further analyses of its
     inverse-variance LATE, and some add robust columns.

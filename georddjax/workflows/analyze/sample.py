@@ -67,9 +67,9 @@ class RoutedSample(Sample):
         units = units_of(self) if self.working is None else self.working.regions[0]
         if self.effects is not None:
             raise Unfittable(
-                f"There are too many levels in {listed(self.absorbed)} for the papers' method, "
-                f"which takes {MAX_LEVELS}, and at most {MOST_ENTRIES:,} units times levels. Use "
-                "coarser groups, or keep only the units near the border."
+                f"There are too many levels in {listed(self.absorbed)} for the method of Rischard "
+                f"et al., which takes {MAX_LEVELS}, and at most {MOST_ENTRIES:,} units times "
+                "levels. Use coarser groups, or keep only the units near the border."
             )
         if self.clusters is None or self.working is not None:
             return units
@@ -77,9 +77,9 @@ class RoutedSample(Sample):
             most := min(_MOST_CLUSTERS, _MOST_ENTRIES // len(self))
         ):
             raise Unfittable(
-                f"There are {count:,} clusters in {listed(self.roles.clusters)}, and the papers' "
-                f"method takes at most {most:,} for {len(self):,} units. Use larger clusters, or "
-                "keep only the units near the border."
+                f"There are {count:,} clusters in {listed(self.roles.clusters)}, and Rischard et "
+                f"al.'s method takes at most {most:,} for {len(self):,} units. Use larger "
+                "clusters, or keep only the units near the border."
             )
         # The model has one sd of shocks, so a second way of clustering gets a factor on it.
         factors = [1.0] if self.second_clusters is None else [1.0, shock_ratio(self, units)]

@@ -56,7 +56,7 @@ class SensitivityReport(Summarised):
         ]
         return [
             text.Section(
-                "Sensitivity of the papers' LATE: percent change for 1% more",
+                "Sensitivity of Rischard et al.'s LATE: percent change for 1% more",
                 self.elasticities,
                 lines,
             )

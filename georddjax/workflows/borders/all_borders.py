@@ -64,6 +64,13 @@ def estimate_borders(
         start: The first period under the policy; or a column with each region's own, which is
             empty for never. It may be in `regions` or in `points`.
             A border then counts while one side is treated and the other not yet.
+
+    Example:
+        >>> import georddjax as gx
+        >>> sales, districts = gx.simulated_city(n=400)  # the true jump is 0.25
+        >>> borders = gx.estimate_borders(sales, districts, "district", "log_price", ["floor_area"])
+        >>> borders.effects[["treated", "control", "mean", "sd"]].round(2)
+        X
     """
     check_probability(level, option("level"))
     roles = Roles(

@@ -85,6 +85,15 @@ def compare(
         bootstrap: For "polynomial" with `cluster`: the number of draws of the wild cluster
             bootstrap, which then gives the p-value and the interval.
         seed: For those draws.
+
+    Example:
+        >>> import georddjax as gx
+        >>> sales, districts = gx.simulated_city(n=400)  # the true jump is 0.25
+        >>> design = gx.Design.from_regions(sales, districts, "district", "north", "south")
+        >>> methods = ["local_linear", "polynomial"]
+        >>> comparison = gx.compare(design, ["log_price"], windows=[1500], methods=methods)
+        >>> comparison.table[["method", "mean", "sd"]].round(2)
+        X
     """
     check_probability(level, option("level"))
     tuning = Tuning(segments, degree, polynomial, conley, curvature, bootstrap, seed)

@@ -72,6 +72,14 @@ def estimate(
             off, and True forces it. `rules=False` turns them all off.
         prior: Factors on the scales of the robust model. Every check uses them too.
         progress: Whether to show progress bars. None shows them in a terminal or a notebook.
+
+    Example:
+        >>> import georddjax as gx
+        >>> sales, districts = gx.simulated_city(n=400)  # the true jump is 0.25
+        >>> design = gx.Design.from_regions(sales, districts, "district", "north", "south")
+        >>> result = gx.estimate(design, "log_price", ["floor_area", "kind"])
+        >>> result.robust[["mean", "lower", "upper"]].round(2).to_dict()
+        X
     """
     check_probability(level, option("level"))
     roles = Roles(

@@ -74,7 +74,7 @@ def test_summary_and_figure(result):
     assert result.placebo.groupby("side").size().to_dict() == {"treated": 90, "control": 90}
     axes = {ax.get_title(): ax for ax in result.plot().axes}
     assert axes["Units"].get_xlabel() == "x (km)"
-    drawn = axes["The jump along the border (papers' method)"].lines[0].get_ydata()
+    drawn = axes["The jump along the border (method of Rischard et al.)"].lines[0].get_ydata()
     assert np.array_equal(drawn, result.cliff["mean"])
 
 

@@ -59,10 +59,17 @@ def analyze_borders(
     planar: bool = False,
     progress: bool | None = None,
 ) -> BorderAnalysis:
-    """`estimate_borders`, and beside it the papers' method, from one fit to all regions.
+    """`estimate_borders`, and beside it the method of Rischard et al., from one fit to all regions.
 
     The arguments are those of `estimate_borders` and `analyze`. Both methods use the same units at
     each border.
+
+    Example:
+        >>> import georddjax as gx
+        >>> sales, districts = gx.simulated_city(n=400)  # the true jump is 0.25
+        >>> borders = gx.analyze_borders(sales, districts, "district", "log_price", ["floor_area"])
+        >>> borders.effects[["treated", "control", "mean", "robust_mean"]].round(2)
+        X
     """
     options = Options(
         kernel=kernel, trend=trend, model=model, method=method, mesh=mesh, n_sentinels=n_sentinels,

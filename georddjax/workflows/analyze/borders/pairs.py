@@ -90,7 +90,7 @@ def with_robust(
         )
     if differing := ((table["p_holm"] < 1 - level) != (table["robust_p_holm"] < 1 - level)).sum():
         notes.add(
-            f"After Holm's adjustment, the robust estimate and the papers' method disagree at "
+            f"After Holm's adjustment, the robust estimate and Rischard et al.'s disagree at "
             f"{counted(differing, 'border')}. {WHY_THEY_DISAGREE}"
         )
     return table

@@ -48,7 +48,7 @@ class BorderAnalysis(AtBorders):
             first = [
                 text.Section(
                     border_summaries.title(self.effects, self.settings),
-                    lines=[*lead, "By the papers' method alone."],
+                    lines=[*lead, "By the method of Rischard et al. alone."],
                 )
             ]
         else:
