@@ -100,7 +100,8 @@ def _of_regions(layout: Layout, is_chosen: bool, tolerance: float | None) -> Vic
             between = " (This is at the border of {} and {}.)".format(*(names[x] for x in pair))
             gaps += [note._replace(text=note.text + between) for note in on_gaps]
         alone = [edge for index, edge in enumerate(edges) if index not in has_neighbour]
-        shared = f"the {counted(len(borders), 'border')} between adjacent regions"
+        count = "border" if len(borders) == 1 else counted(len(borders), "border")
+        shared = f"the {count} between adjacent regions"
         outlines = f"the outline of {counted(len(alone), 'region')} with no neighbour"
         described = " or ".join([shared] * bool(borders) + [outlines] * bool(alone))
         described = f"the outline of {names[0]}" if is_chosen else described

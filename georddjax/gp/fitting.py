@@ -90,7 +90,7 @@ def fit(
         >>> model = gx.Model(gx.kernels.Matern32(sigma=1.0, lengthscale=1.0), sigma_noise=0.5)
         >>> fitted = gx.fit(model, [units])
         >>> print(fitted.converged, f"{fitted.model.sigma_noise:.1f}")
-        X
+        True 0.1
     """
     objective = objective_for(model, regions, fixed, mesh, signed)
     if family is not None:

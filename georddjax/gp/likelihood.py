@@ -149,6 +149,6 @@ def log_marginal_likelihood(
         >>> model = gx.Model(gx.kernels.Matern32(sigma=1.0, lengthscale=1.0), sigma_noise=0.1)
         >>> value, gradient = jax.value_and_grad(gx.log_marginal_likelihood)(model, [units])
         >>> print(f"{value:.1f}, {gradient.kernel.lengthscale:.1f}")
-        X
+        38.7, -0.8
     """
     return _log_marginal_likelihood(*prepare_regions(model, regions), flat_mesh(mesh))

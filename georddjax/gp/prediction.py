@@ -45,8 +45,8 @@ def predict(model: Model, units: Units, points: ArrayLike) -> Prediction:
         >>> coords = rng.random((100, 2))
         >>> units = gx.Units(coords, np.sin(4 * coords[:, 0]) + rng.normal(0, 0.1, 100))
         >>> model = gx.Model(gx.kernels.Matern32(sigma=1.0, lengthscale=1.0), sigma_noise=0.1)
-        >>> print(f"{gx.predict(model, units, [[0.4, 0.5]]).mean[0]:.1f}")  # sin(1.6) is 1.0
-        X
+        >>> print(f"{gx.predict(model, units, [[0.4, 0.5]]).mean[0]:.1f}")  # the truth is 1.0
+        0.9
     """
     require_plain(model, "predict")
     model, (units,) = prepare(model, units=units)

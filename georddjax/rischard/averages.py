@@ -79,7 +79,7 @@ def late(cliff: Cliff, weights: ArrayLike | None = None) -> Effect:
         >>> sentinels = np.column_stack([np.linspace(0.1, 0.9, 5), np.zeros(5)])
         >>> effect = gx.late(gx.cliff(model, treated, control, sentinels))
         >>> print(f"{effect.mean:.2f} ({effect.sd:.2f})")
-        X
+        0.54 (0.07)
     """
     cliff = prepare_cliff(cliff)
     return _late(cliff, prepare_weights(weights, cliff.mean))

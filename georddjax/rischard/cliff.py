@@ -46,7 +46,7 @@ def cliff(model: BorderModel, treated: Units, control: Units, sentinels: ArrayLi
         >>> model = gx.Model(gx.kernels.Matern32(sigma=1.0, lengthscale=1.0), sigma_noise=0.1)
         >>> sentinels = np.column_stack([np.linspace(0.1, 0.9, 5), np.zeros(5)])
         >>> print(np.round(gx.cliff(model, treated, control, sentinels).mean, 1))
-        X
+        [0.5 0.5 0.5 0.6 0.5]
     """
     return _cliff(*prepare_border(model, treated, control, sentinels, "sentinels"))
 

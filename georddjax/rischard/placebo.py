@@ -13,7 +13,7 @@ from jax.sharding import Mesh
 from georddjax._support import loops
 from georddjax._support.blas import on_one_thread
 from georddjax._support.compiler import jit, program
-from georddjax._support.devices import flat_mesh, map_over, takes_mesh
+from georddjax._support.devices import flat_mesh, map_over, on_any_mesh, takes_mesh
 from georddjax._support.inputs import cast, check_shape, known
 from georddjax._support.lapack import solve_positive
 from georddjax._support.numerics import map_in_chunks
@@ -83,7 +83,7 @@ def placebo(
         >>> model = gx.Model(gx.kernels.Matern32(sigma=1.0, lengthscale=1.0), sigma_noise=0.1)
         >>> splits = gx.geometry.placebo_splits(coords, angles=[0, 45, 90], n_sentinels=10)
         >>> print(np.round(gx.placebo(model, units, splits).p_value, 2))
-        X
+        [0.8  0.79 0.53]
     """
     if precision not in (None, "mixed"):
         raise ValueError(f'precision must be None or "mixed", but is {precision!r}.')
@@ -108,7 +108,8 @@ def placebo(
     found, accurate = run(_mixed_placebo, model, units, plan)
     if known(accurate) is None:
         ways = [lambda _, *given: run(_placebo, *given), lambda found, *_: found]
-        return loops.switch(accurate.astype(jnp.int32), ways, found, model, units, plan)
+        chosen = accurate.astype(jnp.int32), found, model, units, plan
+        return on_any_mesh(lambda way, *given: loops.switch(way, ways, *given), *chosen)
     return found if accurate else run(_placebo, model, units, plan)
 
 

@@ -76,7 +76,7 @@ def robust_placebo(
         >>> units = gx.Units(coords, np.sin(4 * coords[:, 0]) + rng.normal(0, 0.1, 100))
         >>> splits = gx.geometry.placebo_splits(coords, angles=[0, 45, 90], n_sentinels=10)
         >>> print(np.round(gx.robust_placebo(units, splits).p_value, 2))
-        X
+        [0.91 0.62 0.99]
     """
     named, clusters = checked_regions({"units": units})
     if not hasattr(splits, "treated"):

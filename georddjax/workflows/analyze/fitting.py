@@ -45,7 +45,7 @@ def settle_model(sample: RoutedSample, options: Options, notes: Notes) -> Settle
     fitted = converged(fit_on_route(sample, start, mesh, options.progress))
     if sample.tied.any():
         notes.add(
-            f"Rischard et al.'s hyperparameters were fitted without "
+            "Rischard et al.'s hyperparameters were fitted without "
             f"{counted(sample.tied.sum(), 'row')} that repeat the outcome of their place, which a "
             "normal model would take for an absence of noise. Every estimate uses them. If it is "
             "a rare event, a " + option("family") + " suits it better."

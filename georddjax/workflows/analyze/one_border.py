@@ -95,7 +95,10 @@ def analyze(
         >>> design = gx.Design.from_regions(sales, districts, "district", "north", "south")
         >>> analysis = gx.analyze(design, "log_price", ["floor_area", "kind"], placebo=False)
         >>> analysis.effects.loc[["inverse_variance", "uniform"], ["mean", "sd"]].round(2)
-        X
+                          mean    sd
+        estimand
+        inverse_variance  0.23  0.05
+        uniform           0.24  0.05
     """
     roles = Roles(
         outcome, tuple(as_list(covariates)), weights, fuzzy, cluster, family, trials, exposure,

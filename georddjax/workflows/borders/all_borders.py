@@ -70,7 +70,8 @@ def estimate_borders(
         >>> sales, districts = gx.simulated_city(n=400)  # the true jump is 0.25
         >>> borders = gx.estimate_borders(sales, districts, "district", "log_price", ["floor_area"])
         >>> borders.effects[["treated", "control", "mean", "sd"]].round(2)
-        X
+          treated control  mean    sd
+        0   north   south  0.23  0.06
     """
     check_probability(level, option("level"))
     roles = Roles(

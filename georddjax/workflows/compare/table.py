@@ -93,7 +93,9 @@ def compare(
         >>> methods = ["local_linear", "polynomial"]
         >>> comparison = gx.compare(design, ["log_price"], windows=[1500], methods=methods)
         >>> comparison.table[["method", "mean", "sd"]].round(2)
-        X
+                 method  mean    sd
+        0  local_linear  0.23  0.09
+        1    polynomial  0.26  0.06
     """
     check_probability(level, option("level"))
     tuning = Tuning(segments, degree, polynomial, conley, curvature, bootstrap, seed)

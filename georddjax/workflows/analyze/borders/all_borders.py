@@ -69,7 +69,8 @@ def analyze_borders(
         >>> sales, districts = gx.simulated_city(n=400)  # the true jump is 0.25
         >>> borders = gx.analyze_borders(sales, districts, "district", "log_price", ["floor_area"])
         >>> borders.effects[["treated", "control", "mean", "robust_mean"]].round(2)
-        X
+          treated control  mean  robust_mean
+        0   north   south  0.23         0.23
     """
     options = Options(
         kernel=kernel, trend=trend, model=model, method=method, mesh=mesh, n_sentinels=n_sentinels,
