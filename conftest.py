@@ -3,6 +3,7 @@
 import os
 from importlib import metadata
 
+import pytest
 from hypothesis import HealthCheck, settings
 
 # These are read when the libraries load. Parallel workers leave no cores for BLAS threads. Most of
@@ -29,3 +30,11 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """The docstring examples of whole analyses run with the manual's code."""
+    for item in items:
+        if item.nodeid.startswith("georddjax/workflows/"):
+            item.add_marker("examples")

@@ -23,6 +23,7 @@ def main():
     import followups
     import headline
     import large
+    import large_raster
     import options
     import sizes
     import tables
@@ -30,6 +31,7 @@ def main():
     benchmarks = exact.BENCHMARKS | companions.BENCHMARKS | large.BENCHMARKS | options.BENCHMARKS
     benchmarks |= sizes.BENCHMARKS | headline.BENCHMARKS | tables.BENCHMARKS
     benchmarks |= composing.BENCHMARKS | followups.BENCHMARKS | effects.BENCHMARKS
+    benchmarks |= large_raster.BENCHMARKS
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(benchmarks))
     parser.add_argument("--here", action="store_true", help="run in this process")
