@@ -16,6 +16,7 @@ from jax import Array
 from georddjax._support.messages import option
 
 MIN_UNITS = 5  # on a side of a border
+FILL_VALUES = 1e30  # from this size on, numbers are the codes that formats store for missing data
 NEGLIGIBLE = 1e-5  # a weight below this share of its side's fifth largest is taken as 0
 
 Given = TypeVar("Given")

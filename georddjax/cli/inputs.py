@@ -59,8 +59,6 @@ def read_layers(
             raise ValueError("--raster adds to a raster, but POINTS is not one.")
         units = _read_table(arguments, Source(path=arguments.points, **said), named, notes)
         return units, arguments.regions and _read_regions(arguments, dose, start, notes)
-    if arguments.regions is None:
-        raise ValueError("A raster needs a file of REGIONS, to say which of its cells to read.")
     if given := [f"--{name}" for name in _OF_TABLES if said[name]]:
         raise ValueError(f"POINTS is a raster, and not a table, so leave out {listed(given)}.")
     shapes = _read_regions(arguments, dose, start, notes)
@@ -123,6 +121,7 @@ def _read_raster(
     """The cells. A column that is no raster comes from the region that holds each cell."""
     rasters = named_rasters(arguments, named.roles())
     cells = read_cells(arguments, rasters, shapes)
+    notes.add(f"{next(iter(rasters))!r} is the value of {arguments.points.name} in each cell.")
     if arguments.period:
         arguments.unit_id = arguments.unit_id or "cell"
     if rest := [name for name in named.roles() if name not in ("cell", *cells)]:
@@ -135,6 +134,12 @@ def _read_raster(
             ) from None
         cells = with_columns_of(cells, regions[[*rest, "geometry"]])
         notes.add(f"Each cell has the {listed(rest)} of the region that holds it.")
+        uses_outside = getattr(arguments, "treated", None) and not arguments.control
+        if uses_outside and not arguments.drop_missing and cells[rest].isna().any(axis=None):
+            raise ValueError(
+                f"Some cells have no {listed(rest)}, since they lie outside every region, or in "
+                "one that lacks a value. Name the --control regions, or pass --drop-missing."
+            )
     return cells.astype(dict.fromkeys(arguments.categorical, "category"))
 
 
@@ -158,6 +163,8 @@ def read_design(arguments: Namespace, notes: Notes) -> Design:
     """The design of a command for one border."""
     by_region = [arguments.region_id, arguments.treated, arguments.control]
     reading = {"planar": arguments.planar, "drop_missing": arguments.drop_missing}
+    if arguments.regions is None and is_raster(arguments.points):
+        raise ValueError("A raster needs a file of REGIONS, to say which of its cells to read.")
     if (arguments.regions is None) == (getattr(arguments, "distance", None) is None):
         raise ValueError(
             "Give either a file of REGIONS, or --distance with the column of distances."

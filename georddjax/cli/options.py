@@ -96,7 +96,8 @@ def _add_one_border(
 
 def _add_table(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the table").add_argument
-    add("--windows", nargs="+", type=_window, default=[None], metavar="LENGTH", help='or "none"')
+    several = {"nargs": "+", "type": _window, "default": [None], "metavar": "LENGTH"}
+    add("--windows", "--window", help='or "none"', **several)
     add("--by", metavar="COL", help="groups, each with rows of its own")
     methods = ["robust", "local_linear", "bias_aware", "polynomial"]
     add("--methods", nargs="+", choices=methods, default=methods, help="default: all")

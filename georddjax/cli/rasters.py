@@ -33,7 +33,15 @@ def named_rasters(arguments: Namespace, wanted: Mapping[str, str]) -> dict[str, 
     if not outcomes:
         raise ValueError("POINTS is the outcome's raster, so leave the outcome out of --raster.")
     file, band = str(arguments.points), arguments.layer
-    if band is None and not _is_pattern(file, arguments):
+    if band is not None and not _is_pattern(file, arguments):
+        raster = describe(file, named_crs(arguments.crs))
+        named_so = matches(raster.bands.values(), outcomes[0])
+        if named_so and raster.bands[raster.band(band)] not in named_so:
+            raise ValueError(
+                f"--layer {band} is not the band {named_so[0]!r} of {file}. Leave out --layer to "
+                "use that band, or give the outcome another name."
+            )
+    elif not _is_pattern(file, arguments):
         bands = describe(file, named_crs(arguments.crs)).bands
         if arguments.period and len(bands) > 1:
             return {outcomes[0]: {_period(x): (file, n) for n, x in bands.items()}, **others}

@@ -15,7 +15,8 @@ from georddjax.design.strays import far_from_the_rest
 from georddjax.geometry.offsets import nearest
 
 SIDES = ("treated", "control")
-RASTER_NOTES = "raster_notes"  # in the attrs of a table of cells: how they were read
+# In the attrs of a table of cells: the notes on reading them, and the window with its unit.
+RASTER_NOTES, RASTER_WINDOW = "raster_notes", "raster_window"
 LeftOut = tuple[tuple[str, np.ndarray], ...]  # reasons, each with positions in the table
 
 

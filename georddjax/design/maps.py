@@ -1,5 +1,6 @@
 """Bring layers into one plane in which distances are right."""
 
+import os
 from dataclasses import dataclass
 from typing import Any
 
@@ -70,6 +71,11 @@ def _densified(shapes: np.ndarray, crs: pyproj.CRS) -> np.ndarray:
 
 def as_layer(layer: Any, name: str) -> gpd.GeoSeries:
     """The shapes of a GeoDataFrame or GeoSeries."""
+    if isinstance(layer, str | os.PathLike):
+        raise TypeError(
+            f"{name} must be a GeoDataFrame. Read a file with geopandas.read_file(path), or the "
+            "text of a shape with geopandas.GeoSeries.from_wkt([text], crs=...)."
+        )
     if not isinstance(layer, gpd.GeoDataFrame | gpd.GeoSeries):
         # GeoDataFrame() takes another library's frame as rows, and loses the columns' names.
         lazy = ".collect()" if hasattr(layer, "collect") else ""

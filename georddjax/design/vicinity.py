@@ -78,7 +78,9 @@ def vicinity_of(
         )
     if region_id is None:
         region_id = "row"
-        shapes = gpd.GeoDataFrame({region_id: range(len(layer))}, geometry=layer.array)
+        shapes = gpd.GeoDataFrame(
+            {region_id: [f"row {number}" for number in range(len(layer))]}, geometry=layer.array
+        )
     # The design repairs and projects the regions again, and says so then.
     units = gpd.GeoSeries(crs=crs)
     plane, regions, _ = in_plane(units, shapes, region_id, wanted, planar, tolerance, Notes())

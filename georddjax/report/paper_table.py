@@ -26,8 +26,8 @@ _VARIABLES = {
 _LEGENDS = {
     "local_linear": "The local linear standard error and interval are those of the estimate that "
     "is corrected for bias, so the interval is not centred on the one shown.",
-    "bias_aware": "The bias-aware interval holds up to the given curvature. Beyond the breakdown "
-    "curvature it holds 0; if that is 0, it always does.",
+    "bias_aware": "The bias-aware interval is valid up to the given curvature. It would contain 0 "
+    "at any curvature above the breakdown value.",
 }
 
 
@@ -46,7 +46,7 @@ def cells_in_words(cells: Sequence[Sequence], unit: str) -> str:
     outcome, group, window, method = min(cells, key=lambda cell: -(cell[2] or np.inf))
     more = f" and {len(cells) - 1} more" * (len(cells) > 1)
     how = f"{window_name(window, unit)}, {NAMES[method]}{more}"
-    return f"{outcome}, group {group}, {how.lower()}"
+    return f"{outcome}, {f'group {group}, ' * (group != ALL)}{how.lower()}"
 
 
 def panels(

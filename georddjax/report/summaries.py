@@ -51,11 +51,15 @@ ASSUMPTION = (
 _RATIOS = {"binomial": "an odds ratio", "poisson": "a rate ratio"}
 
 
-def in_words(estimate: pd.Series, level: float) -> str:
+def in_words(estimate: pd.Series, level: float, is_ratio: bool = False) -> str:
     """Such as "0.25 (95% interval 0.1 to 0.4, p = 0.0011)"."""
     p = estimate["p_value"]
     tested = "p < 1e-16" if p < 1e-16 else f"p = {p:.2g}"
-    mean, lower, upper = (rounded(estimate[x], estimate["sd"]) for x in ("mean", "lower", "upper"))
+    # A ratio's lower end may be far smaller than its sd, and must not be rounded to 0 or 1.
+    mean, lower, upper = (
+        rounded(x, min(estimate["sd"], x) if is_ratio else estimate["sd"])
+        for x in estimate[["mean", "lower", "upper"]]
+    )
     ends = f"{lower} to {upper}"
     if np.isinf(estimate["upper"]):
         ends = "unbounded" if np.isinf(estimate["lower"]) else f"from {lower} up"
@@ -84,7 +88,7 @@ def border_section(
         lines.append(f"First stage: {roles.fuzzy} jumps by {in_words(first_stage, level)}.")
     if ratio is not None:
         whose = "As" if roles.fuzzy is None else "The outcome's own jump as"
-        lines.append(f"{whose} {_RATIOS[roles.family]}: {in_words(ratio, level)}.")
+        lines.append(f"{whose} {_RATIOS[roles.family]}: {in_words(ratio, level, is_ratio=True)}.")
     if roles.period is not None:
         lines.append(f"Changes run from before {roles.period} {plain_id(roles.start)} to after.")
     within = (

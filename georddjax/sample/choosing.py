@@ -17,6 +17,7 @@ from georddjax.sample.changes import as_changes
 from georddjax.sample.effects import noting_absorbed_covariates
 from georddjax.sample.identification import check_identified
 from georddjax.sample.overdispersion import with_precisions
+from georddjax.sample.raster_cells import noting_unread_cells
 from georddjax.sample.rules.areas import merged_by_area
 from georddjax.sample.rules.copies import without_copies
 from georddjax.sample.rules.cut_shapes import without_cut_shapes
@@ -44,6 +45,7 @@ _STEPS: tuple[tuple[str, Callable[[Sample], Sample]], ...] = (
     ("reused_ids", with_lasting_ids),
     ("straddlers", without_straddlers),
     ("", checked_units),
+    ("", noting_unread_cells),
     ("many_periods", in_few_periods),
     ("lone_periods", in_shared_periods),
     ("trimming", along_faced_border),

@@ -125,8 +125,8 @@ class Sample:
         """With a note of what a rule did."""
         return replace(self, notes=(*self.notes, Note(text, rule)))
 
-    def warned(self, text: str, rule: str) -> Self:
-        """With a warning from a rule that was unsure, and left the rows alone."""
+    def warned(self, text: str, rule: str = "") -> Self:
+        """With a warning, as from a rule that was unsure, and left the rows alone."""
         return replace(self, notes=(*self.notes, Note(text, rule, "warning")))
 
     def forces(self, rule: str) -> bool:

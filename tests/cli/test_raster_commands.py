@@ -110,6 +110,13 @@ def test_every_command_takes_a_raster(capsys):
         (f"height.tif {SIDES} --window 10", "give a --window of several cells"),
         (f"height.zip {SIDES}", "It is a raster. Give it unzipped"),
         (f"districts.gpkg {SIDES} --raster a=height.tif", "POINTS is not one"),
+        (f"both.tif {SIDES} --layer 1", "--layer 1 is not the band 'Heat'"),
+        (f"heat_{{year}}.tif {SIDES}", "give --period year"),
+        (
+            "height.tif north.gpkg --region-id district --treated north --cluster mayor",
+            "outside every region",
+        ),
+        ("height.tif", "A raster needs a file of REGIONS"),
         ("height.tif river.gpkg", "--treated north"),
         ("height.tif --distance km", "A raster needs a file of REGIONS"),
         ("height.tif both.tif --treated north", "It is a raster"),
@@ -117,6 +124,7 @@ def test_every_command_takes_a_raster(capsys):
 )
 def test_errors_name_the_flag_that_mends_them(capsys, words, message):
     shutil.make_archive("height", "zip", base_dir="height.tif")
+    DISTRICTS[:1].to_file("north.gpkg")
     assert main(["estimate", "--outcome", "heat", "--no-cache", *words.split()]) == 1
     assert message in capsys.readouterr().err
 

@@ -1,5 +1,6 @@
 """Rasters as units: which cells are read, and what they hold."""
 
+import re
 import sys
 
 import geopandas as gpd
@@ -13,7 +14,9 @@ from hypothesis import strategies as st
 from rasters import CRS, GRID, NORTH, NUMBERS, WEST, every_cell, near_and_cut, rasterio, write
 
 import georddjax as gx
+from georddjax.columns.roles import Roles
 from georddjax.files.rasters import reading
+from georddjax.sample.choosing import choose
 
 Affine = rasterio.Affine
 DISTRICTS = gx.simulated_city(n=10)[1]
@@ -276,3 +279,52 @@ def test_portlands_cells_hold_the_values_of_its_table():
     outlines = zones.to_crs(5070).make_valid().boundary.union_all()
     far = listed.distance(outlines) > 66  # half of a cell's diagonal
     assert set(listed.index[far]) <= set(both["index_right"])
+
+
+def warnings_on(cells, window=None, regions=DISTRICTS, sides=("north", "south")):
+    design = gx.Design.from_regions(cells, regions, "district", *sides)
+    sample = choose(design, Roles("number"), window, None)
+    return " ".join(note.text for note in sample.notes if note.severity == "warning")
+
+
+def test_a_window_wider_than_the_one_read_is_warned_of(numbered):
+    cells = gx.raster_units({"number": numbered}, DISTRICTS, 400)
+    assert "read only within 400 m of a border, so a window of 2 km" in warnings_on(cells, 2000)
+    assert not warnings_on(cells, 400) + warnings_on(cells)
+
+
+def test_a_border_that_the_cells_do_not_line_is_warned_of(numbered, tmp_path):
+    half = gx.raster_units({"number": write(tmp_path / "a.tif", NUMBERS[:, :60])}, DISTRICTS, 400)
+    share = float(re.search(r"only about (\d+)% of the border", warnings_on(half))[1]) / 100
+    assert abs(share - RIVER.intersection(box(0, 0, 3000, 5000)).length / RIVER.length) < 0.05
+
+    squares = [box(1000, 1000, 3000, 3000), box(3000, 1000, 5000, 3000)]
+    zones = gpd.GeoDataFrame({"district": ["in", "out"]}, geometry=squares, crs=CRS)
+    for chosen, is_warned in (({}, True), ({"region_id": "district", "treated": "in"}, False)):
+        cells = gx.raster_units({"number": numbered}, zones, 300, **chosen)
+        assert ("of the border has cells" in warnings_on(cells, None, zones, ["in"])) == is_warned
+
+
+def test_a_subset_of_the_cells_still_lines_the_border(numbered):
+    cells = gx.raster_units({"number": numbered}, DISTRICTS, 1000)
+    assert not warnings_on(cells.sample(300, random_state=0))
+    assert not warnings_on(cells[cells.distance(RIVER) > 400])
+
+
+def test_an_undeclared_fill_value_is_no_data(tmp_path):
+    values = np.where(NUMBERS % 7, NUMBERS, np.finfo("float32").min).astype("float32")
+    cells = gx.raster_units({"number": write(tmp_path / "a.tif", values)}, DISTRICTS, 400)
+    assert cells["number"].equals(cells["cell"].astype(float))
+    assert "where 'number' has no data" in told(cells)
+
+
+def test_a_path_of_the_wrong_kind_names_the_fix(numbered, tmp_path):
+    (tmp_path / "a.zip").touch()
+    for raster, shapes, fix in [
+        ("lights_{year}.tif", DISTRICTS, "give a dict"),
+        (tmp_path / "a.zip", DISTRICTS, "Unzip it"),
+        ([numbered, numbered], DISTRICTS, "Join the tiles"),
+        (numbered, "districts.gpkg", "geopandas.read_file"),
+    ]:
+        with pytest.raises((ValueError, TypeError), match=fix):
+            gx.raster_units({"number": raster}, shapes, 400)

@@ -1,6 +1,7 @@
 """Stored models, tables and folders."""
 
 import jax
+import numpy as np
 import pandas as pd
 import pytest
 from cases import HOSTILE, ROOT, assert_close, case
@@ -8,6 +9,7 @@ from cases import HOSTILE, ROOT, assert_close, case
 import georddjax as gx
 from georddjax.kernels import Matern12, Matern52, SquaredExponential, Stationary
 from georddjax.report import markup
+from georddjax.report.summaries import in_words
 
 VERSION_1 = (ROOT / "tests" / "frozen" / "model-version-1.json").read_text()
 
@@ -76,3 +78,8 @@ def test_symbols_become_commands_and_negative_numbers_stay_numbers():
     table = pd.DataFrame({"name": ["Δ CO₂ ≥ 5 in Zürich", "-0.5", "-1+1"]})
     assert r"$\Delta$ CO$_2$ $\geq$ 5 in Zürich" in markup.to_latex(table)
     assert markup.to_csv(table).splitlines()[2:] == ["-0.5", "'-1+1"]
+
+
+def test_a_ratios_lower_end_is_not_rounded_to_one():
+    ratio = pd.Series({"mean": 8.8, "sd": 40, "lower": 0.527, "upper": np.inf, "p_value": 0.11})
+    assert in_words(ratio, 0.95, is_ratio=True) == "8.8 (95% interval from 0.53 up, p = 0.11)"

@@ -43,7 +43,8 @@ def layers_of(
             if not isinstance(file, str | os.PathLike):
                 raise TypeError(
                     f"The raster {name!r} is a {type(file).__name__}. Give the path of its file; "
-                    'or a path and a band, as in ("a.tif", 2); or a dict of those by period.'
+                    'or a path and a band, as in ("a.tif", 2); or a dict of those by period. '
+                    "Join the tiles of one raster first, as gdalbuildvrt does."
                 )
             if (path := os.fspath(file)) not in files:
                 files[path] = describe(path, crs)

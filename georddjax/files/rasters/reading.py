@@ -1,6 +1,7 @@
 """One raster file: its grid, its bands, and their values at some of its cells."""
 
 import os
+import re
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -13,6 +14,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from pyproj import CRS, Transformer
 
+from georddjax._support.inputs import FILL_VALUES
 from georddjax._support.messages import Message, listed, option, suggestion
 from georddjax._support.progress import progress_bar
 from georddjax.files.formats import check_exists
@@ -147,7 +149,7 @@ def read(
                 values[:, inside[own]] = _read_block(file, bands, rows[own], columns[own])
                 bar.update()
         scalings = {band: (file.scales[band - 1], file.offsets[band - 1]) for band in bands}
-    values[np.isinf(values)] = np.nan
+    values[np.abs(values) >= FILL_VALUES] = np.nan
     for row, (scale, offset) in zip(values, scalings.values(), strict=True):
         row[:] = row * scale + offset
     changed = {band: scaling for band, scaling in scalings.items() if scaling != (1, 0)}
@@ -173,7 +175,7 @@ def _read_block(
 def _opened(path: str) -> Iterator["DatasetReader"]:
     rasterio = _rasterio()
     if not path.startswith("/vsi") and ":" not in path[2:]:  # GDAL has names of its own
-        check_exists(Path(path))
+        _check_path(Path(path))
     try:
         with warnings.catch_warnings(), rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES):
             warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
@@ -184,6 +186,17 @@ def _opened(path: str) -> Iterator["DatasetReader"]:
             f"Cannot read {path} as a raster: it is damaged, or of another format. Download or "
             f"export it again, as a GeoTIFF. ({error.__cause__ or error})"
         ) from None
+
+
+def _check_path(path: Path) -> None:
+    if not path.exists() and (field := re.search(r"{(.+?)}", str(path))):
+        raise ValueError(
+            f"There is no file {path}. For a file in each period, give "
+            + Message('a dict, as in {2010: "a.tif", 2020: "b.tif"}.', f"--period {field[1]}.")
+        )
+    check_exists(path)
+    if path.suffix.lower() == ".zip":
+        raise ValueError(f"{path} is an archive. Unzip it, and give the raster that it holds.")
 
 
 def _rasterio() -> ModuleType:

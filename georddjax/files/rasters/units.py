@@ -12,7 +12,7 @@ from shapely import Geometry
 from georddjax._support.inputs import checked_window
 from georddjax._support.messages import counted, length, listed, number, option
 from georddjax._support.notes import Notes
-from georddjax.design.layout import RASTER_NOTES
+from georddjax.design.layout import RASTER_NOTES, RASTER_WINDOW
 from georddjax.design.vicinity import Vicinity, vicinity_of
 from georddjax.files.points import named_crs
 from georddjax.files.rasters.layers import Layer, Period, Source, layers_of, periods_of, sampled
@@ -94,6 +94,8 @@ def raster_units(
     table = gpd.GeoDataFrame(table, geometry=points)
     table = _with_values(table, layers, sampled(layers, centres, progress, notes), notes)
     table.attrs[RASTER_NOTES] = notes.shown()
+    if window is not None:
+        table.attrs[RASTER_WINDOW] = [window, near.plane.unit]
     return table
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
+from georddjax._support.inputs import FILL_VALUES
 from georddjax._support.messages import counted, rounded
 from georddjax._support.notes import Notes
 from georddjax.gp.padding import subset
@@ -124,7 +125,7 @@ def far_out(deviations: np.ndarray, limit: np.ndarray | float) -> np.ndarray:
     """Which deviations exceed `limit` robust standard deviations."""
     sizes = np.abs(deviations)
     # Rare events and counts leave most deviations at 0, which says nothing of their scale.
-    seen = sizes[sizes > 1e-12 * sizes.max()]
+    seen = sizes[sizes > 1e-12 * sizes.max(where=sizes < FILL_VALUES, initial=0)]
     if len(seen) == 0:
         return np.zeros(len(sizes), bool)
     scale = np.quantile(seen, 0.75) / 1.15 if len(seen) > 20 else np.median(seen) / 0.67

@@ -178,7 +178,7 @@ def _by_units(
     )
     for count, without in zip(counts, jumps, strict=True):
         if without is not None and _turned(without, jump, level):
-            yield f"{counted(count, 'unit')} left out, chosen to that end"
+            yield f"{counted(count, 'unit')} left out, picked as the most influential"
             return
 
 

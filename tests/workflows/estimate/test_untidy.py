@@ -16,6 +16,7 @@ from towns import NORTH, PANEL, SOUTH, design, estimate, located, regions, town,
 import georddjax as gx
 from georddjax.cli.cache import compilation_cache
 from georddjax.cli.main import main
+from georddjax.workflows.estimate.outliers import far_out
 
 
 def holds(found, truth, within=0.3):
@@ -228,3 +229,9 @@ def test_a_rare_yes_beside_a_covariate_is_no_stray_value():
     table = town()
     table["y"] = 1.0 * ((table["b"] > 0) & (table["b"] < 150) & (table["id"] % 3 == 0))
     assert not [note for note in estimate(table, "age").notes if "usual values" in note]
+
+
+@pytest.mark.parametrize("code", [-9999, np.finfo("float32").min])
+def test_a_code_for_missing_values_is_far_out_however_large(code):
+    values = np.append(np.random.default_rng(0).normal(size=200), [code] * 10)
+    assert far_out(values, 6).tolist() == (values == code).tolist()
