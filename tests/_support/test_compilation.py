@@ -79,3 +79,11 @@ def test_quick_options_give_way_to_an_enclosing_transformation(enclose):
 
     assert enclose(both)(2.0) == (13 if enclose is jax.grad else 22)
     assert both(2.0) == 22
+
+
+def test_a_chosen_bandwidth_and_a_given_one_share_a_program(design):
+    def run(window):
+        return gx.compare(design, "log_price", methods="local_linear", windows=window).table.shape
+
+    run(1e5)
+    assert compilations(lambda: run(None)) == []

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import TypeVar
 
+import jax
 import numpy as np
 from scipy.special import stdtr, stdtrit
 
@@ -38,6 +39,8 @@ def running_of(sample: Sample, more_effects: np.ndarray | None = None) -> Runnin
 
 def run(function: Callable[..., Result], *arguments: object, **static: object) -> Result:
     """A pure function, compiled, with its result on the host."""
+    # JAX compiles once for a Python float, and again for a NumPy one.
+    arguments = jax.tree.map(lambda x: np.float64(x) if isinstance(x, float) else x, arguments)
     return to_host(on_one_thread(program(function, **static), *arguments))
 
 
