@@ -18,13 +18,13 @@ from georddjax.sample.groups import least
 from georddjax.sample.identification import ConstantOutcome
 from georddjax.sample.sample import Sample
 from georddjax.workflows.borders.pairs import Border
+from georddjax.workflows.estimate.classical import WEAK_F
 from georddjax.workflows.estimate.jumps import FIVE, as_row, jumps_table
 from georddjax.workflows.estimate.multiple import implied_sds
 from georddjax.workflows.estimate.outliers import far_out, steering_note
 from georddjax.workflows.estimate.periods import EventStudy, level_before
 
 _FEW_REGIONS, _FAR_OUT = 8, 6
-_WEAK = 10  # the first stages' F (Staiger and Stock 1997)
 _ENOUGH_EVENTS = 100  # at a typical border, for its own variance to count as much as the common one
 
 
@@ -201,9 +201,9 @@ def weak_first_stages(borders: Sequence[Border], level: float, notes: Notes) -> 
 
     found = [x.found for x in borders if x.found]
     stages = squares([x.first_stage for x in found])
-    if stages.mean() < _WEAK:
+    if stages.mean() < WEAK_F:
         notes.warn(
-            f"the first stages are weak (their mean F is under {_WEAK}), so the pooled effect "
+            f"the first stages are weak (their mean F is under {WEAK_F}), so the pooled effect "
             "leans toward the plain association of the outcome with uptake, and its interval may "
             "be far too narrow. Each border's own interval stays valid."
         )

@@ -12,12 +12,12 @@ from georddjax._support.messages import number, option
 from georddjax.geometry.places import some_places
 from georddjax.sample.identification import clusters_by_side
 from georddjax.sample.sample import Sample
+from georddjax.workflows.estimate.classical import WEAK_F
 
 _FEW_CLUSTERS = _FEW_UNITS = 10  # on a side
 _FEW_EFFECTIVE, _FEW_EVENTS = 4, 20
 _FEW_FOR_STUDENT = 30  # clusters
 _UNITS_PER_COVARIATE = 8
-_WEAK = 10  # the first stage's F (Staiger and Stock 1997)
 _WIDE, _NARROW = 1 / 3, 0.1  # the share of pairs within Conley's cutoff, and of places with any
 
 
@@ -70,9 +70,9 @@ def fewer_clusters(used: Sample) -> tuple[int, Hashable]:
 
 def on_the_first_stage(jump: float, sd: float) -> Iterator[str]:
     """A ratio's interval by the delta method needs a clear denominator."""
-    if jump**2 < _WEAK * sd**2:
+    if jump**2 < WEAK_F * sd**2:
         yield (
-            f"the first stage is weak (F < {_WEAK}), so the interval for the ratio may be far too "
+            f"the first stage is weak (F < {WEAK_F}), so the interval for the ratio may be far too "
             "narrow. The robust interval stays valid."
         )
 

@@ -20,6 +20,7 @@ from georddjax.sample.sample import Sample
 from georddjax.workflows.estimate.arrays import units_of
 
 Result = TypeVar("Result")
+WEAK_F = 10  # a first stage with a smaller F is weak (Staiger and Stock 1997)
 
 
 def running_of(sample: Sample, more_effects: np.ndarray | None = None) -> Running:
