@@ -12,11 +12,13 @@ CORE = ["log_marginal_likelihood", "late", "likelihood_ratio_test", "placebo"]
 
 
 @pytest.mark.extended
+@pytest.mark.every_python  # only the older JAX can hang under vmap
 def test_the_main_functions_under_vmap_match_single_calls_and_do_not_hang():
     assert "placebo ok" in run_python(SCRIPT, "value", 2, *CORE).stdout
 
 
 @pytest.mark.extended
+@pytest.mark.every_python  # only the older JAX can hang under vmap
 def test_the_main_gradients_under_vmap_do_not_hang():
     assert "late ok" in run_python(SCRIPT, "gradient", 2, "log_marginal_likelihood", "late").stdout
 

@@ -159,6 +159,8 @@ def shortcut_alone(model, units, splits):
     return map_arcs(iterate, splits, None)
 
 
+@pytest.mark.extended
+@pytest.mark.every_python
 def test_a_large_sweep_takes_the_shortcut_and_matches_the_formulas(large):
     found, (sd, trusted) = gx.placebo(*large), shortcut_alone(*large)
     expected = dense_sweep(*large)
@@ -187,6 +189,8 @@ def test_sentinels_in_any_order_and_on_a_curve_give_the_formulas(large):
     assert_same_z(gx.placebo(model, units, own), dense_sweep(model, units, own))
 
 
+@pytest.mark.extended
+@pytest.mark.every_python
 def test_the_shortcut_falls_back_on_a_smooth_kernel_also_under_jit(large):
     model, units, splits = large
     model = model.replace(kernel=gx.kernels.SquaredExponential(1.0, 0.5), sigma_noise=0.1)

@@ -57,6 +57,8 @@ def changed():
     return run("log_price", YEARS, **PANEL)
 
 
+@pytest.mark.extended
+@pytest.mark.every_python
 def test_counts_give_differences_in_rate_and_rate_ratios(counted):
     assert covers(counted.robust, 0.1)
     assert counted.robust["p_value"] < 1e-3

@@ -134,6 +134,8 @@ def test_made_up_starts_among_real_states():
     assert figures["covered"] >= 0.91
 
 
+@pytest.mark.extended
+@pytest.mark.every_python
 def test_rare_events_do_not_pull_the_pooled_effect_toward_0():
     """Weighed by their own sds, these borders give about half of the true 0.07."""
     shapes = {

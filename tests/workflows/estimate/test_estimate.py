@@ -85,6 +85,8 @@ def test_the_checks_are_estimates_on_other_rows_or_outcomes():
     assert found.shifted_borders([800])["p_value"].min() > 0.01
 
 
+@pytest.mark.extended
+@pytest.mark.every_python
 def test_the_headline_outlives_a_failed_fit(monkeypatch, tmp_path):
     def fail(*_):
         raise RuntimeError("The fit did not converge.")
@@ -110,6 +112,8 @@ def test_only_the_papers_method_limits_the_clusters(monkeypatch):
     assert any("12 clusters" in note for note in whole.notes)
 
 
+@pytest.mark.extended
+@pytest.mark.every_python
 def test_the_command_and_its_report(tmp_path, capsys):
     SALES.rename(columns={"log_price": HOSTILE}).to_parquet(points := tmp_path / "sales.parquet")
     DISTRICTS.to_file(regions := tmp_path / "districts.gpkg")
