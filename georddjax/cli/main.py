@@ -42,11 +42,13 @@ def _parse(words: Sequence[str]) -> argparse.Namespace:
     """
     parser = build_parser()
     arguments, left_over = parser.parse_known_args(words)
-    # argparse passes over an optional file that follows a flag.
+    # In older Pythons, argparse passes over an optional file that follows a flag.
     lacks_file = getattr(arguments, "regions", "") is None and not arguments.distance
     if lacks_file and len(left_over) == 1 and left_over[0][:1] != "-":
         arguments.regions = Path(left_over.pop())
-    if not left_over:
+    # Newer Pythons take any spare word for that file, though --distance leaves no use for it.
+    has_spare_file = getattr(arguments, "distance", None) and arguments.regions
+    if not left_over and not has_spare_file:
         return arguments
     repeated: list[str] = []
     for word in words:

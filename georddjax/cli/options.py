@@ -96,8 +96,8 @@ def _add_one_border(
 
 def _add_table(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the table").add_argument
-    flags = "--windows", "--window"
-    add(*flags, nargs="+", type=_window, default=[None], metavar="LENGTH", help='or "none"')
+    add("--windows", nargs="+", type=_window, default=[None], metavar="LENGTH", help='or "none"')
+    add("--window", dest="windows", nargs=1, type=_window, help=argparse.SUPPRESS)
     add("--by", metavar="COL", help="groups, each with rows of its own")
     methods = ["robust", "local_linear", "bias_aware", "polynomial"]
     add("--methods", nargs="+", choices=methods, default=methods, help="default: all")

@@ -2,8 +2,10 @@
 
 import json
 import os
+import sqlite3
 import tempfile
 from collections.abc import Sequence
+from contextlib import closing
 from pathlib import Path
 
 import geopandas as gpd
@@ -50,13 +52,28 @@ def check_exists(path: Path) -> None:
 
 def is_raster(path: Path) -> bool:
     """By its ending, or by what it holds if its format can hold shapes too."""
-    if (ending := path.suffix.lower()) in _EITHER and path.is_file():
-        try:
-            return not len(pyogrio.list_layers(os.path.abspath(path)))
-        except pyogrio.errors.DataSourceError:
-            with path.open("rb") as file:
-                return ending != ".gpkg" or b"gpkg_tile_matrix" in file.read(2**20)
-    return ending in _RASTER
+    ending = path.suffix.lower()
+    if ending not in _EITHER or not path.is_file():
+        return ending in _RASTER
+    if ending == ".gpkg":
+        return _holds_only_tiles(path)
+    if ending == ".vrt":
+        with path.open("rb") as file:
+            return b"<VRTDataset" in file.read(2**12)
+    try:
+        return not len(pyogrio.list_layers(os.path.abspath(path)))
+    except pyogrio.errors.DataSourceError:
+        return True
+
+
+def _holds_only_tiles(geopackage: Path) -> bool:
+    address = f"{geopackage.absolute().as_uri()}?immutable=1"  # which leaves no file beside it
+    try:
+        with closing(sqlite3.connect(address, uri=True)) as database:
+            kinds = {kind for (kind,) in database.execute("SELECT data_type FROM gpkg_contents")}
+    except sqlite3.Error:
+        return False  # the reader of layers says what is wrong
+    return bool(kinds) and kinds <= {"tiles", "2d-gridded-coverage"}
 
 
 def _read(

@@ -146,3 +146,8 @@ def test_the_demo_finds_the_truth(tmp_path):
 def test_a_second_cluster_is_not_taken_for_a_file(words, clusters):
     arguments = _parse(["estimate", "--outcome", "y", *words.split()])
     assert (arguments.points.name, arguments.cluster) == ("units.csv", clusters)
+
+
+@pytest.mark.parametrize(("words", "windows"), [("", [None]), ("--window 500", [500])])
+def test_compare_takes_the_other_commands_flag_for_one_window(words, windows):
+    assert _parse(f"compare a.csv b.gpkg --outcomes y {words}".split()).windows == windows

@@ -15,6 +15,7 @@ from rasters import CRS, GRID, NORTH, NUMBERS, WEST, every_cell, near_and_cut, r
 
 import georddjax as gx
 from georddjax.columns.roles import Roles
+from georddjax.files.formats import is_raster
 from georddjax.files.rasters import reading
 from georddjax.sample.choosing import choose
 
@@ -328,3 +329,13 @@ def test_a_path_of_the_wrong_kind_names_the_fix(numbered, tmp_path):
     ]:
         with pytest.raises((ValueError, TypeError), match=fix):
             gx.raster_units({"number": raster}, shapes, 400)
+
+
+@pytest.mark.parametrize(("ending", "driver"), [("gpkg", "GPKG"), ("vrt", "VRT")])
+def test_a_format_of_rasters_and_shapes_is_judged_by_what_it_holds(tmp_path, ending, driver):
+    tiles = write(tmp_path / "a.tif", (NUMBERS % 200).astype("uint8"))
+    pytest.importorskip("rasterio.shutil").copy(tiles, tmp_path / f"a.{ending}", driver=driver)
+    DISTRICTS.to_file(tmp_path / "b.gpkg")
+    (tmp_path / f"c.{ending}").write_text("<OGRVRTDataSource/>")
+    names = f"a.{ending}", "b.gpkg", f"c.{ending}"
+    assert [is_raster(tmp_path / name) for name in names] == [True, False, False]

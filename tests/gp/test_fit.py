@@ -81,6 +81,8 @@ def test_the_last_finite_point_is_kept(units, optimizer):
     assert fitted.log_likelihood >= dense.log_likelihood(START, [units]) - 1e-9
 
 
+@pytest.mark.extended
+@pytest.mark.every_python
 def test_the_optimum_is_differentiable_in_the_data(units):
     def lengthscale(y):
         fitted = gx.fit(START, [units.replace(y=y)], tolerance=1e-14)

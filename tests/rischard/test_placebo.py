@@ -88,6 +88,8 @@ def test_a_line_through_all_units_is_refused():
         placebo_splits(np.column_stack([np.arange(9), np.zeros(9)]), [0, 90])
 
 
+@pytest.mark.extended
+@pytest.mark.every_python
 def test_all_three_tests_match_the_single_ones(region):
     model, units, splits = region
     swept = gx.placebo_tests(jax.random.key(0), *region, draws=4000)

@@ -113,6 +113,8 @@ def test_donut_equals_removing_the_units():
         gx.donut(*c, distances, [5.0])
 
 
+@pytest.mark.extended
+@pytest.mark.every_python
 def test_log_posterior_and_laplace(fitted):
     posterior = gx.log_posterior(fitted.model, fitted.sides, prior_sd=0.5)
     assert posterior.names == ["kernel.sigma", "kernel.lengthscale", "sigma_noise"]

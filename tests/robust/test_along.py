@@ -39,6 +39,8 @@ def test_averages_are_weighted_means_of_the_cliff():
     assert table["sd"].idxmin() == "inverse_variance"
 
 
+@pytest.mark.extended
+@pytest.mark.every_python
 def test_each_placebo_is_close_to_its_own_estimate():
     table = town(jump=0)
     units = gx.Units(table[["a", "b"]].to_numpy(), table["y"].to_numpy())
@@ -126,6 +128,8 @@ def test_every_step_takes_a_family_clusters_periods_and_uptake_together():
     assert "not the effect of took" in found.sensitivity().summary()
 
 
+@pytest.mark.extended
+@pytest.mark.every_python
 def test_mixed_precision_moves_no_z_and_falls_back_where_it_would():
     units = jax.tree.map(np.asarray, case(sizes=(200, 13)).treated.replace(covariates=None))
     splits = gx.geometry.placebo_splits(units.coords, [0, 40, 90], 20)

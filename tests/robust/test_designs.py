@@ -130,6 +130,8 @@ def test_bad_pooling(arguments, message):
 
 
 @pytest.mark.parametrize("count", [5, 70])
+@pytest.mark.extended
+@pytest.mark.every_python
 def test_cluster_ids_give_what_their_columns_do(count, monkeypatch):
     """With 70, there are more clusters than cells, and they are summed in several blocks."""
     monkeypatch.setattr(clusters, "_BLOCK", 32)

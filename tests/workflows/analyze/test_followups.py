@@ -138,6 +138,8 @@ def test_every_alternative_model_finds_the_effect(result):
     assert np.all((table["mean"] - TRUE_EFFECT).abs() < 3 * table["sd"])
 
 
+@pytest.mark.extended
+@pytest.mark.every_python
 def test_one_surface_with_a_constant_effect_and_all_placebo_tests(design):
     found = gx.analyze(design, "log_price", placebo="all", surfaces="constant_effect", n_angles=4)
     assert_close(found.effects["mean"].to_numpy(), found.effects["mean"].iloc[0], 1e-6)

@@ -150,6 +150,8 @@ def assert_same(ours, theirs, rtol=1e-8):
     assert_close(*(x.select_dtypes("number").to_numpy(float) for x in (ours, theirs)), rtol, 1e-8)
 
 
+@pytest.mark.extended
+@pytest.mark.every_python
 def test_merged_places_give_the_unmerged_results(crowded, monkeypatch):
     merged, plain = merged_and_not(crowded, monkeypatch)
     assert_same(merged.residuals(), plain.residuals())

@@ -95,6 +95,8 @@ def test_a_fuzzy_polynomial_is_two_stage_least_squares():
     assert "cannot take fuzzy" in only(method="bias_aware", fuzzy="took")["reason"]
 
 
+@pytest.mark.extended
+@pytest.mark.every_python
 def test_a_panel_with_every_option_reaches_every_method():
     table = years().assign(agent=lambda x: x["id"] % 21).sample(frac=0.9, random_state=0)
     found = gx.compare(design(table), "y", ["age"], weights="size", cluster="agent", **PANEL).table

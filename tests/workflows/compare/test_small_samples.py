@@ -162,6 +162,8 @@ def test_groups_come_in_their_own_order():
     assert [*table_of(bins, by="h").table["group"]] == ["all", "-1.5", "9", "10"]
 
 
+@pytest.mark.extended
+@pytest.mark.every_python
 @settings(max_examples=12, phases=[Phase.generate])
 @given(seeds)
 def test_each_row_of_an_awkward_table_has_a_reason_or_a_positive_sd(seed):

@@ -26,6 +26,8 @@ def test_each_line_has_its_own_rows_counts_and_means():
     assert list(table["missing"]) == [29, 0, 0, 0]
 
 
+@pytest.mark.extended
+@pytest.mark.every_python
 def test_fixed_effects_and_clusters_stay_in_force():
     options = {"absorb": ["street"], "cluster": "agent"}
     line = estimate(TOWN, "size", **options).balance("income").iloc[0, :4].to_numpy()
