@@ -14,6 +14,7 @@ from georddjax.geometry.places import some_places
 
 _SLIVER, _RIVER = 0.02, 0.1  # the widest of each, as shares of the smaller region's width
 _MANY = 0.1  # of the places
+_FACING = "many units face the other region across a gap"
 
 
 def shared_borders(
@@ -60,8 +61,10 @@ def across_gaps(border: Geometry, layout: Layout, pair: tuple[int, int], notes: 
             )
             return longer
     elif len(rivers) >= 2 * _MANY * len(gaps):
+        if any(_FACING in note.text for note in notes):  # a raster's cells bring this warning along
+            return border
         notes.warn(
-            f"many units face the other region across a gap of up to "
+            f"{_FACING} of up to "
             f"{length(max(rivers), unit)}, which does not count as border, so they seem further "
             "from it than they are. If the gap is a road or a river on the border, pass a "
             + option("tolerance")

@@ -122,6 +122,16 @@ def test_a_sliver_between_regions_is_border_as_in_the_design(numbered):
     assert gx.Design.from_regions(units, regions, "id", 1, 2).border.length > 5900
 
 
+@pytest.mark.parametrize("window", [150, 3000, None])
+def test_a_river_between_the_regions_is_warned_of_once(numbered, window):
+    north = shapely.union(box(0, 2700, 5000, 5000), box(0, 2500, 500, 2700))  # with a bridge
+    shapes = [north, box(0, 0, 5000, 2500)]
+    regions = gpd.GeoDataFrame({"id": [1, 2]}, geometry=shapes, crs=DISTRICTS.crs)
+    units = gx.raster_units({"n": numbered}, regions, window, region_id="id", treated=1, control=2)
+    notes = gx.Design.from_regions(units, regions, "id", 1, 2).notes
+    assert sum("across a gap of up to" in note for note in notes) == 1
+
+
 @pytest.mark.parametrize("line", [RIVER, RIVER.reverse(), RIVER.difference(box(2e3, 0, 3e3, 5e3))])
 def test_a_direction_gives_the_sides_of_a_line(numbered, line):
     north = gx.raster_units({"n": numbered}, line, 300, treated="north")
