@@ -9,7 +9,7 @@ import numpy as np
 from georddjax._support.inputs import independent_columns
 from georddjax.gp.padding import Tree, padded, padded_size, subset
 from georddjax.gp.units import Units
-from georddjax.robust.arguments import checked_sides
+from georddjax.robust.arguments import checked_sides, is_family
 from georddjax.robust.prior import RobustPrior
 from georddjax.robust.strip import Sides
 from georddjax.sample.sample import Sample
@@ -105,7 +105,10 @@ def sides_of(sample: Sample, units: Units | None = None) -> Sides:
     """
     treated, control = paired(sample, units or robust_units(sample)[0])
     distances, prior = paired(sample, sample.distance), prior_of(sample)
-    sides = checked_sides(treated, control, distances, prior, sample.family)
+    # The family's range was checked on the user's column. These values are centred, and may be
+    # changes, a covariate or the uptake.
+    sides = checked_sides(treated, control, distances, prior)
+    sides = sides.replace(has_family=is_family(sample.family))
     if sides.clusters is None or sample.room.clusters < sample.cluster_count:
         return sides
     return sides.replace(clusters=sides.clusters.replace(count=sample.room.clusters))
