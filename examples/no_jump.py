@@ -25,6 +25,7 @@ class Case(NamedTuple):
     truth: float = 0.0
     rows: np.ndarray | None = None  # which rows of a real data set these are
     scale: float = 1.0  # the sd that a simulated outcome had
+    weights: np.ndarray | None = None
 
 
 def padded(case, values):
@@ -40,7 +41,8 @@ def padded(case, values):
 
 def sides(case, y):
     """The arguments of `robust_late`. The padding has weight 0."""
-    columns = (padded(case, values) for values in (case.coords, y, np.ones(len(y))))
+    weights = np.ones(len(y)) if case.weights is None else case.weights
+    columns = (padded(case, values) for values in (case.coords, y, weights))
     units = [gx.Units(coords, y, weights=w) for coords, y, w in zip(*columns, strict=True)]
     return *units, padded(case, np.abs(case.signed))
 

@@ -2,9 +2,10 @@
 
 python examples/size_study.py [DATA_DIR] [--runs 300] [--seed 3] [--methods ...] [--cases ...]
 
-The cases are those of `no_jump.py` and `maps.py`: known surfaces, and with DATA_DIR fake borders in
-real data. rdrobust and rd2d take part if they are installed (the extra `benchmark`). Size is the
-share of intervals that miss the truth, and power the share that miss the truth ± 0.5.
+The cases are those of `no_jump.py`, `maps.py` and `varying_effects.py`: known surfaces, and with
+DATA_DIR fake borders in real data. rdrobust and rd2d take part if they are installed (the extra
+`benchmark`). Size is the share of intervals that miss the truth, and power the share that miss the
+truth ± 0.5.
 """
 
 import argparse
@@ -17,6 +18,7 @@ import maps
 import no_jump
 import numpy as np
 import pandas as pd
+import varying_effects
 from scipy.special import ndtr, ndtri
 
 import georddjax as gx
@@ -45,7 +47,7 @@ def papers(case):
 def rdrobust(case):
     import rdrobust
 
-    found = rdrobust.rdrobust(case.y, case.signed, masspoints="off")
+    found = rdrobust.rdrobust(case.y, case.signed, weights=case.weights, masspoints="off")
     return normal(found.coef.iloc[2, 0], found.se.iloc[2, 0], case.truth)
 
 
@@ -84,7 +86,7 @@ def summarise(runs):
 methods = {m.__name__: m for m in (robust, papers)}
 methods |= {m.__name__: m for m in (rdrobust, rd2d) if find_spec(m.__name__)}
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("data_dir", nargs="?", help="the folder of nyc/, lucas/, counties/, portland/")
+parser.add_argument("data_dir", nargs="?", help="the folder of nyc/, lucas/, rasters/ and so on")
 parser.add_argument("--runs", type=int, default=300)
 parser.add_argument("--seed", type=int, default=3)
 parser.add_argument("--methods", nargs="+", choices=methods, default=list(methods))
@@ -93,6 +95,9 @@ options = parser.parse_args()
 
 real = no_jump.real_sets(options.data_dir) if options.data_dir else {}
 patchworks, real_maps = maps.real_maps(real, options.data_dir) if real else ({}, {})
+real_varying, fresh_varying = (
+    varying_effects.on_real_data(real, options.data_dir) if real else ({}, {})
+)
 groups = {
     "real": {name: partial(no_jump.fake_border, table) for name, table in real.items()},
     "distance": no_jump.BY_DISTANCE,
@@ -104,6 +109,8 @@ groups = {
     "maps": maps.LONG | patchworks,
     "narrow": maps.NARROW,
     "fresh maps": real_maps | maps.FRESH,
+    "varying": varying_effects.SIMULATED | real_varying,
+    "fresh varying": varying_effects.FRESH | fresh_varying,
 }
 
 

@@ -45,7 +45,7 @@ def profiles(running):
                 yield cov + (scale > 1) * swells @ swells.T, factor * weak, factor * rough
 
 
-def precisions(coords, residuals, weights, running):
+def precisions(coords, residuals, weights, running, estimand):
     n, same = len(coords), np.equal.outer(running > 0, running > 0)
     apart = cdist(coords, coords) + np.diag(np.full(n, np.inf))
     near = np.argsort(np.where(same, apart, np.inf))[:, :3]
@@ -57,16 +57,49 @@ def precisions(coords, residuals, weights, running):
 
     bands = np.exp(-(np.subtract.outer(*2 * [np.minimum(abs(running), 6)]) ** 2) / (2 * 0.25**2))
     by_distance = smooth(scatter, bands * np.where(same, 1, 0.5), 3)
+    if estimand == "density":
+        return weights / stats.gmean(weights) / by_distance
     patches = np.exp(-((apart / np.sort(apart)[:, [29]]) ** 2) / 2)
     by_place = smooth(scatter / by_distance, patches, 15)
     return weights / stats.gmean(weights) / (by_distance * by_place)
 
 
-def components(sides, distances, extra=((0.0, 1.0),), noise_from=None):
+def stretches(coords, weights, running):
+    """The covariance of the stretches' jumps and slopes, at η = 1. `coords` are in extents."""
+    at_border, parts = weights * np.exp(-4 * abs(running)), [np.ones(len(coords))]
+    located = np.column_stack([coords - coords.mean(axis=0), running])
+
+    def halves(part):
+        mean = np.average(located, 0, part * at_border)
+        cov = np.cov(located.T, aweights=part * at_border, bias=True)
+        across = cov[:2, 2] / (cov[2, 2] + 0.02**2)
+        scatter = cov[:2, :2] - np.outer(across, cov[2, :2])
+        axis = np.linalg.matrix_power(scatter / np.trace(scatter), 64) @ mean[:2]
+        axis /= np.linalg.norm(axis)
+        along = (located - mean) @ [*axis, -axis @ across]
+        upper = special.expit(4 * along / np.sqrt(np.trace(scatter) + 0.02**2))
+        return part * upper, part * (1 - upper)
+
+    for _ in range(4):
+        parts = [half for part in parts for half in halves(part)]
+    terms = np.column_stack([*parts, np.log(weights)])
+    jumps = (terms - np.average(terms, 0, at_border)) * np.sign(running)[:, None] / 2
+    slopes = 0.7 * np.transpose(parts) * np.tanh(running)[:, None]
+    return jumps @ jumps.T + slopes @ slopes.T
+
+
+def components(
+    sides,
+    distances,
+    extra=((0.0, 1.0, 0.0),),
+    noise_from=None,
+    estimand="density",
+    is_blurred=False,
+):
     """Log weights, centres and scales; the freedom; and the log evidence.
 
-    `extra` lists further covariances with prior weights. `noise_from` are outcomes that set the
-    pattern of the noise in place of the sides' own.
+    `extra` lists further covariances, with prior weights and κ. `noise_from` are outcomes that set
+    the pattern of the noise in place of the sides' own.
     """
     coords, y, x, weights = (
         np.concatenate([getattr(units, name) for units in sides])
@@ -79,16 +112,28 @@ def components(sides, distances, extra=((0.0, 1.0),), noise_from=None):
     design = np.column_stack([running > 0, np.ones(len(y)), x])
     noisy = y if noise_from is None else noise_from
     residuals = noisy - design @ np.linalg.lstsq(design, noisy)[0]
-    noise = np.diag(1 / precisions(coords, residuals, weights, running))
-    apart = cdist(coords, coords) / min(2 * np.sqrt(coords.var(axis=0).sum()), 4 * typical)
+    noise = np.diag(1 / precisions(coords, residuals, weights, running, estimand))
+    coords = coords / min(2 * np.sqrt(coords.var(axis=0).sum()), 4 * typical)
+    apart, along = (
+        cdist(coords, coords),
+        stretches(coords, weights, running) * (estimand == "density"),
+    )
+    if is_blurred:
+        on_its_side = np.where(np.equal.outer(running > 0, running > 0), apart, np.inf)
+        apart = np.hypot(apart, np.sort(on_its_side)[:, 1:5].mean())
     freedom = len(y) - design.shape[1]
 
-    terms = [(cov + more, *both, also) for cov, *both in profiles(running) for more, also in extra]
+    terms = [
+        (cov + more + shock * along, *both, also)
+        for cov, *both in profiles(running)
+        for more, also, shock in extra
+    ]
     others, if_smooth, if_rough, also = map(np.array, zip(*terms, strict=True))
     rows = []
     for lengthscale in (0.05, 1.5):
         for strength in np.geomspace(1e-3, 1e3, 28):
             cov = noise + strength * np.exp(-np.sqrt(apart / lengthscale)) + others
+            cov += (1 + 0.3 * strength) * along
             both = np.column_stack([design, y])
             inverse = np.linalg.inv(both.T @ np.linalg.solve(cov, both))
             unexplained, centre = 1 / inverse[:, -1, -1], -inverse[:, 0, -1] / inverse[:, -1, -1]
@@ -105,9 +150,9 @@ def components(sides, distances, extra=((0.0, 1.0),), noise_from=None):
     return logs, centres, scales, freedom, special.logsumexp(logs) + constant
 
 
-def robust_late(sides, distances, extra=((0.0, 1.0),), noise_from=None):
+def robust_late(sides, distances, *more, **options):
     """Mean, sd, interval and p-value."""
-    logs, centres, scales, freedom, _ = components(sides, distances, extra, noise_from)
+    logs, centres, scales, freedom, _ = components(sides, distances, *more, **options)
     share = np.exp(logs - logs.max()) / np.exp(logs - logs.max()).sum()
     laws, mean = stats.t(freedom, centres, scales), share @ centres
     ends = [

@@ -15,6 +15,10 @@ from jax import Array
 
 from georddjax._support.messages import option
 
+DENSITY, INVERSE_VARIANCE = "density", "inverse_variance"  # the robust estimands
+# A jump is identified where this share of the nearest units have a `compared_share` of 1.
+AROUND, LEAST_COMPARED = 12, 0.2
+Values = TypeVar("Values", jax.Array, np.ndarray)
 MIN_UNITS = 5  # on a side of a border
 FILL_VALUES = 1e30  # from this size on, numbers are the codes that formats store for missing data
 NEGLIGIBLE = 1e-5  # a weight below this share of its side's fifth largest is taken as 0
@@ -196,6 +200,21 @@ def unexplained_side(columns: np.ndarray, is_treated: np.ndarray) -> tuple[np.nd
     centred /= np.linalg.norm(centred, axis=0) + 1e-6 * np.linalg.norm(columns, axis=0) + 1e-300
     fitted, _, rank, _ = np.linalg.lstsq(centred.T @ centred, centred.T @ side, rcond=1e-12)
     return (side - centred @ fitted) / max(side.std(), 1e-300), int(rank)
+
+
+def compared_share(left: Values, side: Values) -> Values:
+    """(n,) 1, or less where covariates leave under a quarter of a unit's centred `side`."""
+    return ((4 * left / side) ** 2).clip(max=1)
+
+
+def checked_estimand(estimand: str) -> str:
+    """One of the two that the robust estimate has."""
+    if not isinstance(estimand, str) or estimand not in (DENSITY, INVERSE_VARIANCE):
+        raise ValueError(
+            option("estimand") + f" must be {DENSITY!r} or {INVERSE_VARIANCE!r}, not {estimand!r}. "
+            "Other averages along the border come from the cliff, as those of averages() do."
+        )
+    return estimand
 
 
 def check_covariates(columns: np.ndarray, is_treated: np.ndarray) -> None:

@@ -18,7 +18,7 @@ from georddjax.sample.choosing import RULES
 
 _COLUMN_OPTIONS = (
     *("outcome", "window", "weights", "cluster", "fuzzy", "family", "trials", "exposure"),
-    *("period", "start", "unit_id", "level", "drop_missing", "absorb"),
+    *("period", "start", "unit_id", "level", "drop_missing", "absorb", "estimand"),
 )
 # Each option that names a column, with its role as messages give it.
 _NUMBERS = {"weights": "weights", "fuzzy": "uptake", "trials": "trials", "exposure": "exposure"}

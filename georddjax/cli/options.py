@@ -164,6 +164,13 @@ def _add_designs(parser: argparse.ArgumentParser, window: bool = True, start: st
         add("--window", type=float, metavar="LENGTH", help="keep the units this near the border")
     add("--fuzzy", metavar="COL", help="uptake, if the border only shifts it")
     add(
+        "--estimand",
+        choices=["density", "inverse_variance"],
+        default="density",
+        help="of the robust estimate: the mean effect over the units at the border (default), or "
+        "with each place counted by its precision",
+    )
+    add(
         "--prior",
         nargs="+",
         action="extend",

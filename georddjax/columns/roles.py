@@ -4,6 +4,7 @@ from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from georddjax._support.inputs import DENSITY, checked_estimand
 from georddjax._support.messages import listed, option, suggestion
 from georddjax.columns.lookup import plain_id
 
@@ -29,7 +30,7 @@ def as_list(names: Iterable[Hashable] | Hashable) -> list[Hashable]:
 
 @dataclass(frozen=True)
 class Roles:
-    """The options of `estimate` that name columns, and the prior. Contradictions are refused."""
+    """The options of `estimate` that name columns or set the model. Contradictions are refused."""
 
     outcome: Hashable
     covariates: tuple[Hashable, ...] = ()
@@ -46,8 +47,10 @@ class Roles:
     prior: Mapping[str, float] = field(default_factory=dict)  # its factors that are not 1
     absorb: tuple[Hashable, ...] = ()
     second_cluster: Hashable = None  # if `cluster` was given as two columns
+    estimand: str = DENSITY
 
     def __post_init__(self) -> None:
+        checked_estimand(self.estimand)
         if isinstance(self.cluster, Iterable) and not isinstance(self.cluster, str):
             self._split_clusters(as_list(self.cluster))
         for role, name in ({"outcome": self.outcome} | self.optional()).items():
@@ -124,4 +127,4 @@ class Roles:
         if named.pop("second_cluster", None) is not None:
             named["cluster"] = self.clusters
         absorb = {"absorb": [*self.absorb]} if self.absorb else {}
-        return {**always, **named, **absorb, **family, **start, **prior}
+        return {**always, **named, **absorb, **family, **start, **prior, "estimand": self.estimand}

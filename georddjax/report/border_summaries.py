@@ -5,7 +5,7 @@ from collections.abc import Hashable, Mapping, Sequence
 import pandas as pd
 
 from georddjax._support.messages import counted, listed, percent
-from georddjax.report.summaries import ASSUMPTION, groupings, in_words
+from georddjax.report.summaries import ASSUMPTION, estimand_line, groupings, in_words
 from georddjax.report.text import Section
 
 _LABELS = ["treated", "control", "start", "until", "treatment_difference"]
@@ -24,7 +24,9 @@ def estimate_sections(
     done, lead = effects[effects["reason"] == ""], pooled_lines(effects, pooled, settings, level)
     found = f"{(done['p_holm'] < 1 - level).sum()} of {counted(len(done), 'border')}"
     bar = f"p < {1 - level:.3g} after Holm's adjustment"
+    lead += [estimand_line(settings, "It", "the borders")] * (pooled is not None)
     lead += [f"The robust estimate finds a jump at {found} ({bar})."]
+    lead += [estimand_line(settings, "Each jump", "its border")] * (pooled is None)
     lead += groupings(settings)
     tested = ["Too few periods before the start to test that the jump was level then."]
     if pretrend is not None:

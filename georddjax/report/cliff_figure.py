@@ -15,7 +15,9 @@ def draw_cliff(
 ) -> Axes:
     """With its intervals, its band and its average, on these axes or new ones."""
     ax = drawing.given_or_new(ax)
-    for _, piece in along.cliff.groupby("piece"):
+    # As plain floats, points without an estimate leave a gap.
+    numbers = along.cliff.astype(dict.fromkeys(along.cliff.select_dtypes("Float64"), float))
+    for _, piece in numbers.groupby("piece"):
         x, style = piece["distance"], "-" if len(piece) > 1 else "."
         envelope = ax.fill_between(x, piece["lower"], piece["upper"], color=_PALE_SKY, lw=0)
         (line,) = ax.plot(x, piece["mean"], style, color=BLUE, label="Jump")

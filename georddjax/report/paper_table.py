@@ -8,6 +8,7 @@ import pandas as pd
 
 from georddjax._support.messages import length, number, percent, rounded
 from georddjax.columns.roles import as_list
+from georddjax.report.summaries import estimand_line
 from georddjax.report.text import Figures, Section
 
 ALL = "all"  # the group of all units
@@ -137,6 +138,8 @@ def legend(
         f"Jumps are treated minus control, with {percent(level)} intervals. Units are "
         f"treated / control. Windows and bandwidths are in {unit}, unless they say otherwise."
     ]
+    if "robust" in methods:
+        lines.append(estimand_line(settings, "The robust estimate"))
     if local := [line for method, line in _LEGENDS.items() if method in methods]:
         lines += ["A local method takes the window as its bandwidth, or else chooses one.", *local]
     if "polynomial" in methods:

@@ -22,6 +22,7 @@ class Scene(NamedTuple):
     focus: np.ndarray | None = None  # (m, 2) points that the frame must hold, besides the border
     distance_unit: str = ""  # of distances to the border
     is_located: bool = True  # or else `coords` are the signed distances, and 0
+    identified_share: float = 1  # of the border, which carries the estimate
 
 
 class Profile(NamedTuple):

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
+from georddjax._support.inputs import DENSITY
 from georddjax._support.messages import length, percent, rounded
 from georddjax.columns.lookup import plain_id
 from georddjax.columns.roles import Roles, as_list
@@ -48,6 +49,7 @@ ASSUMPTION = (
     "The method of Rischard et al. assumes that its fitted model is the truth. Where the outcome "
     "slopes across the border, and on most real data, it reports too many jumps."
 )
+_WEIGHTS = ("weights", "trials", "exposure")
 _RATIOS = {"binomial": "an odds ratio", "poisson": "a rate ratio"}
 
 
@@ -66,6 +68,15 @@ def in_words(estimate: pd.Series, level: float, is_ratio: bool = False) -> str:
     return f"{mean} ({percent(level)} interval {ends}, {tested})"
 
 
+def estimand_line(settings: Mapping, subject: str = "It", where: str = "the border") -> str:
+    """What the robust estimate is an average over."""
+    if settings["estimand"] != DENSITY:
+        return f"{subject} is an average along {where} in which noisy places count for less."
+    by = " times ".join(str(x) for x in map(settings.get, _WEIGHTS) if x is not None)
+    whom = "compliers" if "fuzzy" in settings else "units"
+    return f"{subject} is the mean over the {whom} at {where}{by and ', weighted by ' + by}."
+
+
 def border_section(
     scene: Scene,
     robust: pd.Series | None,
@@ -81,6 +92,7 @@ def border_section(
         what = "the jump" if roles.period is None else "the change in the jump"
         what = what if roles.fuzzy is None else f"the effect of {roles.fuzzy}"
         lines.append(f"The robust estimate of {what} is {in_words(robust, level)}.")
+        lines.append(estimand_line(roles.settings()))
         if np.isinf(robust["upper"]):
             zero = ", though not one of 0" if robust["p_value"] < 1 - level else ""
             lines.append(f"The first stage is weak: arbitrarily large effects fit the data{zero}.")
@@ -96,6 +108,9 @@ def border_section(
     )
     along = "" if scene.border is None else length(scene.border.length, scene.unit)
     along = along and f", along {along} of {'it' if within else 'border'}"
+    if scene.border is not None and scene.identified_share < 1:
+        carrying = length(scene.identified_share * scene.border.length, scene.unit)
+        along += f", of which about {carrying} carry the estimate"
     lines.append(f"{counts[0]:,} treated and {counts[1]:,} control units{within}{along}.")
     title = f"Jump in {scene.outcome}: {treated} minus {control}"
     return Section(title, lines=lines + groupings(roles.settings()))

@@ -7,6 +7,7 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from georddjax._support.inputs import (
+    DENSITY,
     MIN_UNITS,
     as_array,
     cast,
@@ -14,6 +15,7 @@ from georddjax._support.inputs import (
     check_finite,
     check_probability,
     check_shape,
+    checked_estimand,
     known,
 )
 from georddjax.families import family_named
@@ -30,6 +32,7 @@ def checked_sides(
     distances: Sequence[ArrayLike],
     prior: RobustPrior | None = None,
     family: str | None = None,
+    estimand: str = DENSITY,
 ) -> Sides:
     """The two sides in one type, once they are known to carry an estimate."""
     named, clusters = checked_regions({"treated": treated, "control": control})
@@ -41,7 +44,7 @@ def checked_sides(
         _check_range(units, family)
     dtype = dtype_of(units)
     model = checked_prior(prior, dtype), clusters, is_family(family), known_route(units, clusters)
-    return Sides(cast(units, dtype), cast(far, dtype), *model)
+    return Sides(cast(units, dtype), cast(far, dtype), *model, checked_estimand(estimand))
 
 
 def is_family(family: str | None) -> np.bool:

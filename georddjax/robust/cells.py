@@ -2,15 +2,18 @@
 
 import math
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from georddjax._support.inputs import DENSITY, compared_share
 from georddjax._support.lapack import solve_positive
 from georddjax._support.numerics import safe_sqrt
 from georddjax._support.pytree import Pytree
 from georddjax.robust import profiles
 from georddjax.robust.clusters import members
 from georddjax.robust.noise import noise_precisions
+from georddjax.robust.stretches import stretch_terms
 from georddjax.robust.strip import Strip
 
 
@@ -20,9 +23,10 @@ class Cells(Pytree):
     scale: Array  # (cells,) one over the sd of a mean's noise, or 0 for an empty cell
     members: Array  # (cells, c) of the clusters
     linear: Array  # (cells, p) the constant and the covariates
+    stretches: Array  # (cells, 33 or 0) the `stretch_terms`, if the estimand calls for them
     curves: Array  # (cells, k) the profile's basis, then any terms that vary along the border
     targets: Array  # (cells, 1 + q) the side and the outcomes
-    within: Array  # the Gram matrix of the last three, from the differences within cells
+    within: Array  # the Gram matrix of the last four, from the differences within cells
     contrasts: Array  # the number of those differences that it holds
     freedom: Array  # the residual degrees of freedom
     log_jacobian: Array  # what scaling the cells and the linear terms takes from a log density
@@ -30,7 +34,7 @@ class Cells(Pytree):
     @property
     def columns(self) -> Array:
         """All terms side by side, in the order in which they are integrated out."""
-        return jnp.hstack([self.members, self.linear, self.curves, self.targets])
+        return jnp.hstack([self.members, self.linear, self.stretches, self.curves, self.targets])
 
 
 def noise_scale(strip: Strip, outcome: Array, tiles: Array | None) -> Array:
@@ -65,9 +69,13 @@ def in_cells(strip: Strip, outcomes: Array, scale: Array, varying: Array | None 
     linear, targets = _linear(strip), jnp.column_stack([_side(strip), outcomes])
     curves = prior.bend * strip.means_of(profiles.basis, strip.running * prior.sharpness)
     curves = curves if varying is None else jnp.hstack([curves, varying])
-    means = strip.means(linear), curves, strip.means(targets)
-    terms = scale[:, None] * means[0], scale[:, None] * means[1], scale[:, None] * means[2]
-    within, within_rank = _within_cells(strip, linear, curves.shape[1], targets)
+    stretches = curves[:, :0]
+    if strip.estimand == DENSITY and varying is None:
+        stretches = stretch_terms(strip, compared_cells(strip))
+    means = strip.means(linear), stretches, curves, strip.means(targets)
+    terms: tuple[Array, Array, Array, Array] = jax.tree.map(lambda x: scale[:, None] * x, means)
+    gap = stretches.shape[1] + curves.shape[1]
+    within, within_rank = _within_cells(strip, linear, gap, targets)
     p = linear.shape[1]
     rank = _rank(within[:p, :p] + terms[0].T @ terms[0])
     freedom = jnp.round(jnp.sum(scale > 0, dtype=scale.dtype) + within_rank - rank - 1)
@@ -75,6 +83,15 @@ def in_cells(strip: Strip, outcomes: Array, scale: Array, varying: Array | None 
         freedom -= strip.means(leverage[:, None]).sum()
     jacobian = jnp.log(jnp.where(scale > 0, scale, 1)).sum() + rank * math.log(_flat_sd(strip))
     return Cells(scale, members(strip, scale), *terms, within, within_rank, freedom, jacobian)
+
+
+def compared_cells(strip: Strip) -> Array:
+    """(cells,) 1, but near 0 where the covariates give away the side, as fixed effects may."""
+    linear, side = _linear(strip), _side(strip)[:, None]
+    if linear.shape[1] == 1:
+        return jnp.ones(strip.capacity, side.dtype)
+    left = side - linear @ _regression(linear, side)[0]
+    return strip.means(compared_share(left, jnp.where(side == 0, 1, side)))[:, 0]
 
 
 def _within_cells(strip: Strip, linear: Array, gap: int, targets: Array) -> tuple[Array, Array]:

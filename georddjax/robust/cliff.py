@@ -16,14 +16,15 @@ from jax import Array, lax
 from jax.scipy.special import ndtr, ndtri
 from numpy.typing import ArrayLike
 
-from georddjax._support.inputs import cast, checked
+from georddjax._support.inputs import AROUND, INVERSE_VARIANCE, LEAST_COMPARED, cast, checked
 from georddjax._support.lapack import cholesky, log_determinant, solve_lower, solve_positive
-from georddjax._support.numerics import root, safe_sqrt
+from georddjax._support.numerics import ratio, root, safe_sqrt, smallest, squared_distances
 from georddjax._support.pytree import Pytree
 from georddjax.gp.units import Units
 from georddjax.kernels import Matern32
 from georddjax.robust.along import feet, knot_covariance, spread_knots
 from georddjax.robust.arguments import checked_level, checked_sides
+from georddjax.robust.cells import compared_cells, noise_scale
 from georddjax.robust.grid import Evidence
 from georddjax.robust.mixture import likeliest
 from georddjax.robust.prior import RobustPrior
@@ -36,6 +37,7 @@ _KNOTS, _KEPT = 24, 192  # the second: grid points of the other terms, which hol
 _LENGTHSCALES = np.repeat([1 / 16, 1 / 8, 1 / 4, 1 / 2], 4)
 _VARIANCES = np.tile([1.0, 3, 10, 100], 4)
 _WEIGHTS = np.outer([1, 1, 1, 0.3], [1, 1, 1, 0.3]).ravel()
+_UNKNOWN = 10  # the sd of a jump of which the data say nothing, in those of the outcome
 _TYPICAL = 4  # the candidate that interpolates between knots, and screens the grid points
 
 
@@ -70,11 +72,13 @@ def robust_cliff(
     family: str | None = None,
     level: ArrayLike = 0.95,
     prior: RobustPrior | None = None,
+    estimand: str = "density",
 ) -> RobustCliff:
     """The jump at each sentinel, by the model of `robust_late`, whose other arguments it shares.
 
     `sentinels` (R, d) should trace the whole border, in order, since units are placed along it by
-    them. Time and memory are linear in the units.
+    them. Where the covariates give away the side, as fixed effects that end at the border do, the
+    intervals are so wide as to say nothing. Time and memory are linear in the units.
 
     Example:
         >>> import numpy as np
@@ -87,7 +91,8 @@ def robust_cliff(
         >>> bool(np.all((found.band_lower < line[:, 0]) & (line[:, 0] < found.band_upper)))
         True
     """
-    return cliff_of(checked_sides(treated, control, distances, prior, family), sentinels, level)
+    sides = checked_sides(treated, control, distances, prior, family, estimand)
+    return cliff_of(sides, sentinels, level)
 
 
 def cliff_of(sides: Sides, sentinels: ArrayLike, level: ArrayLike) -> RobustCliff:
@@ -107,6 +112,8 @@ def _robust_cliff(strip: Strip, sentinels: Array, level: Array) -> RobustCliff:
     centred = means - (weights @ means)[None]
     cov = jnp.tensordot(weights, covs.reshape(-1, *covs.shape[-2:]), 1)
     cov = at_sentinels @ (cov + centred.T @ (weights[:, None] * centred)) @ at_sentinels.T
+    noise, unknown = _around(strip, strip.located(sentinels))
+    cov = jnp.outer(noise, noise) * cov + evidence.scales[0] ** 2 * jnp.outer(unknown, unknown)
     mean, sd = at_sentinels @ (weights @ means), jnp.sqrt(jnp.diagonal(cov))
     each, all_at_once = (
         ndtri((1 + level) / 2) * sd,
@@ -114,6 +121,26 @@ def _robust_cliff(strip: Strip, sentinels: Array, level: Array) -> RobustCliff:
     )
     ends = mean - each, mean + each, mean - all_at_once, mean + all_at_once
     return RobustCliff(mean, sd, cov, *ends)
+
+
+def _around(strip: Strip, sentinels: Array) -> tuple[Array, Array]:
+    """(R,) twice: a factor on each sentinel's sd, and an sd to add, in those of the outcome.
+
+    The first is for noise above what the model took. The second is for where the covariates give
+    away the side, so that h there is only carried over from elsewhere.
+    """
+    squares = squared_distances(sentinels, strip.means(strip.units.coords))
+    near = smallest(jnp.where(strip.sums(strip.counted)[None] > 0, squares, jnp.inf), AROUND)
+    counted = (near < strip.filled).astype(squares.dtype)
+
+    def local_mean(values: Array) -> Array:
+        return jnp.sum(counted * values[near], axis=1) / counted.sum(axis=1)
+
+    outcome, tiles = strip.outcome, strip.tiles()
+    taken = noise_scale(strip, outcome, tiles)
+    local = noise_scale(strip.replace(estimand=INVERSE_VARIANCE), outcome, tiles)
+    lacking = 1 - local_mean(compared_cells(strip)) / LEAST_COMPARED
+    return jnp.maximum(local_mean(ratio(taken, local)), 1), _UNKNOWN * jnp.maximum(lacking, 0)
 
 
 def _with_varying_jump(strip: Strip, sentinels: Array) -> tuple[Evidence, Array, Array]:

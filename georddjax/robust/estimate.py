@@ -25,12 +25,13 @@ def robust_late(
     family: str | None = None,
     level: ArrayLike = 0.95,
     prior: RobustPrior | None = None,
+    estimand: str = "density",
 ) -> RobustEffect:
     """The jump at the border, allowing for rough surfaces, bends on each side, and uneven noise.
 
     It needs no model and no fit, and the effect may change inland. If it varies along the border,
-    this is its average, with more weight where units are dense and the noise is low. The units'
-    covariates, weights and clusters are all used. Time and memory are linear in the units.
+    this is its mean over the units at the border, by their weights. Their covariates and clusters
+    are used too. Time and memory are linear in the units.
 
     Args:
         treated: The treated units. Their `clusters` may be (n,) ids, in any number.
@@ -44,6 +45,9 @@ def robust_late(
             is always allowed for.
         level: The probability of the interval.
         prior: Factors on the model's scales, to differentiate by. None is `RobustPrior()`.
+        estimand: "density" is that mean. "inverse_variance" counts each place by its precision,
+            which depends on the outcome's noise there. It is the sharper test of no effect
+            anywhere. Under `jit`, close over it or make it static, as with `family`.
 
     Example:
         >>> import numpy as np
@@ -55,7 +59,8 @@ def robust_late(
         >>> print(f"{found.mean:.1f}, from {found.lower:.1f} to {found.upper:.1f}")
         0.5, from 0.2 to 0.6
     """
-    return late_of(checked_sides(treated, control, distances, prior, family), level, uptake)
+    sides = checked_sides(treated, control, distances, prior, family, estimand)
+    return late_of(sides, level, uptake)
 
 
 def late_of(sides: Sides, level: ArrayLike, uptake: Sequence[ArrayLike] | None) -> RobustEffect:

@@ -25,9 +25,10 @@ class Spectra(Pytree):
     ) -> "Spectra":
         """For cells whose means are multiplied by `scale`."""
         sites = surface.Sites.of(strip, scale)
+        blurred = sites.blurred(strip)
 
         def decomposed(lengthscale: Array) -> Spectrum:
-            cov = surface.covariance(sites, lengthscale)
+            cov = surface.covariance(blurred, lengthscale)
             return Spectrum.of(_whitened(noise_root, _whitened(noise_root, cov).T))
 
         every = jnp.tile(strengths.astype(scale.dtype), (len(surface.LENGTHSCALES), 1))

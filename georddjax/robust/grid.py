@@ -4,7 +4,8 @@
 
 Each function below integrates one term out of a Gram matrix, at each of that term's grid points,
 and hands what is left to the next. The last Gram matrix is that of the side T and the outcomes,
-from which `mixture` reads the jump τ. All variances are multiples of the noise's, s².
+from which `mixture` reads the jump τ. `stretches` adds to it where τ is a mean over units.
+All variances are multiples of the noise's, s².
 """
 
 from collections.abc import Callable
@@ -24,6 +25,7 @@ from georddjax.robust import profiles, surface
 from georddjax.robust.cells import Cells
 from georddjax.robust.clusters import narrowed
 from georddjax.robust.spectral import with_random_effects
+from georddjax.robust.stretches import jump_variance
 from georddjax.robust.strip import Strip
 
 SHOCKS = np.geomspace(2e-3, 200, 22)  # κ
@@ -97,8 +99,9 @@ def grid_size(strip: Strip) -> int:
 def evidence_under(surfaces: Surfaces, strip: Strip, cells: Cells, scales: Array) -> Evidence:
     """One list over ℓ, λ, κ and the profile's candidates, with the prior's weights."""
     points = surfaces.points
+    factor = surface.grid_factor(strip.prior)
     # The profiles have a loop of their own, in which no large call sets BLAS threads spinning.
-    given = narrowed(_over_surfaces, strip, cells.members, cells, surfaces)
+    given = narrowed(_over_surfaces, strip, cells.members, cells, surfaces, factor)
     gram, log_det = points.map(partial(lax.map, _over_profiles), given)
     prior = _prior(strip, lax.stop_gradient(points.strength))
     if points.used is not None:
@@ -111,26 +114,30 @@ def evidence_under(surfaces: Surfaces, strip: Strip, cells: Cells, scales: Array
 
 def _prior(strip: Strip, strength: Array) -> Array:
     """(..., candidates) the probabilities of grid points with these λ."""
+    whole, part = surface.grid_shift(strip.prior)
+    lowest, highest = 1.1 * float(surface.STRENGTHS[0]), 0.9 * float(surface.STRENGTHS[-1])
 
     def weights(strength: Array) -> Array:
         # Flat in the surface's sd while it is weak, and so easily overlooked.
-        return jnp.sqrt(strength / (1 + strength)) * profiles.weights(strength, strip.has_family)
+        density = jnp.sqrt(strength / (surface.STEP**part + strength))
+        # The points at the grid's ends stand for as much as the prior reaches beyond them.
+        width = 1 + jnp.where(strength < lowest, -part, jnp.where(strength > highest, part, 0))
+        return density * width * profiles.weights(strength * surface.STEP**whole, strip.has_family)
 
     every = weights(jnp.asarray(surface.STRENGTHS, strength.dtype)[:, None])
     return weights(strength[..., None]) / (every.mean() * grid_size(strip))
 
 
-def _over_surfaces(members: Array, cells: Cells, surfaces: Surfaces) -> Grams:
+def _over_surfaces(members: Array, cells: Cells, surfaces: Surfaces, factor: Array) -> Grams:
     """f(s) has the strength λ and the lengthscale ℓ: each of the surfaces' points."""
     cells, points = cells.replace(members=members), surfaces.points
-    return points.map(
-        partial(_over_shocks, cells), (*surfaces.grams(cells.columns), points.scatter)
-    )
+    given = *surfaces.grams(cells.columns), points.scatter, factor * points.strength
+    return points.map(partial(_over_shocks, cells), given)
 
 
-def _over_shocks(cells: Cells, given: tuple[Array, Array, Array]) -> Grams:
+def _over_shocks(cells: Cells, given: tuple[Array, Array, Array, Array]) -> Grams:
     """A cluster's shock has the variance κ: each κ, or only 0 if no clusters are columns."""
-    gram, log_det, scatter = given
+    gram, log_det, scatter, strength = given
     if clusters := cells.members.shape[1]:
         shocks = SHOCKS.astype(gram.dtype)
         grams, more = with_random_effects(gram, clusters, shocks)
@@ -139,12 +146,16 @@ def _over_shocks(cells: Cells, given: tuple[Array, Array, Array]) -> Grams:
         more = jnp.zeros_like(shocks)
     grams += cells.within[None] / (scatter + shocks)[:, None, None]
     more += cells.contrasts * jnp.log(scatter + shocks)
-    return lax.map(partial(_without_linear_terms, cells), (grams, log_det + more))
+    variances = jump_variance(scatter + shocks, strength)
+    return lax.map(partial(_without_linear_terms, cells), (grams, log_det + more, variances))
 
 
-def _without_linear_terms(cells: Cells, given: Grams) -> Grams:
-    """m and γ have flat priors, so they need no grid."""
-    rest = integrate_out(*given, cells.linear.shape[1])
+def _without_linear_terms(cells: Cells, given: tuple[Array, Array, Array]) -> Grams:
+    """m and γ have flat priors, and the stretches' jumps a given variance, so they need no grid."""
+    gram, log_det, variance = given
+    first, end = np.cumsum([cells.linear.shape[1], cells.stretches.shape[1]])
+    sds = jnp.ones_like(gram[0]).at[first:end].set(jnp.sqrt(variance))
+    rest = integrate_out(sds[:, None] * gram * sds[None], log_det, end)
     return rest.gram, rest.log_det
 
 

@@ -17,6 +17,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import ndtr
 
+from georddjax._support.inputs import INVERSE_VARIANCE
 from georddjax._support.lapack import cholesky, solve_lower, solve_positive
 from georddjax.gp.likelihood import integrate_out
 from georddjax.kernels import Matern32
@@ -33,8 +34,8 @@ _SHIFT = 0.5  # of the copies, in typical distances
 
 
 def homogeneity_p_value(sides: Sides, sentinels: Array) -> Array:
-    """For checked arguments of `robust_cliff`."""
-    return run(_homogeneity, sides, sentinels)
+    """For checked arguments of `robust_cliff`. With a level jump the estimands are one."""
+    return run(_homogeneity, sides.replace(estimand=INVERSE_VARIANCE), sentinels)
 
 
 def _homogeneity(strip: Strip, sentinels: Array) -> Array:

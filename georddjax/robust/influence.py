@@ -14,7 +14,9 @@ from georddjax.robust.cells import residuals_of
 from georddjax.robust.grid import SHOCKS
 from georddjax.robust.mixture import jump_in
 from georddjax.robust.routes import Model, model_of, run
+from georddjax.robust.stretches import jump_variance
 from georddjax.robust.strip import Sides, Strip
+from georddjax.robust.surface import grid_factor
 
 _DRAWS = 32  # grid points, spaced evenly through the posterior
 
@@ -28,27 +30,30 @@ def _influence(strip: Strip) -> Array:
     cells, _, evidence = model = model_of(strip, strip.units.y[:, None])
     weights = jump_in(evidence).weights
     drawn = jnp.searchsorted(jnp.cumsum(weights), (jnp.arange(_DRAWS) + 0.5) / _DRAWS)
-    jumps, pulls, changes, fits = lax.map(partial(_leave_each_cell_out, model), drawn)
+    jumps, pulls, changes, fits = lax.map(partial(_leave_each_cell_out, strip, model), drawn)
     # Without a cell, the grid points that predicted it badly gain weight.
     without = jnp.sum(jax.nn.softmax(-fits, axis=0) * (jumps[:, None] - changes), axis=0)
 
     # A unit that shares its cell takes its share of that, and also moves the cell's mean.
     share = ratio(strip.units.weights, strip.sums(strip.units.weights)[strip.cell])
-    residuals = residuals_of(strip, strip.standardised(strip.units.y[:, None])[0][:, 0])
+    residuals = residuals_of(strip, strip.outcome)
     shift = ratio(residuals - strip.means(residuals[:, None])[strip.cell, 0], 1 - share)
     pull = (pulls.mean(axis=0) * cells.scale)[strip.cell]
     return evidence.scales[0] * share * ((jumps.mean() - without)[strip.cell] + pull * shift)
 
 
-def _leave_each_cell_out(model: Model, point: Array) -> tuple[Array, ...]:
+def _leave_each_cell_out(strip: Strip, model: Model, point: Array) -> tuple[Array, ...]:
     """At a grid point: τ; the cells' weights in it; its change without each; how well each fits."""
     cells, surfaces, _ = model
     shocks, roots = SHOCKS if cells.members.shape[1] else np.zeros(1), profiles.roots()
     grids = *surfaces.points.strength.shape, len(shocks), len(roots)
     lengthscale, strength, shock, candidate = jnp.unravel_index(point, grids)
-    members = jnp.asarray(shocks)[shock] ** 0.5 * cells.members
-    terms = jnp.hstack([members, cells.linear, cells.curves @ jnp.asarray(roots)[candidate]])
-    solved, diagonal = surfaces.solve((lengthscale, strength), jnp.hstack([terms, cells.targets]))
+    shock, at = jnp.asarray(shocks)[shock], (lengthscale, strength)
+    rough = grid_factor(strip.prior) * surfaces.points.strength[at]
+    stretches = jump_variance(surfaces.points.scatter[at] + shock, rough) ** 0.5 * cells.stretches
+    curves = cells.curves @ jnp.asarray(roots)[candidate]
+    terms = jnp.hstack([shock**0.5 * cells.members, cells.linear, stretches, curves])
+    solved, diagonal = surfaces.solve(at, jnp.hstack([terms, cells.targets]))
     mixed, targets = jnp.split(solved, [terms.shape[1]], axis=1)
     # The Woodbury identity takes the terms out of the precision, and then the side.
     taken = solve_positive(terms.T @ mixed + jnp.eye(terms.shape[1]), mixed.T).T

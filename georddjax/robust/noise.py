@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from georddjax._support.inputs import DENSITY
 from georddjax._support.numerics import ratio, smallest, squared_distances
 from georddjax.robust.profiles import BUMP_SPACING, BUMP_VARIANCE
 from georddjax.robust.strip import EXACT_CELLS, Strip
@@ -33,6 +34,8 @@ def noise_precisions(strip: Strip, residuals: Array, tiles: Array | None) -> Arr
     side, distance = strip.means(jnp.column_stack([strip.treated, abs(strip.running)])).T
     even, excess, seen = _scatter(strip, residuals, _nearest(strip, centres, side, tiles))
     by_distance = _smoothed(excess, seen, partial(_over_bands, side, distance), _EVEN_BANDS)
+    if strip.estimand == DENSITY:  # or noisy places would count for less
+        return even / by_distance
     over_patches = partial(_over_patches, strip, centres)
     by_place = _smoothed(excess / by_distance, seen, over_patches, _EVEN_PATCHES)
     return even / (by_distance * by_place)

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 from numpy.typing import ArrayLike
 
-from georddjax._support.inputs import MIN_UNITS, cast, check_shape, known
+from georddjax._support.inputs import MIN_UNITS, cast, check_shape, checked_estimand, known
 from georddjax._support.lapack import cholesky
 from georddjax._support.numerics import safe_sqrt
 from georddjax.gp.units import Units, dtype_of, known_weights
@@ -54,6 +54,7 @@ def robust_placebo(
     family: str | None = None,
     level: ArrayLike = 0.95,
     prior: RobustPrior | None = None,
+    estimand: str = "density",
 ) -> RobustEffect:
     """The fields of `robust_late`, each of shape (A,), for each split of one region.
 
@@ -67,6 +68,7 @@ def robust_placebo(
         family: As in `robust_late`.
         level: The probability of the intervals.
         prior: As in `robust_late`.
+        estimand: As in `robust_late`.
 
     Example:
         >>> import numpy as np
@@ -76,7 +78,7 @@ def robust_placebo(
         >>> units = gx.Units(coords, np.sin(4 * coords[:, 0]) + rng.normal(0, 0.1, 100))
         >>> splits = gx.geometry.placebo_splits(coords, angles=[0, 45, 90], n_sentinels=10)
         >>> print(np.round(gx.robust_placebo(units, splits).p_value, 2))
-        [0.91 0.62 0.99]
+        [0.85 0.5  0.96]
     """
     named, clusters = checked_regions({"units": units})
     if not hasattr(splits, "treated"):
@@ -99,6 +101,7 @@ def robust_placebo(
         clusters,
         is_family(family),
         known_route([*named.values()], clusters),
+        checked_estimand(estimand),
     )
     whole = Sides([region], [jnp.ones(n, dtype)], *model)
     lines = splits.treated, cast(splits.sentinels, dtype)

@@ -16,6 +16,7 @@ from numpy.typing import ArrayLike
 
 from georddjax._support.compiler import program
 from georddjax._support.inputs import (
+    as_scale,
     cast,
     check_probability,
     checked,
@@ -53,6 +54,7 @@ def pooled_late(
     treatment: ArrayLike,
     *,
     level: ArrayLike = 0.95,
+    weights: ArrayLike | None = None,
 ) -> RobustEffect:
     """The change in the outcome per unit of treatment, over the borders where treatment differs.
 
@@ -64,6 +66,8 @@ def pooled_late(
         pairs: (k, 2) the two regions of each border, as positions in `treatment`.
         treatment: (regions,) 0 or 1, or a dose.
         level: The probability of the interval.
+        weights: (k,) such as the number of units at each border, by which to average effects that
+            differ. None gives the most precise estimate, in which noisy borders count for less.
 
     Example:
         >>> pairs, dose = np.column_stack(np.triu_indices(6, 1)), np.arange(6.0)
@@ -84,18 +88,20 @@ def pooled_late(
         raise ValueError(
             "The treatment is the same on both sides of every border, so no jump can be its effect."
         )
-    return program(_pooled_late)(
-        *cast((jumps, sds, pairs, treatment, level), working_dtype(jumps, sds))
-    )
+    if weights is not None:
+        weights = checked(as_scale(weights, "weights"), "weights", count)
+    given = jumps, sds, pairs, treatment, level, weights
+    return program(_pooled_late)(*cast(given, working_dtype(jumps, sds)))
 
 
 def _pooled_late(
-    jumps: Array, sds: Array, pairs: Array, treatment: Array, level: Array
+    jumps: Array, sds: Array, pairs: Array, treatment: Array, level: Array, weights: Array | None
 ) -> RobustEffect:
     ends = pairs.astype(jnp.int32)
     gaps, all_count = treatment[ends[:, 0]] - treatment[ends[:, 1]], jnp.ones_like(jumps)
+    weights = None if weights is None else weights * gaps  # as least squares has them
     return pooled_over(
-        Borders(jumps, sds, None, ends, gaps, None, all_count, len(treatment)), level
+        Borders(jumps, sds, None, ends, gaps, weights, all_count, len(treatment)), level
     )
 
 

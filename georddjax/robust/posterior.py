@@ -74,6 +74,8 @@ def robust_posterior(
     distances: Sequence[ArrayLike],
     family: str | None = None,
     prior: RobustPrior | None = None,
+    *,
+    estimand: str = "density",
 ) -> RobustPosterior:
     """The whole posterior behind `robust_late`, whose arguments these are.
 
@@ -91,7 +93,7 @@ def robust_posterior(
         >>> print(f"{posterior.with_outcomes(treated.y + 1, control.y).effect().mean:.1f}")
         1.5
     """
-    return posterior_of(checked_sides(treated, control, distances, prior, family))
+    return posterior_of(checked_sides(treated, control, distances, prior, family, estimand))
 
 
 def posterior_of(sides: Sides) -> RobustPosterior:

@@ -14,7 +14,7 @@ class RobustPrior(Pytree):
     Differentiate by it to see how much an estimate leans on each.
 
     Attributes:
-        roughness: On the sd of the rough surface, at every strength that is summed over.
+        roughness: On the sd of the rough surface, whose whole prior it scales.
         reach: On the lengthscales of that surface.
         bend: On the sd of every curve by which the outcome may climb or bend near the border.
         sharpness: On how quickly those curves turn: at 2, each is half as wide.

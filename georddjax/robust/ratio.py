@@ -24,6 +24,7 @@ def robust_log_ratio(
     *,
     level: ArrayLike = 0.95,
     prior: RobustPrior | None = None,
+    estimand: str = "density",
 ) -> RobustEffect:
     """The logarithm of the odds ratio ("binomial") or the rate ratio ("poisson") at the border.
 
@@ -31,7 +32,7 @@ def robust_log_ratio(
     of `robust_late`. So are the p-value and the interval, which is transformed with the mean of the
     two sides' levels held. An end is infinite if the data allow one side to have no events at all.
     """
-    sides = checked_sides(treated, control, distances, prior, family)
+    sides = checked_sides(treated, control, distances, prior, family, estimand)
     check_outcomes(sides.units, family)
     return jump_and_log_ratio(sides, [units.y for units in sides.units], family, level)[1]
 

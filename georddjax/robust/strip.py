@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import field
 from enum import IntEnum
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
@@ -10,11 +11,11 @@ import numpy as np
 from jax import Array, lax
 
 from georddjax._support import loops
-from georddjax._support.inputs import MIN_UNITS, NEGLIGIBLE, default
+from georddjax._support.inputs import INVERSE_VARIANCE, MIN_UNITS, NEGLIGIBLE, Values, default
 from georddjax._support.numerics import in_chunks, ratio, safe_sqrt, smallest, squared_distances
 from georddjax._support.pytree import Pytree
 from georddjax.gp.units import OptionalRows, Units, pooled
-from georddjax.robust.partition import Located, cell_numbers, place_numbers
+from georddjax.robust.partition import Located, cell_numbers, off_centre, place_numbers
 from georddjax.robust.prior import RobustPrior
 from georddjax.robust.tiles import TILE, positions, tiles_of
 
@@ -46,6 +47,16 @@ class Grouped(Units):
     second_loading: OptionalRows = default(None)
 
 
+class Reweighted(Grouped):
+    """`Grouped` units whose `weights` are precisions that were estimated.
+
+    Attributes:
+        estimand_weights: (n,) the user's own weights, by which the jumps are averaged.
+    """
+
+    estimand_weights: OptionalRows = default(None)
+
+
 class Clusters(Pytree):
     """The cluster of each unit of both sides."""
 
@@ -65,6 +76,7 @@ class Sides(Pytree):
     clusters: Clusters | None  # if they came as ids, and so are not among the `units`
     has_family: Array | np.bool  # whether the outcomes are shares or rates
     route: Route | None = field(metadata={"static": True})  # None if traced values decide it
+    estimand: str = field(metadata={"static": True, "formerly": INVERSE_VARIANCE})
 
 
 class Strip(Pytree):
@@ -81,11 +93,17 @@ class Strip(Pytree):
     prior: RobustPrior
     has_family: Array | np.bool
     route: Route = field(metadata={"static": True})
+    estimand: str = field(metadata={"static": True})
 
     @property
     def counted(self) -> Array:
         """(n,) 1 for a unit whose weight is not 0."""
         return (self.units.weights != 0).astype(self.treated.dtype)
+
+    @property
+    def outcome(self) -> Array:
+        """(n,) the units' own, `standardised`."""
+        return self.standardised(self.units.y[:, None])[0][:, 0]
 
     @property
     def has_clusters(self) -> bool:
@@ -117,7 +135,7 @@ class Strip(Pytree):
     def split(self, treated: Array, distance: Array) -> "Strip":
         """The same cells, with the units on these sides of a border, and this far from it."""
         treated, distance = self.counted * treated, self.counted * distance
-        running = (2 * treated - 1) * distance / _typical(distance, self.counted)
+        running = (2 * treated - 1) * distance / typical_distance(distance, self.counted)
         return self.replace(treated=treated, running=running)
 
     def sums(self, values: Array) -> Array:
@@ -181,29 +199,32 @@ def lay_out(sides: Sides) -> Strip:
     distance, weights = map(spoilt_if_negative, (jnp.concatenate(sides.distances), units.weights))
     origin = share @ units.coords
     offsets = counted[:, None] * (units.coords - origin[None])
-    width, typical = 2 * jnp.sqrt(share @ jnp.sum(offsets**2, axis=1)), _typical(distance, counted)
+    width = 2 * jnp.sqrt(share @ jnp.sum(offsets**2, axis=1))
+    typical = typical_distance(distance, counted)
     running = (2 * treated - 1) * distance / typical
     depth = width if len(sides.units) == 1 else _on_the_map(typical, offsets, running)
     extent = jnp.minimum(width, _DEPTHS * depth)
     usual_weight = jnp.exp(share @ jnp.log(jnp.where(counted > 0, weights, 1)))
     units = units.replace(coords=offsets / extent, weights=weights / usual_weight)
-    given = sides.clusters, sides.prior, sides.has_family, sides.route
+    given = sides.clusters, sides.prior, sides.has_family, sides.route, sides.estimand
     strip = Strip(
         units, treated, running, place, jnp.where(counted > 0, place, 0), origin, extent, *given
     )
     if sides.route == Route.EXACT:
         return strip
+    offsets = counted[:, None] * off_centre(offsets / width)
     if len(place) > CELLS:
-        located = lax.stop_gradient(Located(offsets, jnp.abs(running) * depth, treated, counted))
+        distance = jnp.abs(running) * depth / width
+        located = lax.stop_gradient(Located(offsets, distance, treated, counted))
         strip = strip.replace(cell=cell_numbers(located, place, places, CELLS))
     centres = lax.stop_gradient(strip.means(offsets))
     return strip.replace(cell=positions(centres, strip.sums(counted) > 0)[strip.cell])
 
 
-def _typical(distance: Array, counted: Array) -> Array:
+def typical_distance(distance: Values, counted: Values, xp: ModuleType = jnp) -> Values:
     """The root mean square. A few far units must not set it, or a climb would look like a step."""
-    median = jnp.nanmedian(jnp.where(distance > 0, distance, jnp.nan))
-    return jnp.sqrt(counted @ jnp.minimum(distance, 4 * median) ** 2 / counted.sum())
+    median = xp.nanmedian(xp.where(distance > 0, distance, xp.nan))
+    return xp.sqrt(counted @ xp.minimum(distance, 4 * median) ** 2 / counted.sum())
 
 
 def _on_the_map(typical: Array, coords: Array, running: Array) -> Array:

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from georddjax._support import loops
 from georddjax._support.numerics import smallest, squared_distances, unless_idle
-from georddjax.robust.partition import long_axes
+from georddjax.robust.partition import long_axes, skew
 
 TILE, NEIGHBOURS = 16, 64
 _LEVELS = np.array([0, 128, 512, 2048], np.int32)  # the first cell of each
@@ -29,12 +29,13 @@ def positions(centres: Array, is_filled: Array) -> Array:
     outward = jnp.argsort(jnp.where(is_filled, squares, jnp.inf))
     order = outward[jnp.argsort(jnp.where(is_filled[outward], _hashes(len(slot)), _LAST))]
     counted = is_filled[order].astype(centres.dtype)
+    tie_breaks = _TIE * squares + centres @ skew(centres)
 
     def halve(order: Array, size: Array) -> tuple[Array, None]:
         """Sort each run of this size along its long axis."""
         run = (level + (slot - level) // size * size) // TILE
         along = long_axes(centres[order], counted, run, len(slot) // TILE)[0]
-        along = jnp.where(counted > 0, along + _TIE * squares[order], jnp.inf)
+        along = jnp.where(counted > 0, along + tie_breaks[order], jnp.inf)
         return lax.sort((run, along, order), num_keys=2)[2], None
 
     sizes = TILE * 2 ** np.arange((len(slot) // TILE - 1).bit_length(), 0, -1, dtype=np.int32)

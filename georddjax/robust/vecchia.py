@@ -43,13 +43,14 @@ class Blocks(Pytree):
     @classmethod
     def of(cls, strip: Strip, scale: Array, tiles: Array) -> "Blocks":
         """Of all the tiles, for cells whose means are multiplied by `scale`."""
-        parts, own, kin = [surface.Sites.of(strip, scale)], tiles[:, -TILE:], None
+        cells = surface.Sites.of(strip, scale)
+        parts, own, kin = [cells.blurred(strip)], tiles[:, -TILE:], None
         if strip.route == Route.NEIGHBOURS_AND_CLUSTER:
             kin = Kin.of(strip, scale, tiles)
             parts.append(kin.sites(parts[0]))
             tiles = jnp.hstack([jnp.where(own >= 0, len(scale) + own, -1), tiles])
         sites = jax.tree.map(lambda *x: jnp.concatenate([*x, 0 * x[0][:1]]), *parts)
-        inside, weights = surface.scatter(strip, parts[0]), (own[:, 0] >= 0).astype(scale.dtype)
+        inside, weights = surface.scatter(strip, cells), (own[:, 0] >= 0).astype(scale.dtype)
         return cls(sites, inside, kin, tiles, weights)
 
     def table(self, columns: Array) -> Array:

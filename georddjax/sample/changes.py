@@ -83,11 +83,22 @@ def changes(panel: Sample, phase: np.ndarray, group: np.ndarray) -> Sample:
         _with_covariates(merged, moved[:, 2:], between @ columns[:, 2:]),
         y=change,
         weights=np.median(variances) / variances,
+        estimand_weights=_weights_in_a_period(panel, group),
         uptake=None if panel.uptake is None else moved[:, 1],
         levels=after @ panel.y,
         unmerged=panel,
     )
     return carried_over(panel, changed, after - before).without_idle_clusters(2)
+
+
+def _weights_in_a_period(panel: Sample, group: np.ndarray) -> np.ndarray:
+    """Each group's total weight. A unit of a panel counts once, however often it is seen."""
+    used = panel.take(group >= 0)
+    if used.ids is None:
+        seen = np.full(len(used), len(np.unique(np.asarray(used.period))))
+    else:
+        seen = np.bincount(units := numbered(used.ids))[units]
+    return np.bincount(group[group >= 0], used.estimand_weights / seen)
 
 
 def _finest_shared(panel: Sample) -> np.ndarray:

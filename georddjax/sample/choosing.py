@@ -14,6 +14,7 @@ from georddjax.columns.roles import Roles
 from georddjax.design.design import Design, check_side_sizes
 from georddjax.design.layout import Layout
 from georddjax.sample.changes import as_changes
+from georddjax.sample.comparisons import noting_unidentified_stretches
 from georddjax.sample.effects import noting_absorbed_covariates
 from georddjax.sample.identification import check_identified
 from georddjax.sample.overdispersion import with_precisions
@@ -78,7 +79,7 @@ def apply_rules(sample: Sample) -> Sample:
             sample = step(sample)
             check_side_sizes(sample.is_treated, sample.names, sample.notes)
     check_identified(sample)
-    return sample
+    return noting_unidentified_stretches(sample)
 
 
 def placed_in(design: Design, roles: Roles, window: float | None, rules: Rules) -> Sample:
@@ -109,6 +110,7 @@ def placed(
         distance=layout.distance_to(border, rows),
         y=0 * ones,
         weights=ones,
+        estimand_weights=ones,
         covariates=np.zeros((len(rows), 0)),
         members=sparse.csr_array(
             (ones, rows, np.arange(len(rows) + 1)), (len(rows), len(layout.table))

@@ -52,10 +52,12 @@ class Sample:
     region: np.ndarray  # positions in `regions`
     coords: np.ndarray  # (n, 2) in the layout's plane
     distance: np.ndarray  # to `faced`
+    identified_share: float = 1  # of `faced`, along which fixed effects do not take up the jump
 
     # What was measured, once the columns are read.
     y: np.ndarray  # in the user's units
-    weights: np.ndarray
+    weights: np.ndarray  # precisions
+    estimand_weights: np.ndarray  # the user's weights, trials or exposures
     covariates: np.ndarray  # (n, p): standardised numbers, and indicators
     terms: Mapping[str, Hashable] = field(default_factory=dict)  # each one's name and source column
     uptake: np.ndarray | None = None

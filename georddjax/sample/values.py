@@ -63,6 +63,7 @@ def with_values(sample: Sample) -> Sample:
         roles=roles,
         y=y,
         weights=weights,
+        estimand_weights=weights,
         covariates=np.hstack([np.zeros((len(y), 0)), *(columns for columns, _, _ in encoded)]),
         terms={label: name for name, (_, labels, _) in named for label in labels},
         uptake=_uptake(others["fuzzy"]) if "fuzzy" in others else None,

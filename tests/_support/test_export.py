@@ -1,11 +1,11 @@
 import jax
 import numpy as np
 import pytest
-from cases import assert_close, case
+from cases import ROOT, assert_close, case
 
 import georddjax as gx
 
-C = case(sizes=(24, 24))
+C, ESTIMANDS = case(sizes=(24, 24)), ("density", "inverse_variance")
 
 
 def saved_and_loaded(function, *arguments):
@@ -28,6 +28,17 @@ def test_a_posterior_keeps_its_static_fields():
     loaded = saved_and_loaded(posterior, distances)
     again = loaded.with_outcomes(sides[0].y, sides[1].y)
     assert_close([loaded.effect(), again.effect()], 2 * [posterior(distances).effect()], 1e-6)
+
+
+def test_a_program_of_22b776f_takes_a_posterior_and_returns_one_of_its_own_estimand():
+    """The frozen program is the identity."""
+    stored = (ROOT / "tests/frozen/posterior-22b776f.bin").read_bytes()
+    program = jax.export.deserialize(jax.export.deserialize(bytearray(stored)).serialize())
+    given = *C.sides, [abs(units.coords[:, 1]) for units in C.sides]
+    default, earlier = (gx.robust_posterior(*given, estimand=x) for x in ESTIMANDS)
+    assert_close(program.call(default).effect(), default.effect())
+    again = program.call(earlier).with_outcomes(C.treated.y, C.control.y)
+    assert_close(again.effect(), earlier.effect(), 1e-6)
 
 
 def test_a_kernel_may_be_defined_twice():

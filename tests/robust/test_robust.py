@@ -20,8 +20,18 @@ def robust(sides=SIDES, **options):
     return gx.robust_late(*sides, distances(sides), **options)
 
 
-def test_it_equals_the_dense_mixture_of_student_laws():
-    assert_close(robust(), dense_robust.robust_late(SIDES, distances(SIDES)), 1e-3, 1e-4)
+@pytest.mark.parametrize("estimand", ["density", "inverse_variance"])
+def test_it_equals_the_dense_mixture_of_student_laws(estimand):
+    expected = dense_robust.robust_late(SIDES, distances(SIDES), estimand=estimand)
+    assert_close(robust(estimand=estimand), expected, 1e-3, 1e-4)
+
+
+@pytest.mark.extended
+def test_for_a_blurred_outcome_too():
+    sides = [u.replace(y=np.sin(3 * u.coords).sum(axis=1)) for u in case(sizes=(65, 65)).sides]
+    sides = [u.replace(y=u.y + 0.02 * np.sin(np.arange(65) ** 2)) for u in sides]
+    expected = dense_robust.robust_late(sides, distances(sides), is_blurred=True)
+    assert_close(robust(sides), expected, 2e-3, 2e-4)
 
 
 def test_on_a_long_border_too():
@@ -38,11 +48,15 @@ def test_a_negligible_weight_is_as_0(weight):
     assert_close(*found)
 
 
-@pytest.mark.parametrize("weight", [1e-4, 1e8])
-def test_one_odd_weight_does_not_rescale_the_others(weight):
+@pytest.mark.parametrize(
+    ("weight", "estimand"),
+    [(1e-4, "density"), (1e-4, "inverse_variance"), (1e8, "inverse_variance")],
+)
+def test_one_odd_weight_does_not_rescale_the_others(weight, estimand):
+    """In a mean by the weights, a huge one does decide the estimand."""
     far = np.arange(24) == np.argmax(FAR[0])
     odd = SIDES[0].replace(weights=np.where(far, weight, SIDES[0].weights))
-    found, usual = robust([odd, SIDES[1]]), robust()
+    found, usual = robust([odd, SIDES[1]], estimand=estimand), robust(estimand=estimand)
     assert abs(found.mean - usual.mean) < 0.4 * usual.sd
     assert found.sd == pytest.approx(float(usual.sd), rel=0.25)
 
@@ -150,6 +164,7 @@ FAR = distances(SIDES)
         ({"distances": [FAR[0][1:], FAR[1]]}, r"must have shape \(24,\)"),
         ({"distances": np.concatenate(FAR)}, "must be a pair"),
         ({"treated": SIDES[0].replace(weights=np.arange(24) < 4)}, "treated side has 4"),
+        ({"estimand": "uniform"}, "must be 'density' or 'inverse_variance', not 'uniform'"),
         ({"level": 95}, "between 0 and 1"),
     ],
 )

@@ -59,6 +59,7 @@ def analyze(
     drop_missing: bool = False,
     rules: Rules = None,
     prior: RobustPrior | None = None,
+    estimand: str = "density",
     seed: int = 0,
     progress: bool | None = None,
 ) -> Analysis:
@@ -103,7 +104,7 @@ def analyze(
     roles = Roles(
         outcome, tuple(as_list(covariates)), weights, fuzzy, cluster, family, trials, exposure,
         period, start, unit_id, drop_missing, changed_factors(prior, robust),
-        tuple(as_list(absorb)),
+        tuple(as_list(absorb)), estimand=estimand,
     )  # fmt: skip
     options = Options(
         kernel=kernel, surfaces=surfaces, trend=trend, model=model, method=method, mesh=mesh,

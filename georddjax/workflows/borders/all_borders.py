@@ -1,6 +1,7 @@
 """The robust estimate at every border between adjacent regions, and their pooled effect."""
 
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from functools import partial
 
 import geopandas as gpd
@@ -50,6 +51,7 @@ def estimate_borders(
     drop_missing: bool = False,
     rules: Rules = None,
     prior: RobustPrior | None = None,
+    estimand: str = "density",
     tolerance: float | None = None,
     planar: bool = False,
     progress: bool | None = None,
@@ -77,6 +79,7 @@ def estimate_borders(
     roles = Roles(
         outcome, tuple(as_list(covariates)), weights, fuzzy, cluster, family, trials, exposure,
         period, start, unit_id, drop_missing, changed_factors(prior), tuple(as_list(absorb)),
+        estimand=estimand,
     )  # fmt: skip
     layout = overlay(points, regions, region_id, None, planar)
     given = roles, treatment, window, rules, tolerance, progress
@@ -99,7 +102,8 @@ def estimates_from(
     stack, stacked = None, None
     if (is_pooled or roles.fuzzy is not None) and any(x.found for x in borders):
         events = pooling.events_at(borders, study.read)
-        pool = study.pool(pooling.shared_units(borders, layout.coords), level, events)
+        correlation = pooling.shared_units(borders, layout.coords)
+        pool = replace(study, borders=borders).pool(correlation, level, events)
         pooling.warn_if_eventless(pool, borders, notes)
         of_effects, jumps = pool, effects
         if roles.fuzzy is not None:

@@ -14,10 +14,12 @@ from georddjax._support.messages import counted
 from georddjax._support.notes import Notes
 from georddjax.geometry.places import place_numbers
 from georddjax.robust.pooled import Borders, pooled_over
+from georddjax.robust.strip import typical_distance
 from georddjax.sample.groups import least
 from georddjax.sample.identification import ConstantOutcome
 from georddjax.sample.sample import Sample
 from georddjax.workflows.borders.pairs import Border
+from georddjax.workflows.estimate.arrays import at_the_border
 from georddjax.workflows.estimate.classical import WEAK_F
 from georddjax.workflows.estimate.jumps import FIVE, as_row, jumps_table
 from georddjax.workflows.estimate.multiple import implied_sds
@@ -46,6 +48,7 @@ class Pool:
     level: float
     is_average: bool = False  # with positive weights, and not the most precise slope
     events: Events | None = None
+    units: np.ndarray | None = None  # (k,) at each border, if the estimand counts by them
 
     def sds(self, jumps: pd.DataFrame) -> np.ndarray:
         """(k,) by which to weigh the borders.
@@ -66,8 +69,11 @@ class Pool:
         return np.sqrt(own * variances + (1 - own) * common)
 
     def weights(self, jumps: pd.DataFrame) -> np.ndarray:
-        """(k,) shares. A precise border counts more, but none outweighs two typical ones."""
+        """(k,) shares. By the units; or by precision, where none outweighs two typical ones."""
         variances = self.sds(jumps) ** 2
+        if self.units is not None:
+            weights = np.where(np.isfinite(variances), self.units * self.gaps, 0)
+            return weights / np.abs(weights).sum()
         weights = np.nan_to_num(1 / (variances + np.nanmedian(variances)))
         return weights / weights.sum()
 
@@ -84,7 +90,7 @@ class Pool:
             return _per_unit(jumps[done].iloc[0], self.gaps[done][0])
         known = (np.where(done, x, usual) for x, usual in ((means, 0), (sds, 1), (self.gaps, 0)))
         means, sds, gaps = known
-        weights = self.weights(jumps) if self.is_average else None
+        weights = self.weights(jumps) if self.is_average or self.units is not None else None
         arrays: tuple = means, sds, self.correlation, self.pairs, gaps, weights, 1.0 * done
         borders = Borders(*arrays).replace(regions=self.regions)
         return as_row(program(pooled_over)(borders, self.level)).rename("pooled")
@@ -112,6 +118,14 @@ def events_at(borders: Sequence[Border], read: Sample) -> Events | None:
     centred = read.y - read.y.mean()
     skew = np.mean(centred**3) / np.mean(centred**2) ** 1.5
     return Events(variances, float(np.median(counts) / max(skew**2, 1e-9)))
+
+
+def units_at(borders: Sequence[Border]) -> np.ndarray:
+    """(k,) the weight of the units at each border, counted to the same depth at all of them."""
+    samples = [x.sample if x.found else None for x in borders]
+    distance = np.concatenate([x.distance for x in samples if x])
+    typical = float(typical_distance(distance, np.ones(len(distance)), np))
+    return np.array([at_the_border(x, typical).sum() if x else 0 for x in samples])
 
 
 def shared_units(borders: Sequence[Border], coords: np.ndarray) -> np.ndarray:

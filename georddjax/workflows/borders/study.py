@@ -8,7 +8,7 @@ import geopandas as gpd
 import numpy as np
 import pandas as pd
 
-from georddjax._support.inputs import MIN_UNITS
+from georddjax._support.inputs import DENSITY, MIN_UNITS
 from georddjax._support.messages import listed, option
 from georddjax._support.notes import Notes
 from georddjax.columns.lookup import column
@@ -47,10 +47,13 @@ class Study:
     def pool(
         self, correlation: np.ndarray, level: float, events: pooling.Events | None = None
     ) -> pooling.Pool:
-        """How its borders make one effect."""
+        """How its borders make one effect. The estimand applies once they have robust estimates."""
         gaps = pd.Series(self.differences()).fillna(0).to_numpy(float)
         regions, is_average = len(self.read.regions), self.starts is not None
-        return pooling.Pool(self.pairs, gaps, correlation, regions, level, is_average, events)
+        pool = pooling.Pool(self.pairs, gaps, correlation, regions, level, is_average, events)
+        if self.read.roles.estimand == DENSITY and any(x.found for x in self.borders):
+            return replace(pool, units=pooling.units_at(self.borders))
+        return pool
 
     def lines(self) -> gpd.GeoSeries:
         """The borders, in the CRS of the points."""

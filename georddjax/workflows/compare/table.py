@@ -62,6 +62,7 @@ def compare(
     drop_missing: bool = False,
     rules: Rules = None,
     prior: RobustPrior | None = None,
+    estimand: str = "density",
     progress: bool | None = None,
 ) -> Comparison:
     """The jump in several outcomes, at several windows, by the usual methods, and in subgroups.
@@ -104,7 +105,7 @@ def compare(
     roles = Roles(
         outcomes[0], tuple(as_list(covariates)), weights, fuzzy, cluster, family, trials, exposure,
         period, start, unit_id, drop_missing, changed_factors(prior, "robust" in methods),
-        tuple(as_list(absorb)),
+        tuple(as_list(absorb)), estimand=estimand,
     )  # fmt: skip
     placed, groups = _grouped(placed_in(design, roles, None, rules), by, segments)
     tables = {x: _read(replace(placed, roles=replace(roles, outcome=x)), windows) for x in outcomes}

@@ -13,14 +13,15 @@ from shapely import Geometry
 from georddjax._support.inputs import check_count, checked, is_finite, to_host
 from georddjax._support.messages import option
 from georddjax.design.layout import SIDES
-from georddjax.geometry.estimands import ESTIMANDS, estimand, kernel_density
+from georddjax.geometry.estimands import ESTIMANDS, estimand
 from georddjax.geometry.lines import sentinel_positions, sentinels
 from georddjax.geometry.shifted import distance_to_data
 from georddjax.geometry.splits import MAX_SENTINELS
 from georddjax.robust.cliff import RobustCliff, cliff_of
 from georddjax.robust.homogeneity import homogeneity_p_value
+from georddjax.sample.comparisons import are_identified
 from georddjax.sample.sample import Sample
-from georddjax.workflows.estimate.arrays import sides_of
+from georddjax.workflows.estimate.arrays import at_the_border, sides_of
 
 OwnEstimands = Mapping[str, ArrayLike | Callable[[gpd.GeoDataFrame], ArrayLike]]
 _NUGGET = 0.01  # of the variance: what lies between the model's knots, and no weights can cancel
@@ -47,11 +48,16 @@ def homogeneity(sample: Sample) -> pd.Series:
 
 
 def cliff_table(sample: Sample, cliff: RobustCliff) -> gpd.GeoDataFrame:
-    """A row for each sentinel."""
+    """A row for each sentinel. One that is not `identified` has `<NA>`."""
     names = ("mean", "sd", "lower", "upper", "band_lower", "band_upper")
     columns = {name: getattr(cliff, name) for name in names}
     gaps = gaps_to_units(sample, sample.border, len(cliff.mean))[0]
-    return sentinel_table(sample, sample.border, len(cliff.mean)).assign(**columns, **gaps)
+    table = sentinel_table(sample, sample.border, len(cliff.mean)).assign(**columns, **gaps)
+    if sample.identified_share < 1:
+        table = table.astype(dict.fromkeys(names, "Float64"))
+        table["identified"] = are_identified(sample, len(table))
+        table.loc[~table["identified"], [*names]] = pd.NA
+    return table
 
 
 def sentinel_table(sample: Sample, line: Geometry, count: int) -> gpd.GeoDataFrame:
@@ -108,9 +114,14 @@ def _weightings(sample: Sample, cov: np.ndarray) -> dict[str, np.ndarray]:
     """The six estimands on the sentinels. Projected ones reach the nearer half of the units."""
     count, coords = len(cov), sample.coords[:: 1 + len(sample.coords) // 20_000]
     points = sentinels(sample.border, count)
-    best = np.linalg.solve(cov + _NUGGET * np.diag(np.diagonal(cov)), np.ones(count))
-    weightings = dict(
-        zip(ESTIMANDS, (np.ones(count), kernel_density(coords, points), best), strict=False)
+    tree, known = KDTree(points), np.ones(count, bool)
+    if sample.identified_share < 1:
+        known = are_identified(sample, count)
+    best, among = np.zeros(count), cov[known][:, known]
+    best[known] = np.linalg.solve(among + _NUGGET * np.diag(np.diagonal(among)), known[known])
+    units = np.bincount(tree.query(sample.coords)[1], at_the_border(sample), count)
+    weightings: dict[str, np.ndarray] = dict(
+        zip(ESTIMANDS, (np.ones(count), units, best), strict=False)
     )
     distance = float(np.median(sample.distance)) + sample.border.length / count
     for name in ESTIMANDS[3:]:
@@ -118,5 +129,5 @@ def _weightings(sample: Sample, cov: np.ndarray) -> dict[str, np.ndarray]:
         at, weights = estimand(
             name, sample.border, coords, distance=distance, land=land, resolution=count
         )
-        weightings[name] = np.bincount(KDTree(points).query(at)[1], weights, count)
-    return weightings
+        weightings[name] = np.bincount(tree.query(at)[1], weights, count)
+    return {name: known * weights for name, weights in weightings.items()}

@@ -6,12 +6,14 @@ from typing import NotRequired, TypedDict
 
 import numpy as np
 
-from georddjax._support.inputs import independent_columns
+from georddjax._support.inputs import DENSITY, independent_columns
 from georddjax.gp.padding import Tree, padded, padded_size, subset
 from georddjax.gp.units import Units
 from georddjax.robust.arguments import checked_sides, is_family
 from georddjax.robust.prior import RobustPrior
-from georddjax.robust.strip import Sides
+from georddjax.robust.stretches import nearness
+from georddjax.robust.strip import Sides, typical_distance
+from georddjax.sample.comparisons import compared_units
 from georddjax.sample.sample import Sample
 from georddjax.workflows.estimate.groupings import with_groupings
 
@@ -20,7 +22,7 @@ _ALIKE = 0.8  # sides this near in size get one, and then share a program with t
 
 
 class RobustArrays(TypedDict):
-    """Arguments of `robust_late`. The last four are there only if the analysis set them."""
+    """Arguments of `robust_late`. The last five are there only if the analysis set them."""
 
     treated: Units
     control: Units
@@ -29,6 +31,7 @@ class RobustArrays(TypedDict):
     family: NotRequired[str]
     level: NotRequired[float]
     prior: NotRequired[RobustPrior]
+    estimand: NotRequired[str]
 
 
 def robust_arrays(sample: Sample, level: float) -> RobustArrays:
@@ -49,6 +52,8 @@ def robust_arrays(sample: Sample, level: float) -> RobustArrays:
         arrays["level"] = level
     if sample.roles.prior:
         arrays["prior"] = prior_of(sample)
+    if sample.roles.estimand != DENSITY:
+        arrays["estimand"] = sample.roles.estimand
     return arrays
 
 
@@ -107,11 +112,18 @@ def sides_of(sample: Sample, units: Units | None = None) -> Sides:
     distances, prior = paired(sample, sample.distance), prior_of(sample)
     # The family's range was checked on the user's column. These values are centred, and may be
     # changes, a covariate or the uptake.
-    sides = checked_sides(treated, control, distances, prior)
+    sides = checked_sides(treated, control, distances, prior, estimand=sample.roles.estimand)
     sides = sides.replace(has_family=is_family(sample.family))
     if sides.clusters is None or sample.room.clusters < sample.cluster_count:
         return sides
     return sides.replace(clusters=sides.clusters.replace(count=sample.room.clusters))
+
+
+def at_the_border(sample: Sample, typical: float | None = None) -> np.ndarray:
+    """(n,) each unit's weight in the "density" estimand. `typical` is by default its own."""
+    counted = 1.0 * (sample.weights > 0)
+    running = sample.distance / (typical or typical_distance(sample.distance, counted, np))
+    return counted * sample.estimand_weights * nearness(running, np) * compared_units(sample)
 
 
 def by_unit(sample: Sample, values: np.ndarray) -> np.ndarray:

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from shapely import Geometry
 
+from georddjax._support.inputs import INVERSE_VARIANCE
 from georddjax.geometry.land import plots
 from georddjax.gp.units import Units
 from georddjax.robust.arguments import checked_sides
@@ -27,5 +28,7 @@ def density_jump(
     rates = found.units / found.expected
     units = Units(found.centre, rates, weights=precisions(found.centre, rates, found.expected))
     sides, far, levels = (by_side(x, found.signed > 0) for x in (units, abs(found.signed), rates))
-    ratio = jump_and_log_ratio(checked_sides(sides[0], sides[1], far), levels, "poisson", level)[1]
+    # The question is whether units heap anywhere, and not how much on average.
+    checked = checked_sides(sides[0], sides[1], far, estimand=INVERSE_VARIANCE)
+    ratio = jump_and_log_ratio(checked, levels, "poisson", level)[1]
     return as_row(ratio).rename("density_test")

@@ -11,12 +11,12 @@ from scipy import linalg, sparse
 from scipy.spatial import KDTree
 from scipy.special import softmax
 
-from georddjax._support.inputs import independent_columns
+from georddjax._support.inputs import DENSITY, independent_columns
 from georddjax._support.messages import listed, option
 from georddjax.gp.units import Units
 from georddjax.robust.clusters import MOST_COLUMNS
 from georddjax.robust.grid import SHOCKS
-from georddjax.robust.strip import Grouped
+from georddjax.robust.strip import Grouped, Reweighted
 from georddjax.sample.effects import are_few, coefficients, effect_count, indicators, within
 from georddjax.sample.sample import Sample
 
@@ -43,7 +43,16 @@ def with_groupings(sample: Sample, units: Units, padded: bool) -> tuple[Units, n
         loading = np.full(len(sample), shock_ratio(sample, units))
         units = units.replace(clusters=finer)
         grouped |= {"second_clusters": coarser, "second_loading": loading}
+    if sample.roles.estimand == DENSITY and _has_estimated_weights(sample):
+        grouped["estimand_weights"] = sample.estimand_weights
+        return Reweighted(**vars(units), **grouped), uptake
     return (Grouped(**vars(units), **grouped) if grouped else units), uptake
+
+
+def _has_estimated_weights(sample: Sample) -> bool:
+    """Whether the precisions are out of proportion to the user's weights."""
+    factors = (sample.weights / sample.estimand_weights)[sample.weights > 0]
+    return bool(np.ptp(factors) > 1e-9 * factors.max())
 
 
 def _with_indicators(units: Units, columns: np.ndarray, padded: bool) -> Units:

@@ -36,6 +36,7 @@ def estimate(
     drop_missing: bool = False,
     rules: Rules = None,
     prior: RobustPrior | None = None,
+    estimand: str = "density",
     progress: bool | None = None,
 ) -> Estimate:
     """The jump in an outcome at a border: the robust estimate, with its interval and p-value.
@@ -71,6 +72,10 @@ def estimate(
         rules: Switches for the rules that choose the rows, by name: `{"copies": False}` turns one
             off, and True forces it. `rules=False` turns them all off.
         prior: Factors on the scales of the robust model. Every check uses them too.
+        estimand: How an effect that varies along the border is averaged. "density" is the mean
+            over the units at the border, by their weights, trials or exposures.
+            "inverse_variance" counts each place by its precision, which depends on the outcome's
+            noise there. It is the sharper test of no effect anywhere.
         progress: Whether to show progress bars. None shows them in a terminal or a notebook.
 
     Example:
@@ -85,6 +90,7 @@ def estimate(
     roles = Roles(
         outcome, tuple(as_list(covariates)), weights, fuzzy, cluster, family, trials, exposure,
         period, start, unit_id, drop_missing, changed_factors(prior), tuple(as_list(absorb)),
+        estimand=estimand,
     )  # fmt: skip
     sample = choose(design, roles, window, rules)
     notes, settings = Notes(sample.notes), sample.settings() | {"level": level}

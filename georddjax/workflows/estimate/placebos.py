@@ -55,8 +55,9 @@ def placebos(sample: Sample, n_angles: int, level: float) -> Placebos:
 def _sweep(units: Units, sample: Sample, n_angles: int, level: float) -> pd.DataFrame:
     check_halves(int(np.count_nonzero(units.weights)))
     angles, treated, ends = halve(units.coords, placebo_angles(n_angles), 2, units.weights)
-    lines, prior = _Lines(treated, ends), prior_of(sample)
-    found = to_host(robust_placebo(units, lines, family=sample.family, level=level, prior=prior))
+    model: dict = {"prior": prior_of(sample), "estimand": sample.roles.estimand}
+    lines = _Lines(treated, ends)
+    found = to_host(robust_placebo(units, lines, family=sample.family, level=level, **model))
     if not is_finite(found):
         raise ValueError("Its units leave too little to judge the noise by.")
     return pd.DataFrame({"angle": angles, **vars(found)})

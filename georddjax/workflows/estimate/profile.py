@@ -25,7 +25,11 @@ def scene_of(sample: Sample) -> Scene:
     scene = Scene(
         *units, sample.names, sample.shapes, sample.title(), layout.plane.unit, sample.faced
     )
-    return scene._replace(distance_unit=layout.distance_unit, is_located=layout.is_located)
+    return scene._replace(
+        distance_unit=layout.distance_unit,
+        is_located=layout.is_located,
+        identified_share=sample.identified_share,
+    )
 
 
 def profiles(sample: Sample, jumps: Sequence[pd.Series]) -> dict[Hashable, Profile]:

@@ -83,7 +83,8 @@ class Estimate(Findings):
 
         A row has the `distance` along the border and the `piece`; `mean`, `sd`, `lower` and
         `upper`; a band that holds all the jumps at once, from `band_lower` to `band_upper`; the
-        distance to the nearest unit of each side, and whether that makes the point `sparse`.
+        distance to the nearest unit of each side, and whether that makes the point `sparse`. Where
+        fixed effects end at the border, the points are not `identified`, and have `<NA>`.
         """
         return along.cliff_table(self._sample, self._once(along.find_cliff, n_sentinels))
 

@@ -55,6 +55,7 @@ def analyze_borders(
     drop_missing: bool = False,
     rules: Rules = None,
     prior: RobustPrior | None = None,
+    estimand: str = "density",
     tolerance: float | None = None,
     planar: bool = False,
     progress: bool | None = None,
@@ -79,7 +80,7 @@ def analyze_borders(
     roles = Roles(
         outcome, tuple(as_list(covariates)), weights, fuzzy, cluster, family, trials, exposure,
         period, start, unit_id, drop_missing, changed_factors(prior, robust),
-        tuple(as_list(absorb)),
+        tuple(as_list(absorb)), estimand=estimand,
     )  # fmt: skip
     if model is not None:
         require_plain(model, "analyze_borders")

@@ -1,0 +1,108 @@
+"""The estimand in the calls that take frames, and the part of the border that it is over."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+import shapely
+from cases import assert_close
+from towns import PANEL, design, estimate, regions, town, years
+
+import georddjax as gx
+from georddjax.report.geojson import to_geojson
+
+
+def test_the_summary_and_the_settings_name_the_estimand():
+    found = estimate(town(), weights="size")
+    assert "It is the mean over the units at the border, weighted by size." in str(found)
+    assert found.settings["estimand"] == "density"
+    with pytest.raises(ValueError, match="estimand must be 'density' or 'inverse_variance'"):
+        estimate(town(), estimand="mean")
+
+
+@pytest.mark.extended
+def test_the_other_estimand_reaches_the_arrays_and_the_table_of_methods():
+    found = estimate(town(), estimand="inverse_variance")
+    assert "noisy places count for less" in str(found)
+    assert_close(gx.robust_late(**found.arrays()).mean, found.robust["mean"], 1e-6)
+    assert abs(found.robust["mean"] - estimate(town()).robust["mean"]) > 1e-4
+    table = gx.compare(design(town()), "y", methods=["robust"], estimand="inverse_variance")
+    assert_close(table.table["mean"].iloc[0], found.robust["mean"], 1e-6)
+    assert "noisy places count for less" in str(table)
+
+
+@pytest.mark.extended
+def test_exposures_weigh_the_mean_though_overdispersion_evens_out_the_precisions():
+    table, rng = town(), np.random.default_rng(0)
+    east = table["a"] > 500
+    table["people"] = np.where(east, 9000, 1000)
+    rate = (1 + 2 * east * table["north"]) * rng.gamma(100, 1 / 100, len(table))
+    table["y"] = rng.poisson(table["people"] * rate)
+    found = estimate(table, family="poisson", exposure="people")
+    assert found.robust["mean"] == pytest.approx(0.9 * 2, abs=0.2)
+    assert_close(gx.robust_late(**found.arrays()).mean, found.robust["mean"], 1e-6)
+
+
+@pytest.mark.extended
+def test_a_unit_of_a_panel_counts_once_however_often_it_is_seen():
+    table = years(effect=0, periods=range(1997, 2009))
+    east = table["a"] > 500
+    table["y"] += 1.0 * east * table["north"] * (table["year"] >= 2003)
+    found = estimate(table[east | table["year"].isin([2002, 2003])], **PANEL)
+    assert found.robust["mean"] == pytest.approx(0.5, abs=0.12)
+
+
+def with_provinces():
+    """In the west two provinces meet at the border, and take up its jump of 1."""
+    table = town(jump=0)
+    west = table["a"] < 500
+    table["province"] = np.where(west, np.where(table["north"], "a", "b"), "c")
+    return table.assign(y=table["y"] + west * table["north"])
+
+
+@pytest.mark.extended
+@pytest.mark.parametrize("role", ["absorb", "covariates"])
+def test_where_fixed_effects_end_at_the_border_there_is_no_jump_to_show(role):
+    found = gx.estimate(design(with_provinces()), "y", **{role: ["province"]})
+    assert found.robust["lower"] < 0 < found.robust["upper"]
+    assert any("'province' end at the border" in note for note in found.notes)
+    carried = str(found).partition("of which about ")[2].split()[0]
+    assert float(carried) == pytest.approx(500, abs=100)
+
+    cliff = found.cliff()
+    along = cliff.geometry.x - 500_000
+    assert cliff.loc[along < 400, ["mean", "band_upper"]].isna().all(axis=None)
+    assert cliff.loc[along > 520, "identified"].all()
+    assert json.loads(to_geojson(cliff))["features"][along.idxmin()]["properties"]["mean"] is None
+    assert (found.averages()["sd"] < 3 * found.robust["sd"]).all()
+    assert np.isnan(found.plot_cliff().lines[0].get_ydata()).sum() == (~cliff["identified"]).sum()
+
+
+@pytest.mark.extended
+def test_there_the_pure_cliff_has_a_band_that_says_nothing():
+    arrays = estimate(with_provinces(), absorb=["province"]).arrays()
+    along = np.linspace(0, 1000, 21)
+    cliff = gx.robust_cliff(**arrays, sentinels=np.column_stack([5e5 + along, 4e6 + 0 * along]))
+    assert np.all(cliff.band_upper[along < 400] > 1)
+    assert np.all(cliff.band_upper[along > 600] < 1)
+
+
+def test_effects_that_span_the_border_leave_all_of_it():
+    found = estimate(town().assign(segment=lambda x: x["a"] // 250), absorb=["segment"])
+    assert "carry the estimate" not in str(found)
+    assert not found.notes
+
+
+@pytest.mark.extended
+def test_borders_are_pooled_by_their_units_and_not_by_their_noise():
+    """Of two borders with as many units, the noisy one has an effect of 2."""
+    quiet, noisy = town(0, jump=0, noise=0.05), town(1, jump=2, noise=0.5)
+    table = pd.concat([quiet, noisy.set_geometry(noisy.translate(2000))], ignore_index=True)
+    corners = {"a": (0, 0), "b": (0, -500), "c": (2000, 0), "d": (2000, -500)}
+    shapes = regions(**{k: shapely.box(x, y, x + 1000, y + 500) for k, (x, y) in corners.items()})
+    given = table, shapes.assign(policy=[1, 0, 1, 0]), "name", "y", None, "policy"
+    with pytest.warns(UserWarning, match="4 regions say little"):
+        found = gx.estimate_borders(*given)
+    assert found.pooled["mean"] == pytest.approx(found.effects["mean"].mean(), abs=0.15)
+    assert "It is the mean over the units at the borders." in str(found)
