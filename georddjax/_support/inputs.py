@@ -16,8 +16,8 @@ from jax import Array
 from georddjax._support.messages import option
 
 DENSITY, INVERSE_VARIANCE = "density", "inverse_variance"  # the robust estimands
-# A jump is identified where this share of the nearest units have a `compared_share` of 1.
-AROUND, LEAST_COMPARED = 12, 0.2
+# A jump is identified where the mean `compared_share` of each side's nearest units is above this.
+AROUND, LEAST_COMPARED = 6, 0.4
 Values = TypeVar("Values", jax.Array, np.ndarray)
 MIN_UNITS = 5  # on a side of a border
 FILL_VALUES = 1e30  # from this size on, numbers are the codes that formats store for missing data

@@ -27,11 +27,15 @@ def draw_cliff(
     ax.axhline(0, color="black", linewidth=0.8)
     average = ax.axhline(along.average, color=VERMILION, ls="--", label="Average")
     handles = [line, average, envelope, band]
-    if len(sparse := along.cliff.loc[along.cliff["sparse"], "distance"]):
-        marks, foot = (sparse, 0 * sparse + 0.02, "|"), ax.get_xaxis_transform()
-        handles += ax.plot(*marks, color=GREY, transform=foot, label="No units nearby")
+    for rows, mark, height, label in (
+        (numbers["sparse"], "|", 0.02, "No units nearby"),
+        (numbers["mean"].isna(), "x", 0.05, "Taken up by fixed effects"),
+    ):
+        if len(at := numbers.loc[rows, "distance"]):
+            marks, foot = (at, 0 * at + height, mark), ax.get_xaxis_transform()
+            handles += ax.plot(*marks, color=GREY, transform=foot, label=label)
     ax.set_ylabel(f"Jump in {plain(scene.outcome)}")
     reach = along.cliff["distance"].max()
     drawing.length_axis(ax.xaxis, "Distance along the border", reach, scene.unit)
-    legend(ax, handles, 3 if len(sparse) else 2)
+    legend(ax, handles, 3 if len(handles) > 4 else 2)
     return ax

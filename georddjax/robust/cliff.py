@@ -130,17 +130,19 @@ def _around(strip: Strip, sentinels: Array) -> tuple[Array, Array]:
     away the side, so that h there is only carried over from elsewhere.
     """
     squares = squared_distances(sentinels, strip.means(strip.units.coords))
-    near = smallest(jnp.where(strip.sums(strip.counted)[None] > 0, squares, jnp.inf), AROUND)
-    counted = (near < strip.filled).astype(squares.dtype)
+    is_filled, is_treated = strip.sums(strip.counted) > 0, strip.sums(strip.treated) > 0
 
-    def local_mean(values: Array) -> Array:
-        return jnp.sum(counted * values[near], axis=1) / counted.sum(axis=1)
+    def local_mean(values: Array, among: Array, count: int) -> Array:
+        near = smallest(jnp.where(among[None], squares, jnp.inf), count)
+        return jnp.mean(values[near], axis=1, where=among[near])
 
     outcome, tiles = strip.outcome, strip.tiles()
     taken = noise_scale(strip, outcome, tiles)
     local = noise_scale(strip.replace(estimand=INVERSE_VARIANCE), outcome, tiles)
-    lacking = 1 - local_mean(compared_cells(strip)) / LEAST_COMPARED
-    return jnp.maximum(local_mean(ratio(taken, local)), 1), _UNKNOWN * jnp.maximum(lacking, 0)
+    noise = local_mean(ratio(taken, local), is_filled, 2 * AROUND)
+    compared = partial(local_mean, compared_cells(strip), count=AROUND)
+    least = jnp.minimum(compared(is_treated), compared(is_filled & ~is_treated))
+    return jnp.maximum(noise, 1), _UNKNOWN * jnp.maximum(1 - least / LEAST_COMPARED, 0)
 
 
 def _with_varying_jump(strip: Strip, sentinels: Array) -> tuple[Evidence, Array, Array]:

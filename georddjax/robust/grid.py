@@ -108,7 +108,9 @@ def evidence_under(surfaces: Surfaces, strip: Strip, cells: Cells, scales: Array
         prior = jnp.where(points.used[..., None], prior, 0)
         harmless = jnp.eye(gram.shape[-1], dtype=gram.dtype)[None, None, None, None]
         gram = jnp.where(points.used[..., None, None, None, None], gram, harmless)
-    log_weight = jnp.log(prior)[:, :, None] - log_det / 2
+    # The logarithm of a weight of 0 would have no derivative.
+    log_prior = jnp.where(prior > 0, jnp.log(jnp.where(prior > 0, prior, 1)), -jnp.inf)
+    log_weight = log_prior[:, :, None] - log_det / 2
     return Evidence(gram.reshape(-1, *gram.shape[-2:]), log_weight.ravel(), cells.freedom, scales)
 
 

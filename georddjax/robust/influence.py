@@ -1,14 +1,12 @@
 """How much each unit moves the robust estimate, without leaving any out in turn."""
 
-from functools import partial
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from georddjax._support.lapack import solve_positive
-from georddjax._support.numerics import ratio
+from georddjax._support.numerics import ratio, unless_idle
 from georddjax.robust import profiles
 from georddjax.robust.cells import residuals_of
 from georddjax.robust.grid import SHOCKS
@@ -18,7 +16,8 @@ from georddjax.robust.stretches import jump_variance
 from georddjax.robust.strip import Sides, Strip
 from georddjax.robust.surface import grid_factor
 
-_DRAWS = 32  # grid points, spaced evenly through the posterior
+# Grid points, spaced evenly through the posterior. With many cells it is narrow, and each is costly.
+_DRAWS, _FEWER_DRAWS, _MANY_CELLS = 128, 32, 2048
 
 
 def robust_influence(sides: Sides) -> Array:
@@ -29,8 +28,13 @@ def robust_influence(sides: Sides) -> Array:
 def _influence(strip: Strip) -> Array:
     cells, _, evidence = model = model_of(strip, strip.units.y[:, None])
     weights = jump_in(evidence).weights
-    drawn = jnp.searchsorted(jnp.cumsum(weights), (jnp.arange(_DRAWS) + 0.5) / _DRAWS)
-    jumps, pulls, changes, fits = lax.map(partial(_leave_each_cell_out, strip, model), drawn)
+    count = jnp.where(strip.filled > _MANY_CELLS, _FEWER_DRAWS, _DRAWS).astype(weights.dtype)
+    quantiles = (jnp.arange(_DRAWS, dtype=weights.dtype) + 0.5) / count
+    draws = quantiles < 1, jnp.searchsorted(jnp.cumsum(weights), quantiles)
+    jumps, pulls, changes, fits = lax.map(
+        lambda draw: unless_idle(draw[0], _leave_each_cell_out, strip, model, draw[1]), draws
+    )
+    fits = jnp.where(draws[0][:, None], fits, jnp.inf)
     # Without a cell, the grid points that predicted it badly gain weight.
     without = jnp.sum(jax.nn.softmax(-fits, axis=0) * (jumps[:, None] - changes), axis=0)
 
@@ -38,8 +42,8 @@ def _influence(strip: Strip) -> Array:
     share = ratio(strip.units.weights, strip.sums(strip.units.weights)[strip.cell])
     residuals = residuals_of(strip, strip.outcome)
     shift = ratio(residuals - strip.means(residuals[:, None])[strip.cell, 0], 1 - share)
-    pull = (pulls.mean(axis=0) * cells.scale)[strip.cell]
-    return evidence.scales[0] * share * ((jumps.mean() - without)[strip.cell] + pull * shift)
+    pull = (pulls.sum(axis=0) / count * cells.scale)[strip.cell]
+    return evidence.scales[0] * share * ((jumps.sum() / count - without)[strip.cell] + pull * shift)
 
 
 def _leave_each_cell_out(strip: Strip, model: Model, point: Array) -> tuple[Array, ...]:

@@ -7,12 +7,14 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from georddjax._support.inputs import AROUND, LEAST_COMPARED, compared_share, unexplained_side
-from georddjax._support.messages import length, listed
+from georddjax._support.messages import listed
 from georddjax.geometry.lines import sentinels
 from georddjax.sample.effects import within
 from georddjax.sample.sample import Sample
 
-_POINTS = 200  # at which the border is judged
+_POINTS = 100  # at which the border is judged
+_MOST_SEARCHED = 25_000  # units of a side, nearest the border first
+_NEAR, _MOST = 0.1, 0.9  # without a map: this share of a side, of which most must be compared
 
 
 def compared_units(sample: Sample) -> np.ndarray:
@@ -26,26 +28,42 @@ def compared_units(sample: Sample) -> np.ndarray:
 
 
 def are_identified(sample: Sample, count: int = _POINTS) -> np.ndarray:
-    """(count,) whether the data can show a jump at each of so many sentinels."""
-    if not _groupings(sample):
+    """(count,) whether each of so many sentinels has units on both sides that are compared."""
+    if (compared := compared_units(sample)).min() > LEAST_COMPARED:
         return np.ones(count, bool)
-    near = np.flatnonzero(sample.distance <= np.sort(sample.distance)[:50_000][-1])
-    ranks = np.arange(min(AROUND, len(near))) + 1
-    around = KDTree(sample.coords[near]).query(sentinels(sample.border, count), ranks)[1]
-    return compared_units(sample)[near][around].mean(axis=1) > LEAST_COMPARED
+    points, shares = sentinels(sample.border, count), []
+    for rows in sample.masks:
+        near = _nearest(sample, rows, _MOST_SEARCHED)
+        around = KDTree(sample.coords[near]).query(points, min(AROUND, len(near)))[1]
+        shares.append(compared[near][around].mean(axis=1))
+    return np.min(shares, axis=0) > LEAST_COMPARED
 
 
 def noting_unidentified_stretches(sample: Sample) -> Sample:
-    """With the length of border that carries the estimate, and a note if that is not all of it."""
-    if sample.faced is None or (share := are_identified(sample).mean()) in (0, 1):
+    """With the share of the border that carries the estimate, and a note if that is not all."""
+    if not (names := _groupings(sample)):
         return sample
-    whole, unit = sample.border.length, sample.layout.plane.unit
-    return replace(sample, identified_share=share).noted(
-        f"The fixed effects or categories of {listed(_groupings(sample))} end at the border along "
-        f"about {length((1 - share) * whole, unit)} of its {length(whole, unit)}, and take up any "
-        "jump there. The estimate is for the rest, and the robust cliff has no values there.",
-        "unidentified",
+    if sample.faced is None:
+        compared = compared_units(sample)
+        near = (_nearest(sample, x, max(int(_NEAR * x.sum()), AROUND)) for x in sample.masks)
+        if (share := min(compared[rows].mean() for rows in near)) > _MOST:
+            return sample
+        where, cliff = f"for about {1 - share:.0%} of one side's nearest units", ""
+    else:
+        if (share := are_identified(sample).mean()) in (0, 1):
+            return sample
+        sample = replace(sample, identified_share=share)
+        where, cliff = f"along about {1 - share:.0%} of it", ", and so is its cliff"
+    return sample.noted(
+        f"The fixed effects or categories of {listed(names)} end at the border {where}, and take "
+        f"up any jump there. The robust estimate is for the rest{cliff}.",
+        "",
     )
+
+
+def _nearest(sample: Sample, rows: np.ndarray, count: int) -> np.ndarray:
+    """The positions of those of the `rows` that are nearest the border, with any ties."""
+    return np.flatnonzero(rows & (sample.distance <= np.sort(sample.distance[rows])[:count][-1]))
 
 
 def _groupings(sample: Sample) -> list[Hashable]:

@@ -121,8 +121,9 @@ def estimates_from(
             notes.add(
                 "Too little tells the treatment from the other terms for a stacked regression."
             )
-        if pool.is_average:
-            effects.insert(len(effects.columns) - 1, "weight", pool.weights(jumps))
+        if pool.is_average or pool.units is not None:
+            shares = (pool if pool.units is None else of_effects).shares(jumps)
+            effects.insert(len(effects.columns) - 1, "weight", shares)
         if is_pooled and roles.period is not None:
             periods = pooling.pooled_periods(pool, borders, notes)
             if (unit := since_start(study.read.calendar)[1]) != "periods":

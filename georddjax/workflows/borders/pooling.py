@@ -69,13 +69,18 @@ class Pool:
         return np.sqrt(own * variances + (1 - own) * common)
 
     def weights(self, jumps: pd.DataFrame) -> np.ndarray:
-        """(k,) shares. By the units; or by precision, where none outweighs two typical ones."""
+        """(k,) on the jumps: by the units, or by precision with none above two typical ones."""
         variances = self.sds(jumps) ** 2
         if self.units is not None:
             weights = np.where(np.isfinite(variances), self.units * self.gaps, 0)
             return weights / np.abs(weights).sum()
         weights = np.nan_to_num(1 / (variances + np.nanmedian(variances)))
         return weights / weights.sum()
+
+    def shares(self, jumps: pd.DataFrame) -> np.ndarray:
+        """(k,) of each border's jump per unit of treatment, in the pooled effect."""
+        shares = self.weights(jumps) * self.gaps
+        return shares / shares.sum()
 
     def over(self, jumps: pd.DataFrame) -> pd.Series:
         """From a row for each border, of which those without an estimate are left out."""

@@ -80,7 +80,8 @@ class BorderEstimates(AtBorders, Tabulated):
             `upper` and `p_value`; Holm's `p_holm`; the numbers of units; the `length` of the border
             that they face; and `reason`, which is empty unless the pair is left out, when its
             estimates are `<NA>`. With a `treatment` it has the `treatment_difference`. With a
-            column of starts it has the `start`, `until` when it counts, and its `weight`.
+            column of starts it has the `start`, and `until` when it counts. With starts, or with
+            the default estimand, it has its `weight` in any `pooled`.
         pooled: The same five for the effect of one unit of the `treatment`, of the policy that has
             a column of starts, or in a fuzzy design of uptake. Otherwise None.
         stacked: The same effect by least squares, with each unit at its nearest border and a fixed

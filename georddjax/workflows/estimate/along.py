@@ -101,7 +101,14 @@ def averages_table(
 ) -> pd.DataFrame:
     """A row for each estimand."""
     cov = np.asarray(cliff.cov)
-    weightings = _weightings(sample, cov) | own_weightings(own, cliff_table(sample, cliff))
+    table = cliff_table(sample, cliff)
+    known, given = table["mean"].notna().to_numpy(), own_weightings(own, table)
+    for name in (name for name, weights in given.items() if weights[~known].any()):
+        raise ValueError(
+            f"The weights of {name!r} fall on sentinels where fixed effects take up the jump. "
+            "Multiply them by the cliff's column 'identified'."
+        )
+    weightings = _weightings(sample, cov, known) | given
     weights = np.array([w / w.sum() for w in weightings.values()])
     mean, sd = weights @ cliff.mean, np.sqrt(np.sum(weights @ cov * weights, axis=1))
     half = ndtri((1 + level) / 2) * sd
@@ -110,14 +117,11 @@ def averages_table(
     return pd.DataFrame(columns, pd.Index(list(weightings), name="estimand"))
 
 
-def _weightings(sample: Sample, cov: np.ndarray) -> dict[str, np.ndarray]:
-    """The six estimands on the sentinels. Projected ones reach the nearer half of the units."""
+def _weightings(sample: Sample, cov: np.ndarray, known: np.ndarray) -> dict[str, np.ndarray]:
+    """The six estimands on the `known` sentinels. Projected ones reach half of the units."""
     count, coords = len(cov), sample.coords[:: 1 + len(sample.coords) // 20_000]
     points = sentinels(sample.border, count)
-    tree, known = KDTree(points), np.ones(count, bool)
-    if sample.identified_share < 1:
-        known = are_identified(sample, count)
-    best, among = np.zeros(count), cov[known][:, known]
+    tree, best, among = KDTree(points), np.zeros(count), cov[known][:, known]
     best[known] = np.linalg.solve(among + _NUGGET * np.diag(np.diagonal(among)), known[known])
     units = np.bincount(tree.query(sample.coords)[1], at_the_border(sample), count)
     weightings: dict[str, np.ndarray] = dict(

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
-from georddjax._support.inputs import FILL_VALUES
+from georddjax._support.inputs import DENSITY, FILL_VALUES
 from georddjax._support.messages import counted, rounded
 from georddjax._support.notes import Notes
 from georddjax.gp.padding import subset
@@ -22,6 +22,7 @@ ROBUST = "the robust estimate"
 _CLOSEST = (5_000, 50_000)  # units: those that mostly suffice, and all that weigh anything
 _NEIGHBOURS = 9
 _FAR_OUT = 6  # robust standard deviations
+_LARGE = 5  # times the median weight, at which a few rows are much of a weighted mean
 _HEAVY = 100  # times the median weight, at which an ordinary value can seem far out
 
 
@@ -55,6 +56,9 @@ def outlier_notes(sample: Sample, found: Headline | None, level: float) -> Notes
     estimates = {ROBUST: (found or headline(sample, level, Notes())).effect}
     is_heavy = np.median(sample.weights[rows]) > _HEAVY * np.median(sample.weights)
     advice = " Or check their weights, which far exceed the others'." * int(is_heavy)
+    sizes = sample.estimand_weights
+    if sample.roles.estimand == DENSITY and np.median(sizes[rows]) > _LARGE * np.median(sizes):
+        advice += " If they are right, they steer since the estimand is a mean by the weights."
     return steering_note(values, estimates, lambda: robust_without(sample, rows, level), advice)
 
 

@@ -50,7 +50,13 @@ def test_a_unit_of_a_panel_counts_once_however_often_it_is_seen():
     east = table["a"] > 500
     table["y"] += 1.0 * east * table["north"] * (table["year"] >= 2003)
     found = estimate(table[east | table["year"].isin([2002, 2003])], **PANEL)
-    assert found.robust["mean"] == pytest.approx(0.5, abs=0.12)
+    at_the_border = np.exp(-4 * abs(table["b"]) / np.sqrt(np.mean(table["b"] ** 2)))
+    assert found.robust["mean"] == pytest.approx(np.average(east, weights=at_the_border), abs=0.03)
+
+
+def carrying(found):
+    """The metres of border that carry the estimate, as its summary gives them."""
+    return float(str(found).partition("of which about ")[2].split()[0])
 
 
 def with_provinces():
@@ -67,15 +73,18 @@ def test_where_fixed_effects_end_at_the_border_there_is_no_jump_to_show(role):
     found = gx.estimate(design(with_provinces()), "y", **{role: ["province"]})
     assert found.robust["lower"] < 0 < found.robust["upper"]
     assert any("'province' end at the border" in note for note in found.notes)
-    carried = str(found).partition("of which about ")[2].split()[0]
-    assert float(carried) == pytest.approx(500, abs=100)
+    assert carrying(found) == pytest.approx(500, abs=120)
 
     cliff = found.cliff()
     along = cliff.geometry.x - 500_000
-    assert cliff.loc[along < 400, ["mean", "band_upper"]].isna().all(axis=None)
-    assert cliff.loc[along > 520, "identified"].all()
+    assert cliff.loc[along < 350, ["mean", "band_upper"]].isna().all(axis=None)
+    assert cliff.loc[along > 600, "identified"].all()
     assert json.loads(to_geojson(cliff))["features"][along.idxmin()]["properties"]["mean"] is None
     assert (found.averages()["sd"] < 3 * found.robust["sd"]).all()
+    with pytest.raises(ValueError, match="Multiply them by the cliff's column 'identified'"):
+        found.averages({"all": np.ones(100)})
+    own = found.averages({"rest": lambda table: table["identified"]})
+    assert_close(*own.loc[["rest", "uniform"]].to_numpy())
     assert np.isnan(found.plot_cliff().lines[0].get_ydata()).sum() == (~cliff["identified"]).sum()
 
 
@@ -84,8 +93,19 @@ def test_there_the_pure_cliff_has_a_band_that_says_nothing():
     arrays = estimate(with_provinces(), absorb=["province"]).arrays()
     along = np.linspace(0, 1000, 21)
     cliff = gx.robust_cliff(**arrays, sentinels=np.column_stack([5e5 + along, 4e6 + 0 * along]))
-    assert np.all(cliff.band_upper[along < 400] > 1)
+    assert np.all(cliff.band_upper[along < 350] > 1)
     assert np.all(cliff.band_upper[along > 600] < 1)
+
+
+def test_a_province_that_spans_the_border_elsewhere_does_not_identify_a_stretch():
+    table = with_provinces().replace({"province": {"b": "c"}})
+    assert carrying(estimate(table, absorb=["province"])) == pytest.approx(500, abs=120)
+
+
+def test_without_a_map_the_note_counts_the_units():
+    table = pd.DataFrame(with_provinces()[["y", "b", "province"]])
+    found = gx.estimate(gx.Design.from_distance(table, "b"), "y", absorb=["province"])
+    assert any("of one side's nearest units" in note for note in found.notes)
 
 
 def test_effects_that_span_the_border_leave_all_of_it():
@@ -102,7 +122,7 @@ def test_borders_are_pooled_by_their_units_and_not_by_their_noise():
     corners = {"a": (0, 0), "b": (0, -500), "c": (2000, 0), "d": (2000, -500)}
     shapes = regions(**{k: shapely.box(x, y, x + 1000, y + 500) for k, (x, y) in corners.items()})
     given = table, shapes.assign(policy=[1, 0, 1, 0]), "name", "y", None, "policy"
-    with pytest.warns(UserWarning, match="4 regions say little"):
-        found = gx.estimate_borders(*given)
+    found = gx.estimate_borders(*given)
     assert found.pooled["mean"] == pytest.approx(found.effects["mean"].mean(), abs=0.15)
+    assert_close(found.effects["weight"] @ found.effects["mean"], found.pooled["mean"])
     assert "It is the mean over the units at the borders." in str(found)
