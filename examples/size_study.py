@@ -1,6 +1,6 @@
 """How often does each method report a jump that is not there, and find one that is?
 
-python examples/size_study.py [DATA_DIR] [--runs 300] [--seed 3] [--methods ...] [--cases ...]
+python examples/size_study.py [DATA_DIR] [--runs 200] [--seed 3] [--methods ...] [--cases ...]
 
 The cases are those of `no_jump.py`, `maps.py` and `varying_effects.py`: known surfaces, and with
 DATA_DIR fake borders in real data. rdrobust and rd2d take part if they are installed (the extra
@@ -33,7 +33,8 @@ def normal(estimate, sd, truth):
 
 def robust(case):
     """The interval, and the p-value of the truth."""
-    found = gx.robust_late(*no_jump.sides(case, case.y - case.truth * (case.signed > 0)))
+    sides = no_jump.sides(case, case.y - case.truth * (case.signed > 0))
+    found = gx.robust_late(*sides, estimand=options.estimand)
     return float(found.lower) + case.truth, float(found.upper) + case.truth, float(found.p_value)
 
 
@@ -87,10 +88,11 @@ methods = {m.__name__: m for m in (robust, papers)}
 methods |= {m.__name__: m for m in (rdrobust, rd2d) if find_spec(m.__name__)}
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("data_dir", nargs="?", help="the folder of nyc/, lucas/, rasters/ and so on")
-parser.add_argument("--runs", type=int, default=300)
+parser.add_argument("--runs", type=int, default=200)
 parser.add_argument("--seed", type=int, default=3)
 parser.add_argument("--methods", nargs="+", choices=methods, default=list(methods))
 parser.add_argument("--cases", nargs="+", help="names of cases, or of groups of them")
+parser.add_argument("--estimand", choices=["density", "inverse_variance"], default="density")
 options = parser.parse_args()
 
 real = no_jump.real_sets(options.data_dir) if options.data_dir else {}

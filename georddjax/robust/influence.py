@@ -16,7 +16,7 @@ from georddjax.robust.stretches import jump_variance
 from georddjax.robust.strip import Sides, Strip
 from georddjax.robust.surface import grid_factor
 
-# Grid points, spaced evenly through the posterior. With many cells it is narrow, and each is costly.
+# Grid points, spaced evenly through the posterior. Many cells make it narrow, and each costly.
 _DRAWS, _FEWER_DRAWS, _MANY_CELLS = 128, 32, 2048
 
 

@@ -19,7 +19,9 @@ _PASSES = [(4, 0), (1, 0)]
 _PASSES_WITH_SHOCKS = [(4, 0), (0, 3), (2, 0), (0, 1), (1, 0)]
 _FIRST = 8  # tiles, which alone show the widest scales, and so are all in the sample
 _SAMPLED, _STRIDE = 96, 3  # of the others: the most that are in it, and its least spacing
-_WORK, _FEWEST = 16_384, 4  # cells times the grid points that are kept; and the least that are
+_WORK = 16_384  # cells times the grid points that are kept
+# The sample can misplace λ by two steps, so this many are kept for up to four times that work.
+_FEWEST, _MOST_WORK = 6, 4 * _WORK
 
 
 def screened(strip: Strip, blocks: Blocks, cells: Cells, scales: Array) -> tuple[Points, Evidence]:
@@ -28,7 +30,7 @@ def screened(strip: Strip, blocks: Blocks, cells: Cells, scales: Array) -> tuple
     sizes, sample = np.array([len(STRENGTHS), len(SHOCKS)]), _sample(blocks.weights)
     if cells.members.shape[1]:  # a tile that stood for several would buy their shocks at a discount
         sample = jnp.minimum(sample, 1)
-    wanted = jnp.maximum(_WORK // strip.filled, _FEWEST)
+    wanted = jnp.maximum(_WORK // strip.filled, jnp.minimum(_MOST_WORK // strip.filled, _FEWEST))
     passes = _PASSES if blocks.kin is None else _PASSES_WITH_SHOCKS
 
     # The whole is one more pass, over the window of the one before, so that it is compiled once.

@@ -84,7 +84,7 @@ def estimate(
         >>> design = gx.Design.from_regions(sales, districts, "district", "north", "south")
         >>> result = gx.estimate(design, "log_price", ["floor_area", "kind"])
         >>> result.robust[["mean", "lower", "upper"]].round(2).to_dict()
-        {'mean': 0.23, 'lower': 0.12, 'upper': 0.33}
+        {'mean': 0.23, 'lower': 0.11, 'upper': 0.33}
     """
     check_probability(level, option("level"))
     roles = Roles(
