@@ -91,14 +91,14 @@ def stretches(coords, weights, running):
 def components(
     sides,
     distances,
-    extra=((0.0, 1.0, 0.0),),
+    extra=((0.0, 1.0),),
     noise_from=None,
     estimand="density",
     is_blurred=False,
 ):
     """Log weights, centres and scales; the freedom; and the log evidence.
 
-    `extra` lists further covariances, with prior weights and κ. `noise_from` are outcomes that set
+    `extra` lists further covariances with prior weights. `noise_from` are outcomes that set
     the pattern of the noise in place of the sides' own.
     """
     coords, y, x, weights = (
@@ -123,11 +123,7 @@ def components(
         apart = np.hypot(apart, np.sort(on_its_side)[:, 1:5].mean())
     freedom = len(y) - design.shape[1]
 
-    terms = [
-        (cov + more + shock * along, *both, also)
-        for cov, *both in profiles(running)
-        for more, also, shock in extra
-    ]
+    terms = [(cov + more, *both, also) for cov, *both in profiles(running) for more, also in extra]
     others, if_smooth, if_rough, also = map(np.array, zip(*terms, strict=True))
     rows = []
     for lengthscale in (0.05, 1.5):

@@ -148,13 +148,13 @@ def _over_shocks(cells: Cells, given: tuple[Array, Array, Array, Array]) -> Gram
         more = jnp.zeros_like(shocks)
     grams += cells.within[None] / (scatter + shocks)[:, None, None]
     more += cells.contrasts * jnp.log(scatter + shocks)
-    variances = jump_variance(scatter + shocks, strength)
-    return lax.map(partial(_without_linear_terms, cells), (grams, log_det + more, variances))
+    without = partial(_without_linear_terms, cells, jump_variance(strength))
+    return lax.map(without, (grams, log_det + more))
 
 
-def _without_linear_terms(cells: Cells, given: tuple[Array, Array, Array]) -> Grams:
+def _without_linear_terms(cells: Cells, variance: Array, given: Grams) -> Grams:
     """m and γ have flat priors, and the stretches' jumps a given variance, so they need no grid."""
-    gram, log_det, variance = given
+    gram, log_det = given
     first, end = np.cumsum([cells.linear.shape[1], cells.stretches.shape[1]])
     sds = jnp.ones_like(gram[0]).at[first:end].set(jnp.sqrt(variance))
     rest = integrate_out(sds[:, None] * gram * sds[None], log_det, end)

@@ -54,7 +54,7 @@ def _leave_each_cell_out(strip: Strip, model: Model, point: Array) -> tuple[Arra
     lengthscale, strength, shock, candidate = jnp.unravel_index(point, grids)
     shock, at = jnp.asarray(shocks)[shock], (lengthscale, strength)
     rough = grid_factor(strip.prior) * surfaces.points.strength[at]
-    stretches = jump_variance(surfaces.points.scatter[at] + shock, rough) ** 0.5 * cells.stretches
+    stretches = jump_variance(rough) ** 0.5 * cells.stretches
     curves = cells.curves @ jnp.asarray(roots)[candidate]
     terms = jnp.hstack([shock**0.5 * cells.members, cells.linear, stretches, curves])
     solved, diagonal = surfaces.solve(at, jnp.hstack([terms, cells.targets]))

@@ -50,6 +50,9 @@ def screened(strip: Strip, blocks: Blocks, cells: Cells, scales: Array) -> tuple
         tiles = blocks.replace(weights=jnp.where(left == 0, blocks.weights, sample))
         freedom = cells.freedom * tiles.weights.sum() / blocks.weights.sum()
         sampled = cells.replace(freedom=freedom) if cells.members.shape[1] else cells
+        # The sample's tiles stand for several, so the stretches would fit their noise and hide λ.
+        is_whole = (left == 0) | (cells.members.shape[1] > 0)
+        sampled = sampled.replace(stretches=jnp.where(is_whole, cells.stretches, 0))
         evidence = evidence_under(Conditionals(points, tiles), strip, sampled, scales)
         logs = log_posterior(lax.stop_gradient(evidence)).reshape(*shape, -1)
         return (index, jax.nn.logsumexp(logs, axis=2)), (points, evidence)

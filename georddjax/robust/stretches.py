@@ -63,9 +63,12 @@ def stretch_terms(strip: Strip, compared: Array) -> Array:
     return jnp.hstack([jumps, _SLOPE_SD * terms[:-1].T * jnp.tanh(running)[:, None]])
 
 
-def jump_variance(scatter: Array, strength: Array) -> Array:
-    """The prior variance of each hₖ: that of the noise, the shocks and the surface in a stretch."""
-    return scatter + _SURFACE_SHARE * strength
+def jump_variance(strength: Array) -> Array:
+    """The prior variance of each hₖ: that of the noise, and of a surface of this λ in a stretch.
+
+    It must not grow with the shocks too, or a level jump would be evidence that those are small.
+    """
+    return 1 + _SURFACE_SHARE * strength
 
 
 def _beyond_the_middle(weights: Array, centres: Array, running: Array) -> Array:

@@ -82,7 +82,7 @@ def test_residualize_leaves_the_shocks_in():
 
 def test_the_robust_estimate_sums_over_the_shocks_variance():
     members = np.vstack(MEMBERS)
-    extra = [(variance * members @ members.T, 1.0, variance) for variance in grid.SHOCKS]
+    extra = [(variance * members @ members.T, 1.0) for variance in grid.SHOCKS]
     expected = dense_robust.robust_late(C.sides, FAR, extra)
     assert_close(gx.robust_late(*GROUPED, FAR), expected, 1e-3, 1e-4)
 
