@@ -73,7 +73,7 @@ def test_nuts_agrees_with_laplace(run):
 
 
 def test_county_unemployment(run):
-    treated, control, length = run("county_unemployment.py")(r"MS\n.*robust estimate.*\n")
+    treated, control, length = run("county_unemployment.py")(r"MS\n.*robust estimate.*\n.*\n")
     assert (treated, control) == (67, 82)
     assert length == pytest.approx(530, rel=0.1)  # km
 

@@ -4,9 +4,9 @@ from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from georddjax._support.inputs import DENSITY, checked_estimand
 from georddjax._support.messages import listed, option, suggestion
 from georddjax.columns.lookup import plain_id
+from georddjax.identified import DENSITY, checked_estimand
 
 _SIZES = {"normal": "", "binomial": "trials", "poisson": "exposure"}  # the option of each family
 _OPTIONAL = (

@@ -5,11 +5,11 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from georddjax._support.inputs import DENSITY
 from georddjax._support.messages import length, percent, rounded
 from georddjax.columns.lookup import plain_id
 from georddjax.columns.roles import Roles, as_list
 from georddjax.gp.model import BorderModel, Model
+from georddjax.identified import DENSITY
 from georddjax.report.scene import Scene
 from georddjax.report.text import Section, parameters
 

@@ -7,19 +7,17 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from georddjax._support.inputs import (
-    DENSITY,
     MIN_UNITS,
     as_array,
     cast,
-    check_covariates,
     check_finite,
     check_probability,
     check_shape,
-    checked_estimand,
     known,
 )
 from georddjax.families import family_named
 from georddjax.gp.units import Units, check_outcomes, check_regions, covariate_count, dtype_of
+from georddjax.identified import DENSITY, check_covariates, checked_estimand
 from georddjax.robust.clusters import numbered
 from georddjax.robust.prior import RobustPrior, checked_prior
 from georddjax.robust.routes import counted_rows, known_route

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from georddjax._support.inputs import DENSITY, compared_share
 from georddjax._support.lapack import solve_positive
 from georddjax._support.numerics import safe_sqrt
 from georddjax._support.pytree import Pytree
+from georddjax.identified import DENSITY, compared_share
 from georddjax.robust import profiles
 from georddjax.robust.clusters import members
 from georddjax.robust.noise import noise_precisions

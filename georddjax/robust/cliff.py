@@ -16,11 +16,12 @@ from jax import Array, lax
 from jax.scipy.special import ndtr, ndtri
 from numpy.typing import ArrayLike
 
-from georddjax._support.inputs import AROUND, INVERSE_VARIANCE, LEAST_COMPARED, cast, checked
+from georddjax._support.inputs import cast, checked
 from georddjax._support.lapack import cholesky, log_determinant, solve_lower, solve_positive
 from georddjax._support.numerics import ratio, root, safe_sqrt, smallest, squared_distances
 from georddjax._support.pytree import Pytree
 from georddjax.gp.units import Units
+from georddjax.identified import AROUND, INVERSE_VARIANCE, LEAST_COMPARED
 from georddjax.kernels import Matern32
 from georddjax.robust.along import feet, knot_covariance, spread_knots
 from georddjax.robust.arguments import checked_level, checked_sides
@@ -136,10 +137,12 @@ def _around(strip: Strip, sentinels: Array) -> tuple[Array, Array]:
         near = smallest(jnp.where(among[None], squares, jnp.inf), count)
         return jnp.mean(values[near], axis=1, where=among[near])
 
-    outcome, tiles = strip.outcome, strip.tiles()
-    taken = noise_scale(strip, outcome, tiles)
-    local = noise_scale(strip.replace(estimand=INVERSE_VARIANCE), outcome, tiles)
-    noise = local_mean(ratio(taken, local), is_filled, 2 * AROUND)
+    noise = jnp.ones_like(sentinels[:, 0])
+    if strip.estimand != INVERSE_VARIANCE:
+        outcome, tiles = strip.outcome, strip.tiles()
+        taken = noise_scale(strip, outcome, tiles)
+        local = noise_scale(strip.replace(estimand=INVERSE_VARIANCE), outcome, tiles)
+        noise = local_mean(ratio(taken, local), is_filled, 2 * AROUND)
     compared = partial(local_mean, compared_cells(strip), count=AROUND)
     least = jnp.minimum(compared(is_treated), compared(is_filled & ~is_treated))
     return jnp.maximum(noise, 1), _UNKNOWN * jnp.maximum(1 - least / LEAST_COMPARED, 0)

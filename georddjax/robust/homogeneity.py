@@ -17,9 +17,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import ndtr
 
-from georddjax._support.inputs import INVERSE_VARIANCE
 from georddjax._support.lapack import cholesky, solve_lower, solve_positive
 from georddjax.gp.likelihood import integrate_out
+from georddjax.identified import INVERSE_VARIANCE
 from georddjax.kernels import Matern32
 from georddjax.robust.along import feet, knot_covariance, spread_knots
 from georddjax.robust.grid import Evidence

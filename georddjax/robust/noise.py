@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from georddjax._support.inputs import DENSITY
 from georddjax._support.numerics import ratio, smallest, squared_distances
+from georddjax.identified import DENSITY
 from georddjax.robust.profiles import BUMP_SPACING, BUMP_VARIANCE
 from georddjax.robust.strip import EXACT_CELLS, Strip
 from georddjax.robust.tiles import TILE

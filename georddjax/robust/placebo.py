@@ -12,10 +12,11 @@ import numpy as np
 from jax import Array, lax
 from numpy.typing import ArrayLike
 
-from georddjax._support.inputs import MIN_UNITS, cast, check_shape, checked_estimand, known
+from georddjax._support.inputs import MIN_UNITS, cast, check_shape, known
 from georddjax._support.lapack import cholesky
 from georddjax._support.numerics import safe_sqrt
 from georddjax.gp.units import Units, dtype_of, known_weights
+from georddjax.identified import checked_estimand
 from georddjax.robust import profiles
 from georddjax.robust.along import feet
 from georddjax.robust.arguments import checked_level, checked_regions, is_family

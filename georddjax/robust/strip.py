@@ -11,10 +11,11 @@ import numpy as np
 from jax import Array, lax
 
 from georddjax._support import loops
-from georddjax._support.inputs import INVERSE_VARIANCE, MIN_UNITS, NEGLIGIBLE, Values, default
+from georddjax._support.inputs import MIN_UNITS, NEGLIGIBLE, Values, default
 from georddjax._support.numerics import in_chunks, ratio, safe_sqrt, smallest, squared_distances
 from georddjax._support.pytree import Pytree
 from georddjax.gp.units import OptionalRows, Units, pooled
+from georddjax.identified import INVERSE_VARIANCE
 from georddjax.robust.partition import Located, cell_numbers, off_centre, place_numbers
 from georddjax.robust.prior import RobustPrior
 from georddjax.robust.tiles import TILE, positions, tiles_of

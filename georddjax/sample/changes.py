@@ -11,11 +11,11 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from georddjax._support.inputs import unexplained_side
 from georddjax._support.messages import counted, listed
 from georddjax.columns.encoding import is_constant
 from georddjax.design.layout import SIDES
 from georddjax.families import FAMILIES
+from georddjax.identified import unexplained_side
 from georddjax.sample.effects import carried_over, noting_cancelled
 from georddjax.sample.groups import group_means, numbered, varies_within
 from georddjax.sample.identification import ConstantOutcome

@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 from scipy.spatial import KDTree
 
-from georddjax._support.inputs import AROUND, LEAST_COMPARED, compared_share, unexplained_side
 from georddjax._support.messages import listed
 from georddjax.geometry.lines import sentinels
+from georddjax.identified import AROUND, LEAST_COMPARED, compared_share, unexplained_side
 from georddjax.sample.effects import within
 from georddjax.sample.sample import Sample
 
@@ -50,8 +50,14 @@ def noting_unidentified_stretches(sample: Sample) -> Sample:
             return sample
         where, cliff = f"for about {1 - share:.0%} of one side's nearest units", ""
     else:
-        if (share := are_identified(sample).mean()) in (0, 1):
+        if (share := are_identified(sample).mean()) == 1:
             return sample
+        if share == 0:
+            return sample.warned(
+                f"The fixed effects or categories of {listed(names)} end at the border all along "
+                "it, and take up any jump there. The estimate rests on units far from the border, "
+                "and the cliff says nothing. Leave them out, or give them as the clusters."
+            )
         sample = replace(sample, identified_share=share)
         where, cliff = f"along about {1 - share:.0%} of it", ", and so is its cliff"
     return sample.noted(

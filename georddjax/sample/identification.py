@@ -5,10 +5,11 @@ from collections.abc import Hashable
 import numpy as np
 import pandas as pd
 
-from georddjax._support.inputs import MIN_UNITS, check_covariates, unexplained_side
+from georddjax._support.inputs import MIN_UNITS
 from georddjax._support.messages import counted, listed, option
 from georddjax.columns.encoding import is_constant
 from georddjax.design.layout import SIDES
+from georddjax.identified import check_covariates, unexplained_side
 from georddjax.sample.effects import effect_count, within
 from georddjax.sample.groups import numbered
 from georddjax.sample.sample import Sample

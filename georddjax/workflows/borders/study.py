@@ -8,12 +8,13 @@ import geopandas as gpd
 import numpy as np
 import pandas as pd
 
-from georddjax._support.inputs import DENSITY, MIN_UNITS
+from georddjax._support.inputs import MIN_UNITS
 from georddjax._support.messages import listed, option
 from georddjax._support.notes import Notes
 from georddjax.columns.lookup import column
 from georddjax.columns.roles import Roles
 from georddjax.design.layout import SIDES, Layout
+from georddjax.identified import DENSITY
 from georddjax.sample.choosing import Rules, placed, read
 from georddjax.sample.sample import Sample
 from georddjax.workflows.borders import pairs, pooling

@@ -7,9 +7,9 @@ import pandas as pd
 from scipy.spatial import KDTree
 from scipy.spatial.distance import pdist
 
-from georddjax._support.inputs import unexplained_side
 from georddjax._support.messages import number, option
 from georddjax.geometry.places import some_places
+from georddjax.identified import unexplained_side
 from georddjax.sample.identification import clusters_by_side
 from georddjax.sample.sample import Sample
 from georddjax.workflows.estimate.classical import WEAK_F

@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
-from georddjax._support.inputs import unexplained_side
 from georddjax.gp.padding import padded
+from georddjax.identified import unexplained_side
 from georddjax.local.running import LocalEffect, Running
 from georddjax.sample.effects import effect_count
 from georddjax.sample.identification import clusters_by_side, effective_count

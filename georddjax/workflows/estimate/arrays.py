@@ -6,9 +6,10 @@ from typing import NotRequired, TypedDict
 
 import numpy as np
 
-from georddjax._support.inputs import DENSITY, independent_columns
+from georddjax._support.inputs import independent_columns
 from georddjax.gp.padding import Tree, padded, padded_size, subset
 from georddjax.gp.units import Units
+from georddjax.identified import DENSITY
 from georddjax.robust.arguments import checked_sides, is_family
 from georddjax.robust.prior import RobustPrior
 from georddjax.robust.stretches import nearness

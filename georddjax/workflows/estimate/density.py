@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 from shapely import Geometry
 
-from georddjax._support.inputs import INVERSE_VARIANCE
 from georddjax.geometry.land import plots
 from georddjax.gp.units import Units
+from georddjax.identified import INVERSE_VARIANCE
 from georddjax.robust.arguments import checked_sides
 from georddjax.robust.ratio import jump_and_log_ratio
 from georddjax.sample.overdispersion import precisions

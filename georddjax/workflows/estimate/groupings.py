@@ -11,9 +11,10 @@ from scipy import linalg, sparse
 from scipy.spatial import KDTree
 from scipy.special import softmax
 
-from georddjax._support.inputs import DENSITY, independent_columns
+from georddjax._support.inputs import independent_columns
 from georddjax._support.messages import listed, option
 from georddjax.gp.units import Units
+from georddjax.identified import DENSITY
 from georddjax.robust.clusters import MOST_COLUMNS
 from georddjax.robust.grid import SHOCKS
 from georddjax.robust.strip import Grouped, Reweighted

@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
-from georddjax._support.inputs import DENSITY, FILL_VALUES
+from georddjax._support.inputs import FILL_VALUES
 from georddjax._support.messages import counted, rounded
 from georddjax._support.notes import Notes
 from georddjax.gp.padding import subset
 from georddjax.gp.units import Units
+from georddjax.identified import DENSITY
 from georddjax.report.text import cell
 from georddjax.sample.sample import Sample
 from georddjax.workflows.estimate.arrays import units_of

@@ -102,6 +102,13 @@ def test_a_province_that_spans_the_border_elsewhere_does_not_identify_a_stretch(
     assert carrying(estimate(table, absorb=["province"])) == pytest.approx(500, abs=120)
 
 
+def test_effects_that_end_at_the_whole_border_get_a_warning():
+    table = town()
+    table["province"] = np.where(abs(table["b"]) > 350, "far", np.where(table["north"], "a", "b"))
+    notes = estimate(table, absorb=["province"]).notes
+    assert any(x.startswith("Warning") and "at the border all along it" in x for x in notes)
+
+
 def test_without_a_map_the_note_counts_the_units():
     table = pd.DataFrame(with_provinces()[["y", "b", "province"]])
     found = gx.estimate(gx.Design.from_distance(table, "b"), "y", absorb=["province"])
