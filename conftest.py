@@ -34,7 +34,6 @@ settings.load_profile("seeded")
 # These cross many options, and each combination compiles programs of its own.
 CROSSED_OPTIONS = (
     "tests/gp/test_weight_zero.py",
-    "tests/robust/test_calibration.py",
     "tests/sample/test_accounts.py",
     "tests/workflows/analyze/test_design_options.py",
     "tests/workflows/analyze/test_outcomes.py",

@@ -144,6 +144,8 @@ FUNCTIONS = {
     "placebo_tests": lambda m: gx.placebo_tests(KEY, m, C.treated, SPLITS, 20),
     "one_surface_placebo": lambda m: gx.placebo(gx.SharedSurface(m, 5.0), C.treated, SPLITS),
     "iterated_placebo": lambda m: gx.placebo(m, MANY, MANY_SPLITS),
+    "traced_placebo": lambda m: gx.placebo(m, C.treated, 90 * m.sigma_noise, n_sentinels=6),
+    "null_sd": lambda m: gx.null_sd(m, *C.sides, np.linspace(-1, 1, 400)),
     "placebo": lambda m: gx.placebo(m, C.treated, SPLITS),
 }
 # Each of these factors many times in one call, so one call is enough.
@@ -161,6 +163,11 @@ def batched_lapack_calls(lowered):
     return [name for name, shape in calls if shape.count("x") > 2]
 
 
+def rounded_products(lowered):
+    """The matrix products that a GPU would compute in TF32."""
+    return [x for x in re.findall(r".*dot_general.*", lowered.as_text()) if "HIGHEST" not in x]
+
+
 def gradient_of(function):
     return jax.grad(lambda m: sum(leaf.sum() for leaf in jax.tree.leaves(function(m))))
 
@@ -175,6 +182,7 @@ def check(function, differentiate, calls, model=C.model):
     models = jax.tree.map(lambda x: x * np.linspace(1, 1.3, 32 if calls > 1 else 3), model)
     lowered = jax.jit(jax.vmap(function)).lower(models)
     assert batched_lapack_calls(lowered) == []
+    assert rounded_products(lowered) == []
     batched, start = lowered.compile(), time.perf_counter()
     for _ in range(calls):
         results = jax.block_until_ready(batched(models))

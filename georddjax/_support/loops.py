@@ -13,6 +13,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+from georddjax._support.precision import in_full_precision
+
 Tree = TypeVar("Tree")
 Result = TypeVar("Result")
 
@@ -84,6 +86,7 @@ def with_batch_rule(rule: Callable[..., Any]) -> Callable[[Callable[..., Any]], 
         custom = custom_vmap(function)
 
         @custom.def_vmap
+        @in_full_precision
         def over_batch(_: int, batched: list, *arguments: object) -> tuple[Any, Any]:
             found = rule(batched, *arguments)
             return found, jax.tree.map(lambda _: True, found)

@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from georddjax._support import loops
 from georddjax._support.devices import map_over
+from georddjax._support.precision import in_full_precision
 
 Result = TypeVar("Result")
 _TRUSTED_STEPS, _MOST_STEPS = 8, 100  # in the search for a root; later ones must halve in length
@@ -25,8 +26,8 @@ def with_jvp(
     """
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
-        custom = jax.custom_jvp(function)
-        custom.defjvp(rule)
+        custom = jax.custom_jvp(in_full_precision(function))
+        custom.defjvp(in_full_precision(rule))
         return jax.checkpoint(custom, prevent_cse=False, policy=saved)
 
     return decorate

@@ -2,7 +2,7 @@
 
 import dataclasses
 import json
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from typing import Any, Self, dataclass_transform
 
@@ -23,15 +23,17 @@ class Pytree:
         fields = dataclasses.fields(record)
         static = [field.name for field in fields if field.metadata.get("static")]
         dynamic = [field.name for field in fields if field.name not in static]
+        keys = [*map(jax.tree_util.GetAttrKey, dynamic)]
 
         def flatten(tree: Any) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
-            children = [(jax.tree_util.GetAttrKey(name), getattr(tree, name)) for name in dynamic]
+            children = [*zip(keys, tree._children(dynamic), strict=True)]
             return children, tuple(getattr(tree, name) for name in static)
 
         def built(structure: tuple[Any, ...], children: Iterable[Any]) -> Any:
             # JAX fills trees with gradients and placeholders, which no constructor should check.
             tree = object.__new__(cls)
-            tree._set(**dict(zip(static + dynamic, (*structure, *children), strict=True)))
+            tree._set(**dict(zip(static, structure, strict=True)))
+            tree._adopt(dynamic, [*children])
             return tree
 
         def unflatten(structure: tuple[Any, ...], children: Iterable[Any]) -> Any:
@@ -49,6 +51,12 @@ class Pytree:
     def _set(self, **fields: Any) -> None:
         """Assign fields while the instance is still being built."""
         self.__dict__.update(fields)
+
+    def _children(self, names: Sequence[str]) -> list[object]:
+        return [getattr(self, name) for name in names]
+
+    def _adopt(self, names: Sequence[str], children: list[object]) -> None:
+        self._set(**dict(zip(names, children, strict=True)))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -5,6 +5,8 @@ from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
+import jax
+
 from georddjax._support.blas import on_one_thread
 from georddjax._support.devices import own_settings
 
@@ -15,6 +17,7 @@ _MOST_THREADS = 4
 
 def side_by_side(step: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
     """`step` of each item, a few at a time. After an error or Ctrl-C no further one starts."""
+    device = jax.config.jax_default_device
 
     def run() -> list[Result]:
         pool = ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS))
@@ -24,7 +27,7 @@ def side_by_side(step: Callable[[Item], Result], items: Iterable[Item]) -> list[
             pool.shutdown(cancel_futures=True)
 
     def own_step(item: Item) -> Result:
-        with own_settings():  # JAX's settings belong to a thread
+        with own_settings(), jax.default_device(device):  # JAX's settings belong to a thread
             return step(item)
 
     return on_one_thread(run)

@@ -6,7 +6,7 @@ from georddjax.geometry.estimands import estimand
 from georddjax.geometry.lines import sentinels
 from georddjax.geometry.offsets import signed_distance
 from georddjax.geometry.shifted import shifted_splits
-from georddjax.geometry.splits import PlaceboSplits, placebo_splits
+from georddjax.splits import PlaceboSplits, placebo_splits
 
 __all__ = [
     "PlaceboSplits",

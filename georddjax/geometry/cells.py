@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 
 from georddjax._support.inputs import check_count, checked
 from georddjax._support.pytree import Pytree
-from georddjax.geometry.splits import MAX_ANGLES, halve
+from georddjax.splits import MAX_ANGLES, halve
 
 
 class CellPlan(Pytree):

@@ -9,7 +9,7 @@ from georddjax._support.inputs import check_count, checked
 from georddjax.geometry.estimands import convex_hull
 from georddjax.geometry.lines import Shapes, parts, pieces, sentinels
 from georddjax.geometry.offsets import nearest
-from georddjax.geometry.splits import MAX_SENTINELS, PlaceboSplits
+from georddjax.splits import MAX_SENTINELS, PlaceboSplits
 
 
 def shifted_splits(

@@ -16,11 +16,19 @@ from georddjax._support.compiler import program
 from georddjax._support.devices import flat_mesh, takes_mesh
 from georddjax._support.inputs import as_scale, cast, check_count, known
 from georddjax._support.lapack import eigh, solve_positive
+from georddjax._support.precision import in_full_precision
 from georddjax._support.pytree import Pytree
 from georddjax.gp import lbfgs
+from georddjax.gp.closures import unsealed
 from georddjax.gp.model import ModelT, SameModel, prepare_regions
-from georddjax.gp.objective import FamilyObjective, Objective
-from georddjax.gp.parameters import LogScale, free_leaves, held_at_zero, signed_leaves
+from georddjax.gp.objective import TANGENTS_AT_ONCE, FamilyObjective, Objective
+from georddjax.gp.parameters import (
+    LogScale,
+    free_leaves,
+    held_at_zero,
+    signed_leaves,
+    warn_of_freed_priors,
+)
 from georddjax.gp.units import Units, check_outcomes
 
 MAX_STEPS = 500
@@ -71,11 +79,12 @@ def fit(
         family: "binomial" or "poisson", with the model and the regions as in `linearize`.
         fixed: Names of the hyperparameters to hold, such as "sigma_noise", "kernel.lengthscale"
             or "kernel". None holds the wide priors, `sigma_mean` and `sigma_effect`. A list
-            replaces that default.
+            replaces that default, with a warning if it frees one of them.
         signed: Names of the hyperparameters that may take either sign, such as "kernel.angle",
-            as in `fixed`. They may start at 0. Any `sigma` or `lengthscale` stays positive.
+            as in `fixed`. They may start at 0. The scales of models and of `Stationary` kernels
+            stay positive, and the parameters of a `Transformed` function need not be named.
         optimizer: Any optax optimiser. It minimises the negative log likelihood per unit. None
-            is L-BFGS, preconditioned by the average information.
+            is L-BFGS, which for up to 32 parameters is preconditioned by the average information.
         max_steps: The most steps to take.
         tolerance: Stop when the log likelihood can rise by less than about this much. The default
             search also stops on a level ridge, where eight steps gain under 1,000 times this.
@@ -99,6 +108,7 @@ def fit(
     for sentence in held_at_zero(model, fixed, family is not None, objective.space.signed):
         advice = "To hold it on purpose, name it in `fixed`; if it may be negative, in `signed`."
         warnings.warn(f"{sentence} {advice}", stacklevel=3)
+    warn_of_freed_priors(model, fixed, stacklevel=3)
     if not isinstance(max_steps, Array):
         check_count(max_steps, "max_steps")
     tolerance = cast(as_scale(tolerance, "tolerance"), objective.regions[0].y.dtype)
@@ -110,7 +120,7 @@ def fit(
             f'signed=["{leaf}"]. If 0 is right, start it there and name it in `fixed`.',
             stacklevel=3,
         )
-    return fitted
+    return unsealed(fitted, model)
 
 
 def _ran_to_zero(objective: Objective, fitted: Fit) -> list[str]:
@@ -149,8 +159,11 @@ def _fit(objective: Any, max_steps: Array, tolerance: Array, optimizer: Any) -> 
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
+@in_full_precision
 def minimise(optimizer: Any, objective: Any, max_steps: Any, tolerance: Any) -> tuple:
     """The point, the value, whether it converged, and the steps taken."""
+    if optimizer is None and len(objective.space.names()) > TANGENTS_AT_ONCE:
+        optimizer = optax.lbfgs()  # the information would cost a kernel matrix for each parameter
     if optimizer is not None:
         return _run_optimizer(optimizer, objective, max_steps, tolerance)
     search = lbfgs.run(objective, lbfgs.start(objective.space.zero()), max_steps, tolerance)
@@ -158,6 +171,7 @@ def minimise(optimizer: Any, objective: Any, max_steps: Any, tolerance: Any) -> 
 
 
 @minimise.defjvp
+@in_full_precision
 def _minimise_jvp(optimizer: Any, primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     objective = primals[0]
     point, *_ = result = minimise(optimizer, *primals)
@@ -211,11 +225,11 @@ def _run_optimizer(optimizer: Any, objective: Any, max_steps: Array, tolerance: 
         result = (kept, kept_value, converged, steps + 1)
         return result, optax.apply_updates(point, update), state, converged | ~finite
 
-    origin = lbfgs.start(objective.space.zero())
-    nothing = (origin.trial, origin.best.value, origin.converged, origin.steps)
+    origin, no = objective.space.zero(), jnp.zeros((), bool)
+    nothing = (origin, jnp.full((), jnp.nan, origin.dtype), no, jnp.zeros((), jnp.int32))
     (point, value, converged, steps), *_ = loops.while_loop(
         lambda carry: ~carry[3] & (carry[0][3] < max_steps),
         step,
-        (nothing, origin.trial, optimizer.init(origin.trial), origin.stopped),
+        (nothing, origin, optimizer.init(origin), no),
     )
     return point, value * count, converged, steps

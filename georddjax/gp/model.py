@@ -10,9 +10,10 @@ from numpy.typing import ArrayLike
 from typing_extensions import TypeVar
 
 from georddjax._support.inputs import Converted, as_scale, cast, check_shape, default, known
-from georddjax._support.pytree import Pytree
+from georddjax._support.parametric import Parametric, Role
 from georddjax.gp.blocks import Block, Probe, stack_alike
 from georddjax.gp.cells import kernel_for, locations
+from georddjax.gp.closures import sealed
 from georddjax.gp.units import (
     Units,
     check_regions,
@@ -23,12 +24,18 @@ from georddjax.gp.units import (
     is_located,
     pooled,
 )
-from georddjax.kernels import KernelT, as_kernel
+from georddjax.kernels import KernelT, check_kernel
 
-_SCALES = ("sigma_noise", "sigma_mean", "sigma_trend", "sigma_covariates")
+_ROLES = {
+    "sigma_noise": Role.NOISE,
+    "sigma_mean": Role.WIDE_PRIOR,
+    "sigma_trend": Role.PRIOR,
+    "sigma_covariates": Role.PRIOR,
+    "sigma_cluster": Role.PRIOR,
+}
 
 
-class BorderModel(Pytree):
+class BorderModel(Parametric):
     """What the likelihood, the cliff and the tests need to know of a model."""
 
     @property
@@ -92,11 +99,14 @@ class Model(Generic[KernelT], BorderModel):
     sigma_cluster: Converted[ArrayLike | None, Array | None] = default(None)
 
     def __post_init__(self) -> None:
-        self._set(kernel=as_kernel(self.kernel, "kernel"))
+        check_kernel(self.kernel, "kernel")
         self._set(**{name: as_scale(getattr(self, name), name) for name in self._scales()})
 
-    def _scales(self) -> tuple[str, ...]:
-        return _SCALES if self.sigma_cluster is None else (*_SCALES, "sigma_cluster")
+    def _role(self, field: str) -> Role | None:
+        return _ROLES.get(field)
+
+    def _scales(self) -> list[str]:
+        return [x for x in _ROLES if x != "sigma_cluster" or self.sigma_cluster is not None]
 
     def _check(self, regions: Sequence[Units]) -> None:
         for name in self._scales():
@@ -154,13 +164,17 @@ class Model(Generic[KernelT], BorderModel):
 
 
 def prepare(model: Any, **regions: Units) -> tuple[Any, tuple[Units, ...]]:
-    """Check a model and named regions against each other, and cast them to the data's type."""
+    """Check a model and named regions against each other, and cast them to the data's type.
+
+    The model comes back `sealed`, so a result that holds a model must be `unsealed`.
+    """
     if not isinstance(model, BorderModel):
         raise TypeError(f"model must be a georddjax.Model, but is a {type(model).__name__}.")
     check_regions(regions)
     ordered = tuple(regions.values())
     model._check(ordered)
-    return cast((model, ordered), dtype_of(ordered))
+    dtype = dtype_of(ordered)
+    return sealed(model, ordered[0].coords.shape[1], dtype), cast(ordered, dtype)
 
 
 def prepare_regions(model: Any, regions: Sequence[Units]) -> tuple[Any, tuple[Units, ...]]:

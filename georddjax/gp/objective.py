@@ -1,12 +1,12 @@
 """The negative log likelihood on the log scale, with its gradient and its curvature."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from georddjax._support.pytree import Pytree
 from georddjax.gp import vecchia
@@ -16,6 +16,8 @@ from georddjax.gp.linalg import Factored
 from georddjax.gp.parameters import LogScale
 from georddjax.gp.propagation import as_normal, settled_sites
 from georddjax.gp.units import Units
+
+TANGENTS_AT_ONCE = 32  # each takes the memory of a tile of the kernel matrix
 
 
 class Evaluation(Pytree):
@@ -52,7 +54,7 @@ class Objective(Pytree):
         if isinstance(solution.factors[0], vecchia.Conditionals):
             return Evaluation(point, value, gradient, vecchia.information(self._stacks, point))
         alphas = map_stacks(Factored.solve, solution.factors, solution.residuals)
-        moved = jax.jacfwd(lambda u: _covariance_product(self._stacks(u), alphas))(point)
+        moved = _jacobian(lambda u: _covariance_product(self._stacks(u), alphas), point)
         joint, _ = joint_gram(self._stacks(point), solution.factors, moved, None)
         return Evaluation(point, value, gradient, joint.gram / 2)
 
@@ -84,6 +86,17 @@ class FamilyObjective(Objective):
         model, regions = as_normal(self.space.origin, self.regions, sites)
         space = self.space.replace(origin=model, free=(*self.space.free, False))
         return Objective(space, regions, self.mesh), correction
+
+
+def _jacobian(function: Callable[[Array], list[Array]], point: Array) -> list[Array]:
+    """`jax.jacfwd`, in memory that does not grow with the number of parameters."""
+    if len(point) <= TANGENTS_AT_ONCE:
+        return jax.jacfwd(function)(point)
+    axes = jnp.eye(len(point), dtype=point.dtype)
+    rows = lax.map(
+        lambda x: jax.jvp(function, (point,), (x,))[1], axes, batch_size=TANGENTS_AT_ONCE
+    )
+    return [jnp.moveaxis(x, 0, -1) for x in rows]
 
 
 def _covariance_product(stacks: Sequence[Block], columns: Sequence[Array]) -> list[Array]:

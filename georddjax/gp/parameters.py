@@ -1,8 +1,10 @@
 """Hyperparameters as a flat vector, in a space where every value is allowed."""
 
 import dataclasses
-from collections.abc import Sequence
-from typing import Any
+import warnings
+from collections.abc import Mapping, Sequence
+from itertools import compress
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,49 +12,74 @@ import numpy as np
 from jax import Array
 
 from georddjax._support.inputs import known
+from georddjax._support.parametric import Role, roles
 from georddjax._support.pytree import Pytree
+from georddjax.gp.closures import SEALED
 
-HELD_BY_DEFAULT = ("sigma_mean", "sigma_effect", "site_variances")
-
-
-def leaf_names(model: Any) -> list[str]:
-    """The dotted name of each leaf, such as "kernel.lengthscale"."""
-    paths = [path for path, _ in jax.tree.leaves_with_path(model)]
-    return [jax.tree_util.keystr(path, simple=True, separator=".") for path in paths]
+Tree = TypeVar("Tree")
+HELD_BY_DEFAULT = (Role.WIDE_PRIOR, Role.GIVEN)
+POSITIVE = (Role.SCALE, Role.NOISE, Role.PRIOR, Role.WIDE_PRIOR)
 
 
-def free_leaves(model: Any, fixed: Sequence[str] | None) -> tuple[bool, ...]:
+class Leaf(NamedTuple):
+    """One hyperparameter, or one array of them."""
+
+    name: str  # dotted, such as "kernel.lengthscale"
+    role: Role
+    value: Array
+
+
+def leaves_of(model: object) -> list[Leaf]:
+    """In JAX's order."""
+
+    def name(path: jax.tree_util.KeyPath) -> str:
+        return jax.tree_util.keystr(path, simple=True, separator=".").replace(f".{SEALED}", "")
+
+    pairs = zip(jax.tree.leaves_with_path(model), roles(model), strict=True)
+    return [Leaf(name(path), role, value) for (path, value), role in pairs]
+
+
+def with_values(model: Tree, values: Mapping[str, Array]) -> Tree:
+    """The model with the named leaves changed. A number fills a whole array."""
+    changed = [
+        jnp.broadcast_to(values[x.name], jnp.shape(x.value)) if x.name in values else x.value
+        for x in leaves_of(model)
+    ]
+    return jax.tree.unflatten(jax.tree.structure(model), changed)
+
+
+def free_leaves(model: object, fixed: Sequence[str] | None) -> tuple[bool, ...]:
     """For each leaf, whether it is free: whether no name in `fixed` is part of its dotted name."""
-    names = leaf_names(model)
-    held = HELD_BY_DEFAULT if fixed is None else _checked_parts(fixed, names, "fixed")
-    return tuple(not any(_is_part(part, name) for part in held) for name in names)
+    leaves = leaves_of(model)
+    if fixed is None:
+        return tuple(x.role not in HELD_BY_DEFAULT for x in leaves)
+    held = _checked_parts(fixed, leaves, "fixed")
+    return tuple(
+        x.role != Role.GIVEN and not any(_is_part(part, x.name) for part in held) for x in leaves
+    )
 
 
-def signed_leaves(model: Any, signed: Sequence[str] | None) -> tuple[int, ...]:
-    """The positions of the leaves that `signed` names, less the scales within a named group."""
-    names, positions = leaf_names(model), set()
-    for part in _checked_parts(() if signed is None else signed, names, "signed"):
-        named = {i for i, name in enumerate(names) if _is_part(part, name) and not is_scale(name)}
-        if not named:
+def signed_leaves(model: object, signed: Sequence[str] | None) -> tuple[int, ...]:
+    """The positions of the leaves that may take either sign. No named group's scales are."""
+    leaves = leaves_of(model)
+    positions = {i for i, x in enumerate(leaves) if x.role == Role.SIGNED}
+    for part in _checked_parts(() if signed is None else signed, leaves, "signed"):
+        named = [i for i, x in enumerate(leaves) if _is_part(part, x.name)]
+        if not (free := {i for i in named if leaves[i].role not in POSITIVE}):
             raise ValueError(
                 f"signed names {part!r}, but a standard deviation or a lengthscale cannot be "
                 "negative. Name a parameter of your own kernel, such as an angle."
             )
-        positions |= named
+        positions |= free
     return tuple(sorted(positions))
-
-
-def is_scale(name: str) -> bool:
-    """Whether a leaf is named as the library names its standard deviations and lengths."""
-    field = name.rpartition(".")[2]
-    return field == "lengthscale" or "sigma" in field.split("_")
 
 
 def _is_part(part: str, name: str) -> bool:
     return f".{part}." in f".{name}."
 
 
-def _checked_parts(parts: Sequence[str], names: Sequence[str], option: str) -> Sequence[str]:
+def _checked_parts(parts: Sequence[str], leaves: Sequence[Leaf], option: str) -> Sequence[str]:
+    names = [x.name for x in leaves if x.role != Role.GIVEN]
     parts = [parts] if isinstance(parts, str) else parts
     for part in parts:
         if not any(_is_part(part, name) for name in names):
@@ -71,13 +98,26 @@ def held_at_zero(
     model: Any, fixed: Sequence[str] | None, counts: bool, signed: Sequence[int] = ()
 ) -> list[str]:
     """A sentence for each scale that a fit cannot move away from 0. Counts need no noise."""
-    parts = ["kernel"] if counts else ["kernel", "noise"]
-    leaves = zip(leaf_names(model), free_leaves(model, fixed), in_use(model), strict=True)
+    needed = (Role.OWN, Role.SCALE) if counts else (Role.OWN, Role.SCALE, Role.NOISE)
+    leaves = zip(leaves_of(model), free_leaves(model, fixed), in_use(model), strict=True)
     return [
-        f"{name} starts at 0, and the fit, which multiplies it, holds it there. Start it above 0."
-        for index, (name, free, used) in enumerate(leaves)
-        if free and not used and index not in signed and any(part in name for part in parts)
+        f"{x.name} starts at 0, and the fit, which multiplies it, holds it there. Start it above 0."
+        for index, (x, free, used) in enumerate(leaves)
+        if free and not used and index not in signed and x.role in needed
     ]
+
+
+def warn_of_freed_priors(model: object, fixed: Sequence[str] | None, stacklevel: int) -> None:
+    """A list replaces the default, which few expect. An empty one frees all on purpose."""
+    leaves = zip(leaves_of(model), free_leaves(model, fixed), in_use(model), strict=True)
+    freed = [x.name for x, free, used in leaves if free and used and x.role == Role.WIDE_PRIOR]
+    if fixed and freed:
+        held = [*([fixed] if isinstance(fixed, str) else fixed), *freed]
+        warnings.warn(
+            f"fixed replaces the default, so it frees {' and '.join(freed)}. A wide prior that is "
+            f"fitted often runs to 0, which moves the effect. To hold it, pass fixed={held}.",
+            stacklevel=stacklevel + 1,
+        )
 
 
 class LogScale(Pytree):
@@ -98,24 +138,32 @@ class LogScale(Pytree):
 
     def names(self) -> list[str]:
         """A name for each coordinate."""
-        leaves = zip(leaf_names(self.origin), jax.tree.leaves(self.origin), self.free, strict=True)
         return [
-            f"{name}[{index}]" if np.ndim(leaf) else name
-            for name, leaf, free in leaves
+            f"{x.name}[{index}]" if np.ndim(x.value) else x.name
+            for x, free in zip(leaves_of(self.origin), self.free, strict=True)
             if free
-            for index in range(np.size(leaf))
+            for index in range(np.size(x.value))
         ]
 
-    def shrunk(self, model: Any, factor: float) -> list[int]:
-        """The coordinates that keep their sign, are no scale, and fell by `factor` to `model`."""
-        leaves = zip(leaf_names(model), *map(jax.tree.leaves, (self.origin, model)), strict=True)
-        fell = [
-            (factor * np.abs(np.ravel(end)) < np.abs(np.ravel(start)))
-            & (index not in self.signed and not is_scale(name))
-            for index, (name, start, end) in enumerate(leaves)
-            if self.free[index]
-        ]
-        return np.flatnonzero(np.concatenate(fell)).tolist()
+    def around(self, origin: object) -> "LogScale":
+        """The same coordinates for the same model, sealed or unsealed."""
+        names = [x.name for x in leaves_of(self.origin)]
+        free, signed = {*compress(names, self.free)}, {names[index] for index in self.signed}
+        names = [x.name for x in leaves_of(origin)]
+        positions = tuple(index for index, name in enumerate(names) if name in signed)
+        return LogScale(origin, tuple(name in free for name in names), positions)
+
+    def shrunk(self, model: object, factor: float) -> list[int]:
+        """Of each of a user's unsigned leaves, the first coordinate that fell by `factor`."""
+        found, start = [], 0
+        for index, (x, end) in enumerate(
+            zip(leaves_of(self.origin), jax.tree.leaves(model), strict=True)
+        ):
+            if self.free[index] and x.role == Role.OWN and index not in self.signed:
+                fell = np.flatnonzero(factor * np.abs(end) < np.abs(x.value))
+                found += (start + fell[:1]).tolist()
+            start += self.free[index] * np.size(end)
+        return found
 
     def model(self, point: Array) -> Any:
         """The model at a point."""

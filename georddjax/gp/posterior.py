@@ -12,11 +12,13 @@ from numpy.typing import ArrayLike
 from georddjax._support.compiler import jit
 from georddjax._support.inputs import as_scale, cast, check_count, check_shape
 from georddjax._support.lapack import cholesky, solve_positive
+from georddjax._support.precision import in_full_precision
 from georddjax._support.pytree import Pytree
+from georddjax.gp.closures import sealed, unsealed
 from georddjax.gp.fitting import MAX_STEPS, TOLERANCE, hessian, minimise, objective_for
 from georddjax.gp.model import ModelT, SameModel
 from georddjax.gp.objective import Evaluation, Objective
-from georddjax.gp.parameters import in_use
+from georddjax.gp.parameters import in_use, warn_of_freed_priors
 from georddjax.gp.units import Units
 
 
@@ -50,7 +52,12 @@ class LogPosterior(Generic[ModelT], Pytree):
     def __call__(self, point: Array) -> Array:
         """The log posterior at `point` (P,), up to a constant."""
         check_shape(point, "point", len(self.names))
-        return _log_posterior(self._objective, point)
+        return _log_posterior(self._sealed(), point)
+
+    def _sealed(self) -> _Penalised:
+        space, coords = self._objective.space, self._objective.regions[0].coords
+        origin = sealed(space.origin, coords.shape[1], coords.dtype)
+        return self._objective.replace(space=space.around(origin))
 
     @property
     def names(self) -> list[str]:
@@ -94,7 +101,8 @@ def log_posterior(
             sd is `prior_sd` times the larger of that value's size and 1.
     """
     objective = objective_for(model, regions, fixed, signed=signed)
-    space = objective.space
+    warn_of_freed_priors(model, fixed, stacklevel=2)
+    space = objective.space.around(unsealed(objective.space.origin, model))
     movable = [used or index in space.signed for index, used in enumerate(in_use(model))]
     space = space.replace(free=tuple(a and b for a, b in zip(space.free, movable, strict=True)))
     prior_sd, size = as_scale(prior_sd, "prior_sd", allow_zero=False), len(space.names())
@@ -117,6 +125,7 @@ class Laplace(Pytree):
     cov: Array
     converged: Array
 
+    @in_full_precision
     def sample(self, key: Array, draws: int) -> Array:
         """(draws, P) points. `posterior.model` turns them into models."""
         check_count(draws, "draws")
@@ -124,10 +133,14 @@ class Laplace(Pytree):
         return self.mean[None] + normal @ cholesky(self.cov).T
 
 
-@jit
 def laplace(posterior: LogPosterior) -> Laplace:
     """Find the posterior's mode and its exact curvature there."""
-    mode, _, converged, _ = minimise(None, posterior._objective, MAX_STEPS, TOLERANCE)
+    return _laplace(posterior._sealed())
+
+
+@jit
+def _laplace(objective: _Penalised) -> Laplace:
+    mode, _, converged, _ = minimise(None, objective, MAX_STEPS, TOLERANCE)
     identity = jnp.eye(len(mode), dtype=mode.dtype)
-    cov = solve_positive(hessian(posterior._objective, mode), identity)
+    cov = solve_positive(hessian(objective, mode), identity)
     return Laplace(mode, cov, converged & jnp.all(jnp.isfinite(cov)))

@@ -1,6 +1,7 @@
 """Posterior summaries within regions: the surface at new points, and covariate effects."""
 
 from collections.abc import Sequence
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +13,7 @@ from georddjax._support.inputs import cast, checked
 from georddjax._support.numerics import map_in_chunks, safe_sqrt
 from georddjax._support.pytree import Pytree
 from georddjax.gp.blocks import Probe
-from georddjax.gp.kriging import condition, pointwise
+from georddjax.gp.kriging import condition, krige, pointwise
 from georddjax.gp.likelihood import solve_likelihood
 from georddjax.gp.linalg import factor
 from georddjax.gp.model import BorderModel, Model, prepare, prepare_regions, require_plain
@@ -26,17 +27,25 @@ class Prediction(Pytree):
     Attributes:
         mean: (m,) at each point.
         sd: (m,) at each point.
+        cov: (m, m) between the points, with `full_cov=True`, and otherwise None.
     """
 
     mean: Array
     sd: Array
+    cov: ClassVar[Array | None] = None
 
 
-def predict(model: Model, units: Units, points: ArrayLike) -> Prediction:
+class _JointPrediction(Prediction):
+    """A class apart, so that a `Prediction` keeps the two fields that stored programs expect."""
+
+    cov: Array  # type: ignore[misc]
+
+
+def predict(model: Model, units: Units, points: ArrayLike, *, full_cov: bool = False) -> Prediction:
     """The posterior of one region's surface at `points` (m, d), with its intercept and trend.
 
     Noise is not included. Covariate effects are integrated out, and the surface is that of a unit
-    whose covariates are all 0. Memory is linear in m.
+    whose covariates are all 0. Memory is linear in m, unless `full_cov` asks for the covariance.
 
     Example:
         >>> import numpy as np
@@ -51,7 +60,15 @@ def predict(model: Model, units: Units, points: ArrayLike) -> Prediction:
     require_plain(model, "predict")
     model, (units,) = prepare(model, units=units)
     points = checked(points, "points", "m", units.coords.shape[1])
-    return _predict(model, units, cast(points, units.y.dtype))
+    return (_predict_jointly if full_cov else _predict)(model, units, cast(points, units.y.dtype))
+
+
+@jit
+def _predict_jointly(model: Model, units: Units, points: Array) -> Prediction:
+    block = model._block(*from_above([units], model))
+    kriging = krige([block], [pointwise(block, Probe(points, model._features(points), 1))])
+    sd = safe_sqrt(jnp.diagonal(kriging.cov))
+    return _JointPrediction(block.y @ kriging.weights, sd, kriging.cov)
 
 
 @jit

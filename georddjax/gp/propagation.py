@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from georddjax._support import loops
+from georddjax._support.parametric import Role
 from georddjax._support.pytree import Pytree
 from georddjax.families import Family, family_named, normal_rule
 from georddjax.gp.blocks import Block
@@ -37,6 +38,9 @@ class WithSites(BorderModel):
 
     base: Any
     site_variances: Array
+
+    def _role(self, field: str) -> Role | None:
+        return Role.GIVEN if field == "site_variances" else None
 
     def _check(self, regions: Sequence[Units]) -> None:
         self.base._check(regions)

@@ -11,12 +11,13 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from georddjax._support.inputs import Converted, as_scale, check_shape, default
+from georddjax._support.parametric import Role
 from georddjax.gp.blocks import Block, Probe
 from georddjax.gp.cells import kernel_for
 from georddjax.gp.model import BorderModel, Model
 from georddjax.gp.neighbours import JointVecchiaUnits
 from georddjax.gp.units import Units
-from georddjax.kernels import Covariance, Kernel, KernelT, as_kernel
+from georddjax.kernels import Covariance, Kernel, KernelT, check_kernel
 
 
 class _OfTwoSides(Generic[KernelT], BorderModel):
@@ -54,10 +55,11 @@ class SeparateSides(_OfTwoSides[KernelT]):
     control_sigma_noise: Converted[ArrayLike, Array]
 
     def __post_init__(self) -> None:
-        self._set(
-            control_kernel=as_kernel(self.control_kernel, "control_kernel"),
-            control_sigma_noise=as_scale(self.control_sigma_noise, "control_sigma_noise"),
-        )
+        check_kernel(self.control_kernel, "control_kernel")
+        self._set(control_sigma_noise=as_scale(self.control_sigma_noise, "control_sigma_noise"))
+
+    def _role(self, field: str) -> Role | None:
+        return Role.NOISE if field == "control_sigma_noise" else None
 
     def side_models(self) -> list[Model[KernelT]]:
         """A plain model for the treated side, and one for the control side."""
@@ -113,7 +115,10 @@ class SharedSurface(_OfTwoSides[KernelT]):
     def __post_init__(self) -> None:
         self._set(sigma_effect=as_scale(self.sigma_effect, "sigma_effect"))
         if self.effect_kernel is not None:
-            self._set(effect_kernel=as_kernel(self.effect_kernel, "effect_kernel"))
+            check_kernel(self.effect_kernel, "effect_kernel")
+
+    def _role(self, field: str) -> Role | None:
+        return Role.WIDE_PRIOR if field == "sigma_effect" else None
 
     def side_models(self) -> list[Model[KernelT]]:
         """A plain model for each side: the baseline."""

@@ -14,7 +14,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from georddjax.gp.parameters import leaf_names
+from georddjax._support.parametric import Role
+from georddjax.gp.parameters import leaves_of
 from georddjax.gp.units import Units
 
 
@@ -23,8 +24,7 @@ def from_above(regions: Sequence[Units], model: object = None) -> list[Units]:
 
     If the `model` has no noise, any weight above 0 counts in full, and the derivative stays 0.
     """
-    named = zip(leaf_names(model), jax.tree.leaves(model), strict=True)
-    has_noise = jnp.array([leaf != 0 for name, leaf in named if name.endswith("sigma_noise")], bool)
+    has_noise = jnp.array([x.value != 0 for x in leaves_of(model) if x.role == Role.NOISE], bool)
     return [_from_above(units, has_noise.all()) for units in regions]
 
 

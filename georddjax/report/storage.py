@@ -10,14 +10,22 @@ import numpy as np
 
 from georddjax._support.pytree import Pytree
 from georddjax.gp.model import BorderModel, Model
-from georddjax.gp.parameters import leaf_names
+from georddjax.gp.parameters import leaves_of
 from georddjax.gp.variants import SeparateSides, SharedSurface
-from georddjax.kernels import Matern12, Matern32, Matern52, SquaredExponential, Sum
+from georddjax.kernels import (
+    Matern12,
+    Matern32,
+    Matern52,
+    Product,
+    SquaredExponential,
+    Sum,
+    Transformed,
+)
 from georddjax.report.folder import check_writable, swap_in
 
 _FORMAT, _VERSION = "georddjax-model", 2
 _ADDED_IN_2 = "sigma_cluster"  # written only if it is set, so that other files stay at version 1
-_KERNELS = (Sum, Matern12, Matern32, Matern52, SquaredExponential)
+_KERNELS = (Sum, Product, Transformed, Matern12, Matern32, Matern52, SquaredExponential)
 _BUILT_IN = (Model, SeparateSides, SharedSurface, *_KERNELS)
 
 
@@ -34,7 +42,7 @@ def save_model(model: BorderModel, path: str | Path) -> None:
 
 def model_json(model: BorderModel) -> str:
     """The text of a model's file."""
-    version = 2 if any(name.endswith(_ADDED_IN_2) for name in leaf_names(model)) else 1
+    version = 2 if any(x.name.endswith(_ADDED_IN_2) for x in leaves_of(model)) else 1
     stored = {"format": _FORMAT, "version": version, "model": encode(model)}
     return json.dumps(stored, indent=2, allow_nan=False) + "\n"
 
@@ -50,7 +58,10 @@ def encode(value: Any) -> Any:
             name: encode(getattr(value, name)) for name in names
         }
     if callable(value):
-        raise ValueError("This kernel cannot be saved. Make it a subclass of gx.kernels.Kernel.")
+        raise ValueError(
+            "This kernel cannot be saved. Make it a subclass of gx.kernels.Kernel that holds only "
+            "numbers and kernels, or store jax.tree.leaves(model) yourself."
+        )
     return np.asarray(value).tolist()
 
 

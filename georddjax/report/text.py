@@ -6,14 +6,13 @@ import unicodedata
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple, Self
 
-import jax
 import numpy as np
 import pandas as pd
 
 from georddjax._support.messages import number, rounded
 from georddjax.columns.lookup import id_text
 from georddjax.gp.model import BorderModel
-from georddjax.gp.parameters import leaf_names
+from georddjax.gp.parameters import leaves_of
 
 _LOOK_ALIKES = {"−": "-", "–": "-", "±": "+/-", "×": "x", "²": "^2"}
 
@@ -126,6 +125,6 @@ def parameters(model: BorderModel) -> dict[str, str]:
     """The hyperparameters that are in use, by name."""
     return {
         name: ", ".join(map(number, np.ravel(leaf)))
-        for name, leaf in zip(leaf_names(model), jax.tree.leaves(model), strict=True)
+        for name, _, leaf in leaves_of(model)
         if np.any(leaf)
     }

@@ -41,7 +41,7 @@ class Splits(Protocol):
 
 
 class Arc(Pytree):
-    """One arc of `geometry.splits.Arcs`, with its splits."""
+    """One arc of `splits.Arcs`, with its splits."""
 
     cores: Array  # (2, c)
     movers: Array  # (n − 2c,)

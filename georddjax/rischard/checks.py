@@ -44,12 +44,12 @@ def covariate_balance(
     """
     require_plain(model, "covariate_balance")
     # The covariates are outcomes here, so their prior is not needed.
-    _, sides, points, weights = prepare_late(
+    prepared, sides, points, weights = prepare_late(
         model.replace(sigma_covariates=1.0), treated, control, points, weights
     )
     if covariate_count(treated) == 0:
         raise ValueError("The units have no covariates to check.")
-    return _covariate_balance(cast(model, points.dtype), sides, points, weights)
+    return _covariate_balance(prepared, sides, points, weights)
 
 
 @jit
@@ -66,7 +66,7 @@ def _covariate_balance(
             (completed(u).covariates[:, column] - centres[column]) / scales[column] for u in sides
         ]
         as_outcome = [u.replace(y=y, covariates=None) for u, y in zip(sides, values, strict=True)]
-        fitted = fit(model, as_outcome)
+        fitted = fit(model.replace(sigma_covariates=0.0), as_outcome)
         found = late_of(fitted.model, as_outcome, points, weights)
         in_own_units = jax.tree.map(lambda x: x * scales[column], found)
         return Balance(in_own_units.replace(p_value=found.p_value), fitted.converged)

@@ -13,13 +13,15 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from georddjax._support.compiler import jit
+from georddjax._support.parametric import Role
 from georddjax._support.pytree import Pytree
 from georddjax.families import family_named, normal_rule
 from georddjax.gp import propagation
+from georddjax.gp.closures import unsealed
 from georddjax.gp.kriging import Kriging, krige, pointwise
 from georddjax.gp.likelihood import solve_likelihood
 from georddjax.gp.model import ModelT, SameModel, prepare_regions
-from georddjax.gp.parameters import leaf_names
+from georddjax.gp.parameters import leaves_of, with_values
 from georddjax.gp.units import Units, by_part, check_outcomes, covariate_count, pooled
 from georddjax.rischard.cliff import Cliff, calibrate, prepare_border
 
@@ -62,9 +64,9 @@ def linearize(model: SameModel, regions: Sequence[Units], family: str) -> Workin
             exposures. Without weights, `y` is 0 or 1, or a count.
         family: "binomial" or "poisson".
     """
-    model, regions = prepare_regions(model, regions)
+    prepared, regions = prepare_regions(model, regions)
     check_outcomes(regions, family)
-    return _linearize(model, regions, family)
+    return unsealed(_linearize(prepared, regions, family), model)
 
 
 @partial(jit, static_argnums=2)
@@ -95,11 +97,9 @@ def working_of(
         average = (share @ everyone.covariates)[None]
         working = tuple(u.replace(covariates=u.covariates - average) for u in working)
 
-    leaves, structure = jax.tree.flatten(model)
-    named = zip(leaf_names(model), leaves, strict=True)
-    unit_noise = [jnp.ones_like(x) if name.endswith("sigma_noise") else x for name, x in named]
+    unit_noise = {x.name: jnp.ones_like(x.value) for x in leaves_of(model) if x.role == Role.NOISE}
     return Working(
-        jax.tree.unflatten(structure, unit_noise),
+        with_values(model, unit_noise),
         list(working),
         solution.log_density + correction,
         converged,
@@ -118,8 +118,10 @@ def difference_cliff(working: Working, sentinels: ArrayLike) -> Cliff:
     if not isinstance(working, Working) or len(working.regions) != 2:
         raise TypeError("Pass the result of georddjax.linearize for [treated, control].")
     treated, control = working.regions
-    _, sides, sentinels = prepare_border(working.model, treated, control, sentinels, "sentinels")
-    return differences(working.replace(regions=sides), sentinels)[0]
+    model, sides, sentinels = prepare_border(
+        working.model, treated, control, sentinels, "sentinels"
+    )
+    return differences(working.replace(model=model, regions=sides), sentinels)[0]
 
 
 @jit

@@ -20,12 +20,14 @@ from georddjax._support import loops
 from georddjax._support.compiler import program
 from georddjax._support.inputs import cast, check_probability, to_host
 from georddjax._support.lapack import solve_positive
+from georddjax._support.precision import in_full_precision
 from georddjax._support.pytree import Pytree
 from georddjax.gp import lbfgs
+from georddjax.gp.closures import unsealed
 from georddjax.gp.fitting import objective_for, regular
 from georddjax.gp.model import BorderModel
 from georddjax.gp.objective import Evaluation, Objective
-from georddjax.gp.parameters import LogScale
+from georddjax.gp.parameters import LogScale, warn_of_freed_priors
 from georddjax.gp.units import Units
 from georddjax.rischard.averages import Effect, late_of, prepare_late
 
@@ -117,7 +119,9 @@ def overturn(
     check_probability(alpha, "alpha")
     _, _, at, given = prepare_late(model, treated, control, points, weights)
     objective = objective_for(model, [treated, control], fixed)
-    return program(_overturn)(_Problem(objective, at, given, cast(alpha, at.dtype)))
+    warn_of_freed_priors(model, fixed, stacklevel=2)
+    problem = _Problem(objective, at, given, cast(alpha, at.dtype))
+    return unsealed(program(_overturn)(problem), model)
 
 
 def _overturn(problem: _Problem) -> Overturn:
@@ -204,6 +208,7 @@ def _solve(problem: _Problem) -> _Round:
 
 
 @_solve.defjvp
+@in_full_precision
 def _solve_jvp(primals: tuple[_Problem], tangents: tuple[_Problem]) -> tuple[_Round, _Round]:
     """Move so that the Lagrangian stays stationary and the gap stays 0."""
     point, _, penalty, *counters = solution = _solve(*primals)

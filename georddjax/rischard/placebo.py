@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
+from numpy.typing import ArrayLike
 
 from georddjax._support import loops
 from georddjax._support.blas import on_one_thread
@@ -19,16 +20,17 @@ from georddjax._support.lapack import solve_positive
 from georddjax._support.numerics import map_in_chunks
 from georddjax.gp.blocks import Block
 from georddjax.gp.cells import Cells, merge_checked
-from georddjax.gp.kriging import krige, pointwise
 from georddjax.gp.linalg import factor
-from georddjax.gp.model import Model, prepare, require_plain
+from georddjax.gp.model import BorderModel, Model, prepare, require_plain
 from georddjax.gp.units import Units
 from georddjax.gp.variants import SharedSurface
 from georddjax.gp.weightless import from_above
 from georddjax.rischard.arcs import Splits
-from georddjax.rischard.averages import Effect, effect, inverse_variance_mean, late_of
+from georddjax.rischard.averages import Effect, effect, late_of
+from georddjax.rischard.null import null_variances
 from georddjax.rischard.split_prior import floats_as
-from georddjax.rischard.split_weights import split_weights
+from georddjax.rischard.split_weights import kriged_sides, line_weights, split_weights
+from georddjax.splits import Lines, PlaceboSplits, by_angle, is_planned, lines_at
 
 Result = TypeVar("Result")
 _SPLITS_AT_ONCE = 1024
@@ -48,8 +50,9 @@ class SplitsInCells(Protocol):
 def placebo(
     model: Model | SharedSurface,
     units: Units,
-    splits: Splits | SplitsInCells,
+    splits: Splits | SplitsInCells | ArrayLike,
     *,
+    n_sentinels: int = 100,
     mesh: Mesh | None = None,
     precision: Literal["mixed"] | None = None,
 ) -> Effect:
@@ -64,15 +67,18 @@ def placebo(
         model: The fitted model. A `SharedSurface` with a constant effect has the same covariance
             for every split, so one factor serves the whole sweep.
         units: The units of one region, in which there is no real border.
-        splits: The result of `geometry.placebo_splits` for their coordinates. For a large
-            region, that of `geometry.plan_placebo_cells`.
+        splits: One angle or (A,) angles in degrees, at which `geometry.placebo_splits` halves the
+            units, or the result of that function. For a large region, that of
+            `geometry.plan_placebo_cells`. If the angles, the coordinates or the weights are traced,
+            neighbouring angles share no work, and the sweep is several times slower.
+        n_sentinels: With angles, the number of sentinels on each line.
         mesh: Devices over which to spread the angles.
         precision: "mixed" finds the unit weights in float32 and calibrates them in float64, which
             is nearly twice as fast. It checks one split against float64, and falls back by itself
-            if a z could move by 0.002. It concerns only the two-surface sweep over units.
+            if a z could move by 0.002. It concerns only a planned two-surface sweep over units.
 
     Returns:
-        The fields of `late`, each of shape (A,).
+        The fields of `late`, each of shape (A,), or scalars for one angle.
 
     Example:
         >>> import numpy as np
@@ -81,28 +87,33 @@ def placebo(
         >>> coords = rng.random((100, 2))
         >>> units = gx.Units(coords, np.sin(4 * coords[:, 0]) + rng.normal(0, 0.1, 100))
         >>> model = gx.Model(gx.kernels.Matern32(sigma=1.0, lengthscale=1.0), sigma_noise=0.1)
-        >>> splits = gx.geometry.placebo_splits(coords, angles=[0, 45, 90], n_sentinels=10)
-        >>> print(np.round(gx.placebo(model, units, splits).p_value, 2))
+        >>> print(np.round(gx.placebo(model, units, [0, 45, 90], n_sentinels=10).p_value, 2))
         [0.8  0.79 0.53]
     """
     if precision not in (None, "mixed"):
         raise ValueError(f'precision must be None or "mixed", but is {precision!r}.')
-    given: Any = model
-    one_surface = isinstance(given, SharedSurface)
-    if one_surface and given.effect_kernel is not None:
+    one_surface = isinstance(model, SharedSurface)
+    if isinstance(model, SharedSurface) and model.effect_kernel is not None:
         raise TypeError("A placebo sweep needs a constant effect: leave out the effect_kernel.")
-    _, units, plan = prepare_placebo(given.base if one_surface else given, units, splits)
-    model = cast(model, units.y.dtype)
+    require_plain(model.base if isinstance(model, SharedSurface) else model, "A placebo sweep")
+    model, units, plan = prepare_placebo(model, units, splits, n_sentinels)
     (units,) = from_above([units], model)
     if hasattr(plan, "plans"):
         return _placebo_on_cells(model, units, plan, flat_mesh(mesh))
     if one_surface:
-        return _with_one_surface(model, units, plan.treated, flat_mesh(mesh))
+        return by_angle(_with_one_surface(model, units, plan.treated, flat_mesh(mesh)), splits)
+    return by_angle(_with_two_surfaces(model, units, plan, mesh, precision), splits)
 
+
+def _with_two_surfaces(
+    model: BorderModel, units: Units, plan: Splits | Lines, mesh: Mesh | None, precision: str | None
+) -> Effect:
     def run(sweep: Callable[..., Result], *given: object) -> Result:
         # The factors come in small panels, so idle BLAS threads would only spin in the way.
         return on_one_thread(program(sweep, loops=True, mesh=flat_mesh(mesh)), *given)
 
+    if isinstance(plan, Lines):
+        return run(_unplanned, model, units, plan)
     if precision is None or units.y.dtype != jnp.float64:
         return run(_placebo, model, units, plan)
     found, accurate = run(_mixed_placebo, model, units, plan)
@@ -141,6 +152,11 @@ def _placebo(model: Model, units: Units, splits: Splits, mesh: Mesh | None) -> E
     return calibrated(block, *split_weights(model, block, splits, mesh, block.y.dtype))
 
 
+def _unplanned(model: Model, units: Units, lines: Lines, mesh: Mesh | None) -> Effect:
+    block = model._block(units)
+    return calibrated(block, *line_weights(model, block, lines, mesh))
+
+
 def _mixed_placebo(
     model: Model, units: Units, splits: Splits, mesh: Mesh | None
 ) -> tuple[Effect, Array]:
@@ -162,16 +178,7 @@ def _first_weights(model: Model, block: Block, splits: Splits) -> Array:
     arc, extras = plan.places[0, 0], plan.extras[0]
     rows = jnp.hstack([plan.cores[arc], plan.movers[arc][extras]])
     present = jnp.hstack([jnp.ones(plan.cores.shape[1:], bool), extras >= 0])
-
-    def side(rows: Array, present: Array) -> Block:
-        units = block.take(rows)
-        own, shared = (jnp.where(present[:, None], x, 0) for x in (units.own, units.shared))
-        return units.replace(active=units.active & present, own=own, shared=shared)
-
-    sides = list(map(side, rows, present))
-    targets = list(map(pointwise, sides, model._cliff_probes(jnp.asarray(splits.sentinels[0]))))
-    weights = inverse_variance_mean(krige(sides, targets)).weights[:, 0]
-    return jnp.zeros(block.y.shape, weights.dtype).at[rows.ravel()].add(weights)
+    return kriged_sides(model, block, rows, present, jnp.asarray(splits.sentinels[0]))[1]
 
 
 @partial(jit, static_argnums=3)
@@ -187,17 +194,25 @@ def _placebo_on_cells(model: Any, units: Units, splits: SplitsInCells, mesh: Mes
 
 def calibrated(block: Block, variance: Array, weights: Array) -> Effect:
     """The effects that have the unit weights u (n, A), with null variances u'Σ₀u."""
-    null_variance = jnp.sum(weights * block.covariance_product(weights), axis=0)
-    null_variance += jnp.sum((block.features.T @ weights) ** 2, axis=0)
-    return effect(block.y @ weights, variance, null_variance)
+    return effect(block.y @ weights, variance, null_variances(block, weights))
 
 
-def prepare_placebo(model: Model, units: Units, splits: Any) -> tuple[Model, Units, Any]:
-    """Check and cast the arguments of a sweep."""
-    require_plain(model, "A placebo sweep")
-    model, (units,) = prepare(model, units=units)
+def prepare_placebo(
+    model: Any, units: Units, splits: Any, n_sentinels: int
+) -> tuple[Any, Units, Any]:
+    """Check and cast the arguments of a sweep. Angles become a plan, or else traced `Lines`."""
+    base = model.base if isinstance(model, SharedSurface) else model
+    given, (base, (units,)) = units, prepare(base, units=units)
+    if isinstance(model, SharedSurface):
+        base = cast(model.replace(base=base), units.y.dtype)
+    model = base
     if isinstance(units, Cells):
         raise TypeError("Pass the units themselves, with splits from geometry.plan_placebo_cells.")
+    if not is_planned(splits):
+        lines = lines_at(given.coords, splits, n_sentinels, given.weights)
+        if not isinstance(lines.treated, np.ndarray):
+            return model, units, floats_as(lines, units.y.dtype)
+        splits = PlaceboSplits(np.atleast_1d(splits), *lines)
     n, d = units.coords.shape
     if hasattr(splits, "arcs"):
         count, by_unit = len(splits.arcs.places), splits.treated

@@ -6,6 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh
+from numpy.typing import ArrayLike
 
 from georddjax._support.compiler import jit
 from georddjax._support.devices import flat_mesh, takes_mesh
@@ -14,7 +15,7 @@ from georddjax._support.lapack import cholesky, log_determinant, solve_lower
 from georddjax._support.numerics import simulated_p_value
 from georddjax._support.pytree import Pytree
 from georddjax.gp.likelihood import log_densities, whitened_log_densities
-from georddjax.gp.model import Model
+from georddjax.gp.model import Model, require_plain
 from georddjax.gp.units import Units
 from georddjax.rischard.arcs import Arc, Products, Splits, factor_arc, map_arcs, solve_arc
 from georddjax.rischard.averages import Effect, sentinel_weights
@@ -22,6 +23,7 @@ from georddjax.rischard.chi2 import Significance, chi2_statistics, whitening
 from georddjax.rischard.null import simulate
 from georddjax.rischard.placebo import calibrated, prepare_placebo
 from georddjax.rischard.split_prior import condition_split, split_features
+from georddjax.splits import Lines, by_angle
 
 
 class PlaceboTests(Pytree):
@@ -43,9 +45,10 @@ def placebo_tests(
     key: Array,
     model: Model,
     units: Units,
-    splits: Splits,
+    splits: Splits | ArrayLike,
     draws: int = 1000,
     *,
+    n_sentinels: int = 100,
     mesh: Mesh | None = None,
 ) -> PlaceboTests:
     """`placebo`, with the χ² and likelihood-ratio tests as well.
@@ -55,7 +58,14 @@ def placebo_tests(
     check_count(draws, "draws")
     if hasattr(splits, "plans"):
         raise ValueError("Only the LATE test can be swept on the approximate route.")
-    return _placebo_tests(key, *prepare_placebo(model, units, splits), draws, flat_mesh(mesh))
+    require_plain(model, "A placebo sweep")
+    model, units, plan = prepare_placebo(model, units, splits, n_sentinels)
+    if isinstance(plan, Lines):
+        raise TypeError(
+            "placebo_tests cannot plan for traced angles, coordinates or weights. Call "
+            "geometry.placebo_splits outside the transformation, and pass its result."
+        )
+    return by_angle(_placebo_tests(key, model, units, plan, draws, flat_mesh(mesh)), splits)
 
 
 @partial(jit, static_argnums=(4, 5))

@@ -9,7 +9,6 @@ from typing import Generic, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.scipy.special import log_ndtr
 from numpy.typing import ArrayLike
@@ -25,17 +24,17 @@ from georddjax._support.inputs import (
 )
 from georddjax._support.pytree import Pytree
 from georddjax.gp.blocks import map_stacks, stack_alike
+from georddjax.gp.closures import unsealed
 from georddjax.gp.kriging import Kriging, combine, pointwise
 from georddjax.gp.likelihood import log_marginal_likelihood, solve_likelihood
 from georddjax.gp.linalg import Factored
 from georddjax.gp.model import BorderModel
-from georddjax.gp.parameters import is_scale, leaf_names
+from georddjax.gp.parameters import POSITIVE, leaves_of, with_values
 from georddjax.gp.units import Units
 from georddjax.gp.validation import residuals_of
 from georddjax.gp.weightless import from_above
 from georddjax.rischard.averages import (
     Effect,
-    effect,
     inverse_variance_mean,
     krige_late,
     late_of,
@@ -83,7 +82,7 @@ def sensitivity(
     weights: ArrayLike | None = None,
 ) -> Sensitivity[ModelType]:
     """The derivatives of the LATE, its sds and its p-value in every hyperparameter."""
-    return _sensitivity(*prepare_late(model, treated, control, points, weights))
+    return unsealed(_sensitivity(*prepare_late(model, treated, control, points, weights)), model)
 
 
 @jit
@@ -129,13 +128,13 @@ def late_grid(
     `grid` maps names to values, as in `{"kernel.lengthscale": [1, 2], "sigma_noise": [0.3, 0.4]}`.
     The axes are in alphabetical order of the names, since `jit` sorts a dictionary.
     """
+    names, axes = {x.name: x.role for x in leaves_of(model)}, {}
     model, sides, points, weights = prepare_late(model, treated, control, points, weights)
-    names, axes = leaf_names(model), {}
     for name in sorted(grid):
         if name not in names:
             raise ValueError(f"grid names {name!r}, but the model has only {', '.join(names)}.")
         axes[name] = cast(
-            (as_scale if is_scale(name) else as_array)(grid[name], name), points.dtype
+            (as_scale if names[name] in POSITIVE else as_array)(grid[name], name), points.dtype
         )
         check_finite(axes[name], name)
         check_shape(axes[name], f"grid[{name!r}]", "values")
@@ -153,14 +152,11 @@ def _late_grid(
     weights: Array | None,
     axes: dict[str, Array],
 ) -> Grid:
-    leaves, structure = jax.tree.flatten(model)
     mesh = jnp.meshgrid(*axes.values(), indexing="ij")
 
     @jax.checkpoint
     def at(values: dict[str, Array]) -> Grid:
-        named = zip(leaf_names(model), leaves, strict=True)
-        changed = [jnp.broadcast_to(values.get(name, leaf), leaf.shape) for name, leaf in named]
-        moved = jax.tree.unflatten(structure, changed)
+        moved = with_values(model, values)
         return Grid(late_of(moved, sides, points, weights), log_marginal_likelihood(moved, sides))
 
     flat = lax.map(at, {name: values.ravel() for name, values in zip(axes, mesh, strict=True)})
@@ -202,42 +198,6 @@ def _kriging_and_likelihood(
     solved = map_stacks(Factored.solve, solution.factors, stacked_columns)
     each = combine(blocks, targets, [one for stack in solved for one in stack])
     return inverse_variance_mean(each), solution.log_density
-
-
-def late_over_draws(
-    models: BorderModel,
-    treated: Units,
-    control: Units,
-    points: ArrayLike,
-    weights: ArrayLike | None = None,
-) -> Effect:
-    """The LATE averaged over draws of the hyperparameters.
-
-    `models` is a model whose every leaf has a leading axis of draws, such as
-    `posterior.model(draws)`. The variance adds the spread between the draws to that within them.
-    The p-value treats the averaged unit weights as fixed, and the null law as normal.
-    """
-    leaves = jax.tree.leaves(models)
-    if len({np.shape(leaf)[:1] for leaf in leaves}) > 1 or np.ndim(leaves[0]) == 0:
-        raise ValueError(
-            "Every leaf of models needs one leading axis of draws: posterior.model(x)."
-        )
-    first = jax.tree.map(lambda leaf: leaf[0], models)
-    _, sides, points, weights = prepare_late(first, treated, control, points, weights)
-    return _late_over_draws(cast(models, points.dtype), sides, points, weights)
-
-
-@jit
-def _late_over_draws(
-    models: BorderModel, sides: Sequence[Units], points: Array, weights: Array | None
-) -> Effect:
-    sides = from_above(sides, models)
-    each = lax.map(jax.checkpoint(lambda m: krige_late(m, sides, points, weights)), models)
-    mean = Kriging(each.weights.mean(axis=0), each.cov.mean(axis=0))
-    nulls = lax.map(lambda m: calibrate(mean, m._null_block(sides)), models)
-    y = jax.tree.map(lambda leaf: leaf[0], models)._null_block(sides).y
-    estimates = each.weights[..., 0] @ y
-    return effect(estimates.mean(), mean.cov[0, 0] + estimates.var(), nulls.null_cov.mean())
 
 
 def influence(

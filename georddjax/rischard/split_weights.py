@@ -1,6 +1,6 @@
 """The unit weights of each placebo split: by the shortcut where it holds, and directly if not."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 
 import jax
@@ -10,8 +10,10 @@ from jax.sharding import Mesh
 from jax.typing import DTypeLike
 
 from georddjax._support import loops
+from georddjax._support.devices import map_over
 from georddjax._support.numerics import with_jvp
 from georddjax.gp.blocks import Block
+from georddjax.gp.kriging import krige, pointwise
 from georddjax.gp.model import Model
 from georddjax.rischard.arcs import (
     Arc,
@@ -21,9 +23,10 @@ from georddjax.rischard.arcs import (
     map_arcs,
     solve_arc,
 )
-from georddjax.rischard.averages import sentinel_weights
+from georddjax.rischard.averages import inverse_variance_mean, sentinel_weights
 from georddjax.rischard.shortcut import iterate_arc
 from georddjax.rischard.split_prior import condition_split, floats_as, split_features
+from georddjax.splits import Lines
 
 # With fewer of any of these, the shortcut saves too little to be worth compiling.
 _LEAST_UNITS, _LEAST_SENTINELS, _LEAST_IN_ARC = 1000, 40, 4
@@ -50,6 +53,51 @@ def split_weights(
         solve = with_jvp(rule)(loops.in_turn(partial(_arc_weights, dtype, True)))
     variance, weights = map_arcs(lambda arc: solve(model, block, arc), splits, mesh)
     return variance, weights.T.astype(own)
+
+
+def line_weights(
+    model: Model, block: Block, lines: Lines, mesh: Mesh | None
+) -> tuple[Array, Array]:
+    """The same for lines that are traced, so that no plan says which units they share.
+
+    At most half the units are treated. Those on a line are controls, so only a lattice or much
+    repeated locations can give that side many more, and it then needs a matrix for all units.
+    """
+    block, n = block.replace(y=jnp.zeros_like(block.y)), len(block.y)
+    usual = min(n // 2 + n // 32 + 4, n)
+
+    def solved(room: int, model: Model, block: Block, line: Lines) -> tuple[Array, Array]:
+        order = jnp.argsort(~line.treated)
+        rows = order[:usual], order[n - room :]
+        present = line.treated[rows[0]], ~line.treated[rows[1]]
+        return kriged_sides(model, block, rows, present, jnp.asarray(line.sentinels))
+
+    @with_jvp(partial(jax.jvp, partial(solved, n)))
+    @loops.in_turn  # a batched `switch` would run both branches
+    def either(model: Model, block: Block, line: Lines) -> tuple[Array, Array]:
+        is_uneven = (jnp.sum(~line.treated) > usual).astype(jnp.int32)
+        return loops.switch(is_uneven, [partial(solved, x) for x in (usual, n)], model, block, line)
+
+    variance, weights = map_over(jax.checkpoint(partial(either, model, block)), lines, mesh)
+    return variance, weights.T
+
+
+def kriged_sides(
+    model: Model, block: Block, rows: Iterable[Array], present: Iterable[Array], sentinels: Array
+) -> tuple[Array, Array]:
+    """One split's variance and (n,) unit weights. A side is those of its `rows` that are there."""
+
+    def side(rows: Array, present: Array) -> Block:
+        units = block.take(rows)
+        own, shared = (jnp.where(present[:, None], x, 0) for x in (units.own, units.shared))
+        noise = jnp.where(present, units.noise, 1)
+        return units.replace(active=units.active & present, noise=noise, own=own, shared=shared)
+
+    sides = list(map(side, rows, present))
+    targets = list(map(pointwise, sides, model._cliff_probes(sentinels)))
+    mean = inverse_variance_mean(krige(sides, targets))
+    weights = jnp.zeros(block.y.shape, mean.weights.dtype)
+    return mean.cov[0, 0], weights.at[jnp.concatenate([*rows])].add(mean.weights[:, 0])
 
 
 def _arc_weights(

@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from georddjax._support import loops
 from georddjax._support.numerics import in_chunks
+from georddjax._support.precision import in_full_precision
 from georddjax._support.pytree import Pytree
 from georddjax.robust.exact import Spectra
 from georddjax.robust.grid import grid_size
@@ -50,7 +51,7 @@ def jump_with_noise_held(strip: Strip, noise: Array, y: Array, padded: bool) -> 
     batchable = loops.with_batch_rule(over_batch)(alone)
     # A batching rule has no reverse mode, so derivatives go around it.
     differentiable = jax.custom_jvp(batchable)
-    differentiable.defjvp(partial(jax.jvp, alone))
+    differentiable.defjvp(in_full_precision(partial(jax.jvp, alone)))
     return differentiable(strip, noise, y)
 
 

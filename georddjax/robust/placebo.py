@@ -4,7 +4,7 @@ The surface and the noise are the same for every split, so they are inverted onc
 only brings new columns: its side, and the curves of its distances.
 """
 
-from typing import Protocol
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -31,6 +31,7 @@ from georddjax.robust.screening import screened
 from georddjax.robust.strip import Route, Sides, Strip
 from georddjax.robust.surface import STRENGTHS
 from georddjax.robust.vecchia import Blocks, Conditionals, Factored
+from georddjax.splits import by_angle, is_planned, lines_at
 
 _STRENGTHS = np.sqrt(STRENGTHS[::2] * STRENGTHS[1::2])  # half as many do as well
 _KEPT, _NEGLIGIBLE = 4, 0.01  # grid points above 512 places, and the least weight of one
@@ -50,8 +51,9 @@ class Splits(Protocol):
 
 def robust_placebo(
     units: Units,
-    splits: Splits,
+    splits: Splits | ArrayLike,
     *,
+    n_sentinels: int = 100,
     family: str | None = None,
     level: ArrayLike = 0.95,
     prior: RobustPrior | None = None,
@@ -64,8 +66,9 @@ def robust_placebo(
 
     Args:
         units: The units of one region, in which there is no real border.
-        splits: The result of `geometry.placebo_splits` or `geometry.shifted_splits` for their
-            coordinates, with at least two sentinels on each line.
+        splits: One angle or (A,) angles in degrees, which may be traced, or the result of
+            `geometry.placebo_splits` or `geometry.shifted_splits` for their coordinates.
+        n_sentinels: With angles, the number of sentinels on each line. A line needs at least two.
         family: As in `robust_late`.
         level: The probability of the intervals.
         prior: As in `robust_late`.
@@ -77,19 +80,21 @@ def robust_placebo(
         >>> rng = np.random.default_rng(0)
         >>> coords = rng.random((100, 2))
         >>> units = gx.Units(coords, np.sin(4 * coords[:, 0]) + rng.normal(0, 0.1, 100))
-        >>> splits = gx.geometry.placebo_splits(coords, angles=[0, 45, 90], n_sentinels=10)
-        >>> print(np.round(gx.robust_placebo(units, splits).p_value, 2))
+        >>> print(np.round(gx.robust_placebo(units, [0, 45, 90], n_sentinels=10).p_value, 2))
         [0.85 0.5  0.96]
     """
     named, clusters = checked_regions({"units": units})
-    if not hasattr(splits, "treated"):
+    given: Any = splits
+    if not is_planned(given):
+        given = lines_at(units.coords, given, n_sentinels, units.weights)
+    if not hasattr(given, "treated"):
         raise TypeError("splits must come from georddjax.geometry.placebo_splits.")
     (n, d), dtype = units.coords.shape, dtype_of([units])
-    check_shape(splits.treated, "splits (one column for each unit)", "A", n)
-    check_shape(splits.sentinels, "splits.sentinels", len(splits.treated), "R", d)
-    if splits.sentinels.shape[1] < 2:
+    check_shape(given.treated, "splits (one column for each unit)", "A", n)
+    check_shape(given.sentinels, "splits.sentinels", len(given.treated), "R", d)
+    if given.sentinels.shape[1] < 2:
         raise ValueError("Each split needs at least two sentinels, to measure distances from it.")
-    sides, weights = known(splits.treated), known_weights(units)
+    sides, weights = known(given.treated), known_weights(units)
     if sides is not None and weights is not None:
         fewest = min(np.sum(x & (weights > 0), axis=1).min() for x in (sides, ~sides))
         if fewest < MIN_UNITS:
@@ -105,8 +110,8 @@ def robust_placebo(
         checked_estimand(estimand),
     )
     whole = Sides([region], [jnp.ones(n, dtype)], *model)
-    lines = splits.treated, cast(splits.sentinels, dtype)
-    return run(_robust_placebo, whole, lines, checked_level(level, whole))
+    lines = given.treated, cast(given.sentinels, dtype)
+    return by_angle(run(_robust_placebo, whole, lines, checked_level(level, whole)), splits)
 
 
 def _robust_placebo(strip: Strip, lines: tuple[Array, Array], level: Array) -> RobustEffect:
@@ -114,7 +119,7 @@ def _robust_placebo(strip: Strip, lines: tuple[Array, Array], level: Array) -> R
     tiles = strip.tiles()
     scale = noise_scale(strip, outcomes[:, 0], tiles)
     # One split shows how strong the surface and the shocks are, which then hold for all.
-    first = _split(strip, (lines[0][0], lines[1][0]))
+    first = _reference(strip)
     surfaces: Surfaces
     if tiles is None:
         surfaces = _spectra(first, scale)
@@ -131,6 +136,17 @@ def _robust_placebo(strip: Strip, lines: tuple[Array, Array], level: Array) -> R
         return summarise(jump_in(evidence), level)
 
     return lax.map(one_split, lines)
+
+
+def _reference(strip: Strip) -> Strip:
+    """A split that the units alone decide, so that no result depends on the other angles."""
+    coords = lax.stop_gradient(strip.units.coords)
+    squares = jnp.sum(coords**2, axis=1)
+    skew = squares @ coords / squares.sum() ** 1.5 * strip.counted.sum() ** 0.5
+    # It lies across the direction in which they are skewed. A lattice has none.
+    across = skew + 1e-4 * 0.618 ** jnp.arange(len(skew), dtype=skew.dtype)
+    offsets = coords @ (across / jnp.linalg.norm(across))
+    return strip.split((offsets > 0).astype(coords.dtype), jnp.abs(offsets))
 
 
 def _split(strip: Strip, line: tuple[Array, Array]) -> Strip:

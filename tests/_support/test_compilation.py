@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pytest
 from cases import case
+from kinds import KINDS
 
 import georddjax as gx
 from georddjax._support.compiler import program
@@ -79,6 +80,22 @@ def test_quick_options_give_way_to_an_enclosing_transformation(enclose):
 
     assert enclose(both)(2.0) == (13 if enclose is jax.grad else 22)
     assert both(2.0) == 22
+
+
+def test_an_option_that_jaxlib_has_dropped_costs_only_speed(monkeypatch):
+    monkeypatch.setattr("georddjax._support.compiler._LOOPS", {"xla_no_such_option": 1})
+    assert program(lambda x: x + 1, loops=True)(1.0) == 2
+
+
+def test_each_new_closure_over_a_traced_value_finds_the_same_program():
+    c = case()
+
+    def likelihood(length):
+        model = c.model.replace(kernel=KINDS["closure"](0.6, length))
+        return gx.log_marginal_likelihood(model, c.sides)
+
+    jax.grad(likelihood)(0.4)
+    assert not any(x.startswith("jit(") for x in compilations(lambda: jax.grad(likelihood)(0.5)))
 
 
 def test_a_chosen_bandwidth_and_a_given_one_share_a_program(design):

@@ -87,6 +87,26 @@ def test_predict_matches_the_dense_formula():
     variance = np.diag(dense.surface(model, points, points) - weights @ cross.T)
     assert_close(gx.predict(model, units, points), [weights @ units.y, np.sqrt(variance)])
 
+    joint = gx.predict(model, units, points[:6], full_cov=True)
+    cov = dense.surface(model, points[:6], points[:6]) - weights[:6] @ cross[:6].T
+    assert_close(joint, [weights[:6] @ units.y, np.sqrt(variance[:6]), cov])
+    assert gx.predict(model, units, points).cov is None
+
+
+def test_null_sd_matches_the_dense_formula_and_the_lates():
+    c, weights = case(), np.random.default_rng(0).normal(size=30)
+    expected = np.sqrt(weights @ dense.null_covariance(c.model, c.sides) @ weights)
+    assert_close(gx.null_sd(*c[:3], weights), expected)
+    on_treated, on_control = gx.unit_weights(*c, None)
+    assert_close(gx.null_sd(*c[:3], (on_treated, -on_control)), gx.late_at(*c, None).null_sd)
+    with pytest.warns(UserWarning, match="negate the controls' weights"):
+        gx.null_sd(*c[:3], (on_treated, on_control))
+    with pytest.raises(ValueError, match=r"weights\[0\] must have shape \(17,\)"):
+        gx.null_sd(*c[:3], (on_control, on_treated))
+    without = c.treated.replace(weights=c.treated.weights * (np.arange(17) > 0))
+    expected = gx.null_sd(*c[:3], np.r_[0, weights[1:]])
+    assert_close(gx.null_sd(c.model, without, c.control, weights), expected)
+
 
 def test_residualize_removes_the_posterior_mean_of_the_covariate_effects():
     c = case()

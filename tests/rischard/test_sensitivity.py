@@ -144,6 +144,21 @@ def test_averaging_over_draws_follows_the_law_of_total_variance():
     assert_close(same, list(dense_late(c.model, c)), 1e-6)
 
 
+def test_leaves_without_an_axis_of_draws_are_held():
+    c, noise = case(), np.array([0.2, 0.3, 0.5])
+    model = c.model.replace(kernel=gx.kernels.Matern12(0.5, [1.0, 2.0]))
+    every = jax.tree.map(lambda *x: np.array(x), *(model.replace(sigma_noise=x) for x in noise))
+    expected = gx.late_over_draws(every, *c[1:])
+    assert_close(gx.late_over_draws(model.replace(sigma_noise=noise), *c[1:]), expected)
+    for cause, changes in {
+        "but have none": {},
+        "may hold 2 draws": {"sigma_noise": noise[:2]},
+        "of one length": {"sigma_noise": noise, "sigma_trend": np.ones(4)},
+    }.items():
+        with pytest.raises(ValueError, match=cause):
+            gx.late_over_draws(model.replace(**changes), *c[1:])
+
+
 def test_a_grid_that_is_too_large():
     axis = np.linspace(1, 2, 1000)
     with pytest.raises(ValueError, match="grid points is 1,000,000"):

@@ -60,8 +60,6 @@ def shapes(draw):
     return lambda b: height * form(b)
 
 
-@pytest.mark.extended
-@pytest.mark.every_python
 def test_intervals_cover_over_many_shapes_and_lengths_of_border():
     errors = []
 

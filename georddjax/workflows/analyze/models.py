@@ -6,14 +6,14 @@ data's own spread. That equals standardising the data, but keeps the model in th
 
 from collections.abc import Sequence
 
-import jax
 import numpy as np
 
 from georddjax._support.inputs import to_host
 from georddjax.geometry.places import neighbouring_pairs
+from georddjax.gp.closures import unsealed
 from georddjax.gp.model import BorderModel, Model, prepare_regions
 from georddjax.gp.padding import subset
-from georddjax.gp.parameters import leaf_names
+from georddjax.gp.parameters import leaves_of
 from georddjax.gp.units import Units
 from georddjax.gp.variants import SeparateSides, SharedSurface
 from georddjax.kernels import Kernel
@@ -31,7 +31,7 @@ def starting_model(sample: RoutedSample, options: Options) -> BorderModel:
     start = options.model
     if start is None:
         start = guess_model(regions, options.kernel, options.trend, options.surfaces, counts)
-    return to_host(prepare_regions(start, regions)[0])
+    return to_host(unsealed(prepare_regions(start, regions)[0], start))
 
 
 def guess_model(
@@ -101,10 +101,8 @@ def side_models(model: BorderModel) -> list[Model]:
 def longest_lengthscale(model: BorderModel) -> float | None:
     """That of the treated side's kernel, or None if it has no parameter of that name."""
     kernel = side_models(model)[0].kernel
-    named = zip(leaf_names(kernel), jax.tree.leaves(kernel), strict=True)
-    return max(
-        (float(np.max(x)) for name, x in named if name.endswith("lengthscale")), default=None
-    )
+    lengths = [x.value for x in leaves_of(kernel) if x.name.endswith("lengthscale")]
+    return max((float(np.max(x)) for x in lengths), default=None)
 
 
 def _neighbour_semivariances(units: Units) -> np.ndarray:

@@ -6,9 +6,9 @@ from jax.sharding import Mesh
 
 from georddjax._support.inputs import as_scale, check_count, check_probability
 from georddjax._support.messages import option, suggestion
-from georddjax.geometry.splits import MAX_ANGLES, MAX_SENTINELS
 from georddjax.gp.model import BorderModel
 from georddjax.kernels import Kernel, Matern12, Matern32, Matern52, SquaredExponential
+from georddjax.splits import MAX_ANGLES, MAX_SENTINELS
 from georddjax.workflows.estimate.along import OwnEstimands
 
 KERNELS = {

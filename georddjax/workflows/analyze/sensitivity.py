@@ -14,9 +14,10 @@ from georddjax._support.compiler import program
 from georddjax._support.inputs import to_host
 from georddjax._support.progress import progress_bar
 from georddjax._support.threads import side_by_side
+from georddjax.gp.closures import unsealed
 from georddjax.gp.fitting import objective_for
 from georddjax.gp.model import BorderModel
-from georddjax.gp.parameters import HELD_BY_DEFAULT, LogScale, in_use, leaf_names
+from georddjax.gp.parameters import HELD_BY_DEFAULT, LogScale, in_use, leaves_of
 from georddjax.gp.units import Units
 from georddjax.rischard.averages import Effect, late_of
 from georddjax.rischard.overturn import Overturn, overturn_stepwise
@@ -117,19 +118,19 @@ def _overturn(
 ) -> Overturn:
     objective = objective_for(model, regions, None)
 
-    def effect_and_slope(model: BorderModel) -> tuple[Effect, np.ndarray]:
-        found, of_z = slopes(model, _Z)
+    def effect_and_slope(moved: BorderModel) -> tuple[Effect, np.ndarray]:
+        found, of_z = slopes(unsealed(moved, model), _Z)
         return found, _flat(of_z, objective.space.free)
 
-    return overturn_stepwise(objective, effect_and_slope, 1 - level)
+    return unsealed(overturn_stepwise(objective, effect_and_slope, 1 - level), model)
 
 
 def _profile(
     at: Callable[[BorderModel], Appraisal], model: BorderModel, fitted: Appraisal, level: float
 ) -> pd.DataFrame:
     (leaves, structure), rows = jax.tree.flatten(model), []
-    for index, (name, leaf) in enumerate(zip(leaf_names(model), leaves, strict=True)):
-        if np.ndim(leaf) == 0 and leaf > 0 and not name.endswith(HELD_BY_DEFAULT):
+    for index, (name, role, leaf) in enumerate(leaves_of(model)):
+        if np.ndim(leaf) == 0 and leaf > 0 and role not in HELD_BY_DEFAULT:
             for factor in _FACTORS:
                 moved = [*leaves[:index], float(leaf * factor), *leaves[index + 1 :]]
                 found = fitted if factor == 1 else at(jax.tree.unflatten(structure, moved))

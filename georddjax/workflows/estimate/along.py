@@ -16,11 +16,11 @@ from georddjax.design.layout import SIDES
 from georddjax.geometry.estimands import ESTIMANDS, estimand
 from georddjax.geometry.lines import sentinel_positions, sentinels
 from georddjax.geometry.shifted import distance_to_data
-from georddjax.geometry.splits import MAX_SENTINELS
 from georddjax.robust.cliff import RobustCliff, cliff_of
 from georddjax.robust.homogeneity import homogeneity_p_value
 from georddjax.sample.comparisons import are_identified
 from georddjax.sample.sample import Sample
+from georddjax.splits import MAX_SENTINELS
 from georddjax.workflows.estimate.arrays import at_the_border, sides_of
 
 OwnEstimands = Mapping[str, ArrayLike | Callable[[gpd.GeoDataFrame], ArrayLike]]

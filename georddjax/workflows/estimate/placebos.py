@@ -9,10 +9,10 @@ from georddjax._support.inputs import check_count, is_finite, to_host
 from georddjax._support.messages import option
 from georddjax._support.progress import progress_bar
 from georddjax.design.layout import SIDES
-from georddjax.geometry.splits import MAX_ANGLES, check_halves, halve, placebo_angles
 from georddjax.gp.units import Units
 from georddjax.robust.placebo import robust_placebo
 from georddjax.sample.sample import Sample
+from georddjax.splits import MAX_ANGLES, check_halves, halve, placebo_angles
 from georddjax.workflows.estimate.arrays import by_side, prior_of, robust_units
 
 

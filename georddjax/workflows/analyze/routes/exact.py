@@ -10,12 +10,12 @@ from georddjax._support.compiler import program
 from georddjax._support.inputs import to_host
 from georddjax._support.progress import progress_bar
 from georddjax.geometry.cells import PlaceboCells
-from georddjax.geometry.splits import PlaceboSplits, placebo_splits
 from georddjax.gp.model import BorderModel, Model
 from georddjax.gp.padding import padded, padded_regions, unpadded
 from georddjax.gp.units import Units
 from georddjax.gp.validation import Residuals, residuals_of
 from georddjax.rischard.pairs import late_by_pair
+from georddjax.splits import PlaceboSplits, placebo_splits
 from georddjax.workflows.analyze.routes.coarse import in_tiles
 
 _COSTLY = 2 * 3000**3  # the regions' sizes cubed, above which each step of a fit takes seconds

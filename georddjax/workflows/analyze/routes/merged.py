@@ -8,10 +8,10 @@ from scipy import sparse
 from georddjax._support.compiler import program
 from georddjax._support.inputs import to_host
 from georddjax.geometry.places import place_numbers
-from georddjax.geometry.splits import PlaceboSplits, halve
 from georddjax.gp.model import BorderModel
 from georddjax.gp.units import Places, Units
 from georddjax.gp.validation import Residuals, within_places
+from georddjax.splits import PlaceboSplits, halve
 from georddjax.workflows.analyze.routes.exact import Route
 
 

@@ -1,13 +1,32 @@
 """Placebo borders: straight lines that halve a region's units, and a plan to sweep over them."""
 
 import dataclasses
+from functools import partial
+from types import ModuleType
+from typing import NamedTuple, TypeVar
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from numpy.typing import ArrayLike
 
-from georddjax._support.inputs import MIN_UNITS, check_count, check_shape, checked
+from georddjax._support.compiler import jit
+from georddjax._support.inputs import (
+    MIN_UNITS,
+    Values,
+    as_array,
+    cast,
+    check_count,
+    check_finite,
+    check_shape,
+    checked,
+    known,
+    working_dtype,
+)
 from georddjax._support.pytree import Pytree
 
+Tree = TypeVar("Tree")
 MAX_ANGLES, MAX_SENTINELS = 3600, 2000
 
 
@@ -79,37 +98,96 @@ def halve(
     coords: ArrayLike, angles: ArrayLike, n_sentinels: int, weights: ArrayLike | None
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The angles, sides and sentinels of `placebo_splits`."""
-    check_count(n_sentinels, "n_sentinels", most=MAX_SENTINELS)
-    check_count(np.size(angles), "The number of angles", least=0, most=MAX_ANGLES)
-    check_shape(coords, "coords", "n", 2)
+    _check_sweep(coords, angles, n_sentinels)
     coords = np.asarray(coords, float)
     counted = np.ones(len(coords), bool)
     if weights is not None:
         counted = np.asarray(checked(weights, "weights", len(coords))) > 0
-    points = checked(coords[counted], "coords", "n", 2)
+    check_finite(coords, "coords", counted)
     angles = np.asarray(checked(np.atleast_1d(angles), "angles", "A"), float)
-    if len(angles) == 0 or len(points) < 3:
+    if counted.sum() < 3:
+        raise ValueError("A placebo sweep needs at least one angle and three units.")
+    treated, sentinels = _lines(coords, counted, angles, n_sentinels, np)
+    _check_both_sides(treated[:, counted], angles)
+    return angles, treated, sentinels
+
+
+class Lines(NamedTuple):
+    """The sides and the sentinels of `PlaceboSplits`, without a plan. They may be traced."""
+
+    treated: np.ndarray | Array
+    sentinels: np.ndarray | Array
+
+
+def is_planned(splits: object) -> bool:
+    """Whether these are splits, and not the angles for some."""
+    return hasattr(splits, "sentinels")
+
+
+def by_angle(results: Tree, splits: object) -> Tree:
+    """The results of a sweep, without their axis if `splits` is a single angle."""
+    is_single = not is_planned(splits) and np.ndim(as_array(splits, "angles")) == 0
+    return jax.tree.map(lambda x: x[0], results) if is_single else results
+
+
+def lines_at(
+    coords: ArrayLike, angles: ArrayLike, n_sentinels: int, weights: ArrayLike | None
+) -> Lines:
+    """`halve`, for arguments that may be traced. A traced line with an empty side is NaN."""
+    try:
+        angles = as_array(angles, "angles")
+    except ValueError:
+        raise TypeError(
+            "splits must be angles in degrees, or come from georddjax.geometry.placebo_splits."
+        ) from None
+    if all(x is None or known(x) is not None for x in (coords, angles, weights)):
+        return Lines(*halve(coords, angles, n_sentinels, weights)[1:])
+    _check_sweep(coords, angles, n_sentinels)
+    angles = checked(angles if np.ndim(angles) else angles[None], "angles", "A")
+    counted = np.ones(np.shape(coords)[0], bool) if weights is None else weights != 0
+    return Lines(
+        *_traced_lines(*cast((coords, angles), working_dtype(coords)), counted, n_sentinels)
+    )
+
+
+@partial(jit, static_argnums=3)
+def _traced_lines(coords: Array, angles: Array, counted: Array, count: int) -> tuple[Array, Array]:
+    treated, sentinels = _lines(coords, counted, angles, count, jnp)
+    is_split = jnp.any(treated & counted[None], axis=1)
+    return treated, jnp.where(is_split[:, None, None], sentinels, jnp.nan)
+
+
+def _check_sweep(coords: ArrayLike, angles: ArrayLike, n_sentinels: int) -> None:
+    check_count(n_sentinels, "n_sentinels", most=MAX_SENTINELS)
+    check_count(np.size(angles), "The number of angles", least=0, most=MAX_ANGLES)
+    check_shape(coords, "coords", "n", 2)
+    if np.size(angles) == 0:
         raise ValueError("A placebo sweep needs at least one angle and three units.")
 
-    centre = points.mean(axis=0)
-    radians = np.radians(angles)
-    along = np.stack([np.cos(radians), np.sin(radians)], axis=1)
-    left = np.stack([-along[:, 1], along[:, 0]], axis=1)
-    offsets, positions = left @ (points - centre).T, along @ (points - centre).T
-    median = np.median(offsets, axis=1, keepdims=True)
+
+def _lines(
+    coords: Values, counted: Values, angles: Values, n_sentinels: int, xp: ModuleType
+) -> tuple[Values, Values]:
+    """(A, n) sides and (A, R, 2) sentinels, in NumPy or in JAX."""
+    centre = xp.mean(xp.where(counted[:, None], coords, 0), axis=0, where=counted[:, None])
+    points = xp.where(counted[:, None], coords - centre[None], 0)
+    radians = xp.radians(angles)
+    along = xp.stack([xp.cos(radians), xp.sin(radians)], axis=1)
+    left = xp.stack([-along[:, 1], along[:, 0]], axis=1)
+    offsets, positions = left @ points.T, along @ points.T
+    middle = xp.stack([counted.sum() - 1, counted.sum()]) // 2
+    ordered = xp.sort(xp.where(counted[None], offsets, xp.inf), axis=1)
+    median = ordered[:, middle].mean(axis=1, keepdims=True)
 
     # Rounding must not decide the side of units that lie on the line, as rows of a grid do.
-    is_left = offsets > median + 1e-9 * np.ptp(points, axis=0).max()
-    _check_both_sides(is_left, angles)
-    treated = np.empty((len(angles), len(coords)), bool)
-    treated[:, counted] = is_left
-    treated[:, ~counted] = np.arange(np.sum(~counted)) % 2 == 1  # keeps the halves equal
+    margin = max(1e-9, 4 * float(xp.finfo(points.dtype).eps)) * xp.ptp(points, axis=0).max()
+    in_turn = xp.cumsum(~counted) % 2 == 0  # units of weight 0 keep the halves equal
+    treated = xp.where(counted[None], offsets > median + margin, in_turn[None])
 
     first, last = positions.min(axis=1, keepdims=True), positions.max(axis=1, keepdims=True)
     fractions = np.linspace(0, 1, n_sentinels) if n_sentinels > 1 else np.array([0.5])
-    distances = first + (last - first) * fractions
-    sentinels = (centre + median * left)[:, None] + distances[..., None] * along[:, None]
-    return angles, treated, sentinels
+    distances = first + (last - first) * fractions[None].astype(points.dtype)
+    return treated, (centre[None] + median * left)[:, None] + distances[..., None] * along[:, None]
 
 
 def _check_both_sides(treated: np.ndarray, angles: np.ndarray) -> None:

@@ -1,0 +1,121 @@
+"""Every function that takes a model has the right derivatives, however its kernel is written."""
+
+import inspect
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from cases import assert_close, case, seeds
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from jax.flatten_util import ravel_pytree
+from kinds import KINDS
+
+import georddjax as gx
+
+C, KEY, WEIGHTS = case(), jax.random.key(0), np.ones(6)
+PLAIN = [units.replace(covariates=None) for units in C.sides]
+COUNTS = [gx.Units(units.coords, np.round(3 * np.exp(units.y / 2))) for units in C.sides]
+SPLITS = gx.geometry.placebo_splits(C.treated.coords, [0, 5, 90], 4)
+ONLY_NOISE = ["kernel", "sigma_mean", "sigma_trend", "sigma_covariates"]
+
+
+def held(model):
+    """A search moves only the noise, so that the kernel's values decide where it ends."""
+    return ONLY_NOISE[not jax.tree.leaves(gx.Model(model.kernel, 1.0))[4:] :]
+
+
+def posterior(model):
+    return gx.log_posterior(model, C.sides, fixed=held(model))
+
+
+CALLS = {
+    "bootstrap": lambda m: gx.bootstrap(KEY, m, *C[1:], draws=5).chi2.statistic,
+    "cliff": lambda m: gx.cliff(m, *C[1:]),
+    "covariate_balance": lambda m: gx.covariate_balance(m, *C[1:], WEIGHTS).effect.sd,
+    "difference_cliff": lambda m: gx.difference_cliff(gx.linearize(m, COUNTS, "poisson"), C[3]),
+    "donut": lambda m: gx.donut(m, *C[1:], np.linspace(-1, 1, 30), [0.2], WEIGHTS),
+    "fit": lambda m: gx.fit(m, C.sides, fixed=held(m), tolerance=1e-13).model.sigma_noise,
+    "influence": lambda m: gx.influence(m, *C[1:], WEIGHTS),
+    "laplace": lambda m: gx.laplace(posterior(m)).cov,
+    "late_at": lambda m: gx.late_at(m, *C[1:], WEIGHTS),
+    "late_grid": lambda m: gx.late_grid(m, *C[1:], {"sigma_trend": [0.3, 0.5]}, WEIGHTS),
+    "late_over_draws": lambda m: gx.late_over_draws(
+        m.replace(sigma_noise=m.sigma_noise * np.array([1, 1.2, 1.5])), *C[1:], WEIGHTS
+    ),
+    "leave_one_out": lambda m: gx.leave_one_out(m, C.sides),
+    "likelihood_ratio_test": lambda m: gx.likelihood_ratio_test(m, *C.sides).statistic,
+    "linearize": lambda m: gx.linearize(m, COUNTS, "poisson").log_likelihood,
+    "log_marginal_likelihood": lambda m: gx.log_marginal_likelihood(m, C.sides),
+    "log_posterior": lambda m: posterior(m)(jnp.full(1, 0.1)),
+    "null_sd": lambda m: gx.null_sd(m, *C.sides, np.linspace(-1, 1, 30)),
+    "overturn": lambda m: gx.overturn(m, *C[1:], WEIGHTS, alpha=ALPHA, fixed=held(m)).cost,
+    "placebo": lambda m: gx.placebo(m, C.treated, SPLITS),
+    "placebo_tests": lambda m: gx.placebo_tests(KEY, m, C.treated, SPLITS, 5).chi2.statistic,
+    "power": lambda m: gx.power(KEY, m, *C[1:], 1.0, draws=5).late,
+    "predict": lambda m: gx.predict(m, C.treated, C.sentinels, full_cov=True),
+    "residualize": lambda m: [units.y for units in gx.residualize(m, C.sides)],
+    "sensitivity": lambda m: gx.sensitivity(m, *C[1:], WEIGHTS).derivative.mean.sigma_noise,
+    "simulate_null": lambda m: gx.simulate_null(KEY, m, *C.sides, 2),
+    "unit_weights": lambda m: gx.unit_weights(m, *C[1:], WEIGHTS),
+}
+ALPHA = 0.6
+# A search stops within its tolerance, which a short step would magnify.
+SEARCHES = {"covariate_balance", "fit", "laplace", "overturn"}
+
+
+def test_the_list_has_every_pure_function_that_takes_a_model():
+    functions = {name: x for name in gx.__all__ if inspect.isfunction(x := getattr(gx, name))}
+    takes = {"model", "models", "working", "posterior"}
+    names = {name for name, x in functions.items() if takes & {*inspect.signature(x).parameters}}
+    assert names - {"analyze", "analyze_borders", "save_model"} == {*CALLS}
+
+
+def derivatives(name, kind):
+    """One program for a weighted sum of the results, its gradient, and a derivative along a line."""
+
+    def total(values):
+        kernel = KINDS[kind](values[0], values[1])
+        flat = ravel_pytree(CALLS[name](C.model.replace(kernel=kernel, sigma_noise=values[2])))[0]
+        return flat @ np.cos(np.arange(len(flat)))
+
+    return jax.jit(lambda x, along: (*jax.jvp(total, (x,), (along,)), jax.grad(total)(x) @ along))
+
+
+def check(name, program, seed):
+    rng = np.random.default_rng(seed)
+    values, along = np.array([0.6, 0.4, 0.4]) * rng.uniform(0.95, 1.05, 3), rng.normal(size=3)
+    step, tolerance = (1e-2, 2e-2) if name in SEARCHES else (1e-5, 1e-5)
+    up, down = (program(values + sign * step * along / 3, along)[0] for sign in (1, -1))
+    _, forward, backward = program(values, along)
+    assert_close(forward, backward, 1e-5)
+    assert_close(forward, 3 * (up - down) / (2 * step), tolerance, tolerance * 0.1)
+
+
+@pytest.mark.extended
+@pytest.mark.parametrize("name", CALLS)
+def test_derivatives_match_finite_differences(name):
+    """Each kernel compiles for seconds, so a function draws one of them, and many points."""
+    programs, start = {}, [*CALLS].index(name)
+
+    @settings(max_examples=5)
+    @given(st.sampled_from(np.roll([*KINDS], -start)[:1].tolist()), seeds)
+    def agree(kind, seed):
+        check(name, programs.setdefault(kind, derivatives(name, kind)), seed)
+
+    agree()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", CALLS)
+def test_so_they_do_with_every_kind_of_kernel(name):
+    programs = {kind: derivatives(name, kind) for kind in KINDS}
+
+    @settings(max_examples=3)
+    @given(st.permutations([*KINDS]), seeds)
+    def agree(kinds, seed):
+        for kind in kinds:
+            check(name, programs[kind], seed)
+
+    agree()
