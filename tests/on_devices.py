@@ -34,6 +34,8 @@ results = [
     gx.placebo(c.model, c.control, splits, mesh=mesh),
     gx.bootstrap(jax.random.key(0), *case(), draws=1500, mesh=mesh).chi2,
 ]
+traced = jax.jit(lambda angles: gx.placebo(c.model, c.control, angles, n_sentinels=5, mesh=mesh))
+results.append(traced(np.arange(5.0)))
 with jax.set_mesh(mesh):
     results.append(gx.placebo(c.model, c.control, splits, mesh=mesh))
 values = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(results)])

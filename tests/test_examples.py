@@ -59,6 +59,17 @@ def test_custom_kernel(run):
     assert abs(mean - truth) < 3 * sd
 
 
+def test_own_estimator(run):
+    after = run("own_estimator.py")
+    assert 0.03 < after("calibrated test:")[0] < 0.07 < after("usual test:")[0]
+
+
+def test_deep_kernel(run):
+    after = run("deep_kernel.py", data_path("nyc"), "--steps", 8)
+    (plain, null_sd, *_), deep = after("plain: LATE"), after("deep: LATE")[0]
+    assert abs(deep - plain) < null_sd
+
+
 def test_sensitivity(run):
     assert run("sensitivity.py")("p reaches")[0] == 0.05
 

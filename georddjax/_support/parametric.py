@@ -127,4 +127,4 @@ def _without_settings(value: object) -> object:
     leaves, structure = jax.tree.flatten(value, lambda x: isinstance(x, Parametric | Setting))
     if not any(isinstance(x, Setting) for x in leaves):
         return value
-    return structure.unflatten([x.value if isinstance(x, Setting) else x for x in leaves])
+    return jax.tree.unflatten(structure, [x.value if type(x) is Setting else x for x in leaves])

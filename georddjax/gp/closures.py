@@ -37,7 +37,9 @@ class _Formula:
         constants = [x.value if isinstance(x, Setting) else next(traced) for x in self.constants]
         variables = *self.program.constvars, *self.program.invars
         given = [
-            x.astype(variable.aval.dtype) if isinstance(x, Array) and is_numeric(x) else x
+            x.astype(getattr(variable.aval, "dtype", None))
+            if isinstance(x, Array) and is_numeric(x)
+            else x
             for x, variable in zip((*constants, *arguments), variables, strict=True)
         ]
         count = len(constants)
@@ -78,13 +80,14 @@ def sealed(model: Tree, dimension: int, dtype: np.dtype) -> Tree:
 
 def unsealed(result: Tree, like: Parametric) -> Tree:
     """The result, with each model in it rebuilt from the kernels of the one that the user gave."""
-    structure = jax.tree.structure(like)
+    count, structure = len(jax.tree.leaves(like)), jax.tree.structure(like)
 
     def rebuilt(node: object) -> object:
-        if not isinstance(node, Parametric) or jax.tree.structure(node) == structure:
+        if not isinstance(node, Parametric):
             return node
-        pairs = zip(jax.tree.leaves(node), roles(node), strict=True)
-        return structure.unflatten([leaf for leaf, role in pairs if role != Role.GIVEN])
+        if len(leaves := jax.tree.leaves(node)) > count:
+            leaves = [x for x, role in zip(leaves, roles(node), strict=True) if role != Role.GIVEN]
+        return jax.tree.unflatten(structure, leaves)
 
     return jax.tree.map(rebuilt, result, is_leaf=lambda x: isinstance(x, Parametric))
 
@@ -111,7 +114,9 @@ def _seal(kernel: Covariance, dimension: int, dtype: np.dtype) -> _Sealed:
     def trace(n: int, m: int) -> ClosedJaxpr:
         points = (jax.ShapeDtypeStruct((count, dimension), dtype) for count in (n, m))
         shapes = [jax.ShapeDtypeStruct(x.shape, dtype) for x in leaves]
-        traced = jax.make_jaxpr(lambda x, a, b: structure.unflatten(x)(a, b))(shapes, *points)
+        traced = jax.make_jaxpr(lambda x, a, b: jax.tree.unflatten(structure, x)(a, b))(
+            shapes, *points
+        )
         if (found := [x.shape for x in traced.out_avals]) != [(n, m)]:
             raise ValueError(
                 "A kernel must map points of shapes (n, d) and (m, d) to covariances of shape "

@@ -5,6 +5,7 @@ from jax import Array
 from jax.scipy.special import ndtri
 
 from georddjax._support.numerics import two_sided_p_value
+from georddjax._support.precision import in_full_precision
 from georddjax.local.bandwidths import Bandwidths, cct_rule
 from georddjax.local.lines import smoothers
 from georddjax.local.running import (
@@ -20,6 +21,7 @@ from georddjax.local.running import (
 from georddjax.local.with_effects import corrected_pulls, jump_pulls, noise_within, without_effects
 
 
+@in_full_precision
 def local_linear(data: Running, given: Bandwidths, level: Array) -> LocalEffect:
     """`mean` is the plain jump. `sd`, the interval and the p-value are those of the corrected one.
 

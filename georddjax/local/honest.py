@@ -12,6 +12,7 @@ from jax.scipy.special import ndtr
 
 from georddjax._support import loops
 from georddjax._support.numerics import ratio, root
+from georddjax._support.precision import in_full_precision
 from georddjax.local.bandwidths import ik_rule
 from georddjax.local.lines import sides, smoothers
 from georddjax.local.running import (
@@ -28,6 +29,7 @@ from georddjax.local.with_effects import jump_pulls, noise_within, without_effec
 _GOLDEN = (5**0.5 - 1) / 2
 
 
+@in_full_precision
 def bias_aware(data: Running, bandwidth: Array, curvature: Array, level: Array) -> LocalEffect:
     """A `bandwidth` of 0 minimises the worst squared error, and M < 0 takes `rule_of_thumb`.
 

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array
 
+from georddjax._support.precision import in_full_precision
 from georddjax.local.least_squares import least_squares
 from georddjax.local.lines import powers, sides
 from georddjax.local.running import LocalEffect, Running
@@ -30,6 +31,7 @@ TERMS: dict[str, Callable[[Array, Array, int], Array]] = {
 }
 
 
+@in_full_precision
 def polynomial(
     data: Running, terms: Array, level: Array | float, conley: tuple[Array, Array] | None = None
 ) -> LocalEffect:

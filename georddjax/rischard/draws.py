@@ -47,8 +47,8 @@ def _sampled(leaves: Sequence[Leaf], dimension: int) -> dict[str, Array]:
     """The leaves that have an axis of draws, whose length the scales show."""
     arrays = [x for x in leaves if np.ndim(x.value)]
     # A lengthscale with one value for each axis of the map may be draws, or may not.
-    unclear = [x for x in arrays if x.role in POSITIVE and x.name.endswith(".lengthscale")]
-    unclear = [x.name for x in unclear if np.shape(x.value) == (dimension,)]
+    lengths = [x for x in arrays if x.role in POSITIVE and x.name.endswith(".lengthscale")]
+    unclear = [x.name for x in lengths if np.shape(x.value) == (dimension,)]
     clear = [x for x in arrays if x.name not in unclear]
     counts = {x.name: len(x.value) for x in [x for x in clear if x.role in POSITIVE] or clear}
     if len({*counts.values()}) != 1:

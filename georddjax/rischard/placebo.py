@@ -212,7 +212,7 @@ def prepare_placebo(
         lines = lines_at(given.coords, splits, n_sentinels, given.weights)
         if not isinstance(lines.treated, np.ndarray):
             return model, units, floats_as(lines, units.y.dtype)
-        splits = PlaceboSplits(np.atleast_1d(splits), *lines)
+        splits = PlaceboSplits(np.atleast_1d(splits), *map(np.asarray, lines))
     n, d = units.coords.shape
     if hasattr(splits, "arcs"):
         count, by_unit = len(splits.arcs.places), splits.treated

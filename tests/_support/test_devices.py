@@ -42,6 +42,19 @@ def test_two_processes(expected):
             assert_close(found, [2, expected], 1e-7)
 
 
+ELSEWHERE = """
+import jax
+from georddjax._support.threads import side_by_side
+
+with jax.default_device(jax.devices()[1]):
+    print(side_by_side(lambda _: jax.numpy.ones(1).device.id, range(2)))
+"""
+
+
+def test_worker_threads_keep_the_default_device():
+    assert run_python("-c", ELSEWHERE, env={"JAX_NUM_CPU_DEVICES": "2"}).stdout == "[1, 1]\n"
+
+
 def over_meshes(way, mode, *names):
     env = {"XLA_FLAGS": os.environ.get("XLA_FLAGS", ""), "JAX_NUM_CPU_DEVICES": "2"}
     script = ROOT / "tests" / "over_meshes.py"

@@ -113,6 +113,14 @@ def mixed():
     sweep("The same sweep in mixed precision", "mixed", 20, 2e-3)
 
 
+def traced():
+    model, units, splits = arguments = district_27()
+    each = jax.jit(jax.vmap(lambda angle: gx.placebo(model, units, angle)))
+    peer = Peer("the paper's formulas", lambda: peers.placebo(*arguments, False), 1)
+    title = "The float64 sweep under vmap over traced angles"
+    compare(title, lambda: each(splits.angles), [peer], rounds=3, gigabytes=2)
+
+
 def one_surface():
     units, model = square(1892), gx.SharedSurface(MODEL, 20.0)
     few, many = (
@@ -285,6 +293,7 @@ BENCHMARKS = {
     "fit": fit,
     "placebo": placebo,
     "mixed": mixed,
+    "traced": traced,
     "one-surface": one_surface,
     "outcomes": outcomes,
     "bootstrap": bootstrap,

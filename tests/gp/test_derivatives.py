@@ -15,7 +15,6 @@ from kinds import KINDS
 import georddjax as gx
 
 C, KEY, WEIGHTS = case(), jax.random.key(0), np.ones(6)
-PLAIN = [units.replace(covariates=None) for units in C.sides]
 COUNTS = [gx.Units(units.coords, np.round(3 * np.exp(units.y / 2))) for units in C.sides]
 SPLITS = gx.geometry.placebo_splits(C.treated.coords, [0, 5, 90], 4)
 ONLY_NOISE = ["kernel", "sigma_mean", "sigma_trend", "sigma_covariates"]
@@ -26,6 +25,19 @@ def held(model):
     return ONLY_NOISE[not jax.tree.leaves(gx.Model(model.kernel, 1.0))[4:] :]
 
 
+def overturned(model):
+    """At a level that the noise alone can reach."""
+    noisier = C.model.replace(kernel=gx.kernels.SquaredExponential(0.6, 0.4), sigma_noise=0.8)
+    alpha = gx.late_at(noisier, *C[1:], WEIGHTS).p_value
+    return gx.overturn(model, *C[1:], WEIGHTS, alpha=alpha, fixed=held(model)).cost
+
+
+def balance(model):
+    """Of a covariate with a surface and no trend, so that no scale runs to 0."""
+    sides = [units.replace(covariates=units.y[:, None]) for units in C.sides]
+    return gx.covariate_balance(model.replace(sigma_trend=0.0), *sides, C[3], WEIGHTS).effect.sd
+
+
 def posterior(model):
     return gx.log_posterior(model, C.sides, fixed=held(model))
 
@@ -33,7 +45,7 @@ def posterior(model):
 CALLS = {
     "bootstrap": lambda m: gx.bootstrap(KEY, m, *C[1:], draws=5).chi2.statistic,
     "cliff": lambda m: gx.cliff(m, *C[1:]),
-    "covariate_balance": lambda m: gx.covariate_balance(m, *C[1:], WEIGHTS).effect.sd,
+    "covariate_balance": balance,
     "difference_cliff": lambda m: gx.difference_cliff(gx.linearize(m, COUNTS, "poisson"), C[3]),
     "donut": lambda m: gx.donut(m, *C[1:], np.linspace(-1, 1, 30), [0.2], WEIGHTS),
     "fit": lambda m: gx.fit(m, C.sides, fixed=held(m), tolerance=1e-13).model.sigma_noise,
@@ -50,7 +62,7 @@ CALLS = {
     "log_marginal_likelihood": lambda m: gx.log_marginal_likelihood(m, C.sides),
     "log_posterior": lambda m: posterior(m)(jnp.full(1, 0.1)),
     "null_sd": lambda m: gx.null_sd(m, *C.sides, np.linspace(-1, 1, 30)),
-    "overturn": lambda m: gx.overturn(m, *C[1:], WEIGHTS, alpha=ALPHA, fixed=held(m)).cost,
+    "overturn": overturned,
     "placebo": lambda m: gx.placebo(m, C.treated, SPLITS),
     "placebo_tests": lambda m: gx.placebo_tests(KEY, m, C.treated, SPLITS, 5).chi2.statistic,
     "power": lambda m: gx.power(KEY, m, *C[1:], 1.0, draws=5).late,
@@ -60,7 +72,6 @@ CALLS = {
     "simulate_null": lambda m: gx.simulate_null(KEY, m, *C.sides, 2),
     "unit_weights": lambda m: gx.unit_weights(m, *C[1:], WEIGHTS),
 }
-ALPHA = 0.6
 # A search stops within its tolerance, which a short step would magnify.
 SEARCHES = {"covariate_balance", "fit", "laplace", "overturn"}
 
@@ -73,7 +84,7 @@ def test_the_list_has_every_pure_function_that_takes_a_model():
 
 
 def derivatives(name, kind):
-    """One program for a weighted sum of the results, its gradient, and a derivative along a line."""
+    """One program for a weighted sum of the results, and its slope along a line in both modes."""
 
     def total(values):
         kernel = KINDS[kind](values[0], values[1])
@@ -93,29 +104,21 @@ def check(name, program, seed):
     assert_close(forward, 3 * (up - down) / (2 * step), tolerance, tolerance * 0.1)
 
 
-@pytest.mark.extended
-@pytest.mark.parametrize("name", CALLS)
-def test_derivatives_match_finite_differences(name):
-    """Each kernel compiles for seconds, so a function draws one of them, and many points."""
-    programs, start = {}, [*CALLS].index(name)
-
-    @settings(max_examples=5)
-    @given(st.sampled_from(np.roll([*KINDS], -start)[:1].tolist()), seeds)
-    def agree(kind, seed):
-        check(name, programs.setdefault(kind, derivatives(name, kind)), seed)
-
-    agree()
+def kinds_for(name):
+    """Each kernel compiles for seconds, so a function has one in turn, and all in the slow suite."""
+    own = [*KINDS][[*CALLS].index(name) % len(KINDS)]
+    yield pytest.param(name, [own], marks=pytest.mark.extended, id=f"{name}-{own}")
+    yield pytest.param(name, [*KINDS], marks=pytest.mark.slow, id=f"{name}-all")
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("name", CALLS)
-def test_so_they_do_with_every_kind_of_kernel(name):
-    programs = {kind: derivatives(name, kind) for kind in KINDS}
+@pytest.mark.parametrize(("name", "kinds"), [x for name in CALLS for x in kinds_for(name)])
+def test_derivatives_match_finite_differences(name, kinds):
+    programs = {kind: derivatives(name, kind) for kind in kinds}
 
-    @settings(max_examples=3)
-    @given(st.permutations([*KINDS]), seeds)
-    def agree(kinds, seed):
-        for kind in kinds:
+    @settings(max_examples=4)
+    @given(st.permutations(kinds), seeds)
+    def agree(drawn, seed):
+        for kind in drawn:
             check(name, programs[kind], seed)
 
     agree()

@@ -17,7 +17,7 @@ from georddjax.gp.units import Units, is_located
 from georddjax.kernels import Matern12
 from georddjax.rischard.averages import Effect, late_of
 from georddjax.rischard.power import power
-from georddjax.rischard.sensitivity import late_over_draws
+from georddjax.rischard.draws import late_over_draws
 from georddjax.sample.accounts import unit_table
 from georddjax.sample.identification import check_identified
 from georddjax.workflows.analyze import models
