@@ -16,9 +16,8 @@ near = [abs(units.coords[:, 1]) < 0.3 for units in (treated, control)]
 weights = np.concatenate([near[0] / near[0].sum(), -1 * near[1] / near[1].sum()])
 estimate = weights @ np.concatenate([treated.y, control.y])
 null_sd = gx.null_sd(model, treated, control, weights)
-print(
-    f"estimate {estimate:.3f}, null sd {null_sd:.3f}, p = {2 * norm.sf(abs(estimate) / null_sd):.2g}"
-)
+p_value = 2 * norm.sf(abs(estimate) / null_sd)
+print(f"estimate {estimate:.3f}, null sd {null_sd:.3f}, p = {p_value:.2g}")
 
 draws = np.asarray(gx.simulate_null(jax.random.key(0), model, treated, control, 4000))
 groups = [draws[:, side] for side in (weights > 0, weights < 0)]

@@ -26,10 +26,9 @@ def held(model):
 
 
 def overturned(model):
-    """At a level that the noise alone can reach."""
-    noisier = C.model.replace(kernel=gx.kernels.SquaredExponential(0.6, 0.4), sigma_noise=0.8)
-    alpha = gx.late_at(noisier, *C[1:], WEIGHTS).p_value
-    return gx.overturn(model, *C[1:], WEIGHTS, alpha=alpha, fixed=held(model)).cost
+    """With a jump that half as much noise again would make insignificant."""
+    treated = C.treated.replace(y=C.treated.y + 1)
+    return gx.overturn(model, treated, *C[2:], WEIGHTS, fixed=held(model)).cost
 
 
 def balance(model):
@@ -105,7 +104,7 @@ def check(name, program, seed):
 
 
 def kinds_for(name):
-    """Each kernel compiles for seconds, so a function has one in turn, and all in the slow suite."""
+    """Each kernel compiles for seconds, so a function has one in turn. The slow suite has all."""
     own = [*KINDS][[*CALLS].index(name) % len(KINDS)]
     yield pytest.param(name, [own], marks=pytest.mark.extended, id=f"{name}-{own}")
     yield pytest.param(name, [*KINDS], marks=pytest.mark.slow, id=f"{name}-all")

@@ -16,8 +16,8 @@ from georddjax.gp.posterior import laplace, log_posterior
 from georddjax.gp.units import Units, is_located
 from georddjax.kernels import Matern12
 from georddjax.rischard.averages import Effect, late_of
-from georddjax.rischard.power import power
 from georddjax.rischard.draws import late_over_draws
+from georddjax.rischard.power import power
 from georddjax.sample.accounts import unit_table
 from georddjax.sample.identification import check_identified
 from georddjax.workflows.analyze import models
