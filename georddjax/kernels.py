@@ -133,9 +133,10 @@ class Transformed(Generic[KernelT], Kernel):
 
     Attributes:
         kernel: The covariance function of the transformed points.
-        function: f, from points (n, d) to (n, e), or the positions of the axes to keep. A function
-            that takes only one point, as `equinox.nn.MLP` does, is applied to each. If it is a
-            pytree, `fit` moves its parameters too, and they may take either sign.
+        function: f, from points (n, d) to (n, e), or the positions of the axes to keep. It is given
+            one row at a time: as (1, d), or as (d,) if it cannot take a matrix, like
+            `equinox.nn.MLP`. If it is a pytree, `fit` moves its parameters too, and they may
+            take either sign.
     """
 
     kernel: KernelT
@@ -173,15 +174,15 @@ def _on_axes(axes: Sequence[int], like: Array) -> Callable[[Array], Array]:
 
 
 def _on_rows(function: Callable[[Array], Array], like: Array) -> Callable[[Array], Array]:
-    """The function itself if it keeps the rows of a matrix apart, and otherwise its `vmap`."""
-    one, each = like.shape[1:], jax.vmap(lambda point: function(point))
+    """The function, on one row at a time. One that mixed the rows would give no covariance."""
+    one, on_points = like.shape[1:], jax.vmap(lambda point: function(point))
     rows = jax.ShapeDtypeStruct((one[0] + 101, *one), like.dtype)  # a count that no layer has
     try:
-        keeps_rows = jax.eval_shape(lambda x: function(x), rows).shape[:1] == rows.shape[:1]
+        takes_rows = jax.eval_shape(lambda x: function(x), rows).shape[:1] == rows.shape[:1]
     except (TypeError, ValueError):
-        jax.eval_shape(each, rows)  # if this fails too, both errors are shown
-        return each
-    return function if keeps_rows else each
+        jax.eval_shape(on_points, rows)  # if this fails too, both errors are shown
+        return on_points
+    return jax.vmap(lambda point: function(point[None])) if takes_rows else on_points
 
 
 class Stationary(Kernel):

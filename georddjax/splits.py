@@ -134,12 +134,13 @@ def lines_at(
     coords: ArrayLike, angles: ArrayLike, n_sentinels: int, weights: ArrayLike | None
 ) -> Lines:
     """`halve`, for arguments that may be traced. A traced line with an empty side is NaN."""
+    advice = "splits must be angles in degrees, or come from georddjax.geometry.placebo_splits."
     try:
         angles = as_array(angles, "angles")
     except ValueError:
-        raise TypeError(
-            "splits must be angles in degrees, or come from georddjax.geometry.placebo_splits."
-        ) from None
+        raise TypeError(advice) from None
+    if np.result_type(angles) == np.bool:
+        raise TypeError(advice + " For sides of your own, build a geometry.PlaceboSplits.")
     if all(x is None or known(x) is not None for x in (coords, angles, weights)):
         return Lines(*halve(coords, angles, n_sentinels, weights)[1:])
     _check_sweep(coords, angles, n_sentinels)

@@ -37,9 +37,7 @@ class _Formula:
         constants = [x.value if isinstance(x, Setting) else next(traced) for x in self.constants]
         variables = *self.program.constvars, *self.program.invars
         given = [
-            x.astype(getattr(variable.aval, "dtype", None))
-            if isinstance(x, Array) and is_numeric(x)
-            else x
+            jnp.asarray(x, getattr(variable.aval, "dtype", None)) if is_numeric(x) else x
             for x, variable in zip((*constants, *arguments), variables, strict=True)
         ]
         count = len(constants)
@@ -92,6 +90,11 @@ def unsealed(result: Tree, like: Parametric) -> Tree:
     return jax.tree.map(rebuilt, result, is_leaf=lambda x: isinstance(x, Parametric))
 
 
+def opened(model: Tree) -> Tree:
+    """`unsealed`, for a model that captured nothing, as in a workflow."""
+    return _map_kernels(lambda x: x._children([SEALED])[0] if type(x) is _Sealed else x, model)
+
+
 def _map_kernels(function: Callable[[object], object], model: Tree) -> Tree:
     def visit(node: object) -> object:
         if isinstance(node, Setting):
@@ -109,26 +112,14 @@ def _is_built_in(kernel: object) -> bool:
 
 
 def _seal(kernel: Covariance, dimension: int, dtype: np.dtype) -> _Sealed:
-    leaves, structure = jax.tree.flatten(cast(_Sealed(kernel, [], None), dtype))  # type: ignore[arg-type]
-
-    def trace(n: int, m: int) -> ClosedJaxpr:
-        points = (jax.ShapeDtypeStruct((count, dimension), dtype) for count in (n, m))
-        shapes = [jax.ShapeDtypeStruct(x.shape, dtype) for x in leaves]
-        traced = jax.make_jaxpr(lambda x, a, b: jax.tree.unflatten(structure, x)(a, b))(
-            shapes, *points
-        )
-        if (found := [x.shape for x in traced.out_avals]) != [(n, m)]:
-            raise ValueError(
-                "A kernel must map points of shapes (n, d) and (m, d) to covariances of shape "
-                f"(n, m), but for n = {n} and m = {m} it gave {found[0] if found else None}. If it "
-                "is written for one pair of points, wrap it in two calls of jax.vmap."
-            )
-        return traced
-
-    traced = trace(2, 3)
+    traced = _traced(kernel, dimension, dtype)
     if any(map(_is_captured, traced.consts)):
-        traced = trace(1, 1)
-    constants = tuple(None if _is_captured(x) else Setting(x) for x in traced.consts)
+        traced = _traced(kernel, dimension, dtype, (1, 1))
+    constants = tuple(
+        # A copy, since the user's array may change in place.
+        None if _is_captured(x) else Setting(np.array(x) if is_numeric(x) else x)
+        for x in traced.consts
+    )
     captured = [jnp.asarray(x, dtype) for x in traced.consts if _is_captured(x)]
     result = _Sealed(kernel, captured, _Formula(str(traced), constants, traced.jaxpr))
     if not captured:
@@ -139,6 +130,27 @@ def _seal(kernel: Covariance, dimension: int, dtype: np.dtype) -> _Sealed:
         result,
         is_leaf=lambda x: isinstance(x, Setting),
     )
+
+
+def _traced(
+    kernel: Covariance, dimension: int, dtype: np.dtype, counts: tuple[int, int] = (11, 13)
+) -> ClosedJaxpr:
+    """Its program, as a function of its leaves and of so many points. It must give a matrix."""
+    leaves, structure = jax.tree.flatten(_Sealed(kernel, [], None))  # type: ignore[arg-type]
+    shapes = [jax.ShapeDtypeStruct(np.shape(x), dtype) for x in leaves]
+    a, b = (jax.ShapeDtypeStruct((count, dimension), dtype) for count in counts)
+    try:
+        traced = jax.make_jaxpr(lambda x, *ab: jax.tree.unflatten(structure, x)(*ab))(shapes, a, b)
+        if (found := [x.shape for x in traced.out_avals]) != [counts]:
+            raise ValueError(f"The kernel gave the shapes {found}, and not {counts}.")
+    except (TypeError, ValueError, IndexError) as error:
+        error.add_note(
+            f"The kernel was tried on points of shapes {a.shape} and {b.shape}. It must be written "
+            "in jax.numpy, and give the covariance of each pair. If it is written for one pair of "
+            "points, wrap it in two calls of jax.vmap."
+        )
+        raise
+    return traced
 
 
 def _is_captured(value: object) -> bool:

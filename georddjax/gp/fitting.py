@@ -101,6 +101,8 @@ def fit(
         >>> print(fitted.converged, f"{fitted.model.sigma_noise:.1f}")
         True 0.1
     """
+    if optimizer is not None and not hasattr(optimizer, "init"):
+        raise TypeError("optimizer must be an optax optimiser, such as optax.adam(0.05), or None.")
     objective = objective_for(model, regions, fixed, mesh, signed)
     if family is not None:
         check_outcomes(objective.regions, family)

@@ -152,7 +152,8 @@ def _reference(strip: Strip) -> Strip:
 def _split(strip: Strip, line: tuple[Array, Array]) -> Strip:
     coords, sentinels = strip.units.coords, strip.located(line[1])
     distance = safe_sqrt(jnp.sum((coords - feet(coords, sentinels, jnp.inf)) ** 2, axis=1))
-    return strip.split(line[0].astype(coords.dtype), distance)
+    # A line passes through the median unit, and rounding must not decide whether that is off it.
+    return strip.split(line[0].astype(coords.dtype), jnp.where(distance < 1e-9, 0, distance))
 
 
 def _factored(strip: Strip, cells: Cells, tiles: Array, scales: Array) -> Factored:

@@ -98,7 +98,7 @@ def test_bad_factors_and_axes_are_refused():
         likelihood(Transformed(C.model.kernel, 2))
     with pytest.raises(TypeError, match="positions of some axes"):
         Transformed(C.model.kernel, 0.5)
-    with pytest.raises(ValueError, match=r"for one pair of points, wrap it"):
+    with pytest.raises(ValueError, match="for one pair of points, wrap it"):
         likelihood(lambda a, b: jnp.exp(-a.sum() - b.sum()))
 
 
@@ -118,6 +118,44 @@ def test_a_function_of_one_point_and_one_of_all_give_the_same():
     expected = C.model.kernel(jax.vmap(mlp)(square), jax.vmap(mlp)(POINTS[:, :2]))
     for function in (mlp, eqx.filter_vmap(mlp), jax.vmap(mlp)):
         assert_close(Transformed(C.model.kernel, function)(square, POINTS[:, :2]), expected)
+
+
+def test_a_transform_never_mixes_the_rows():
+    def shrunk(point):
+        return point / (1 + jnp.linalg.norm(point))
+
+    expected = C.model.kernel(*[jax.vmap(shrunk)(POINTS)] * 2)
+    for function in (shrunk, jax.vmap(shrunk)):
+        assert_close(Transformed(C.model.kernel, function)(POINTS, POINTS), expected)
+
+
+@pytest.mark.extended
+def test_analyze_takes_a_plain_function_and_returns_it(design):
+    kernel = KINDS["closure"](0.3, 2000.0)
+    options = {"placebo": False, "robust": False}
+    result = gx.analyze(design, "log_price", kernel=kernel, **options)
+    assert result.model.kernel is kernel
+    built_in = result.model.replace(kernel=SquaredExponential(0.3, 2000.0))
+    expected = gx.late(gx.cliff(built_in, **result.arrays())).mean
+    assert_close(result.effects.loc["inverse_variance", "mean"], expected, 1e-5)
+    again = gx.analyze(design, "log_price", model=result.model, **options)
+    assert_close(again.effects["mean"].to_numpy(), result.effects["mean"].to_numpy(), 1e-6)
+
+
+class Weighted(Kernel):
+    parts: jax.Array
+
+    def __call__(self, a, b):
+        return jnp.sum(self.parts**2) * C.model.kernel(a, b)
+
+
+def test_an_array_that_is_as_long_as_the_draws_by_chance():
+    noise = np.array([0.3, 0.4, 0.5, 0.6])
+    model = C.model.replace(kernel=Transformed(C.model.kernel, network(4)), sigma_noise=noise)
+    each = [gx.late_at(model.replace(sigma_noise=x), *C[1:], None).mean for x in noise]
+    assert_close(gx.late_over_draws(model, *C[1:]).mean, np.mean(each))
+    with pytest.warns(UserWarning, match="Took 'kernel.parts' for draws"):
+        jax.eval_shape(lambda: gx.late_over_draws(model.replace(kernel=Weighted(noise)), *C[1:]))
 
 
 def test_a_stock_network_passes_through_jax_and_equinox():
@@ -240,13 +278,13 @@ def test_a_fit_leaves_a_closure_its_values_and_returns_it():
 
 def test_a_kernel_that_changes_gives_no_stale_result():
     class Changing:
-        length, sigma = 0.7, np.ones(1)
+        length, sigma = 0.7, np.ones((1, 1))
 
         def __call__(self, a, b):
-            return bell(a, b, self.sigma[None], self.length)
+            return bell(a, b, 1.0, self.length) * self.sigma
 
     kernel = Changing()
     model = C.model.replace(kernel=kernel)
-    for kernel.length, kernel.sigma[0] in ((0.7, 1), (0.1, 1), (0.1, 2)):
-        expected = likelihood(SquaredExponential(kernel.sigma[0], kernel.length))
+    for kernel.length, kernel.sigma[0, 0] in ((0.7, 1), (0.1, 1), (0.1, 2)):
+        expected = likelihood(SquaredExponential(kernel.sigma[0, 0] ** 0.5, kernel.length))
         assert_close(gx.log_marginal_likelihood(model, C.sides), expected)

@@ -56,16 +56,20 @@ def test_a_traced_sweep_has_the_gradient_of_the_planned_one():
 
 
 @pytest.mark.extended
-@pytest.mark.parametrize("size", [61, 600], ids=["exact", "neighbours"])
+@pytest.mark.parametrize("size", [61, 601], ids=["exact", "neighbours"])
 def test_the_robust_sweep_takes_traced_angles(size):
-    units = case(sizes=(size, 5)).treated
-    each = jax.vmap(lambda angle: gx.robust_placebo(units, angle, n_sentinels=6))(ANGLES)
-    assert_close(each, gx.robust_placebo(units, planned(units)), 1e-6)
+    """With an odd number of units, one lies on each line."""
+    units, angles = case(sizes=(size, 5)).treated, np.linspace(0, 170, 6000 // size)
+    each = jax.vmap(lambda angle: gx.robust_placebo(units, angle, n_sentinels=6))(angles)
+    splits = gx.geometry.placebo_splits(units.coords, angles, 6)
+    assert_close(each, gx.robust_placebo(units, splits), 1e-6)
 
 
 def test_bad_angles_are_refused():
     with pytest.raises(TypeError, match="splits must be angles in degrees"):
         gx.placebo(C.model, C.treated, "north")
+    with pytest.raises(TypeError, match="For sides of your own"):
+        gx.placebo(C.model, C.treated, C.treated.y > 0)
     with pytest.raises(ValueError, match="angles has missing"):
         gx.robust_placebo(C.treated, [0, np.nan])
     with pytest.raises(TypeError, match="cannot plan for traced angles"):

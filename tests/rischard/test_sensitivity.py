@@ -152,6 +152,7 @@ def test_leaves_without_an_axis_of_draws_are_held():
     assert_close(gx.late_over_draws(model.replace(sigma_noise=noise), *c[1:]), expected)
     for cause, changes in {
         "but have none": {},
+        "Join any chains": {"sigma_noise": np.ones((4, 3))},
         "may hold 2 draws": {"sigma_noise": noise[:2]},
         "of one length": {"sigma_noise": noise, "sigma_trend": np.ones(4)},
     }.items():

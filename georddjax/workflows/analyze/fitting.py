@@ -13,7 +13,6 @@ from georddjax._support.messages import counted, option
 from georddjax._support.notes import Notes
 from georddjax._support.progress import progress_bar
 from georddjax.gp import lbfgs
-from georddjax.gp.closures import unsealed
 from georddjax.gp.fitting import TOLERANCE, Fit, objective_for
 from georddjax.gp.likelihood import log_marginal_likelihood
 from georddjax.gp.model import BorderModel, Model
@@ -91,7 +90,7 @@ def search(
             if jax.block_until_ready(state).stopped:
                 break
             bar.update()
-    return to_host(unsealed(program(_end, small=True)(objective.space, state), start))
+    return to_host(program(_end, small=True)(objective.space, state))
 
 
 def converged(fitted: Fit) -> Settled:

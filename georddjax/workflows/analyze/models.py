@@ -10,7 +10,6 @@ import numpy as np
 
 from georddjax._support.inputs import to_host
 from georddjax.geometry.places import neighbouring_pairs
-from georddjax.gp.closures import unsealed
 from georddjax.gp.model import BorderModel, Model, prepare_regions
 from georddjax.gp.padding import subset
 from georddjax.gp.parameters import leaves_of
@@ -31,7 +30,7 @@ def starting_model(sample: RoutedSample, options: Options) -> BorderModel:
     start = options.model
     if start is None:
         start = guess_model(regions, options.kernel, options.trend, options.surfaces, counts)
-    return to_host(unsealed(prepare_regions(start, regions)[0], start))
+    return to_host(prepare_regions(start, regions)[0])
 
 
 def guess_model(

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from georddjax._support.devices import own_settings
+from georddjax.gp.closures import opened
 from georddjax.gp.model import BorderModel
 from georddjax.report import page, storage, summaries
 from georddjax.report.contents import free_folder
@@ -96,7 +97,7 @@ class Analysis(Findings):
     @property
     def model(self) -> BorderModel:
         """The hyperparameters, for centred coordinates and outcome and standardised covariates."""
-        return self._papers.settled.model
+        return opened(self._papers.settled.model)
 
     @property
     def log_likelihood(self) -> float:

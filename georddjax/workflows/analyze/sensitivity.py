@@ -14,7 +14,7 @@ from georddjax._support.compiler import program
 from georddjax._support.inputs import to_host
 from georddjax._support.progress import progress_bar
 from georddjax._support.threads import side_by_side
-from georddjax.gp.closures import unsealed
+from georddjax.gp.closures import opened
 from georddjax.gp.fitting import objective_for
 from georddjax.gp.model import BorderModel
 from georddjax.gp.parameters import HELD_BY_DEFAULT, LogScale, in_use, leaves_of
@@ -74,7 +74,8 @@ def sensitivity_report(
     influence = unit_table(
         sample, influence=slope * sample.by_row(finite(changes, "the influence"))
     )
-    overturn = turned.replace(effect=times(turned.effect, slope)) if turned.converged else None
+    turned = turned.replace(model=opened(turned.model), effect=times(turned.effect, slope))
+    overturn = turned if turned.converged else None
     return SensitivityReport(elasticities, profile, overturn, influence, scene_of(sample), level)
 
 
@@ -118,11 +119,11 @@ def _overturn(
 ) -> Overturn:
     objective = objective_for(model, regions, None)
 
-    def effect_and_slope(moved: BorderModel) -> tuple[Effect, np.ndarray]:
-        found, of_z = slopes(unsealed(moved, model), _Z)
+    def effect_and_slope(model: BorderModel) -> tuple[Effect, np.ndarray]:
+        found, of_z = slopes(model, _Z)
         return found, _flat(of_z, objective.space.free)
 
-    return unsealed(overturn_stepwise(objective, effect_and_slope, 1 - level), model)
+    return overturn_stepwise(objective, effect_and_slope, 1 - level)
 
 
 def _profile(

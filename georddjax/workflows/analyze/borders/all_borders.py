@@ -9,6 +9,7 @@ from georddjax._support.devices import own_settings
 from georddjax._support.notes import Notes
 from georddjax.columns.roles import Roles, as_list
 from georddjax.design.regions import overlay
+from georddjax.gp.closures import opened
 from georddjax.gp.model import BorderModel, require_plain
 from georddjax.kernels import Kernel
 from georddjax.robust.prior import RobustPrior, changed_factors
@@ -110,4 +111,6 @@ def analyze_borders(
         study.borders,
         level,
     )
-    return BorderAnalysis(*shared, found, *settled, route.describe())
+    return BorderAnalysis(
+        *shared, found, opened(settled.model), settled.log_likelihood, route.describe()
+    )
