@@ -2,6 +2,9 @@
 
 from typing import TYPE_CHECKING
 
+from georddjax._support import interrupts as _interrupts  # noqa: F401
+
+# isort: split
 from georddjax import geometry, kernels, results, spillover, svp
 from georddjax._support.lazy import load
 from georddjax._support.version import VERSION

@@ -2,15 +2,16 @@
 
 import sys
 from argparse import Namespace
+from collections.abc import Callable
 from pathlib import Path
 
 import pandas as pd
 
-from georddjax._support.messages import in_command_terms
+from georddjax._support.messages import in_command_terms, listed
 from georddjax._support.notes import Notes
 from georddjax.cli.inputs import column_options, read_design, read_layers, segments_of
-from georddjax.report.contents import ANY_FILE, free_folder
-from georddjax.report.folder import check_apart
+from georddjax.report.contents import ANY_FILE, FILES, free_folder
+from georddjax.report.folder import check_apart, our_files
 from georddjax.report.page import record, to_json
 from georddjax.report.summaries import density_section
 from georddjax.report.text import printable, render
@@ -39,6 +40,7 @@ def run(arguments: Namespace) -> None:
     )
     if arguments.raster:
         result.settings["rasters"] = [f"{x.name}={Path(x.file).name}" for x in arguments.raster]
+    result.settings |= {x: dict(y) for x in ("nodata", "scale") if (y := getattr(arguments, x))}
     density, saved = None, {}
     if isinstance(result, Estimate | Analysis) and arguments.density_test:
         density = _density_test(result)
@@ -46,13 +48,23 @@ def run(arguments: Namespace) -> None:
     if isinstance(result, Estimate | Analysis):
         saved["sensitivity"] = not arguments.no_sensitivity
     if arguments.out:
-        result.save(arguments.out, **saved)
-        print(f"Wrote {arguments.out / 'report.html'}", file=sys.stderr)
+        _save(result.save, arguments, saved)
     results, summary = result.to_dict(), result.summary()
     if density is not None:
         results["density_test"] = record(density)
         summary += "\n\n" + printable(render([density_section(density, arguments.level)]))
     print(to_json(results) if arguments.json else summary)
+
+
+def _save(save: Callable[..., None], arguments: Namespace, options: dict[str, bool]) -> None:
+    """Says what became of any earlier results that are no part of the new ones."""
+    before = our_files(folder := arguments.out)
+    save(folder, **options)
+    print(f"Wrote {folder / 'report.html'}", file=sys.stderr)
+    if removed := sorted(before - our_files(folder)):
+        print(f"Removed {listed(removed)}, which belonged to the earlier report.", file=sys.stderr)
+    if kept := sorted((before & ANY_FILE) - {*FILES[arguments.command]}):
+        print(f"Kept {listed(kept)} of another command, whose report is replaced.", file=sys.stderr)
 
 
 def _density_test(result: Estimate | Analysis) -> pd.Series | None:

@@ -1,6 +1,5 @@
 """Compiled programs, kept on disk between runs of the command."""
 
-import math
 import os
 import re
 import sys
@@ -23,13 +22,15 @@ _UNREADABLE = "Error reading persistent compilation cache entry for '(.*?)'"
 @contextmanager
 def compilation_cache(keep: bool) -> Iterator[None]:
     """Use the cache, replacing damaged entries; or use none, whatever the environment says."""
-    folder = _folder() if keep else None
+    folder = _folder() if keep and _limit() else None
     jax.config.update("jax_compilation_cache_dir", folder and str(folder))
     if folder is None:
         yield
         return
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
-    jax.config.update("jax_compilation_cache_max_size", -1)  # JAX's own limit needs `filelock`
+    jax.config.update("jax_compilation_cache_max_size", _limit())
+    if _limit() > 0:
+        _date_entries(folder)
     show = warnings.showwarning
 
     def repair(message: Warning | str, *details: Any, **more: Any) -> None:
@@ -42,10 +43,7 @@ def compilation_cache(keep: bool) -> Iterator[None]:
     with warnings.catch_warnings():
         warnings.filterwarnings("always", _UNREADABLE)
         warnings.showwarning = repair
-        try:
-            yield
-        finally:
-            _trim(folder)
+        yield
 
 
 def _folder() -> Path | None:
@@ -75,17 +73,17 @@ def _folder() -> Path | None:
     return folder
 
 
-def _trim(folder: Path) -> None:
-    """Remove the entries that were used longest ago, until the rest are within the limit."""
-    given = os.environ.get("JAX_COMPILATION_CACHE_MAX_SIZE", "")
-    if not given and os.environ.get("JAX_COMPILATION_CACHE_DIR"):
-        return  # the user's own folder may hold the programs of other work
-    room = int(given) if given.isdigit() else math.inf if given else _MOST_BYTES
-    with suppress(OSError):
-        entries = {path: path.stat() for path in folder.glob("*-cache")}
-        for path in sorted(entries, key=lambda x: -max(entries[x].st_atime, entries[x].st_mtime)):
-            if (room := room - entries[path].st_size) < 0:
-                path.unlink(missing_ok=True)
+def _limit() -> int:
+    """In bytes, or −1 for none. The user's own folder may hold the programs of other work."""
+    usual = -1 if os.environ.get("JAX_COMPILATION_CACHE_DIR") else _MOST_BYTES
+    return int(os.environ.get("JAX_COMPILATION_CACHE_MAX_SIZE") or usual)
+
+
+def _date_entries(folder: Path) -> None:
+    """JAX 0.10 cannot evict an entry that was written without a limit, as that has no date."""
+    for entry in folder.glob("*-cache"):
+        with suppress(OSError), (folder / f"{entry.name[:-6]}-atime").open("xb") as date:
+            date.write(entry.stat().st_mtime_ns.to_bytes(8, "little"))
 
 
 def _remove_damaged(folder: Path, program: str) -> None:

@@ -13,6 +13,7 @@ from georddjax.columns.roles import as_list
 from georddjax.design.design import Design
 from georddjax.files.formats import is_raster
 from georddjax.files.points import Source, read_points, read_shapes
+from georddjax.files.rasters.opening import check_exists
 from georddjax.robust.prior import RobustPrior
 from georddjax.sample.choosing import RULES
 
@@ -55,8 +56,9 @@ def read_layers(
     named = _named_columns(arguments, treatment)
     said = {name: getattr(arguments, name) for name in ("layer", "crs", *_OF_TABLES)}
     if not is_raster(arguments.points):
-        if arguments.raster:
-            raise ValueError("--raster adds to a raster, but POINTS is not one.")
+        for flag in (x for x in ("raster", "nodata", "scale") if getattr(arguments, x)):
+            check_exists(arguments.points)
+            raise ValueError(f"--{flag} is for a raster, but POINTS is not one.")
         units = _read_table(arguments, Source(path=arguments.points, **said), named, notes)
         return units, arguments.regions and _read_regions(arguments, dose, start, notes)
     if given := [f"--{name}" for name in _OF_TABLES if said[name]]:
@@ -119,7 +121,8 @@ def _read_raster(
     arguments: Namespace, named: _Named, shapes: gpd.GeoDataFrame, notes: Notes
 ) -> gpd.GeoDataFrame:
     """The cells. A column that is no raster comes from the region that holds each cell."""
-    rasters = named_rasters(arguments, named.roles())
+    is_column = arguments.start in shapes
+    rasters = named_rasters(arguments, named.roles(), None if is_column else arguments.start, notes)
     cells = read_cells(arguments, rasters, shapes)
     notes.add(f"{next(iter(rasters))!r} is the value of {arguments.points.name} in each cell.")
     if arguments.period:

@@ -7,6 +7,7 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
+from georddjax._support.interrupts import INTERRUPTED, raise_again
 from georddjax._support.messages import in_command_terms, message_of
 from georddjax.cli.cache import compilation_cache
 from georddjax.cli.options import build_parser
@@ -24,6 +25,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         from georddjax.cli import analyses, demo  # slow to import, and --help needs neither
 
+        raise_again()
         with compilation_cache(keep=not arguments.no_cache):
             (demo if arguments.command == "demo" else analyses).run(arguments)
     except (ValueError, RuntimeError, OSError, MemoryError, ImportError) as error:
@@ -31,7 +33,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"georddjax: error: {message}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
-        return 130
+        return INTERRUPTED
     return 0
 
 

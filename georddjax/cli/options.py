@@ -136,6 +136,16 @@ def _factor(word: str) -> tuple[str, float]:
         raise argparse.ArgumentTypeError(f"write {word!r} as NAME=FACTOR, as in bend=2") from None
 
 
+def _numbers(word: str) -> tuple[str, list[float]]:
+    name, has_name, numbers = word.partition("=")
+    try:
+        if has_name:
+            return name, [float(x) for x in numbers.split(",") if x]
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"write {word!r} as a name and numbers, as in canopy=0,200")
+
+
 class _Raster(NamedTuple):
     name: str
     file: str
@@ -260,12 +270,28 @@ def _add_inputs(
         metavar="NAME=FILE[:BAND]",
         help="one more column for the cells of a raster; repeat it for more",
     )
+    add(
+        "--nodata",
+        action="append",
+        type=_numbers,
+        default=[],
+        metavar="NAME=CODE[,CODE]",
+        help="a raster's codes for no data, in place of its file's; NAME= for none",
+    )
+    add(
+        "--scale",
+        action="append",
+        type=_numbers,
+        default=[],
+        metavar="NAME=FACTOR[,OFFSET]",
+        help="a raster's scale, in place of its file's",
+    )
     add("--x", metavar="COL", help="the longitude or easting")
     add("--y", metavar="COL", help="the latitude or northing")
     add("--crs", help="the CRS of POINTS, such as EPSG:4326")
     add("--regions-crs", metavar="CRS", help="the CRS of REGIONS")
     add("--planar", action="store_true", help="take coordinates as planar, whatever they look like")
-    add("--layer", metavar="NAME", help="the layer, sheet or band of POINTS")
+    add("--layer", metavar="NAME", help="the layer, sheet, band or variable of POINTS")
     add("--regions-layer", metavar="NAME", help="the layer of REGIONS")
     add("--encoding", help="that of POINTS, such as cp1250")
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark of POINTS")

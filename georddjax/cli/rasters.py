@@ -10,19 +10,36 @@ import geopandas as gpd
 import pandas as pd
 import shapely
 
-from georddjax._support.messages import listed
+from georddjax._support.messages import listed, suggestion
+from georddjax._support.notes import Notes
+from georddjax.cli.bands import as_period, band_periods
 from georddjax.files.headers import matches
 from georddjax.files.points import named_crs
 from georddjax.files.rasters.layers import Source
+from georddjax.files.rasters.opening import variables
 from georddjax.files.rasters.reading import describe
 from georddjax.files.rasters.units import raster_units
 
 Column = Source | Mapping[int | str, Source]  # one band, or one for each period
 
 
-def named_rasters(arguments: Namespace, wanted: Mapping[str, str]) -> dict[str, Column]:
+def named_rasters(
+    arguments: Namespace, wanted: Mapping[str, str], start: str | None, notes: Notes
+) -> dict[str, Column]:
     """By column, those that the command uses, outcomes first. `wanted` gives each column's role."""
-    others = {name: _source(file, band, arguments) for name, file, band in arguments.raster}
+
+    def column(file: str, band: str | None) -> Column:
+        if _is_pattern(file, arguments):
+            return _by_period(file, band, arguments.period)
+        file, band = (held[band], None) if band in (held := variables(file)) else (file, band)
+        if band is None and arguments.period:
+            raster = describe(file, named_crs(arguments.crs))
+            if len(raster.bands) > 1:
+                periods = band_periods(raster, arguments.period, start, notes)
+                return {period: (file, number) for period, number in periods.items()}
+        return file if band is None else (file, band)
+
+    others = {name: column(file, band) for name, file, band in arguments.raster}
     if len(others) < len(arguments.raster):
         raise ValueError("--raster gives one name twice. Give each raster its own.")
     if unused := [name for name in others if name not in wanted]:
@@ -33,32 +50,32 @@ def named_rasters(arguments: Namespace, wanted: Mapping[str, str]) -> dict[str, 
     if not outcomes:
         raise ValueError("POINTS is the outcome's raster, so leave the outcome out of --raster.")
     file, band = str(arguments.points), arguments.layer
-    if band is not None and not _is_pattern(file, arguments):
+    if _is_pattern(file, arguments):
+        return {outcomes[0]: column(file, band)} | others
+    labels, kind = [*variables(file)], "variable"
+    if not labels:
         raster = describe(file, named_crs(arguments.crs))
-        named_so = matches(raster.bands.values(), outcomes[0])
-        if named_so and raster.bands[raster.band(band)] not in named_so:
+        labels, kind = [*raster.bands.values()], "band"
+        if band is None and (arguments.period or len(labels) == 1):
+            return {outcomes[0]: column(file, None)} | others
+    own = [name for name in dict.fromkeys([*outcomes, *wanted]) if name not in others]
+    named = {name: label for name in own for label in matches(labels, name)}
+    if band is not None:
+        chosen = band if kind == "variable" else raster.bands[raster.band(band)]
+        if chosen not in labels:
+            raise ValueError(f"{file} has no variable {band!r}. {suggestion(band, labels)}")
+        if outcomes[0] in named and chosen not in matches(labels, outcomes[0]):
             raise ValueError(
-                f"--layer {band} is not the band {named_so[0]!r} of {file}. Leave out --layer to "
-                "use that band, or give the outcome another name."
+                f"--layer {band} is not the {kind} {named[outcomes[0]]!r} of {file}. Leave out "
+                f"--layer to use that {kind}, or give the outcome another name."
             )
-    elif not _is_pattern(file, arguments):
-        bands = describe(file, named_crs(arguments.crs)).bands
-        if arguments.period and len(bands) > 1:
-            return {outcomes[0]: {_period(x): (file, n) for n, x in bands.items()}, **others}
-        named = {
-            name: (file, label)
-            for name in [*outcomes, *wanted]
-            for label in matches(bands.values(), name)
-            if name not in others
-        }
-        if len(bands) > 1 and outcomes[0] not in named:
-            raise ValueError(
-                f"{file} has {len(bands)} bands, and none is named {outcomes[0]!r}: they are "
-                f"{listed(bands.values())}. Choose the outcome's with --layer."
-            )
-        if len(bands) > 1:
-            return {**named, **others}
-    return {outcomes[0]: _source(file, band, arguments)} | others
+        named = {outcomes[0]: band}
+    elif outcomes[0] not in named:
+        raise ValueError(
+            f"{file} has {len(labels)} {kind}s, and none is named {outcomes[0]!r}: they are "
+            f"{listed(labels)}. Choose the outcome's with --layer."
+        )
+    return {name: column(file, label) for name, label in named.items()} | others
 
 
 def read_cells(
@@ -80,6 +97,9 @@ def read_cells(
         region_id=arguments.region_id,
         treated=treated[0] if treated and len(treated) == 1 else treated,
         control=control,
+        nodata=dict(arguments.nodata),
+        scale=dict(arguments.scale),
+        categorical=[name for name in arguments.categorical if name in rasters],
         crs=arguments.crs,
         tolerance=arguments.tolerance,
         planar=arguments.planar,
@@ -105,21 +125,15 @@ def _is_pattern(file: str, arguments: Namespace) -> bool:
     return bool(arguments.period) and f"{{{arguments.period}}}" in file
 
 
-def _source(file: str, band: str | None, arguments: Namespace) -> Column:
-    """A file, or by period the files that fit a name such as lights_{year}.tif."""
-    if not _is_pattern(file := os.path.expanduser(file), arguments):
-        return file if band is None else (file, band)
-    pieces = os.path.normpath(file).split(f"{{{arguments.period}}}")
+def _by_period(file: str, band: str | None, period: str) -> dict[int | str, Source]:
+    """The files that fit a name such as lights_{year}.tif."""
+    pieces = os.path.normpath(os.path.expanduser(file)).split(f"{{{period}}}")
     first, *rest = map(re.escape, pieces)
-    pattern = first + "(.+)" + r"\1".join(rest)
+    pattern = first + "(?P<period>.+)" + "(?P=period)".join(rest)
     found = (
         re.fullmatch(pattern, x) for x in sorted(glob.glob("*".join(map(glob.escape, pieces))))
     )
-    files = {_period(x[1]): x[0] if band is None else (x[0], band) for x in found if x}
+    files = {as_period(x[1]): x[0] if band is None else (x[0], band) for x in found if x}
     if not files:
-        raise ValueError(f"No file fits {file}, with a period in place of {{{arguments.period}}}.")
+        raise ValueError(f"No file fits {file}, with a period in place of {{{period}}}.")
     return files
-
-
-def _period(text: str) -> int | str:
-    return int(text) if text.isdecimal() else text

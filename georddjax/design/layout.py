@@ -16,7 +16,7 @@ from georddjax.geometry.offsets import nearest
 
 SIDES = ("treated", "control")
 # In the attrs of a table of cells: the notes on reading them, and the window with its unit.
-RASTER_NOTES, RASTER_WINDOW = "raster_notes", "raster_window"
+RASTER_NOTES, RASTER_WINDOW, RASTER_CLASSES = "raster_notes", "raster_window", "raster_classes"
 LeftOut = tuple[tuple[str, np.ndarray], ...]  # reasons, each with positions in the table
 
 

@@ -1,13 +1,13 @@
 """Where the units of a design would lie, worked out from its map before there are any units."""
 
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, field
 
 import geopandas as gpd
 import numpy as np
 import pandas as pd
 import shapely
-from pyproj import CRS
+from pyproj import CRS, Transformer
 from shapely import Geometry
 
 from georddjax._support.messages import Message, counted, listed, option
@@ -24,6 +24,7 @@ Side = Hashable | Sequence[Hashable]
 
 _COMPASS = {"north": (0, 1), "east": (1, 0), "south": (0, -1), "west": (-1, 0)}
 _LEAST_SLANT = 0.2  # the sine of a line's angle to a compass direction, for a side to face that way
+_MOST_TALLIED, _CHORDS = 4, 200
 _PROBES = 30  # across each region, to stand for evenly spread units
 
 
@@ -38,6 +39,26 @@ class Vicinity:
     land: Geometry | None = None  # the regions, if no unit outside them is of use
     gaps: Sequence[Note] = ()  # warnings on stretches too far apart to count as border
     treated_side: int = 0  # of a line: 1 for its left, −1 for its right
+    regions: Mapping[str, Geometry] = field(default_factory=dict)
+
+    def tally(self, coords: np.ndarray) -> str:
+        """A sentence on how many of some cells lie on each side."""
+        if self.regions:
+            inside = shapely.STRtree(shapely.points(coords)).query(
+                [*self.regions.values()], "contains"
+            )
+            counts = np.bincount(inside[0], minlength=len(self.regions))
+            most = sorted(np.argsort(-counts, kind="stable")[:_MOST_TALLIED])
+            tally = {f"in {[*self.regions][index]}": counts[index] for index in most}
+        else:
+            side = nearest(joined(self.borders), coords).side * (self.treated_side or 1)
+            names = ("treated", "control") if self.treated_side else ("one", "other")
+            tally = {
+                f"on the {x} side": np.sum(side == s) for x, s in zip(names, (1, -1), strict=True)
+            }
+        if rest := len(coords) - sum(tally.values()):
+            tally["elsewhere"] = rest
+        return "There are " + ", ".join(f"{n:,} {where}" for where, n in tally.items()) + "."
 
     def sides(self, coords: np.ndarray) -> np.ndarray:
         """(n,) 1 on a line's treated side, −1 on the other, and 0 beyond its ends."""
@@ -108,8 +129,9 @@ def _of_regions(layout: Layout, is_chosen: bool, tolerance: float | None) -> Vic
         described = " or ".join([shared] * bool(borders) + [outlines] * bool(alone))
         described = f"the outline of {names[0]}" if is_chosen else described
     warnings = [note for note in gaps if note.severity == "warning"][:1]
+    named = dict(zip(names, regions, strict=True))
     land = shapely.union_all(regions) if borders else None
-    return Vicinity(layout.plane, borders + alone, edges, described, land, warnings)
+    return Vicinity(layout.plane, borders + alone, edges, described, land, warnings, regions=named)
 
 
 def _evenly_filled(plane: maps.Plane, regions: dict[str, Geometry]) -> Layout:
@@ -131,11 +153,11 @@ def _of_line(layer: gpd.GeoSeries, crs: CRS, treated: Side, planar: bool) -> Vic
     maps.check_coordinates(layer, "border lines", planar)
     plane = maps.choose_plane(crs, layer, planar, Notes())
     lines = pieces(plane.shapes(layer))
-    side = 0 if treated is None else _side_towards(lines, treated)
+    side = 0 if treated is None else _side_towards(lines, plane.crs or crs, treated)
     return Vicinity(plane, lines, lines, "the border", treated_side=side)
 
 
-def _side_towards(lines: Sequence[Geometry], direction: Side) -> int:
+def _side_towards(lines: Sequence[Geometry], crs: CRS, direction: Side) -> int:
     """1 if the left of the lines faces that way, and −1 if their right does."""
     name = str(direction).lower()
     if name not in _COMPASS:
@@ -144,9 +166,9 @@ def _side_towards(lines: Sequence[Geometry], direction: Side) -> int:
             + option("treated")
             + f" is the side's direction: one of {listed(_COMPASS)}, and not {direction!r}."
         )
-    east, north = np.array([np.subtract(line.coords[-1], line.coords[0]) for line in lines]).T
-    facing = np.column_stack([-north, east]) @ _COMPASS[name]
-    is_clear = abs(facing.sum()) > _LEAST_SLANT * np.hypot(east, north).sum()
+    facing, along = np.transpose([_extents(line, crs, _COMPASS[name]) for line in lines])
+    spans, length = np.hypot(facing, along).sum(), sum(line.length for line in lines)
+    is_clear = abs(facing.sum()) > max(_LEAST_SLANT * spans, length / 100)
     if not is_clear or np.any(facing * facing.sum() <= 0):
         raise ValueError(
             f"The border has no clear {name} side: it runs that way itself, or it is a ring, or "
@@ -154,3 +176,24 @@ def _side_towards(lines: Sequence[Geometry], direction: Side) -> int:
             "polygons, or give a raster that says which cells are treated."
         )
     return int(np.sign(facing.sum()))
+
+
+def _extents(line: Geometry, crs: CRS, compass: tuple[int, int]) -> tuple[float, float]:
+    """How far a line runs with that direction of the globe on its left, and how far along it.
+
+    The axes of a CRS may point any way, and near a pole north turns along the line.
+    """
+    shares = np.linspace(0, 1, _CHORDS + 1)
+    points = shapely.get_coordinates(shapely.line_interpolate_point(line, shares, normalized=True))
+    chords, middles = np.diff(points, axis=0) @ [1, 1j], (points[1:] + points[:-1]) / 2
+    to_globe = Transformer.from_crs(crs, crs.geodetic_crs, always_xy=True)
+    degrees = np.column_stack(to_globe.transform(*middles.T))
+    ends = [
+        np.column_stack(
+            to_globe.transform(*(degrees + x * np.array(compass)).T, direction="INVERSE")
+        )
+        for x in (1e-5, -1e-5)
+    ]
+    towards = np.nan_to_num(ends[0] - ends[1], posinf=0, neginf=0) @ [1, 1j]
+    total = np.sum(np.exp(1j * np.angle(towards)) * chords.conj())
+    return total.imag, total.real

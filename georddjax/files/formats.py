@@ -2,30 +2,29 @@
 
 import json
 import os
-import sqlite3
 import tempfile
 from collections.abc import Sequence
-from contextlib import closing
 from pathlib import Path
 
 import geopandas as gpd
 import pandas as pd
 import pyogrio
 
-from georddjax._support.messages import suggestion
 from georddjax._support.notes import Notes
 from georddjax.files.archives import unpack
 from georddjax.files.delimited import read_delimited
 from georddjax.files.gis import read_layer
 from georddjax.files.headers import choose, find_header, in_use, table_from_rows, with_names
+from georddjax.files.rasters.opening import check_exists, is_gdal_name, opened
 from georddjax.files.stata import read_stata
 from georddjax.files.workbooks import read_sheets
 
 HAS_NULLS = "has_nulls"  # in a table's attrs, if its format has its own mark for a missing value
 _TEXT = {".csv", ".tsv", ".tab", ".txt", ".dat", ".gz", ""}
-_RASTER = {".tif", ".tiff", ".img", ".jp2", ".asc", ".bil", ".bsq", ".hgt", ".grd", ".adf", ".png"}
-_EITHER = {".vrt", ".nc", ".gpkg"}
 _EXCEL = {".xlsx", ".xlsm", ".xls"}
+# GDAL is not asked of these, so that a damaged file or a missing extra gets the right error.
+_RASTER = {".tif", ".tiff", ".img", ".jp2", ".asc", ".bil", ".bsq", ".hgt", ".grd", ".adf", ".png"}
+_TABLES = {".csv", ".tsv", ".dta", ".parquet", ".shp", ".geojson", ".zip", *_EXCEL}
 
 
 def open_table(
@@ -43,37 +42,24 @@ def open_table(
         raise ValueError(f"Cannot read {path}. {error}") from error
 
 
-def check_exists(path: Path) -> None:
-    """Refuse a file that is not there, and suggest its neighbours."""
-    if not path.exists():
-        near = [other.name for other in path.parent.iterdir()] if path.parent.is_dir() else []
-        raise ValueError(f"There is no file {path}. {suggestion(path.name, near) if near else ''}")
-
-
 def is_raster(path: Path) -> bool:
-    """By its ending, or by what it holds if its format can hold shapes too."""
-    ending = path.suffix.lower()
-    if ending not in _EITHER or not path.is_file():
+    """Whether GDAL finds a grid in it, and no shapes."""
+    name, ending = str(path), path.suffix.lower()
+    if not path.exists():  # it may name a file for each period, or a part of a file
+        return ending in _RASTER or "{" in name or is_gdal_name(name)
+    if ending in _RASTER or ending in _TABLES:
         return ending in _RASTER
-    if ending == ".gpkg":
-        return _holds_only_tiles(path)
-    if ending == ".vrt":
-        with path.open("rb") as file:
-            return b"<VRTDataset" in file.read(2**12)
+    try:
+        with opened(name) as file:
+            if file.driver == "XYZ" and ending != ".xyz":  # a table of points that lie on a grid
+                return False
+    except (ValueError, ImportError):
+        if ending != ".nc":
+            return False
     try:
         return not len(pyogrio.list_layers(os.path.abspath(path)))
     except pyogrio.errors.DataSourceError:
         return True
-
-
-def _holds_only_tiles(geopackage: Path) -> bool:
-    address = f"{geopackage.absolute().as_uri()}?immutable=1"  # which leaves no file beside it
-    try:
-        with closing(sqlite3.connect(address, uri=True)) as database:
-            kinds = {kind for (kind,) in database.execute("SELECT data_type FROM gpkg_contents")}
-    except sqlite3.Error:
-        return False  # the reader of layers says what is wrong
-    return bool(kinds) and kinds <= {"tiles", "2d-gridded-coverage"}
 
 
 def _read(

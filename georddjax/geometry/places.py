@@ -19,7 +19,7 @@ def neighbouring_pairs(
 
     Rows that are as near as the last of those count too, so a grid has no favoured direction.
     """
-    rows, depth = _spread_over(coords, most), min(2 * count + 5, len(coords))
+    rows, depth = spread_over(coords, most), min(2 * count + 5, len(coords))
     gaps, near = KDTree(coords).query(coords[rows], range(1, depth + 1))
     limit = (1 + 1e-6) * gaps[:, [min(count, depth - 1)]]
     own, column = np.nonzero((gaps <= limit) & (near != rows[:, None]))
@@ -30,10 +30,11 @@ def some_places(coords: np.ndarray, most: int) -> np.ndarray:
     """Up to `most` of the distinct places, the same ones however the map is turned or sorted."""
     places = pd.unique(coords @ [1, 1j])
     places = np.column_stack([places.real, places.imag])
-    return places[_spread_over(places, most)]
+    return places[spread_over(places, most)]
 
 
-def _spread_over(coords: np.ndarray, most: int) -> np.ndarray:
+def spread_over(coords: np.ndarray, most: int) -> np.ndarray:
+    """The positions of up to `most` rows, the same ones however the map is turned or sorted."""
     if len(coords) <= most:
         return np.arange(len(coords))
     outward = np.argsort(np.linalg.norm(coords - coords.mean(axis=0), axis=1))

@@ -51,11 +51,11 @@ class Bandwidths(NamedTuple):
     bias: Array | float
 
 
-def cct_rule(data: Running, neighbours: Array) -> Bandwidths:
+def cct_rule(data: Running, neighbours: Array, is_fuzzy: bool = False) -> Bandwidths:
     """That of Calonico, Cattaneo and Titiunik (2014), as Calonico et al. (2017) refine it.
 
     Each bandwidth needs the next derivative, so it comes down from the third. `neighbours` are the
-    data's `neighbour_residuals`.
+    data's `neighbour_residuals`. If it `is_fuzzy`, the first covariate is the uptake.
     """
     reach = jnp.max(sides(data.x) * (data.counted * jnp.abs(data.x))[None], axis=1)
     distinct, least = _distinct_values(data)
@@ -66,7 +66,7 @@ def cct_rule(data: Running, neighbours: Array) -> Bandwidths:
     pilot = jnp.clip(2.576 * spread * distinct**-0.2, least, reach.max())
 
     def best(order: int, derivative: int, further: Array, regularise: bool) -> Array:
-        found = _plug_in(data, neighbours, order, derivative, pilot, further, regularise)
+        found = _plug_in(data, neighbours, order, derivative, pilot, further, regularise, is_fuzzy)
         return jnp.minimum(found, reach.max())
 
     third = jnp.maximum(best(3, 3, reach * (1 + 1e-8), False), least)
@@ -91,6 +91,7 @@ def _plug_in(
     pilot: Array,
     further: Array,
     regularise: bool,
+    is_fuzzy: bool,
 ) -> Array:
     """For the jump in one coefficient. `pilot` judges its variance, `further` its bias."""
     near, wide = data.kernel(pilot), data.kernel(further)
@@ -101,6 +102,8 @@ def _plug_in(
 
     def one_side(side: Array) -> Array:
         mix, only = adjustment(residuals, side @ near), side[:, None]
+        if is_fuzzy:
+            mix = _of_the_ratio(residuals, side @ near, side @ weights @ data.columns)
         variance = variance_of(
             local_scores(data, only * weights, neighbours, mix, near, order), data
         )
@@ -113,3 +116,16 @@ def _plug_in(
     squared_bias = (bias[1] - bias[0]) ** 2 + regularise * doubt.sum()
     scaled = (2 * derivative + 1) * pilot ** (2 * derivative + 1) * variance.sum()
     return (scaled / (2 * (order + 1 - derivative) * squared_bias)) ** (1 / (2 * order + 3))
+
+
+def _of_the_ratio(residuals: Array, weights: Array, coefficients: Array) -> Array:
+    """The mix of the outcome, the uptake and the covariates that linearises τ_y / τ_t.
+
+    It is (y − t τ_y / τ_t) / τ_t, with each of the two adjusted for the covariates.
+    """
+    outcome, uptake = (
+        jnp.insert(adjustment(jnp.delete(residuals, other, axis=1), weights), other, 0)
+        for other in (1, 0)
+    )
+    stage = coefficients @ uptake
+    return (outcome - uptake * (coefficients @ outcome) / stage) / stage

@@ -47,6 +47,14 @@ def local_linear(data: Running, given: Bandwidths, level: Array) -> LocalEffect:
     )
 
 
+def fuzzy_bandwidths(data: Running, uptake: Array) -> Bandwidths:
+    """Those for the ratio of the outcome's jump to that of the (n,) uptake."""
+    if data.effects is not None:
+        data, uptake = without_effects(data), without_effects(data.replace(y=uptake)).y
+    both = data.replace(covariates=jnp.column_stack([uptake, data.covariates]))
+    return cct_rule(both, neighbour_residuals(both), is_fuzzy=True)
+
+
 def _jumps(
     data: Running, main: Array, bias: Array, neighbours: Array
 ) -> tuple[Array, Array, Array]:

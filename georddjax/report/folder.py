@@ -45,6 +45,13 @@ def check_apart(folder: Path, names: Iterable[str], inputs: Iterable[Path]) -> N
         )
 
 
+def our_files(folder: Path) -> set[str]:
+    """The names of those that we wrote, and that have not changed since."""
+    return {
+        path.name for path in folder.glob("*") if path.name in _record(folder) and _is_ours(path)
+    }
+
+
 def write_files(
     folder: Path, files: Mapping[str, str | bytes], stale: Collection[str] = ()
 ) -> None:
@@ -66,7 +73,10 @@ def swap_in(folder: Path, contents: Mapping[str, bytes], removed: Iterable[str] 
         old = [x for x in (*contents, *removed) if os.path.lexists(folder / x)]
         moves = [(folder / x, staging / f"old-{x}") for x in old]
         for x, content in contents.items():
-            (staging / f"new-{x}").write_bytes(content)
+            try:
+                (staging / f"new-{x}").write_bytes(content)
+            except OSError as error:  # a full disk names no file
+                raise OSError(error.errno, error.strerror, str(folder / x)) from None
             moves.append((staging / f"new-{x}", folder / x))
         try:
             for origin, target in moves:

@@ -19,7 +19,7 @@ import pandas as pd
 from georddjax._support.version import VERSION
 from georddjax.gp.model import BorderModel
 from georddjax.report import markup, storage
-from georddjax.report.contents import ANY_FILE
+from georddjax.report.contents import FILES
 from georddjax.report.folder import write_files
 from georddjax.report.geojson import to_geojson
 from georddjax.report.summaries import CHECKS, rows_section
@@ -121,8 +121,8 @@ class Report:
         except ValueError as reason:
             self.parts.append(Section(title, lines=[f"Not possible here. {reason}"]))
 
-    def save(self, folder: Path, more: Mapping[str, str] | None = None) -> None:
-        """Everything is computed before anything is written."""
+    def save(self, folder: Path, command: str, more: Mapping[str, str] | None = None) -> None:
+        """Everything is computed before anything is written. Other commands' tables stay."""
         files: dict[str, str | bytes] = {"results.json": to_json(self.results)}
         files |= {"rows.csv": markup.to_csv(_with_labels(self.rows)), **(more or {})}
         if self.model is not None:
@@ -136,7 +136,7 @@ class Report:
         pictures = {x.name: _png(x.figure) for x in self.parts if isinstance(x, Picture)}
         files |= {f"{name}.png": png for name, png in pictures.items()}
         files["report.html"] = self._html(pictures)
-        write_files(folder, files, stale=ANY_FILE)
+        write_files(folder, files, stale=FILES[command])
 
     def _html(self, pictures: Mapping[str, bytes]) -> str:
         reading = _READING if self.model is None else _READING + _READING_THE_PAPERS

@@ -6,7 +6,7 @@ import geopandas as gpd
 import numpy as np
 import pandas as pd
 
-from georddjax.design.layout import SIDES, LeftOut
+from georddjax.design.layout import RASTER_NOTES, SIDES, LeftOut
 from georddjax.sample.sample import Sample
 
 
@@ -53,6 +53,8 @@ def account(read: Sample, samples: Mapping[int, Sample], label: str = "") -> pd.
     if label:
         columns |= {"region": np.array([*layout.ids, None], object)[layout.region]}
         columns |= {label: _unless(~used, key)}
+    if RASTER_NOTES in layout.table.attrs and read.roles.period in layout.table:
+        columns |= {"period": layout.table[read.roles.period].array}  # the user never had its rows
     return pd.DataFrame(columns).set_axis(layout.table.index)
 
 

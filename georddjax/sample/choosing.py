@@ -15,6 +15,7 @@ from georddjax.design.design import Design, check_side_sizes
 from georddjax.design.layout import Layout
 from georddjax.sample.changes import as_changes
 from georddjax.sample.comparisons import noting_unidentified_stretches
+from georddjax.sample.constant_blocks import noting_constant_blocks
 from georddjax.sample.effects import noting_absorbed_covariates
 from georddjax.sample.identification import check_identified
 from georddjax.sample.overdispersion import with_precisions
@@ -47,6 +48,7 @@ _STEPS: tuple[tuple[str, Callable[[Sample], Sample]], ...] = (
     ("straddlers", without_straddlers),
     ("", checked_units),
     ("", noting_unread_cells),
+    ("", noting_constant_blocks),
     ("many_periods", in_few_periods),
     ("lone_periods", in_shared_periods),
     ("trimming", along_faced_border),

@@ -21,6 +21,8 @@ from georddjax.columns.encoding import (
 from georddjax.columns.lookup import id_ranks
 from georddjax.columns.periods import read_periods
 from georddjax.columns.roles import Roles
+from georddjax.columns.spellings import warn_of_spellings
+from georddjax.design.layout import RASTER_CLASSES
 from georddjax.sample.effects import with_effects
 from georddjax.sample.sample import Sample
 
@@ -40,8 +42,11 @@ def with_values(sample: Sample) -> Sample:
     outcome = sample.column(roles.outcome, "outcome")
     covariates = [sample.column(name, "covariate") for name in roles.covariates]
     others = {k: sample.column(name, _ROLES.get(k, k)) for k, name in roles.optional().items()}
+    effects = [sample.column(name, "fixed effect") for name in roles.absorb]
+    for values in (*covariates, *effects, *(others[role] for role in _IDS if role in others)):
+        warn_of_spellings(values, notes)
     others |= {role: id_ranks(others[role]) for role in _IDS if role in others}
-    absorbed = [id_ranks(sample.column(name, "fixed effect")) for name in roles.absorb]
+    absorbed = [*map(id_ranks, effects)]
     used = [outcome, *covariates, *others.values(), *absorbed]
     present = complete_rows(used, roles.drop_missing, notes)
     kept, y, weights, is_counted = _weighted_outcomes(roles, outcome, others, present, notes)
@@ -51,6 +56,8 @@ def with_values(sample: Sample) -> Sample:
     _note_lone_levels(encoded, notes)
     for values in covariates:
         _note_if_an_id(values[kept], notes)
+    for values in (outcome, *covariates):
+        _warn_of_classes(values[kept], sample.layout.table.attrs.get(RASTER_CLASSES, ()), notes)
     others = {role: values[kept] for role, values in others.items()}
     if "period" in others:
         time, calendar, start = read_periods(others["period"], roles.start, notes)
@@ -142,6 +149,15 @@ def _note_if_an_id(values: pd.Series, notes: Notes) -> None:
         notes.add(
             f"Covariate {values.name!r} looks like an id, but enters as one number with a slope. "
             "For an effect of each of its values, name it in " + option("absorb") + " instead."
+        )
+
+
+def _warn_of_classes(values: pd.Series, classes: Sequence[str], notes: Notes) -> None:
+    if values.name in classes and values.dtype.kind == "f" and values.nunique() > 2:
+        notes.warn(
+            f"the raster {values.name!r} seems to hold the codes of classes, but is used as a "
+            "number. For a covariate, name it in " + option("categorical") + " when you read the "
+            "raster. For an outcome, use 1 for one class and 0 for the others."
         )
 
 

@@ -1,30 +1,23 @@
 """One raster file: its grid, its bands, and their values at some of its cells."""
 
 import os
-import re
-import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from pathlib import Path
-from types import ModuleType
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from pyproj import CRS, Transformer
 
-from georddjax._support.inputs import FILL_VALUES
 from georddjax._support.messages import Message, listed, option, suggestion
 from georddjax._support.progress import progress_bar
-from georddjax.files.formats import check_exists
+from georddjax.files.rasters.declared import Coding, alpha_band, band_times, coding_of
+from georddjax.files.rasters.opening import check_whole, opened, variables
 
 if TYPE_CHECKING:
     from rasterio.io import DatasetReader
 
 Band = int | str | None  # its number from 1, or its description; None if it is the only one
-
-_CACHE_BYTES = 32 * 2**20  # GDAL would keep the blocks that it read, up to 5% of all memory
 
 
 @dataclass(frozen=True)
@@ -38,6 +31,12 @@ class Raster:
     transform: tuple[float, ...]  # the six numbers of the affine map from positions to the CRS
     bands: dict[int, str]  # by number, each one's description, or else its number as text
     has_own_crs: bool
+    driver: str
+    dtypes: dict[int, str]
+    codings: dict[int, Coding]
+    times: dict[int, str]  # of the bands, if the file has an axis of time
+    alpha: int | None  # the band that hides cells, which is not among the `bands`
+    has_false_alpha: bool  # a band of data that is labelled so
 
     @property
     def name(self) -> str:
@@ -53,6 +52,7 @@ class Raster:
                 + Message(f'("{self.name}", 1).', f"--raster NAME={self.name}:1.")
             )
         named = [n for n, name in self.bands.items() if wanted is None or name == str(wanted)]
+        named = named or [n for n, time in self.times.items() if time == str(wanted)]
         numbered = [n for n in self.bands if str(n) == str(wanted)]
         found = named or numbered if isinstance(wanted, str) else numbered or named
         if len(found) != 1:
@@ -91,28 +91,26 @@ class Raster:
         return (coords - affine[:, 2]) @ np.linalg.inv(affine[:, :2]).T
 
 
-@dataclass(frozen=True)
-class Values:
-    """Some bands at n cells, in the unit that the file's scale and offset give."""
+class Stored(NamedTuple):
+    """Some bands at n cells, as the file holds them."""
 
-    by_band: dict[int, np.ndarray]  # (n,) floats, which are NaN where there are no data
-    scalings: dict[int, tuple[float, float]]  # the scale and the offset, of bands that have them
+    by_band: dict[int, np.ndarray]  # (n,) floats, which are NaN where a cell is hidden or outside
+    is_inside: np.ndarray  # (n,) the raster's extent
 
 
 def describe(path: str | os.PathLike[str], crs: CRS | None = None) -> Raster:
     """Read a file's header. `crs` is for a file that has none."""
     path = os.path.expanduser(path)
-    with _opened(path) as file:
-        colours = [colour.name for colour in file.colorinterp]
-        bands = {
-            number: description or str(number)
-            for number, description, colour in zip(
-                file.indexes, file.descriptions, colours, strict=True
+    with opened(path) as file:
+        if not file.count:
+            names = [*variables(path)] or ["NAME"]
+            raise ValueError(
+                f"{path} holds several rasters: {listed(names)}. Choose one, as in "
+                + Message(
+                    f'("{path}", "{names[0]}").',
+                    f"--layer {names[0]}, or --raster NAME={path}:{names[0]}.",
+                )
             )
-            if colour != "alpha"
-        }
-        if not bands:
-            raise ValueError(f"{path} holds several rasters. Give one: {listed(file.subdatasets)}.")
         if any("complex" in kind for kind in file.dtypes):
             raise ValueError(f"{path} holds complex numbers. Save their amplitude as a raster.")
         if file.transform.is_identity or file.transform.is_degenerate:
@@ -127,87 +125,70 @@ def describe(path: str | os.PathLike[str], crs: CRS | None = None) -> Raster:
                 f"{path} has no CRS, so it cannot be laid over the map. Give the one that it is "
                 "in, as in " + option("crs", "EPSG:4326") + "."
             )
-        grid = file.width, file.height, tuple(file.transform)[:6]
-        return Raster(path, used, *grid, bands, own is not None)
+        check_whole(file)
+        alpha = alpha_band(file)
+        numbers = [number for number in file.indexes if number != alpha]
+        return Raster(
+            path=path,
+            crs=used,
+            width=file.width,
+            height=file.height,
+            transform=tuple(file.transform)[:6],
+            bands={n: file.descriptions[n - 1] or str(n) for n in numbers},
+            has_own_crs=own is not None,
+            driver=file.driver,
+            dtypes=dict(zip(file.indexes, file.dtypes, strict=True)),
+            codings={n: coding_of(file, n) for n in numbers},
+            times=band_times(file),
+            alpha=alpha,
+            has_false_alpha=alpha is None and any(x.name == "alpha" for x in file.colorinterp),
+        )
 
 
 def read(
-    raster: Raster, bands: Sequence[int], positions: np.ndarray, progress: bool | None
-) -> Values:
-    """At the cells that hold these positions (n, 2). Each block that has any is read once."""
+    raster: Raster, bands: Sequence[int], positions: np.ndarray, progress: bool | None, whole: bool
+) -> Stored:
+    """At the cells that hold these positions (n, 2). Each block that has any is read once.
+
+    If `whole`, GDAL keeps the numbers that a NetCDF file declares out of range.
+    """
+    options = {"HONOUR_VALID_RANGE": "NO"} if whole and raster.driver == "netCDF" else {}
     is_inside = np.all((positions >= 0) & (positions < [raster.width, raster.height]), axis=1)
     inside = np.flatnonzero(is_inside)
     columns, rows = positions[inside].astype(int).T
     values = np.full((len(bands), len(positions)), np.nan)
-    with _opened(raster.path) as file:
+    with opened(raster.path, **options) as file:
         block_rows, block_columns = file.block_shapes[bands[0] - 1]
         block = rows // block_rows * raster.width + columns // block_columns
         order = np.argsort(block, kind="stable")
         blocks = np.split(order, np.flatnonzero(np.diff(block[order])) + 1) if len(order) else []
         with progress_bar(f"Reading {raster.name}", len(blocks), progress) as bar:
             for own in blocks:
-                values[:, inside[own]] = _read_block(file, bands, rows[own], columns[own])
+                values[:, inside[own]] = _read_block(
+                    file, bands, raster.alpha, rows[own], columns[own]
+                )
                 bar.update()
-        scalings = {band: (file.scales[band - 1], file.offsets[band - 1]) for band in bands}
-    values[np.abs(values) >= FILL_VALUES] = np.nan
-    for row, (scale, offset) in zip(values, scalings.values(), strict=True):
-        row[:] = row * scale + offset
-    changed = {band: scaling for band, scaling in scalings.items() if scaling != (1, 0)}
-    return Values(dict(zip(bands, values, strict=True)), changed)
+    return Stored(dict(zip(bands, values, strict=True)), is_inside)
 
 
 def _read_block(
-    file: "DatasetReader", bands: Sequence[int], rows: np.ndarray, columns: np.ndarray
+    file: "DatasetReader",
+    bands: Sequence[int],
+    alpha: int | None,
+    rows: np.ndarray,
+    columns: np.ndarray,
 ) -> np.ndarray:
     top, left = int(rows.min()), int(columns.min())
     window = (top, int(rows.max()) + 1), (left, int(columns.max()) + 1)
-    cells = np.s_[:, rows - top, columns - left]
-    values = file.read(list(bands), window=window)[cells]
-    is_missing = file.read_masks(list(bands), window=window)[cells] == 0
-    # A file that has a mask and a no-data value shows only the mask.
-    for missing, stored, band in zip(is_missing, values, bands, strict=True):
-        if (no_data := file.nodatavals[band - 1]) is not None:
-            missing |= stored.astype(float) == no_data
-    return np.where(is_missing, np.nan, values.astype(float))
-
-
-@contextmanager
-def _opened(path: str) -> Iterator["DatasetReader"]:
-    rasterio = _rasterio()
-    if not path.startswith("/vsi") and ":" not in path[2:]:  # GDAL has names of its own
-        _check_path(Path(path))
-    try:
-        with warnings.catch_warnings(), rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES):
-            warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
-            with rasterio.open(path) as file:
-                yield file
-    except rasterio.errors.RasterioError as error:
-        raise ValueError(
-            f"Cannot read {path} as a raster: it is damaged, or of another format. Download or "
-            f"export it again, as a GeoTIFF. ({error.__cause__ or error})"
-        ) from None
-
-
-def _check_path(path: Path) -> None:
-    if not path.exists() and (field := re.search(r"{(.+?)}", str(path))):
-        raise ValueError(
-            f"There is no file {path}. For a file in each period, give "
-            + Message('a dict, as in {2010: "a.tif", 2020: "b.tif"}.', f"--period {field[1]}.")
-        )
-    check_exists(path)
-    if path.suffix.lower() == ".zip":
-        raise ValueError(f"{path} is an archive. Unzip it, and give the raster that it holds.")
-
-
-def _rasterio() -> ModuleType:
-    try:
-        import rasterio
-    except ImportError as error:
-        raise ImportError(
-            'Reading a raster needs rasterio, from the extra "rasters": pip install ".[rasters]" '
-            f"or pip install rasterio ({error})"
-        ) from None
-    return rasterio
+    cells, masks = (rows - top, columns - left), file.mask_flag_enums
+    values = np.array([file.read(band, window=window)[cells] for band in bands], float)
+    for own, band in zip(values, bands, strict=True):
+        # Where a file has no mask of its own, GDAL makes one from its no-data value or alpha band.
+        if not {flag.name for flag in masks[band - 1]} & {"all_valid", "nodata", "alpha"}:
+            own[file.read_masks(band, window=window)[cells] == 0] = np.nan
+    if alpha is not None:
+        values[:, ~(file.read(alpha, window=window)[cells] > 0)] = np.nan
+    return values
 
 
 @lru_cache(maxsize=8)

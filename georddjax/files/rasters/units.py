@@ -2,24 +2,39 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from functools import partial
+from itertools import chain
 
 import geopandas as gpd
 import numpy as np
 import pandas as pd
+import shapely
+from numpy.typing import ArrayLike
 from pyproj import CRS
 from shapely import Geometry
 
 from georddjax._support.inputs import checked_window
 from georddjax._support.messages import counted, length, listed, number, option
 from georddjax._support.notes import Notes
-from georddjax.design.layout import RASTER_NOTES, RASTER_WINDOW
+from georddjax.columns.roles import as_list
+from georddjax.design.layout import RASTER_CLASSES, RASTER_NOTES, RASTER_WINDOW
 from georddjax.design.vicinity import Vicinity, vicinity_of
 from georddjax.files.points import named_crs
-from georddjax.files.rasters.layers import Layer, Period, Source, layers_of, periods_of, sampled
+from georddjax.files.rasters.layers import (
+    Layer,
+    Period,
+    Source,
+    Values,
+    check_named,
+    layers_of,
+    overruled,
+    periods_of,
+    sampled,
+)
 from georddjax.files.rasters.reading import Raster
 from georddjax.geometry.lattice import Lattice, Reach, TooManyCellsError, cells_in_reach, is_near
 
 MOST_ROWS = 10_000_000  # an estimate takes over a gigabyte for each million
+_FEWEST_CLASSES, _MOST_CLASSES = 3, 40
 
 
 def raster_units(
@@ -30,6 +45,9 @@ def raster_units(
     region_id: Hashable = None,
     treated: Hashable | Sequence[Hashable] = None,
     control: Hashable | Sequence[Hashable] = None,
+    nodata: Mapping[str, ArrayLike | None] | None = None,
+    scale: Mapping[str, ArrayLike] | None = None,
+    categorical: Sequence[str] = (),
     crs: str | int | CRS | None = None,
     tolerance: float | None = None,
     planar: bool = False,
@@ -54,6 +72,11 @@ def raster_units(
         treated: With `control`, as in `Design.from_regions`: read only near their border. For a
             line, it is "north", "south", "east" or "west", and makes the column `treated`.
         control: The control region or regions. None is all that is outside `treated`.
+        nodata: By name, the stored numbers that stand for no data, as in `{"canopy": [0, 200]}`.
+            They replace all the codes and the valid range that the file declares, so `[]` reads
+            every number. A mask or an alpha band still holds.
+        scale: By name, a factor in place of the file's scale, or a pair of that and an offset.
+        categorical: The names of the rasters that hold classes, which become categories.
         crs: The CRS of any raster whose file does not give one.
         tolerance: The widest gap between regions to bridge, as in `Design.from_regions`.
         planar: Take coordinates as planar even if they look like degrees or are distorted.
@@ -73,7 +96,8 @@ def raster_units(
             print(gx.estimate(design, "canopy", ["elevation"]))
     """
     window, notes = None if window is None else checked_window(window), Notes()
-    layers = layers_of(rasters, named_crs(crs), notes)
+    layers = overruled(layers_of(rasters, named_crs(crs), notes), nodata, scale, notes)
+    check_named(categorical := as_list(categorical), [*rasters], "categorical")
     first, periods = layers[0].raster, periods_of(layers)
     near = vicinity_of(
         regions_or_border, first.crs, region_id, (treated, control), planar, tolerance
@@ -92,11 +116,36 @@ def raster_units(
     centres = _centres(first, table["cell"].to_numpy())
     points = gpd.points_from_xy(*first.coords(centres).T, crs=first.crs)
     table = gpd.GeoDataFrame(table, geometry=points)
-    table = _with_values(table, layers, sampled(layers, centres, progress, notes), notes)
+    table = _with_values(table, layers, sampled(layers, centres, progress, notes), near, notes)
+    classes = [x for x in rasters if x not in categorical and _holds_classes(table[x], layers)]
+    for name in categorical:
+        table[name] = as_classes(table[name])
+    if classes:
+        table.attrs[RASTER_CLASSES] = classes
     table.attrs[RASTER_NOTES] = notes.shown()
     if window is not None:
         table.attrs[RASTER_WINDOW] = [window, near.plane.unit]
     return table
+
+
+def as_classes(values: pd.Series) -> pd.Series:
+    """Categories, named 41 and not 41.0."""
+    is_whole = values.dtype.kind == "f" and (values.dropna() % 1 == 0).all()
+    return (values.astype("Int64") if is_whole else values).astype("category")
+
+
+def _holds_classes(values: pd.Series, layers: Sequence[Layer]) -> bool:
+    """A few whole numbers, with a colour table or as far apart as codes are. Counts run on."""
+    layer = next(x for x in layers if x.name == values.name)
+    codes = np.sort(values.iloc[:: 1 + len(values) // 100_000].dropna().unique())
+    if not _FEWEST_CLASSES <= len(codes) <= min(_MOST_CLASSES, len(values) / 10) or any(codes % 1):
+        return False
+    is_sparse = np.median(np.diff(codes)) > 1 or np.ptp(codes) > 4 * len(codes)
+    if layer.coding.has_colours:
+        return bool(is_sparse or len(codes) <= _MOST_CLASSES / 2)
+    return bool(
+        is_sparse and 10 <= codes[0] < 100 and codes[-1] < 256 and np.ptp(np.diff(codes)) > 0
+    )
 
 
 def _centres(raster: Raster, cells: np.ndarray) -> np.ndarray:
@@ -160,11 +209,15 @@ def _no_overlap(raster: Raster, near: Vicinity) -> str:
 
 
 def _with_values(
-    cells: gpd.GeoDataFrame, layers: Sequence[Layer], values: Sequence[np.ndarray], notes: Notes
+    cells: gpd.GeoDataFrame,
+    layers: Sequence[Layer],
+    values: Sequence[Values],
+    near: Vicinity,
+    notes: Notes,
 ) -> gpd.GeoDataFrame:
     """A row for each cell, or each cell and period, in which the first raster has data."""
     periods, size = periods_of(layers), len(cells)
-    found = {(layer.name, layer.period): x for layer, x in zip(layers, values, strict=True)}
+    found = {(layer.name, layer.period): x.values for layer, x in zip(layers, values, strict=True)}
     columns = {
         name: np.concatenate(
             [found.get((name, x), found.get((name, None))) for x in periods or [None]]
@@ -176,10 +229,18 @@ def _with_values(
         table.insert(0, "period", pd.Series(periods).repeat(size).array)
     (first, own), noun = next(iter(columns.items())), "row" if periods else "cell"
     has_data = ~np.isnan(own)
+
+    def why(name: str, rows: np.ndarray) -> str:
+        own = (x.causes for layer, x in zip(layers, values, strict=True) if layer.name == name)
+        places = shapely.get_coordinates(table.geometry[rows].to_crs(near.plane.crs))
+        return f"They {' or '.join(dict.fromkeys(chain(*own)))}. {near.tally(places)}"
+
     if not has_data.all():
-        notes.add(f"Left out {counted(np.sum(~has_data), noun)} where {first!r} has no data.")
+        count = counted(np.sum(~has_data), noun)
+        notes.add(f"Left out {count} where {first!r} has no data. {why(first, ~has_data)}")
     for place, (name, column) in enumerate(columns.items()):
         table.insert(place, name, column)
         if lacking := name != first and np.isnan(column[has_data]).sum():
-            notes.add(f"{name!r} has no data in {counted(lacking, noun)}, where it is missing.")
+            told = f"{name!r} has no data in {counted(lacking, noun)}, where it is missing."
+            notes.add(f"{told} {why(name, has_data & np.isnan(column))}")
     return table[has_data].reset_index(drop=True)

@@ -16,6 +16,7 @@ from georddjax._support.messages import counted, option, switch
 from georddjax.geometry.places import neighbouring_pairs, place_numbers
 from georddjax.sample.effects import carried_over
 from georddjax.sample.groups import group_means, numbered, varies_within
+from georddjax.sample.matched_pairs import pair_numbers
 from georddjax.sample.sample import Sample
 from georddjax.sample.ties import agreements, are_evenly_spaced
 
@@ -27,6 +28,8 @@ _LINKS = 12  # the neighbours through which a patch hangs together
 
 def merged_by_area(sample: Sample) -> Sample:
     """One unit for each area. Forced, an area is any patch of neighbours that have one value."""
+    if not sample.forces("areas") and pair_numbers(sample) is not None:
+        return sample
     value, name = _ranks(sample.y), sample.title()
     ways = zip(sample.cluster_sets, sample.roles.clusters, strict=False)
     if areas := [way for way in ways if _is_constant_within(way[0], value)]:

@@ -16,6 +16,7 @@ from georddjax._support.notes import Notes
 from georddjax.geometry.places import place_numbers
 from georddjax.sample.effects import carried_over, levels_by_name
 from georddjax.sample.groups import group_means, numbered, varies_within
+from georddjax.sample.matched_pairs import in_pairs, pair_numbers
 from georddjax.sample.sample import Sample
 from georddjax.sample.ties import agreements, are_evenly_spaced
 
@@ -41,6 +42,8 @@ def without_copies(sample: Sample) -> Sample:
     place = numbered(place_numbers(sample.coords), sample.time)
     if place.max() + 1 == len(sample):
         return sample
+    if not sample.forces("copies") and (pair := pair_numbers(sample)) is not None:
+        sample, place = in_pairs(sample, pair), numbered(place, pair)
     others = () if sample.forces("copies") else (sample.weights, sample.uptake)
     tie = numbered(place, sample.region, sample.y, sample.ids, *others)
     if tie.max() + 1 == len(sample):

@@ -212,7 +212,7 @@ class Analysis(Findings):
                 report.tables["elasticities"] = found.elasticities
             else:
                 report.parts.append(Section("Sensitivity", lines=["Not asked for."]))
-        report.save(folder)
+        report.save(folder, "analyze")
 
     def _in_users_units(self, table: pd.DataFrame) -> pd.DataFrame:
         return rescaled(table, self._papers.tables.slope)

@@ -37,6 +37,7 @@ class Border:
     notes: Sequence[Note] = ()  # of the latest step
     error: ValueError | None = None  # why a step could not be taken
     sample: Sample | None = None
+    with_singletons: Sample | None = None  # whose levels may have other units at other borders
     found: Headline | None = None
     changes: Mapping[float, pd.Series] = field(default_factory=dict)  # by the time since the start
 
@@ -64,8 +65,10 @@ def with_sample(border: Border, read: Sample, starts: Starts | None) -> Border:
     sample = at_border(read, border.pair, border.line)
     if starts is not None:
         sample = while_they_differ(sample, starts.times, *starts.begins[[*border.pair]])
-    sample = apply_rules(sample)
-    return replace(border, sample=sample, notes=[*border.notes, *sample.notes])
+    used = whole = apply_rules(sample)
+    if any(reason == "singletons" for reason, _ in used.left_out):
+        whole = apply_rules(replace(sample, rules={**sample.rules, "singletons": False}))
+    return replace(border, sample=used, with_singletons=whole, notes=[*border.notes, *used.notes])
 
 
 def with_estimates(border: Border, room: Room, level: float, by_period: bool) -> Border:

@@ -195,4 +195,4 @@ class BorderEstimates(AtBorders, Tabulated):
             if self._read.roles.covariates:
                 with report.if_possible("stacked_balance"):
                     report.tables["stacked_balance"] = self.balance()
-        report.save(folder)
+        report.save(folder, "estimate-borders")

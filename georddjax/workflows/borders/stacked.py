@@ -37,7 +37,7 @@ class Stack:
     @classmethod
     def of(cls, read: Sample, borders: Sequence[Border], gaps: np.ndarray, level: float) -> Self:
         """From the borders that have a sample. Without clusters, the regions stand in."""
-        samples = {k: x.sample for k, x in enumerate(borders) if x.sample}
+        samples = {k: x.with_singletons or x.sample for k, x in enumerate(borders) if x.sample}
         every = joined([*samples.values()])
         border = np.array([*samples])[every.region]
         side = np.concatenate([x.region for x in samples.values()])

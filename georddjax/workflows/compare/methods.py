@@ -18,7 +18,7 @@ from georddjax.geometry.offsets import nearest
 from georddjax.gp.padding import padded
 from georddjax.local.bandwidths import Bandwidths
 from georddjax.local.bootstrap import Bootstrapped, wild_bootstrap
-from georddjax.local.corrected import local_linear
+from georddjax.local.corrected import fuzzy_bandwidths, local_linear
 from georddjax.local.honest import bias_aware
 from georddjax.local.lines import sides
 from georddjax.local.polynomial import TERMS, polynomial
@@ -81,11 +81,19 @@ def _local_linear(cell: Cell) -> dict[str, float]:
     data, widths = running_of(cell.sample), Bandwidths(*[float(cell.window or 0)] * 2)
     if cell.window is None:
         _check_within(cell.sample, np.inf, _TO_CHOOSE)
-        found = run(local_linear, data, widths, cell.level).extras
-        widths = Bandwidths(found["bandwidth"], found["bias_bandwidth"])
+        widths = _chosen_bandwidths(cell, data)
     _check_within(cell.sample, float(widths.bias), 3)
     used = _check_within(cell.sample, float(widths.main), 2)
     return classical_row(cell, used, data, lambda one, level: run(local_linear, one, widths, level))
+
+
+def _chosen_bandwidths(cell: Cell, data: Running) -> Bandwidths:
+    """Those of the ratio, unless one side's uptake is constant, as in rdrobust."""
+    uptake = cell.sample.uptake
+    if uptake is not None and all(np.ptp(uptake[rows]) > 0 for rows in cell.sample.masks):
+        return run(fuzzy_bandwidths, data, padded(uptake - uptake.mean(), len(data.y)))
+    found = run(local_linear, data, Bandwidths(0.0, 0.0), cell.level).extras
+    return Bandwidths(found["bandwidth"], found["bias_bandwidth"])
 
 
 def _bias_aware(cell: Cell) -> dict[str, float]:
@@ -137,7 +145,6 @@ def _polynomial(cell: Cell) -> dict[str, float]:
         raise ValueError("This needs the units' locations, and the design has only distances.")
     if tuning.conley and sample.clusters is not None:
         raise ValueError("Give " + option("conley") + " or " + option("cluster") + ", not both.")
-    tuning.check_clustering(sample.clusters is not None)
     if tuning.bootstrap and sample.uptake is not None:
         raise ValueError(
             "The bootstrap cannot take " + option("fuzzy") + ". Use it for the outcome's own jump, "
@@ -168,6 +175,8 @@ def _polynomial(cell: Cell) -> dict[str, float]:
     data = data.replace(weights=data.weights * padded(shared, size))
     row = classical_row(cell, used, data, fit)
     if tuning.bootstrap:
+        # Clusters that each gave one change or one area are now the units.
+        data = data if data.ways else data.replace(clusters=np.arange(size))
         return row | _bootstrapped(cell, data, coords)
     for advice in doubts.on_the_bootstrap(used):
         cell.notes.add(advice)

@@ -146,4 +146,4 @@ class Comparison(Summarised):
         report = page.Report(parts, {"differences": self.differences}, self.to_dict(), self.rows)
         texts = {"tex": self.to_latex(), "md": self.to_markdown(), "csv": self.to_csv()}
         texts["html"] = '<meta charset="utf-8">\n' + self.to_html()
-        report.save(folder, {f"table.{ending}": text for ending, text in texts.items()})
+        report.save(folder, "compare", {f"table.{ending}": text for ending, text in texts.items()})

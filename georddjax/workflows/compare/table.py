@@ -17,6 +17,7 @@ from georddjax._support.progress import progress_bar
 from georddjax.columns.encoding import complete_rows
 from georddjax.columns.lookup import column, id_texts, in_order
 from georddjax.columns.roles import Roles, as_list
+from georddjax.columns.spellings import warn_of_spellings
 from georddjax.design.design import Design
 from georddjax.report.paper_table import ALL, CLUSTER_COUNTS, cells_in_words
 from georddjax.robust.prior import RobustPrior, changed_factors
@@ -178,12 +179,8 @@ def _grouped(
         sample = replace(sample, segments=pd.factorize(ids["segments"], sort=True)[0][sample.row])
     labels = [] if by is None else ids["by"].iloc[sample.row]
     names = [] if by is None else in_order(set(labels), column(table, by, "by"))
-    if alike := [
-        x for x in names if sum(x.casefold() == y.casefold() for y in names[:_MOST_GROUPS]) > 1
-    ]:
-        notes.warn(
-            f"the groups {listed(alike)} differ only in case. If they are one, spell them alike."
-        )
+    for values in ids.values():
+        warn_of_spellings(values.iloc[sample.row], notes)
     sample = replace(sample, notes=(*notes,))
     if by is not None and (not 2 <= len(names) <= _MOST_GROUPS or ALL in names):
         raise ValueError(

@@ -180,4 +180,4 @@ class Estimate(Findings):
             picture = page.Picture("sensitivity", found.plot(), "Sensitivity")
             report.parts += [*found._sections(), picture]
             report.tables |= {"elasticities": found.elasticities, "windows": found.windows}
-        report.save(folder)
+        report.save(folder, "estimate")

@@ -81,4 +81,4 @@ class BorderAnalysis(AtBorders):
         folder = free_folder(folder, "borders")
         report = self._report(self.to_dict(), self.plot())
         report.model = self.model
-        report.save(folder)
+        report.save(folder, "borders")

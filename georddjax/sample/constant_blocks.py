@@ -1,0 +1,72 @@
+"""An outcome that has one value over a whole side or a large block, as a gap read as 0 has.
+
+Real outcomes have such blocks too, where no forest is lost or no one lives. But their value is then
+also scattered over the rest of the map, or the values fade towards it at the block's edge.
+"""
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from georddjax._support.messages import number
+from georddjax.design.layout import SIDES
+from georddjax.geometry.places import spread_over
+from georddjax.sample.sample import Sample
+
+_MOST_SEEN, _NEIGHBOURS = 20_000, 8
+_LEAST_UNITS, _LEAST_SHARE = 30, 0.05  # in a block
+_VARIED = 0.5  # elsewhere, at least this share of neighbours differ
+_VARIED_ACROSS = 0.15  # or this share, across the border from a side that is constant
+_SCATTERED = 0.03  # the greatest share of the units elsewhere that have the block's value
+_ABRUPT = 0.6  # the step at the block's edge, over the usual distance from its value
+
+
+def noting_constant_blocks(sample: Sample) -> Sample:
+    """With a warning on the first period that has one."""
+    for time in [None] if sample.time is None else np.unique(sample.time)[:60]:
+        rows = np.arange(len(sample)) if time is None else np.flatnonzero(sample.time == time)
+        if len(rows) > _LEAST_UNITS and (told := _block_among(sample, rows)):
+            when = "" if time is None else f" in the period of row {_label(sample, rows[0])}"
+            return sample.warned(
+                f"{sample.title()!r} is {told}{when}, though it varies elsewhere. If that value "
+                "stands for no data, as in a clipped export or a mosaic that lacks a tile, it can "
+                "pass for a jump: set it to missing."
+            )
+    return sample
+
+
+def _label(sample: Sample, unit: int) -> object:
+    return sample.layout.table.index[sample.row[unit]]
+
+
+def _block_among(sample: Sample, rows: np.ndarray) -> str:
+    """The value and its extent in words, or nothing."""
+    glance = np.unique(sample.y[rows[:: 1 + len(rows) // _MOST_SEEN]], return_counts=True)[1]
+    sides = [sample.y[rows[sample.region[rows] == index]] for index in (0, 1)]
+    is_level = [len(y) > 0 and np.ptp(y) == 0 for y in sides]
+    if all(is_level) or (glance.max() < _LEAST_SHARE * glance.sum() / 2 and not any(is_level)):
+        return ""
+    rows = rows[spread_over(sample.coords[rows], _MOST_SEEN)]
+    y, coords = sample.y[rows], sample.coords[rows]
+    near = KDTree(coords).query(coords, _NEIGHBOURS + 1)[1]
+    differs = (y[near[:, 1:]] != y[:, None]).mean(axis=1)
+    for index in np.flatnonzero(is_level):
+        own, other = sides[index], sample.region[rows] != index
+        is_rare = np.mean(y[other] == own[0]) ** len(own) < 1e-6 if other.any() else False
+        if is_rare and len(own) >= _LEAST_UNITS / 3 and differs[other].mean() > _VARIED_ACROSS:
+            return f"exactly {number(own[0])} on the whole {SIDES[index]} side"
+    values, counts = np.unique(y[differs == 0], return_counts=True)
+    if len(values) == 0:
+        return ""
+    value = values[counts.argmax()]
+    inside = np.isin(np.arange(len(y)), near[(differs == 0) & (y == value)])
+    if not max(_LEAST_UNITS, _LEAST_SHARE * len(y)) <= inside.sum() < len(y) - _LEAST_UNITS:
+        return ""
+    steps, at_edge = np.abs(y - value), ~inside & inside[near].any(axis=1) & (y != value)
+    is_abrupt = not at_edge.any() or np.median(steps[at_edge]) > _ABRUPT * np.median(steps[~inside])
+    if (
+        is_abrupt
+        and differs[~inside].mean() > _VARIED
+        and np.mean(y[~inside] == value) < _SCATTERED
+    ):
+        return f"exactly {number(value)} over a block of about {inside.mean():.0%} of the units"
+    return ""
