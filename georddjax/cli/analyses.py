@@ -40,7 +40,7 @@ def run(arguments: Namespace) -> None:
     )
     if arguments.raster:
         result.settings["rasters"] = [f"{x.name}={Path(x.file).name}" for x in arguments.raster]
-    result.settings |= {x: dict(y) for x in ("nodata", "scale") if (y := getattr(arguments, x))}
+    result.settings.update({x: dict(y) for x in ("nodata", "scale") if (y := vars(arguments)[x])})
     density, saved = None, {}
     if isinstance(result, Estimate | Analysis) and arguments.density_test:
         density = _density_test(result)
