@@ -48,7 +48,10 @@ def local_linear(data: Running, given: Bandwidths, level: Array) -> LocalEffect:
 
 
 def fuzzy_bandwidths(data: Running, uptake: Array) -> Bandwidths:
-    """Those for the ratio of the outcome's jump to that of the (n,) uptake."""
+    """Those for the ratio of the outcome's jump to that of the (n,) uptake.
+
+    As in rdrobust, each side's own levels stand for the jumps, so the origins of both matter.
+    """
     if data.effects is not None:
         data, uptake = without_effects(data), without_effects(data.replace(y=uptake)).y
     both = data.replace(covariates=jnp.column_stack([uptake, data.covariates]))

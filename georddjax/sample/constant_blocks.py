@@ -14,10 +14,12 @@ from georddjax.sample.sample import Sample
 
 _MOST_SEEN, _NEIGHBOURS = 20_000, 8
 _LEAST_UNITS, _LEAST_SHARE = 30, 0.05  # in a block
+_LEAST_BEYOND = 100  # units that do not touch it, which must also be most of those outside it
 _VARIED = 0.5  # elsewhere, at least this share of neighbours differ
 _VARIED_ACROSS = 0.15  # or this share, across the border from a side that is constant
 _SCATTERED = 0.03  # the greatest share of the units elsewhere that have the block's value
-_ABRUPT = 0.6  # the step at the block's edge, over the usual distance from its value
+# The least step at the block's edge, as a share of the usual distance from its value.
+_ABRUPT, _ABRUPT_IF_SCATTERED = 0.6, 0.85
 
 
 def noting_constant_blocks(sample: Sample) -> Sample:
@@ -59,14 +61,15 @@ def _block_among(sample: Sample, rows: np.ndarray) -> str:
         return ""
     value = values[counts.argmax()]
     inside = np.isin(np.arange(len(y)), near[(differs == 0) & (y == value)])
-    if not max(_LEAST_UNITS, _LEAST_SHARE * len(y)) <= inside.sum() < len(y) - _LEAST_UNITS:
+    at_edge = ~inside & inside[near].any(axis=1)
+    beyond, at_edge = ~inside & ~at_edge, at_edge & (y != value)
+    is_large = inside.sum() >= max(_LEAST_UNITS, _LEAST_SHARE * len(y))
+    if not is_large or beyond.sum() < max(_LEAST_BEYOND, np.sum(~inside) / 2):
         return ""
-    steps, at_edge = np.abs(y - value), ~inside & inside[near].any(axis=1) & (y != value)
-    is_abrupt = not at_edge.any() or np.median(steps[at_edge]) > _ABRUPT * np.median(steps[~inside])
-    if (
-        is_abrupt
-        and differs[~inside].mean() > _VARIED
-        and np.mean(y[~inside] == value) < _SCATTERED
-    ):
-        return f"exactly {number(value)} over a block of about {inside.mean():.0%} of the units"
+    steps, scattered = np.abs(y - value), np.mean(y[beyond] == value)
+    least_step = (_ABRUPT_IF_SCATTERED if scattered else _ABRUPT) * np.median(steps[~inside])
+    is_abrupt = not at_edge.any() or np.median(steps[at_edge]) > least_step
+    if is_abrupt and differs[~inside].mean() > _VARIED and scattered < _SCATTERED:
+        share = np.mean(y == value)
+        return f"exactly {number(value)} over a block of about {share:.0%} of the units"
     return ""

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from cases import assert_close, data_path
-from rasters import CRS, GRID, every_cell, rasterio, write
+from rasters import CRS, GRID, every_cell, rasterio, write, write_netcdf
 
 import georddjax as gx
 from georddjax._support.notes import Notes
@@ -80,6 +80,99 @@ def test_files_or_bands_by_period_are_a_panel(capsys, points):
     options = "--outcome heat --period year --start 2020 --window 900"
     assert_close(printed(capsys, f"estimate {points} {SIDES} {options}")["robust"], {**expected})
     assert expected["lower"] < 2 < expected["upper"]
+
+
+YEARS = ["2018-01-01", "2019-01-01", "2020-01-01"]
+
+
+@pytest.mark.parametrize(
+    ("names", "start", "periods"),
+    [
+        (("20180101_avg_rad", "20190101_avg_rad", "20200101_avg_rad"), "2020-01-01", YEARS),
+        (("X2018.01.01", "X2019.01.01", "X2020.01.01"), "2020-01-01", YEARS),
+        (("A2018001", "A2019001", "A2020001"), "2020-01-01", YEARS),
+        (("ndvi_2020", "ndvi_2018", "ndvi_2019"), "2020", [2020, 2018, 2019]),
+        (("Band 1", "Band 2", "Band 3"), "3", [1, 2, 3]),
+    ],
+)
+def test_a_bands_period_is_the_date_in_its_name(names, start, periods):
+    write("stack.tif", np.arange(3.0)[:, None, None] * np.ones(SHAPE), COARSE, descriptions=names)
+    cells = design_of(f"stack.tif {SIDES} --period when --start {start}").points
+    assert cells.groupby("heat")["when"].unique().map(list).tolist() == [[x] for x in periods]
+
+
+@pytest.mark.parametrize(
+    "time",
+    [
+        {"steps": [0, 365, 730], "units": "days since 2018-01-01"},
+        {"steps": [0, 8760, 17520], "units": "hours since 2018-1-1 00:00:0.0"},
+        {"steps": [6570, 6935, 7300], "units": "days since 2000-01-01", "calendar": "noleap"},
+        {"steps": [6480, 6840, 7200], "units": "days since 2000-01-01", "calendar": "360_day"},
+        {"steps": [12, 24, 36], "units": "months since 2017-01-01"},
+    ],
+)
+def test_a_netcdf_variable_has_the_periods_of_its_axis_of_time(time):
+    steps = np.float32(np.arange(3)[:, None, None] * np.ones(SHAPE))
+    write_netcdf("a.nc", {"rain": -steps, "heat": steps}, COARSE, time)
+    words = f"{SIDES} --crs {CRS} --period when --start 2020-01-01 --covariates rain"
+    cells = design_of(f"a.nc {words}").points
+    assert cells.groupby("heat")["when"].first().tolist() == YEARS
+    assert cells["rain"].equals(-cells["heat"])
+
+
+@pytest.mark.parametrize(
+    ("names", "message"),
+    [
+        (("2019", "2019", "2020"), "Several bands of stack.tif have the period '2019'"),
+        (("min_2019", "max_2019", "min_2020"), "Several bands of stack.tif have the period '2019'"),
+        (("2019", None, "2020"), "the bands '2' have no name"),
+        (("red", "green", "blue"), "its bands' names, from red to blue"),
+        ((None, None, None), "its bands' numbers, from 1 to 3"),
+    ],
+)
+def test_bands_that_give_no_periods_are_named_as_the_trouble(names, message):
+    write("stack.tif", np.ones((3, *SHAPE)), COARSE, descriptions=names)
+    with pytest.raises(ValueError, match=message):
+        design_of(f"stack.tif {SIDES} --period year --start 2020")
+
+
+@pytest.mark.parametrize(
+    ("name", "driver"),
+    [("a.dat", "ENVI"), ("a", "ENVI"), ("a.rst", "RST"), ("a.txt", "AAIGrid"), ("a.sdat", "SAGA")],
+)
+def test_the_command_reads_what_gdal_does_whatever_its_ending(name, driver):
+    with rasterio.open("heat_2020.tif") as file:
+        write(name, np.float32(file.read()), COARSE, driver=driver)
+    cells, expected = (design_of(f"{x} {SIDES}").points for x in (name, "heat_2020.tif"))
+    assert_close(cells["heat"].to_numpy(), expected["heat"].to_numpy(), 1e-6)
+
+
+def test_the_advice_on_netcdf_variables_works_when_followed():
+    ones = np.ones(SHAPE, "float32")
+    write_netcdf("a.nc", {"tmax": ones, "rain": 2 * ones}, COARSE)
+    words = f"{SIDES} --crs {CRS}"
+    with pytest.raises(ValueError, match="'tmax', 'rain'. Choose the outcome's with --layer"):
+        design_of(f"a.nc {words}")
+    for given in ("a.nc --layer tmax", 'netcdf:"a.nc":tmax'):
+        cells = design_of(f"{given} {words} --raster wet=a.nc:rain --covariates wet").points
+        assert cells[["heat", "wet"]].drop_duplicates().to_numpy().tolist() == [[1, 2]]
+
+
+def test_codes_scales_and_classes_have_flags():
+    classes = np.uint8(np.random.default_rng(0).choice([11, 21, 41, 200], SHAPE))
+    write("use.tif", classes, COARSE, nodata=11)
+    flags = "--nodata use=200 --scale heat=2,1 --categorical use --covariates use"
+    cells = design_of(f"heat_2020.tif {SIDES} --raster use=use.tif {flags}").points
+    assert cells["use"].cat.categories.tolist() == [11, 21, 41]
+    plain = design_of(f"heat_2020.tif {SIDES}").points
+    assert_close(cells["heat"].to_numpy(), 2 * plain["heat"].to_numpy() + 1)
+
+
+def test_the_rows_of_a_panel_give_their_periods(tmp_path):
+    options = "--outcome heat --period year --start 2020 --methods polynomial --out results"
+    assert main(f"compare years.tif {SIDES} {options} --no-cache".split()) == 0
+    rows = pd.read_csv("results/rows.csv")
+    assert rows.groupby("cell")["period"].agg(tuple).unique().tolist() == [(2019, 2020)]
 
 
 @pytest.mark.extended

@@ -207,9 +207,9 @@ def test_only_the_blocks_that_hold_a_unit_are_read(tmp_path, monkeypatch, capsys
     path = write(tmp_path / "a.tif", tiled=True, blockxsize=16, blockysize=16)
     blocks, read = [], reading._read_block
 
-    def recorded(file, bands, rows, columns):
+    def recorded(file, bands, alpha, rows, columns):
         blocks.extend(set(zip(rows // 16, columns // 16, strict=True)))
-        return read(file, bands, rows, columns)
+        return read(file, bands, alpha, rows, columns)
 
     monkeypatch.setattr(reading, "_read_block", recorded)
     rows, columns = np.divmod(gx.raster_units({"y": path}, RIVER, 100, progress=True)["cell"], 120)

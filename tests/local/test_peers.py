@@ -65,6 +65,21 @@ def test_local_linear_equals_rdrobust(name, options, theirs):
 
 
 @pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(("options", "theirs"), OPTIONS)
+@pytest.mark.parametrize("always", [0, 0.2])
+def test_the_fuzzy_bandwidth_is_rdrobusts_default(always, options, theirs):
+    table, rng = table_of("lee"), np.random.default_rng(1)
+    chance = np.where(table["x"] >= 0, 0.7, always) * (1 + 0.3 * np.sin(3 * table["x"]))
+    table = table.assign(took=1.0 * (rng.random(len(table)) < chance))
+    table["y"] += 0.3 * table["took"]
+    theirs = {key: table[column] for key, column in theirs.items()}
+    found = peer("rdrobust").rdrobust(table["y"], table["x"], fuzzy=table["took"], **theirs)
+    row = ours(table, "local_linear", None, fuzzy="took", **options)
+    assert_close([row["bandwidth"], row["bias_bandwidth"]], list(found.bws.iloc[:, 0]), 0.01)
+    assert abs(row["mean"] - found.coef.iloc[0, 0]) < 0.05 * found.se.iloc[0, 0]
+
+
+@pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("name", ["lee", "nyc"])
 def test_bias_aware_equals_rdhonest(name):
     table, rdhonest = table_of(name), peer("rdhonest")

@@ -1,9 +1,11 @@
 """No file of the user's is replaced or removed, and an earlier report stays whole until the end."""
 
+import errno
 import json
 import os
 import shutil
 import signal
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -42,17 +44,40 @@ def test_a_file_of_the_users_is_never_replaced(found, tmp_path, name):
 
 
 def test_only_our_own_stale_files_go_and_one_that_was_edited_is_the_users(found, tmp_path):
-    write_files(tmp_path, {"donut.csv": "stale", "power.csv": "stale"})
+    write_files(tmp_path, {"differences.csv": "stale", "power.csv": "stale"})
     (tmp_path / "power.csv").write_text("edited")
     (tmp_path / "borders.geojson").write_text("mine")
     found.save(tmp_path)
     found.save(tmp_path)
-    assert not (tmp_path / "donut.csv").exists()
+    assert not (tmp_path / "differences.csv").exists()
     assert [files(tmp_path)[x] for x in ("power.csv", "borders.geojson")] == [b"edited", b"mine"]
     with (tmp_path / "table.tex").open("a") as table:
         table.write("% my caption")
     with pytest.raises(ValueError, match="'table.tex'"):
         found.save(tmp_path)
+
+
+def test_another_commands_tables_stay_and_the_command_says_what_went(tmp_path, capsys):
+    TABLE.to_csv(tmp_path / "data.csv")
+    write_files(folder := tmp_path / "out", {"donut.csv": "kept", "differences.csv": "stale"})
+    assert command(tmp_path / "data.csv", folder) == 0
+    told = capsys.readouterr().err
+    assert "Removed 'differences.csv'" in told
+    assert "Kept 'donut.csv'" in told
+    assert (folder / "donut.csv").read_text() == "kept"
+    write_files(folder, {"donut.csv": "still ours to replace"})
+
+
+def test_a_full_disk_names_the_file_and_leaves_the_earlier_one(tmp_path, monkeypatch):
+    write_files(tmp_path, {"a.csv": "old"})
+
+    def fail(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(Path, "write_bytes", fail)
+    with pytest.raises(OSError, match=f"No space left.*{tmp_path / 'a.csv'}"):
+        write_files(tmp_path, {"a.csv": "new"})
+    assert (tmp_path / "a.csv").read_text() == "old"
 
 
 def test_an_input_is_kept_even_if_we_wrote_it(tmp_path, capsys):

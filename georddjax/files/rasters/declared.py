@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from georddjax._support.inputs import FILL_VALUES
 
@@ -48,11 +49,10 @@ def coding_of(file: "DatasetReader", band: int) -> Coding:
     codes = (*([] if own is None else [own]), *numbers("_fillvalue", "missing_value"))
     ends = numbers("valid_range")
     if len(ends) != 2:
-        ends = [*numbers("valid_min"), -np.inf][0], [*numbers("valid_max"), np.inf][0]  # type: ignore[assignment]
+        ends = [[*numbers("valid_min"), -np.inf][0], [*numbers("valid_max"), np.inf][0]]
     # In NetCDF, GDAL has put its no-data value in place of any number out of range.
-    valid = (
-        (-np.inf, np.inf) if file.driver == "netCDF" or ends[0] > ends[1] else (ends[0], ends[1])
-    )
+    is_needless = file.driver == "netCDF" or ends[0] > ends[1]
+    valid = (-np.inf, np.inf) if is_needless else (ends[0], ends[1])
     has_colours = file.colorinterp[band - 1].name == "palette"
     return Coding(codes, valid, file.scales[band - 1], file.offsets[band - 1], has_colours)
 
@@ -94,11 +94,13 @@ def band_times(file: "DatasetReader") -> dict[int, str]:
 def _dates(steps: np.ndarray, since: re.Match[str], calendar: str) -> np.ndarray | None:
     unit, year = since[1], int(since[2])
     month, day = (int(x or 1) - 1 for x in since.groups()[2:4])
-    first = np.datetime64(f"{year:04}", "M")
+
+    def date(months: ArrayLike, days: ArrayLike = 0) -> np.ndarray:
+        first = np.datetime64(f"{year:04}", "M") + np.int64(np.floor(months)).astype("m8[M]")
+        return first.astype("M8[D]") + np.int64(np.floor(days)).astype("m8[D]")
+
     if unit in ("month", "year"):
-        return (first + month + (steps * (12 if unit == "year" else 1) // 1).astype(int)).astype(
-            "M8[D]"
-        )
+        return date(month + steps * (12 if unit == "year" else 1))
     if unit not in _DAYS:
         return None
     days = steps * _DAYS[unit] + day + (int(since[5] or 0) + int(since[6] or 0) / 60) / 24 + 1e-6
@@ -109,9 +111,9 @@ def _dates(steps: np.ndarray, since: re.Match[str], calendar: str) -> np.ndarray
         years, days = np.divmod((days + starts[month]) // 1, length)
         months = np.searchsorted(starts, days, "right") - 1
         within = np.minimum(days - starts[months], np.where(months == 1, 27, 30))
-        return (first + (12 * years + months).astype(int)).astype("M8[D]") + within.astype(int)
+        return date(12 * years + months, within)
     if calendar not in ("standard", "gregorian", "proleptic_gregorian"):
         return None
     if calendar != "proleptic_gregorian" and year < 1583:  # the origin is then a Julian date
         days += (year - 1) // 100 - (year - 1) // 400 - 2
-    return (first + month).astype("M8[D]") + (days // 1).astype(int)
+    return date(month, days)

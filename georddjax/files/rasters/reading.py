@@ -111,6 +111,7 @@ def describe(path: str | os.PathLike[str], crs: CRS | None = None) -> Raster:
                     f"--layer {names[0]}, or --raster NAME={path}:{names[0]}.",
                 )
             )
+        check_whole(file)
         if any("complex" in kind for kind in file.dtypes):
             raise ValueError(f"{path} holds complex numbers. Save their amplitude as a raster.")
         if file.transform.is_identity or file.transform.is_degenerate:
@@ -125,7 +126,6 @@ def describe(path: str | os.PathLike[str], crs: CRS | None = None) -> Raster:
                 f"{path} has no CRS, so it cannot be laid over the map. Give the one that it is "
                 "in, as in " + option("crs", "EPSG:4326") + "."
             )
-        check_whole(file)
         alpha = alpha_band(file)
         numbers = [number for number in file.indexes if number != alpha]
         return Raster(

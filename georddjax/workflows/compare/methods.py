@@ -91,7 +91,8 @@ def _chosen_bandwidths(cell: Cell, data: Running) -> Bandwidths:
     """Those of the ratio, unless one side's uptake is constant, as in rdrobust."""
     uptake = cell.sample.uptake
     if uptake is not None and all(np.ptp(uptake[rows]) > 0 for rows in cell.sample.masks):
-        return run(fuzzy_bandwidths, data, padded(uptake - uptake.mean(), len(data.y)))
+        y, uptake = padded((cell.sample.y, uptake), len(data.y))  # its rule needs them uncentred
+        return run(fuzzy_bandwidths, data.replace(y=y), uptake)
     found = run(local_linear, data, Bandwidths(0.0, 0.0), cell.level).extras
     return Bandwidths(found["bandwidth"], found["bias_bandwidth"])
 

@@ -1,5 +1,7 @@
 """Black's regression over all borders, against dense least squares."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -50,6 +52,21 @@ def dense(found, homes, outcome, *covariates):
 def test_it_is_least_squares_at_each_units_nearest_border(found, homes):
     assert_close([*found.stacked[["mean", "sd", "p_value"]]], dense(found, homes, "y", "size"))
     assert "errors clustered by region" in found.summary()
+
+
+@pytest.mark.extended
+@pytest.mark.parametrize("levels", [60, 110])
+def test_a_unit_that_is_alone_in_its_level_only_at_its_own_border_stays(homes, levels):
+    homes = homes.assign(year=np.random.default_rng(2).permutation(360) % levels)
+    borders = estimate(homes, treatment="score", absorb=["year"]).effects
+    lines = [
+        ZONES.set_index("name").geometry[[*pair]].intersection_all()
+        for pair in borders[["treated", "control"]].to_numpy()
+    ]
+    nearest = pd.DataFrame({"border": np.argmin([homes.distance(x) for x in lines], axis=0)})
+    found = estimate(homes, treatment="score", absorb=["year"])
+    expected = dense(SimpleNamespace(rows=nearest), homes, "y", "size")
+    assert_close([*found.stacked[["mean", "sd"]]], expected[:2], 1e-6)
 
 
 def test_balance_is_the_same_regression_of_a_covariate(found, homes):
