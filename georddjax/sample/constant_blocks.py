@@ -17,6 +17,7 @@ _LEAST_UNITS, _LEAST_SHARE = 30, 0.05  # in a block
 _LEAST_BEYOND = 100  # units that do not touch it, which must also be most of those outside it
 _VARIED = 0.5  # elsewhere, at least this share of neighbours differ
 _VARIED_ACROSS = 0.15  # or this share, across the border from a side that is constant
+_DISTINCT = 0.95  # distinct values per unit, in a continuous outcome
 _SCATTERED = 0.03  # the greatest share of the units elsewhere that have the block's value
 # The least step at the block's edge, as a share of the usual distance from its value.
 _ABRUPT, _ABRUPT_IF_SCATTERED = 0.6, 0.85
@@ -53,7 +54,8 @@ def _block_among(sample: Sample, rows: np.ndarray) -> str:
     differs = (y[near[:, 1:]] != y[:, None]).mean(axis=1)
     for index in np.flatnonzero(is_level):
         own, other = sides[index], sample.region[rows] != index
-        is_rare = np.mean(y[other] == own[0]) ** len(own) < 1e-6 if other.any() else False
+        patches = len(own) / _NEIGHBOURS  # neighbours are alike, and so are not separate evidence
+        is_rare = other.any() and np.mean(y[other] == own[0]) ** patches < 1e-6
         if is_rare and len(own) >= _LEAST_UNITS / 3 and differs[other].mean() > _VARIED_ACROSS:
             return f"exactly {number(own[0])} on the whole {SIDES[index]} side"
     values, counts = np.unique(y[differs == 0], return_counts=True)
@@ -61,6 +63,9 @@ def _block_among(sample: Sample, rows: np.ndarray) -> str:
         return ""
     value = values[counts.argmax()]
     inside = np.isin(np.arange(len(y)), near[(differs == 0) & (y == value)])
+    if len(np.unique(y)) > _DISTINCT * np.sum(y != value):  # only this value repeats
+        for _ in range(_NEIGHBOURS):  # follow it into the thin slivers that a round clip leaves
+            inside |= (y == value) & inside[near].any(axis=1)
     at_edge = ~inside & inside[near].any(axis=1)
     beyond, at_edge = ~inside & ~at_edge, at_edge & (y != value)
     is_large = inside.sum() >= max(_LEAST_UNITS, _LEAST_SHARE * len(y))
