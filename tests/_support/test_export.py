@@ -51,3 +51,10 @@ def test_a_kernel_may_be_defined_twice():
                 return self.sigma**2 * np.ones((len(a), len(b)))
 
         assert jax.tree.leaves(Flat(2.0)) == [2.0]
+
+
+def test_a_program_of_22b776f_takes_a_model_units_and_results():
+    """This one too is the identity."""
+    stored = bytearray((ROOT / "tests/frozen/cliff-22b776f.bin").read_bytes())
+    given = *C, gx.cliff(*C), gx.late(gx.cliff(*C))
+    assert_close(jax.export.deserialize(stored).call(*given), given)

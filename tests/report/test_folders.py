@@ -152,3 +152,11 @@ def test_a_tilde_is_the_home_folder(found, tmp_path, monkeypatch):
     assert command("~/data.csv", "~/out") == 0
     assert gx.load_model("~/model.json").sigma_noise == case().model.sigma_noise
     assert all(json.loads((tmp_path / x / "results.json").read_text()) for x in ("saved", "out"))
+
+
+def test_a_folder_of_22b776f_is_known_by_its_record(found, tmp_path):
+    shutil.copytree(EARLIER.with_name("report-22b776f"), folder := tmp_path / "results")
+    before = files(folder)
+    found.save(folder)
+    assert files(folder).keys() == before.keys()
+    assert files(folder)["table.csv"] != before["table.csv"]
