@@ -22,17 +22,15 @@ from georddjax.rischard.averages import late, late_at, unit_weights
 from georddjax.rischard.bands import sample_cliff, simultaneous_band
 from georddjax.rischard.bootstrap import bootstrap
 from georddjax.rischard.checks import covariate_balance, donut
-from georddjax.rischard.chi2 import chi2_test, homogeneity_test
 from georddjax.rischard.cliff import cliff
 from georddjax.rischard.draws import late_over_draws
 from georddjax.rischard.levels import difference_cliff, linearize
-from georddjax.rischard.likelihood_ratio import likelihood_ratio_test
 from georddjax.rischard.null import null_sd, simulate_null
 from georddjax.rischard.overturn import overturn
-from georddjax.rischard.placebo import placebo
-from georddjax.rischard.placebo_tests import placebo_tests
+from georddjax.rischard.placebo import placebo, placebo_tests
 from georddjax.rischard.power import detectable_effect, power
 from georddjax.rischard.sensitivity import influence, late_grid, sensitivity
+from georddjax.rischard.significance import chi2_test, homogeneity_test, likelihood_ratio_test
 from georddjax.robust.cliff import robust_cliff
 from georddjax.robust.estimate import robust_late
 from georddjax.robust.placebo import robust_placebo

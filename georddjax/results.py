@@ -13,13 +13,13 @@ from georddjax.rischard.averages import Effect
 from georddjax.rischard.bands import Band
 from georddjax.rischard.bootstrap import Bootstrap, SimulatedTest
 from georddjax.rischard.checks import Balance
-from georddjax.rischard.chi2 import Significance
 from georddjax.rischard.cliff import Cliff
 from georddjax.rischard.levels import Working
 from georddjax.rischard.overturn import Overturn
-from georddjax.rischard.placebo_tests import PlaceboTests
+from georddjax.rischard.placebo import PlaceboTests
 from georddjax.rischard.power import Power
 from georddjax.rischard.sensitivity import Grid, Sensitivity
+from georddjax.rischard.significance import Significance
 from georddjax.robust.cliff import RobustCliff
 from georddjax.robust.mixture import RobustEffect
 from georddjax.robust.posterior import RobustPosterior

@@ -22,7 +22,7 @@ from scipy.spatial import KDTree
 from scipy.special import expit
 
 import georddjax as gx
-from georddjax._support.notes import Notes
+from georddjax._support.messages import Notes
 from georddjax.columns.roles import Roles
 from georddjax.sample.choosing import choose
 from georddjax.workflows.estimate.density import density_jump

@@ -6,7 +6,7 @@ import pandas as pd
 import shapely
 
 import georddjax as gx
-from georddjax._support.notes import Notes
+from georddjax._support.messages import Notes
 from georddjax.columns.roles import Roles
 from georddjax.design.layout import Layout
 from georddjax.design.maps import Plane

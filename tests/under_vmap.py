@@ -17,7 +17,7 @@ from georddjax._support.compiler import program
 from georddjax.local.bandwidths import Bandwidths
 from georddjax.local.corrected import local_linear
 from georddjax.local.honest import bias_aware
-from georddjax.local.polynomial import distance_terms, polynomial
+from georddjax.local.least_squares import distance_terms, polynomial
 from georddjax.local.running import Running
 
 jax.config.update("jax_enable_x64", True)

@@ -1,9 +1,12 @@
-"""The wording of errors and notes."""
+"""What users read: the wording of errors, the notes of an analysis, and its progress bars."""
 
 import difflib
 import math
+import sys
 from collections.abc import Iterable
-from typing import Any, Self
+from typing import Any, Literal, NamedTuple, Self
+
+from tqdm import tqdm
 
 
 class Message(str):
@@ -100,3 +103,40 @@ def length(value: float, unit: str) -> str:
     """Such as "350 m" and "4.52 miles"."""
     factor, name = length_unit(value, unit)
     return f"{number(float(f'{value / factor:.3g}'))} {name}"
+
+
+class Note(NamedTuple):
+    """One remark. A note on the choice of rows names the rule that made it."""
+
+    text: str
+    rule: str = ""
+    severity: Literal["note", "warning"] = "note"
+
+    def shown(self) -> str:
+        """As users read it."""
+        opening = "Warning: " if self.severity == "warning" else ""
+        return opening + self.text + (f" [rule: {self.rule}]" if self.rule else "")
+
+
+class Notes(list[Note]):
+    """The notes of one analysis, in the order in which its steps made them."""
+
+    def add(self, text: str, rule: str = "") -> None:
+        """Say what was done."""
+        self.append(Note(text, rule))
+
+    def warn(self, text: str, rule: str = "") -> None:
+        """Say why a result may be wrong."""
+        self.append(Note(text, rule, "warning"))
+
+    def shown(self) -> list[str]:
+        """Each note once, as users read it."""
+        return [note.shown() for note in dict.fromkeys(self)]
+
+
+def progress_bar(label: str, total: int | None, show: bool | None) -> tqdm:
+    """A bar on standard error. For None, it shows only in a terminal or a notebook."""
+    if show is None and "ipykernel" in sys.modules:
+        show = True
+    hide = None if show is None else not show
+    return tqdm(desc=label, total=total, disable=hide, leave=False, unit=" steps")

@@ -7,8 +7,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from georddjax._support.messages import in_command_terms, listed
-from georddjax._support.notes import Notes
+from georddjax._support.messages import Notes, in_command_terms, listed
 from georddjax.cli.inputs import column_options, read_design, read_layers, segments_of
 from georddjax.report.contents import ANY_FILE, FILES, free_folder
 from georddjax.report.folder import check_apart, our_files

@@ -6,14 +6,13 @@ from dataclasses import dataclass
 
 import geopandas as gpd
 
-from georddjax._support.messages import listed, message_of, suggestion
-from georddjax._support.notes import Notes
+from georddjax._support.messages import Notes, listed, message_of, suggestion
 from georddjax.cli.rasters import named_rasters, read_cells, with_columns_of
 from georddjax.columns.roles import as_list
 from georddjax.design.design import Design
 from georddjax.files.formats import is_raster
 from georddjax.files.points import Source, read_points, read_shapes
-from georddjax.files.rasters.opening import check_exists
+from georddjax.files.rasters.reading import check_exists
 from georddjax.robust.prior import RobustPrior
 from georddjax.sample.choosing import RULES
 

@@ -3,8 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from georddjax._support.messages import option
-from georddjax._support.notes import Notes
+from georddjax._support.messages import Notes, option
 from georddjax.columns.lookup import refuse_rows
 from georddjax.columns.roles import Roles
 

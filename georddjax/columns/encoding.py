@@ -1,4 +1,4 @@
-"""One column as numbers: checked for gaps and text, standardised, or as indicators."""
+"""One column as numbers: yes or no, checked for gaps and text, standardised, or as indicators."""
 
 import re
 from collections.abc import Sequence
@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from georddjax._support.messages import Message, counted, listed, option
-from georddjax._support.notes import Notes
-from georddjax.columns.answers import answers, yes_or_no
+from georddjax._support.messages import Message, Notes, counted, listed, option
 from georddjax.columns.dates import elapsed, holds_dates
-from georddjax.columns.lookup import plain_values
+from georddjax.columns.lookup import id_text, plain_values, refuse_rows
 
+_ANSWERS = dict.fromkeys(("1", "true", "t", "yes", "y", "treated"), 1.0)
+_ANSWERS |= dict.fromkeys(("0", "false", "f", "no", "n", "control"), 0.0)
 MAX_LEVELS = 500
 _ID_WORDS = {
     *("id", "code", "key", "fips", "geoid", "zip", "zipcode", "postcode", "block", "tract"),
@@ -21,6 +21,30 @@ _ID_WORDS = {
     *("municipality", "neighborhood", "neighbourhood", "segment", "boundary", "cluster", "group"),
 }
 _AMOUNTS = {"n", "num", "number", "count", "dist", "distance", "km", "years", "pop", "population"}
+
+
+def answer(value: object) -> float:
+    """1 for yes, 0 for no, and NaN for anything else. A label may begin with its code: "2. No"."""
+    return _ANSWERS.get(re.sub(r"^\[?\d+[].:)]? +", "", id_text(value).lower()), np.nan)
+
+
+def answers(values: pd.Series) -> np.ndarray:
+    """Each row's `answer`."""
+    codes, levels = pd.factorize(values)
+    return np.array([*map(answer, levels), np.nan])[codes]
+
+
+def yes_or_no(values: pd.Series, role: str) -> np.ndarray:
+    """A column as booleans."""
+    if missing := values.isna().sum():
+        raise ValueError(
+            f"{role} {values.name!r} has missing values in {counted(missing, 'row')}. "
+            "Remove those rows or fill them in."
+        )
+    read = answers(values)
+    problem = f"{role} {values.name!r} must hold true or false, yes or no, or 1 or 0, but does not"
+    refuse_rows(values, np.isnan(read), problem, "Recode those, or make them missing.")
+    return read == 1
 
 
 def doses(values: pd.Series, role: str) -> np.ndarray:

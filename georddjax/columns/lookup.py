@@ -1,6 +1,7 @@
-"""Finding the columns and regions that a user names."""
+"""Finding the columns and the ids that a user names, and ids that may be one, spelt in two ways."""
 
 import re
+import unicodedata
 from collections.abc import Iterable
 from decimal import Decimal
 from typing import Any
@@ -8,7 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from georddjax._support.messages import counted, suggestion
+from georddjax._support.messages import Notes, counted, option, suggestion
+
+_LEADING_ZEROS = re.compile(r"^0+(?=.)")
 
 
 def column(
@@ -129,3 +132,37 @@ def refuse_rows(values: pd.Series, bad: Any, problem: str, advice: str) -> None:
         named = ", ".join(f"row {label} ({plain_id(x)})" for label, x in found.iloc[:5].items())
         more = " and more" if len(found) > 5 else ""
         raise ValueError(f"{problem} in {counted(len(found), 'row')}: {named}{more}. " + advice)
+
+
+def cluster_numbers(ids: pd.Series) -> np.ndarray:
+    """Each row's cluster, numbered from 0."""
+    numbers, names = pd.factorize(ids, sort=True)
+    if len(names) == len(ids):
+        raise ValueError(
+            f"Every row is a cluster of its own in {ids.name!r}, so a shock cannot be told from "
+            "noise. Name a column of larger groups, or leave out " + option("cluster") + "."
+        )
+    return numbers
+
+
+def warn_of_spellings(values: pd.Series, notes: Notes) -> None:
+    """They are not merged, as ids in base 62, or names in Vietnamese, really differ like this."""
+    if values.dtype.kind in "biufmM":
+        return
+    spellings: dict[str, set[str]] = {}
+    for text in (id_text(x) for x in values.dropna().unique()):
+        spellings.setdefault(_plain(text), set()).add(text)
+    if alike := sorted(sorted(x) for x in spellings.values() if len(x) > 1):
+        more = f", and {len(alike) - 1:,} more like them" * (len(alike) > 1)
+        notes.warn(
+            f"{values.name!r} has both {alike[0][0]!r} and {alike[0][1]!r}{more}, which differ "
+            "only in case, accents, spaces or a leading zero, and count as different groups. If "
+            "they are one, spell them alike."
+        )
+
+
+def _plain(text: str) -> str:
+    if not text.isascii():
+        letters = unicodedata.normalize("NFKD", text)
+        text = "".join(x for x in letters if not "\u0300" <= x <= "\u036f")
+    return _LEADING_ZEROS.sub("", " ".join(text.casefold().split()))

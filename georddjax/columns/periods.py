@@ -6,12 +6,10 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 import pandas as pd
 
-from georddjax._support.messages import listed, option
-from georddjax._support.notes import Notes
-from georddjax.columns.answers import answer
-from georddjax.columns.dates import elapsed, has_zone, holds_dates
+from georddjax._support.messages import Notes, listed, option
+from georddjax.columns.dates import Spans, elapsed, has_zone, holds_dates, read_spans
+from georddjax.columns.encoding import answer
 from georddjax.columns.lookup import id_text, plain_id, refuse_rows
-from georddjax.columns.spans import Spans, read_spans
 
 _PHASES = {"pre": 0.0, "before": 0.0, "baseline": 0.0, "post": 1.0, "after": 1.0, "endline": 1.0}
 

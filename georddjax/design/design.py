@@ -11,19 +11,15 @@ from shapely import Geometry
 
 from georddjax._support.inputs import MIN_UNITS
 from georddjax._support.lazy import once
-from georddjax._support.messages import Message, counted, message_of
-from georddjax._support.notes import Note, Notes
-from georddjax.columns.answers import answers, yes_or_no
-from georddjax.columns.encoding import complete_rows, numbers
+from georddjax._support.messages import Message, Note, Notes, counted, message_of
+from georddjax.columns.encoding import answers, complete_rows, numbers, yes_or_no
 from georddjax.columns.lookup import column
 from georddjax.design import maps
 from georddjax.design.distances import check_distances, sides_by_sign
-from georddjax.design.gaps import across_gaps
 from georddjax.design.layout import SIDES, Layout, located_shapes
-from georddjax.design.regions import overlay
+from georddjax.design.regions import across_gaps, overlay
 from georddjax.geometry.borders import outline, shared_border
-from georddjax.geometry.lines import joined, parts, pieces
-from georddjax.geometry.offsets import nearest
+from georddjax.geometry.lines import joined, nearest, parts, pieces
 
 
 @dataclass(frozen=True, eq=False, repr=False)

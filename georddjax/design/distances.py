@@ -4,8 +4,7 @@ from collections.abc import Hashable
 
 import numpy as np
 
-from georddjax._support.messages import Message, counted, listed, number, option
-from georddjax._support.notes import Notes
+from georddjax._support.messages import Message, Notes, counted, listed, number, option
 
 _FEW_CODES = 3
 _USUAL_CODES = [-1, *(sign * (10**digits - 1) for digits in range(1, 8) for sign in (1, -1))]

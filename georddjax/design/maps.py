@@ -9,8 +9,7 @@ import numpy as np
 import pyproj
 import shapely
 
-from georddjax._support.messages import Message, counted, option
-from georddjax._support.notes import Notes
+from georddjax._support.messages import Message, Notes, counted, option
 from georddjax.geometry.borders import RELATIVE_TOLERANCE
 
 _LONLAT = pyproj.CRS("EPSG:4326")

@@ -10,15 +10,12 @@ import shapely
 from pyproj import CRS, Transformer
 from shapely import Geometry
 
-from georddjax._support.messages import Message, counted, listed, option
-from georddjax._support.notes import Note, Notes
+from georddjax._support.messages import Message, Note, Notes, counted, listed, option
 from georddjax.design import maps
-from georddjax.design.gaps import across_gaps, shared_borders
 from georddjax.design.layout import Layout
-from georddjax.design.regions import in_plane
+from georddjax.design.regions import across_gaps, in_plane, shared_borders
 from georddjax.geometry.borders import outline, shared_border
-from georddjax.geometry.lines import joined, parts, pieces
-from georddjax.geometry.offsets import nearest
+from georddjax.geometry.lines import joined, nearest, parts, pieces
 
 Side = Hashable | Sequence[Hashable]
 

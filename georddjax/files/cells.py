@@ -8,9 +8,8 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from georddjax._support.messages import listed
-from georddjax._support.notes import Notes
-from georddjax.columns.answers import answer
+from georddjax._support.messages import Notes, listed
+from georddjax.columns.encoding import answer
 from georddjax.columns.lookup import id_text, id_texts, plain_values, refuse_rows
 
 _MISSING = {"", ".", "na", "n/a", "#n/a", "nan", "null", "<na>"}

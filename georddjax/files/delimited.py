@@ -11,7 +11,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from georddjax._support.notes import Notes
+from georddjax._support.messages import Notes
 from georddjax.files.headers import HEADER_SEARCH, Row, find_header, table_from_rows
 
 _MARKS = {  # the longer marks first, since they begin like the shorter ones

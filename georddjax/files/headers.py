@@ -7,8 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from georddjax._support.messages import counted, listed, suggestion
-from georddjax._support.notes import Notes
+from georddjax._support.messages import Notes, counted, listed, suggestion
 
 Row = tuple[int, Sequence[Any]]  # its number in the file, and its cells
 HEADER_SEARCH = 100  # rows

@@ -10,12 +10,11 @@ import pandas as pd
 import pyproj
 import shapely
 
-from georddjax._support.messages import listed
-from georddjax._support.notes import Notes
+from georddjax._support.messages import Notes, listed
 from georddjax.columns.dates import holds_dates
 from georddjax.columns.encoding import complete_rows, numbers
 from georddjax.files.cells import Column, usual_mark
-from georddjax.files.formats import HAS_NULLS, open_table
+from georddjax.files.formats import HAS_NULLS, VALUE_LABELS, open_table
 from georddjax.files.headers import (
     EASTINGS,
     LATITUDES,
@@ -26,7 +25,6 @@ from georddjax.files.headers import (
     plain_name,
     resolve,
 )
-from georddjax.files.stata import VALUE_LABELS
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -11,8 +11,7 @@ from scipy.spatial.distance import cdist
 
 from georddjax._support.inputs import as_scale, checked
 from georddjax.geometry.borders import region_shape
-from georddjax.geometry.lines import Shapes, pieces, sentinels
-from georddjax.geometry.offsets import nearest
+from georddjax.geometry.lines import Shapes, nearest, pieces, sentinels
 
 ESTIMANDS = (
     "uniform",

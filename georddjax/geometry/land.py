@@ -9,8 +9,7 @@ from scipy.spatial import KDTree
 from shapely import Geometry
 
 from georddjax.geometry.estimands import convex_hull
-from georddjax.geometry.lines import sentinels
-from georddjax.geometry.offsets import nearest
+from georddjax.geometry.lines import nearest, sentinels
 from georddjax.geometry.shifted import distance_to_data
 
 _MOST_UNITS = 10_000

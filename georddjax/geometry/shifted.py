@@ -7,8 +7,7 @@ from scipy.spatial import KDTree
 
 from georddjax._support.inputs import check_count, checked
 from georddjax.geometry.estimands import convex_hull
-from georddjax.geometry.lines import Shapes, parts, pieces, sentinels
-from georddjax.geometry.offsets import nearest
+from georddjax.geometry.lines import Shapes, nearest, parts, pieces, sentinels
 from georddjax.splits import MAX_SENTINELS, PlaceboSplits
 
 

@@ -11,8 +11,7 @@ from scipy.spatial.distance import cdist
 from shapely import Geometry, LineString
 from shapely.ops import substring
 
-from georddjax.geometry.lines import joined, pieces
-from georddjax.geometry.offsets import nearest
+from georddjax.geometry.lines import joined, nearest, pieces
 from georddjax.geometry.places import place_numbers, some_places
 
 _MOST_PLACES = 3200  # a side, from which to judge

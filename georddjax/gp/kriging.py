@@ -8,8 +8,7 @@ from jax import Array
 from georddjax._support.lapack import solve_positive
 from georddjax._support.numerics import kernel_product
 from georddjax._support.pytree import Pytree
-from georddjax.gp.blocks import Block, Probe, map_blocks
-from georddjax.gp.linalg import factor
+from georddjax.gp.linalg import Block, Probe, factor, map_blocks
 
 
 class Target(Pytree):

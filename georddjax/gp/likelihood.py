@@ -14,8 +14,7 @@ from georddjax._support.compiler import jit
 from georddjax._support.devices import flat_mesh, takes_mesh
 from georddjax._support.lapack import cholesky, log_determinant, solve_lower, solve_upper
 from georddjax._support.pytree import Pytree
-from georddjax.gp.blocks import Block, map_stacks
-from georddjax.gp.linalg import factor
+from georddjax.gp.linalg import Block, factor, map_stacks
 from georddjax.gp.model import BorderModel, prepare_regions
 from georddjax.gp.units import Units
 from georddjax.gp.vecchia import Conditionals

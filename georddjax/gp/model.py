@@ -11,9 +11,9 @@ from typing_extensions import TypeVar
 
 from georddjax._support.inputs import Converted, as_scale, cast, check_shape, default, known
 from georddjax._support.parametric import Parametric, Role
-from georddjax.gp.blocks import Block, Probe, stack_alike
 from georddjax.gp.cells import kernel_for, locations
 from georddjax.gp.closures import sealed
+from georddjax.gp.linalg import Block, Probe, stack_alike
 from georddjax.gp.units import (
     Units,
     check_regions,

@@ -10,9 +10,8 @@ from jax import Array, lax
 
 from georddjax._support.pytree import Pytree
 from georddjax.gp import vecchia
-from georddjax.gp.blocks import Block, map_stacks
 from georddjax.gp.likelihood import Solution, active_count, joint_gram, solve_likelihood
-from georddjax.gp.linalg import Factored
+from georddjax.gp.linalg import Block, Factored, map_stacks
 from georddjax.gp.parameters import LogScale
 from georddjax.gp.propagation import as_normal, settled_sites
 from georddjax.gp.units import Units

@@ -12,10 +12,9 @@ from georddjax._support.compiler import jit
 from georddjax._support.inputs import cast, checked
 from georddjax._support.numerics import map_in_chunks, safe_sqrt
 from georddjax._support.pytree import Pytree
-from georddjax.gp.blocks import Probe
 from georddjax.gp.kriging import condition, krige, pointwise
 from georddjax.gp.likelihood import solve_likelihood
-from georddjax.gp.linalg import factor
+from georddjax.gp.linalg import Probe, factor
 from georddjax.gp.model import BorderModel, Model, prepare, prepare_regions, require_plain
 from georddjax.gp.units import Units, by_part, covariate_count
 from georddjax.gp.weightless import could_count, from_above

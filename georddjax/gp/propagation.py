@@ -18,7 +18,7 @@ from georddjax._support import loops
 from georddjax._support.parametric import Role
 from georddjax._support.pytree import Pytree
 from georddjax.families import Family, family_named, normal_rule
-from georddjax.gp.blocks import Block
+from georddjax.gp.linalg import Block
 from georddjax.gp.model import BorderModel
 from georddjax.gp.units import Units, by_part, completed, pooled
 from georddjax.gp.validation import residuals_of

@@ -9,9 +9,8 @@ from jax import Array
 from georddjax._support.compiler import jit
 from georddjax._support.lapack import solve_positive
 from georddjax._support.pytree import Pytree
-from georddjax.gp.blocks import Block, map_blocks
 from georddjax.gp.kriging import side_by_side
-from georddjax.gp.linalg import factor
+from georddjax.gp.linalg import Block, factor, map_blocks
 from georddjax.gp.model import BorderModel, prepare_regions
 from georddjax.gp.units import Units, pooled
 from georddjax.gp.vecchia import Conditionals

@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike
 
 from georddjax._support.inputs import Converted, as_scale, check_shape, default
 from georddjax._support.parametric import Role
-from georddjax.gp.blocks import Block, Probe
 from georddjax.gp.cells import kernel_for
+from georddjax.gp.linalg import Block, Probe
 from georddjax.gp.model import BorderModel, Model
 from georddjax.gp.neighbours import JointVecchiaUnits
 from georddjax.gp.units import Units

@@ -18,7 +18,7 @@ from jax import Array, lax
 from georddjax._support import loops
 from georddjax._support.devices import map_over
 from georddjax._support.pytree import Pytree
-from georddjax.gp.blocks import Block
+from georddjax.gp.linalg import Block
 
 _ENTRIES_AT_ONCE = 128 * 21**2  # few enough that XLA does not split each operation over threads
 _INFORMATION_SAMPLE = 1024

@@ -8,8 +8,17 @@ from jax import Array
 
 from georddjax._support.compiler import jit
 from georddjax._support.lapack import solve_positive
-from georddjax.local.lines import moment_matrix, powers, sides, smoothers
-from georddjax.local.running import Running, adjustment, local_scores, unexplained, variance_of
+from georddjax.local.running import (
+    Running,
+    adjustment,
+    local_scores,
+    moment_matrix,
+    powers,
+    sides,
+    smoothers,
+    unexplained,
+    variance_of,
+)
 
 _FEWEST_VALUES, _HEAPED = 10, 0.2  # within a pilot bandwidth, once this share of units are ties
 

@@ -7,7 +7,6 @@ from jax.scipy.special import ndtri
 from georddjax._support.numerics import two_sided_p_value
 from georddjax._support.precision import in_full_precision
 from georddjax.local.bandwidths import Bandwidths, cct_rule
-from georddjax.local.lines import smoothers
 from georddjax.local.running import (
     LocalEffect,
     Running,
@@ -15,6 +14,7 @@ from georddjax.local.running import (
     local_scores,
     negative_variance,
     neighbour_residuals,
+    smoothers,
     unexplained,
     variance_of,
 )

@@ -14,13 +14,14 @@ from georddjax._support import loops
 from georddjax._support.numerics import ratio, root
 from georddjax._support.precision import in_full_precision
 from georddjax.local.bandwidths import ik_rule
-from georddjax.local.lines import sides, smoothers
 from georddjax.local.running import (
     LocalEffect,
     Running,
     adjustment,
     negative_variance,
     neighbour_residuals,
+    sides,
+    smoothers,
     unexplained,
     variance_of,
 )

@@ -1,5 +1,6 @@
-"""One coefficient of a least-squares fit, with the field's standard errors."""
+"""One coefficient of a least-squares fit, such as the side's beside a polynomial (Dell 2010)."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -9,12 +10,15 @@ from jax.scipy.special import ndtri
 
 from georddjax._support import loops
 from georddjax._support.numerics import safe_sqrt, squared_distances, two_sided_p_value
+from georddjax._support.precision import in_full_precision
 from georddjax.local.absorbing import Controls, controls
 from georddjax.local.running import (
     LocalEffect,
     Running,
     cluster_count,
     negative_variance,
+    powers,
+    sides,
     small_sample_factor,
     variance_of,
 )
@@ -102,3 +106,31 @@ def conley_variance(scores: Array, coords: Array, cutoff: Array) -> Array:
         return total + lax.cond(near, product, lambda *_: jnp.zeros_like(total), i, j), None
 
     return loops.scan(add, jnp.zeros_like(scores[0]), jnp.triu_indices(count))[0]
+
+
+def distance_terms(x: Array, degree: int) -> Array:
+    """(n, 2 × degree): each side's own powers of the signed distance."""
+    return jnp.hstack([side[:, None] * powers(x, degree + 1)[:, 1:] for side in sides(x)])
+
+
+def coordinate_terms(coords: Array, degree: int) -> Array:
+    """All products of the two coordinates up to this degree, which both sides share."""
+    a, b = (powers(axis, degree + 1) for axis in coords.T)
+    pairs = [(i, j) for i in range(degree + 1) for j in range(degree + 1 - i)][1:]
+    return jnp.hstack([coords[:, :0], *((a[:, i] * b[:, j])[:, None] for i, j in pairs)])
+
+
+# By the variable, from the signed distances, the coordinates and the degree.
+TERMS: dict[str, Callable[[Array, Array, int], Array]] = {
+    "distance": lambda x, _, degree: distance_terms(x, degree),
+    "unsigned": lambda x, _, degree: powers(jnp.abs(x), degree + 1)[:, 1:],
+    "coordinates": lambda _, coords, degree: coordinate_terms(coords, degree),
+}
+
+
+@in_full_precision
+def polynomial(
+    data: Running, terms: Array, level: Array | float, conley: tuple[Array, Array] | None = None
+) -> LocalEffect:
+    """The coefficient of the side in `least_squares`, beside (n, k) `terms`."""
+    return least_squares(data, sides(data.x)[1], terms, level, conley)

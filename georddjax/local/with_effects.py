@@ -10,10 +10,8 @@ from jax import Array
 
 from georddjax._support.lapack import solve_positive
 from georddjax.local.absorbing import controls
-from georddjax.local.least_squares import Regression, coefficient_count, regression
-from georddjax.local.lines import sides
-from georddjax.local.polynomial import distance_terms
-from georddjax.local.running import Running, adjustment, cluster_sums, small_sample_factor
+from georddjax.local.least_squares import Regression, coefficient_count, distance_terms, regression
+from georddjax.local.running import Running, adjustment, cluster_sums, sides, small_sample_factor
 
 
 def without_effects(data: Running) -> Running:

@@ -10,8 +10,9 @@ from numbers import Real
 import pandas as pd
 from pandas.api import types
 
-from georddjax.report import latex_widths, text
-from georddjax.report.latex_characters import latex_character
+from georddjax.report import text
+from georddjax.report.latex import SMALL, Rows, fit_at_the_usual_size, latex_character
+from georddjax.robust.clusters import narrowed
 
 
 def _flat(table: pd.DataFrame) -> pd.DataFrame:
@@ -67,7 +68,7 @@ def to_latex(table: pd.DataFrame) -> str:
 def _panel_as_latex(panel: pd.DataFrame) -> list[str]:
     """A column of labels and columns of figures, as tabulars that fit the page."""
 
-    def tabular(head: latex_widths.Rows, body: latex_widths.Rows) -> str:
+    def tabular(head: Rows, body: Rows) -> str:
         lines = [_latex_row(body[0])]
         for above, row in pairwise(body):
             begins_block = row[0][:1].strip() and not above[0][:1].strip()
@@ -75,11 +76,11 @@ def _panel_as_latex(panel: pd.DataFrame) -> list[str]:
         return _tabular("l" + "c" * (len(head[0]) - 1), map(_latex_row, head), lines)
 
     rows = [list(panel.columns), *panel.to_numpy().tolist()]
-    if latex_widths.fit_at_the_usual_size(rows):
+    if fit_at_the_usual_size(rows):
         return [tabular(rows[:1], rows[1:])]
     return [
-        f"{{{latex_widths.SMALL}%\n" + tabular(head, [x for row in body for x in row]) + "}"
-        for head, *body in latex_widths.narrowed(rows)
+        f"{{{SMALL}%\n" + tabular(head, [x for row in body for x in row]) + "}"
+        for head, *body in narrowed(rows)
     ]
 
 

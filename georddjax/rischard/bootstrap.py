@@ -18,9 +18,14 @@ from georddjax._support.pytree import Pytree
 from georddjax.gp.model import Model, require_plain
 from georddjax.gp.units import Units
 from georddjax.rischard.averages import prepare_late, sentinel_weights
-from georddjax.rischard.chi2 import chi2_statistics, whitening
 from georddjax.rischard.cliff import krige_cliff
-from georddjax.rischard.likelihood_ratio import Canonical, Whitened, canonical
+from georddjax.rischard.significance import (
+    Canonical,
+    Whitened,
+    canonical,
+    chi2_statistics,
+    whitening,
+)
 
 _DRAWS_AT_ONCE = 500
 

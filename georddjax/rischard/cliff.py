@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 from georddjax._support.compiler import jit
 from georddjax._support.inputs import cast, checked
 from georddjax._support.pytree import Pytree
-from georddjax.gp.blocks import Block
 from georddjax.gp.kriging import Kriging, krige, pointwise
+from georddjax.gp.linalg import Block
 from georddjax.gp.model import BorderModel, prepare
 from georddjax.gp.units import Units, known_weights
 from georddjax.gp.weightless import from_above

@@ -15,7 +15,7 @@ from georddjax._support.compiler import jit
 from georddjax._support.inputs import cast, check_count, checked, known
 from georddjax._support.lapack import cholesky
 from georddjax._support.numerics import safe_sqrt
-from georddjax.gp.blocks import Block
+from georddjax.gp.linalg import Block
 from georddjax.gp.model import BorderModel
 from georddjax.gp.units import Units, pooled
 from georddjax.rischard.cliff import prepare_sides

@@ -9,12 +9,10 @@ import numpy as np
 from jax import Array
 
 from georddjax._support.compiler import jit
-from georddjax.gp.blocks import Block, Probe
 from georddjax.gp.kriging import Kriging, Target, combine, pointwise
-from georddjax.gp.linalg import Factored, factor
+from georddjax.gp.linalg import Block, Factored, Probe, factor
 from georddjax.gp.model import Model, prepare_regions
-from georddjax.gp.padding import padded
-from georddjax.gp.units import Units
+from georddjax.gp.units import Units, padded
 from georddjax.rischard.averages import (
     Effect,
     inverse_variance_mean,

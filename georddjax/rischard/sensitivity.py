@@ -23,11 +23,10 @@ from georddjax._support.inputs import (
     check_shape,
 )
 from georddjax._support.pytree import Pytree
-from georddjax.gp.blocks import map_stacks, stack_alike
 from georddjax.gp.closures import unsealed
 from georddjax.gp.kriging import Kriging, combine, pointwise
 from georddjax.gp.likelihood import log_marginal_likelihood, solve_likelihood
-from georddjax.gp.linalg import Factored
+from georddjax.gp.linalg import Factored, map_stacks, stack_alike
 from georddjax.gp.model import BorderModel
 from georddjax.gp.parameters import POSITIVE, leaves_of, with_values
 from georddjax.gp.units import Units

@@ -8,8 +8,8 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from georddjax._support.inputs import cast
-from georddjax.gp.blocks import Block
 from georddjax.gp.kriging import condition, side_by_side
+from georddjax.gp.linalg import Block
 from georddjax.gp.model import Model
 from georddjax.rischard.arcs import Products
 

@@ -12,8 +12,8 @@ from jax.typing import DTypeLike
 from georddjax._support import loops
 from georddjax._support.devices import map_over
 from georddjax._support.numerics import with_jvp
-from georddjax.gp.blocks import Block
 from georddjax.gp.kriging import krige, pointwise
+from georddjax.gp.linalg import Block
 from georddjax.gp.model import Model
 from georddjax.rischard.arcs import (
     Arc,

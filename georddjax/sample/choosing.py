@@ -8,32 +8,35 @@ from scipy import sparse
 from shapely import Geometry
 
 from georddjax._support.inputs import checked_window
-from georddjax._support.messages import suggestion
-from georddjax._support.notes import Note
+from georddjax._support.messages import Note, suggestion
 from georddjax.columns.roles import Roles
 from georddjax.design.design import Design, check_side_sizes
 from georddjax.design.layout import Layout
 from georddjax.sample.changes import as_changes
-from georddjax.sample.comparisons import noting_unidentified_stretches
-from georddjax.sample.constant_blocks import noting_constant_blocks
 from georddjax.sample.effects import noting_absorbed_covariates
-from georddjax.sample.identification import check_identified
-from georddjax.sample.overdispersion import with_precisions
-from georddjax.sample.raster_cells import noting_unread_cells
+from georddjax.sample.gaps import noting_constant_blocks, noting_unread_cells
+from georddjax.sample.identification import check_identified, noting_unidentified_stretches
 from georddjax.sample.rules.areas import merged_by_area
 from georddjax.sample.rules.copies import without_copies
-from georddjax.sample.rules.cut_shapes import without_cut_shapes
-from georddjax.sample.rules.exits import unless_rows_end_with_events
-from georddjax.sample.rules.lone_periods import in_shared_periods
-from georddjax.sample.rules.many_periods import in_few_periods
-from georddjax.sample.rules.negligible import without_negligible_weights
-from georddjax.sample.rules.reused_clusters import with_lasting_clusters
-from georddjax.sample.rules.reused_ids import with_lasting_ids
-from georddjax.sample.rules.singletons import without_singletons
-from georddjax.sample.rules.straddlers import checked_units, without_straddlers
-from georddjax.sample.rules.strays import with_any_strays
-from georddjax.sample.rules.trimming import along_faced_border
-from georddjax.sample.rules.window import within_window
+from georddjax.sample.rules.panels import (
+    checked_units,
+    unless_rows_end_with_events,
+    with_lasting_clusters,
+    with_lasting_ids,
+    without_straddlers,
+)
+from georddjax.sample.rules.periods import in_few_periods, in_shared_periods
+from georddjax.sample.rules.places import (
+    along_faced_border,
+    with_any_strays,
+    within_window,
+    without_cut_shapes,
+)
+from georddjax.sample.rules.weights import (
+    with_precisions,
+    without_negligible_weights,
+    without_singletons,
+)
 from georddjax.sample.sample import Sample
 from georddjax.sample.values import with_values
 

@@ -10,8 +10,7 @@ import pandas as pd
 from scipy import sparse
 from shapely import Geometry
 
-from georddjax._support.messages import counted
-from georddjax._support.notes import Note
+from georddjax._support.messages import Note, counted
 from georddjax.columns.lookup import column
 from georddjax.columns.roles import Roles
 from georddjax.design.layout import SIDES, Layout, LeftOut

@@ -6,9 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from georddjax._support.messages import counted, listed, option
-from georddjax._support.notes import Notes
-from georddjax.columns.clusters import cluster_numbers
+from georddjax._support.messages import Notes, counted, listed, option
 from georddjax.columns.counts import checked_events, fractional
 from georddjax.columns.encoding import (
     complete_rows,
@@ -18,10 +16,9 @@ from georddjax.columns.encoding import (
     looks_like_ids,
     numbers,
 )
-from georddjax.columns.lookup import id_ranks
+from georddjax.columns.lookup import cluster_numbers, id_ranks, warn_of_spellings
 from georddjax.columns.periods import read_periods
 from georddjax.columns.roles import Roles
-from georddjax.columns.spellings import warn_of_spellings
 from georddjax.design.layout import RASTER_CLASSES
 from georddjax.sample.effects import with_effects
 from georddjax.sample.sample import Sample

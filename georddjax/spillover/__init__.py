@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 from georddjax._support.lazy import load
 from georddjax.spillover.discontinuity import ik_bandwidth, local_linear
 from georddjax.spillover.graph import morans_i, prepare_graph
-from georddjax.spillover.priors import Priors
 from georddjax.spillover.sampler import sample
+from georddjax.spillover.stages import Priors
 
 if TYPE_CHECKING:
     from georddjax.spillover.results import plot, summary

@@ -16,8 +16,14 @@ from georddjax._support.compiler import jit
 from georddjax._support.inputs import as_scale, cast, checked, known, working_dtype
 from georddjax._support.pytree import Pytree
 from georddjax.local.bandwidths import cct_rule, ik_rule
-from georddjax.local.lines import inverse_2x2, moment_matrix, powers, triangular_weights
-from georddjax.local.running import Running, neighbour_residuals
+from georddjax.local.running import (
+    Running,
+    inverse_2x2,
+    moment_matrix,
+    neighbour_residuals,
+    powers,
+    triangular_weights,
+)
 
 MIN_UNITS = 5
 

@@ -66,7 +66,7 @@ def plot(
 
     Pass `draws.filtered` as `y` to see the jump that the sampler measures.
     """
-    from georddjax.report import drawing
+    from georddjax.report.figures import drawing
 
     check_count(bins, "bins")
     labels = [getattr(values, "name", None) for values in (running, y)]

@@ -19,8 +19,7 @@ from georddjax.spillover.discontinuity import (
     require_finite,
 )
 from georddjax.spillover.graph import Graph, Moran, aligned, morans_i
-from georddjax.spillover.priors import Priors, check_priors
-from georddjax.spillover.stages import draw_durbin, draw_jump, regress
+from georddjax.spillover.stages import Priors, check_priors, draw_durbin, draw_jump, regress
 
 _NOT_DRAWN = ("filtered", "moran_before", "moran_after")
 

@@ -14,8 +14,7 @@ from jax import Array
 from georddjax._support.compiler import program
 from georddjax._support.devices import own_settings
 from georddjax._support.inputs import check_count, is_finite, to_host
-from georddjax._support.messages import number, percent
-from georddjax._support.notes import Notes
+from georddjax._support.messages import Notes, number, percent
 from georddjax._support.numerics import kernel_product
 from georddjax.columns.encoding import complete_rows, encode, numbers
 from georddjax.columns.lookup import column
@@ -28,10 +27,8 @@ from georddjax.report.markup import Summarised
 from georddjax.sample.accounts import reasons
 from georddjax.sample.choosing import Rules, checked_rules
 from georddjax.sample.rules.copies import repeats_note
-from georddjax.svp.basis import Basis, spatial_basis
-from georddjax.svp.distances import distances
-from georddjax.svp.inference import Variation, estimate
-from georddjax.svp.regression import check_regression, regress
+from georddjax.svp.basis import Basis, distances, spatial_basis
+from georddjax.svp.inference import Variation, check_regression, estimate, regress
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -84,7 +81,7 @@ class VariationAnalysis(Summarised):
 
     def plot(self) -> "Figure":
         """A map of the coefficient's path."""
-        from georddjax.report import drawing
+        from georddjax.report.figures import drawing
 
         figure, axes = drawing.panels([["map"]], 9, 5.5)
         label = f"Coefficient of {self.settings['regressor']}"

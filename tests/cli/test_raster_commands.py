@@ -12,7 +12,7 @@ from cases import assert_close, data_path
 from rasters import CRS, GRID, every_cell, rasterio, write, write_netcdf
 
 import georddjax as gx
-from georddjax._support.notes import Notes
+from georddjax._support.messages import Notes
 from georddjax.cli.inputs import read_design
 from georddjax.cli.main import _parse, main
 

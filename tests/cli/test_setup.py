@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from cases import run_python
 
-from georddjax._support.notes import Notes
+from georddjax._support.messages import Notes
 from georddjax.cli.cache import compilation_cache
 from georddjax.cli.inputs import read_design
 from georddjax.cli.main import _parse

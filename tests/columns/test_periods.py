@@ -5,7 +5,7 @@ import datetime
 import pandas as pd
 import pytest
 
-from georddjax._support.notes import Notes
+from georddjax._support.messages import Notes
 from georddjax.columns.periods import read_periods, since_start
 
 

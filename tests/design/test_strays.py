@@ -6,7 +6,7 @@ import pytest
 import shapely
 
 import georddjax as gx
-from georddjax.design.strays import far_from_the_rest
+from georddjax.design.layout import far_from_the_rest
 
 
 def kept(coords, crs=None):

@@ -11,7 +11,7 @@ import shapely
 from cases import assert_close
 from towns import values_of
 
-from georddjax._support.notes import Notes
+from georddjax._support.messages import Notes
 from georddjax.files.cells import as_number
 from georddjax.files.points import Source, read_points, read_shapes
 

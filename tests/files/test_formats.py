@@ -14,7 +14,7 @@ import shapely
 from cases import assert_close
 from towns import CRS, design, town
 
-from georddjax._support.notes import Notes
+from georddjax._support.messages import Notes
 from georddjax.cli.main import main
 from georddjax.columns.encoding import encode
 from georddjax.columns.lookup import column, read_ids

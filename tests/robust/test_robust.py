@@ -7,7 +7,7 @@ from cases import assert_close, assert_gradient, case, data_path
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import georddjax as gx
-from georddjax._support.blas import on_one_thread
+from georddjax._support.threads import on_one_thread
 
 SIDES = case(sizes=(24, 24)).sides
 

@@ -10,11 +10,9 @@ from numpy.typing import ArrayLike
 from pyproj import CRS
 
 from georddjax._support.inputs import as_array, checked
-from georddjax._support.messages import counted, listed, option, suggestion
-from georddjax._support.notes import Notes
+from georddjax._support.messages import Notes, counted, listed, option, suggestion
 from georddjax.files.rasters.declared import Coding
-from georddjax.files.rasters.opening import variables
-from georddjax.files.rasters.reading import Raster, Stored, describe, read
+from georddjax.files.rasters.reading import Raster, Stored, describe, read, variables
 
 File: TypeAlias = str | os.PathLike[str]
 Source: TypeAlias = File | tuple[File, int | str]  # a file of one band, or a file and a band

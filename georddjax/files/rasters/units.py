@@ -13,8 +13,7 @@ from pyproj import CRS
 from shapely import Geometry
 
 from georddjax._support.inputs import checked_window
-from georddjax._support.messages import counted, length, listed, number, option
-from georddjax._support.notes import Notes
+from georddjax._support.messages import Notes, counted, length, listed, number, option
 from georddjax.columns.roles import as_list
 from georddjax.design.layout import RASTER_CLASSES, RASTER_NOTES, RASTER_WINDOW
 from georddjax.design.vicinity import Vicinity, vicinity_of

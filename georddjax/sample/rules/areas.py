@@ -16,9 +16,8 @@ from georddjax._support.messages import counted, option, switch
 from georddjax.geometry.places import neighbouring_pairs, place_numbers
 from georddjax.sample.effects import carried_over
 from georddjax.sample.groups import group_means, numbered, varies_within
-from georddjax.sample.matched_pairs import pair_numbers
+from georddjax.sample.rules.copies import agreements, are_evenly_spaced, pair_numbers
 from georddjax.sample.sample import Sample
-from georddjax.sample.ties import agreements, are_evenly_spaced
 
 _AGREEMENT, _NEAR_CERTAINTY = 0.5, 0.75  # of neighbours: 0 is as by chance, and 1 is always
 _FEWEST = 2 * MIN_UNITS  # rows or values that can be evidence

@@ -5,8 +5,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from georddjax._support.messages import rounded
-from georddjax._support.notes import Notes
+from georddjax._support.messages import Notes, rounded
 from georddjax.workflows.analyze.papers import Papers, Plan, average
 from georddjax.workflows.analyze.routes.approximate import shared_out
 from georddjax.workflows.estimate.outliers import (

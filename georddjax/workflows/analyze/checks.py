@@ -11,9 +11,8 @@ import pandas as pd
 from georddjax._support.compiler import program
 from georddjax.geometry.shifted import shifted_splits
 from georddjax.gp.model import BorderModel, Model, require_plain
-from georddjax.gp.padding import subset
 from georddjax.gp.posterior import laplace, log_posterior
-from georddjax.gp.units import Units, is_located
+from georddjax.gp.units import Units, is_located, subset
 from georddjax.kernels import Matern12
 from georddjax.rischard.averages import Effect, late_of
 from georddjax.rischard.draws import late_over_draws

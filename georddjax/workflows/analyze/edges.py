@@ -5,8 +5,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from georddjax._support.compiler import program
-from georddjax._support.messages import length
-from georddjax._support.notes import Note, Notes
+from georddjax._support.messages import Note, Notes, length
 from georddjax.gp.model import BorderModel
 from georddjax.gp.parameters import held_at_zero
 from georddjax.kernels import Kernel

@@ -9,16 +9,14 @@ import numpy as np
 import pandas as pd
 
 from georddjax._support.compiler import program
-from georddjax._support.messages import length
-from georddjax._support.notes import Notes
+from georddjax._support.messages import Notes, length
 from georddjax.design.layout import SIDES
 from georddjax.geometry.estimands import ESTIMANDS, estimand, kernel_density
 from georddjax.gp.model import BorderModel
 from georddjax.gp.units import Units
-from georddjax.rischard.averages import Effect, late
+from georddjax.rischard.averages import Effect, cliff_and_averages, late
 from georddjax.rischard.bands import Band
 from georddjax.rischard.cliff import Cliff
-from georddjax.rischard.estimates import cliff_and_averages
 from georddjax.rischard.ratios import outcome_products, ratio_of
 from georddjax.workflows.analyze.families import in_users_units
 from georddjax.workflows.analyze.models import longest_lengthscale

@@ -10,10 +10,9 @@ from scipy.spatial import KDTree
 
 from georddjax._support.compiler import program
 from georddjax._support.inputs import to_host
-from georddjax._support.notes import Notes
-from georddjax._support.progress import progress_bar
+from georddjax._support.messages import Notes, progress_bar
 from georddjax.gp import propagation
-from georddjax.gp.padding import unpadded
+from georddjax.gp.units import unpadded
 from georddjax.rischard.averages import Effect, late, sentinel_weights
 from georddjax.rischard.cliff import Cliff
 from georddjax.rischard.levels import Working, differences, working_of

@@ -9,9 +9,7 @@ from jax.sharding import Mesh
 
 from georddjax._support.compiler import program
 from georddjax._support.inputs import to_host
-from georddjax._support.messages import counted, option
-from georddjax._support.notes import Notes
-from georddjax._support.progress import progress_bar
+from georddjax._support.messages import Notes, counted, option, progress_bar
 from georddjax.gp import lbfgs
 from georddjax.gp.fitting import TOLERANCE, Fit, objective_for
 from georddjax.gp.likelihood import log_marginal_likelihood

@@ -8,16 +8,14 @@ import pandas as pd
 
 from georddjax._support.compiler import program
 from georddjax.gp.model import BorderModel, Model
-from georddjax.gp.padding import padded_regions
-from georddjax.gp.units import Units
+from georddjax.gp.units import Units, padded_regions
 from georddjax.gp.variants import SharedSurface
 from georddjax.rischard.averages import late
 from georddjax.rischard.bands import Band, simultaneous_band
 from georddjax.rischard.bootstrap import bootstrap
-from georddjax.rischard.chi2 import Significance, quadratic_test
 from georddjax.rischard.cliff import Cliff
-from georddjax.rischard.likelihood_ratio import likelihood_ratio_test
 from georddjax.rischard.power import detectable_effect
+from georddjax.rischard.significance import Significance, likelihood_ratio_test, quadratic_test
 from georddjax.workflows.analyze.effects import Averages
 from georddjax.workflows.analyze.routes.coarse import in_few_cells
 from georddjax.workflows.analyze.routes.exact import is_costly

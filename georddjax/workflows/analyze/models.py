@@ -11,9 +11,8 @@ import numpy as np
 from georddjax._support.inputs import to_host
 from georddjax.geometry.places import neighbouring_pairs
 from georddjax.gp.model import BorderModel, Model, prepare_regions
-from georddjax.gp.padding import subset
 from georddjax.gp.parameters import leaves_of
-from georddjax.gp.units import Units
+from georddjax.gp.units import Units, subset
 from georddjax.gp.variants import SeparateSides, SharedSurface
 from georddjax.kernels import Kernel
 from georddjax.workflows.analyze.options import KERNELS, Options

@@ -7,8 +7,7 @@ import pandas as pd
 from jax.sharding import Mesh
 
 from georddjax._support.devices import own_settings
-from georddjax._support.messages import message_of
-from georddjax._support.notes import Notes
+from georddjax._support.messages import Notes, message_of
 from georddjax.columns.roles import Roles, as_list
 from georddjax.design.design import Design
 from georddjax.gp.model import BorderModel

@@ -7,8 +7,7 @@ import geopandas as gpd
 import numpy as np
 import pandas as pd
 
-from georddjax._support.messages import option
-from georddjax._support.notes import Notes
+from georddjax._support.messages import Notes, option
 from georddjax.gp.model import BorderModel
 from georddjax.sample.sample import Sample
 from georddjax.workflows.analyze import effects

@@ -4,16 +4,14 @@ import jax
 import pandas as pd
 from jax.sharding import Mesh
 
-from georddjax._support.blas import on_one_thread
 from georddjax._support.compiler import program
-from georddjax._support.notes import Notes
-from georddjax._support.progress import progress_bar
+from georddjax._support.messages import Notes, progress_bar
+from georddjax._support.threads import on_one_thread
 from georddjax.design.layout import SIDES
 from georddjax.gp.model import BorderModel, Model
 from georddjax.gp.units import Units
 from georddjax.rischard.averages import Effect
-from georddjax.rischard.placebo import placebo
-from georddjax.rischard.placebo_tests import placebo_tests
+from georddjax.rischard.placebo import placebo, placebo_tests
 from georddjax.splits import PlaceboSplits, check_halves, placebo_angles
 from georddjax.workflows.analyze.models import side_models
 from georddjax.workflows.analyze.options import Options

@@ -172,7 +172,7 @@ class Analysis(Findings):
 
     def plot(self) -> "Figure":
         """A map, the outcome against the distance to the border, the cliff, and the placebos."""
-        from georddjax.report.overview_figure import overview_figure
+        from georddjax.report.figures.overview import overview_figure
 
         if isinstance(self._found, str):
             return self.estimate.plot()

@@ -14,8 +14,7 @@ from georddjax.columns.encoding import MAX_LEVELS
 from georddjax.geometry.lines import sentinels
 from georddjax.geometry.stretches import averaged_over
 from georddjax.gp.model import BorderModel
-from georddjax.gp.padding import subset
-from georddjax.gp.units import Units
+from georddjax.gp.units import Units, subset
 from georddjax.rischard.levels import Working
 from georddjax.sample.effects import MOST_ENTRIES, effects_as_covariates
 from georddjax.sample.rules.copies import idle_ties

@@ -12,7 +12,7 @@ from scipy import special
 
 from georddjax._support.compiler import program
 from georddjax._support.inputs import to_host
-from georddjax._support.progress import progress_bar
+from georddjax._support.messages import progress_bar
 from georddjax._support.threads import side_by_side
 from georddjax.gp.closures import opened
 from georddjax.gp.fitting import objective_for

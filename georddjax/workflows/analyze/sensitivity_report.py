@@ -64,7 +64,7 @@ class SensitivityReport(Summarised):
 
     def plot(self) -> "Figure":
         """Elasticities, the LATE as each hyperparameter varies, and a map of the influence."""
-        from georddjax.report.sensitivity_figure import sensitivity_figure
+        from georddjax.report.figures.sensitivity import sensitivity_figure
 
         influence = self.influence["influence"]
         return sensitivity_figure(self._scene, self.profile, self.elasticities, influence)

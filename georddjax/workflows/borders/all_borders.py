@@ -10,8 +10,7 @@ import pandas as pd
 
 from georddjax._support.devices import own_settings
 from georddjax._support.inputs import check_probability
-from georddjax._support.messages import option
-from georddjax._support.notes import Notes
+from georddjax._support.messages import Notes, option
 from georddjax.columns.lookup import plain_id
 from georddjax.columns.periods import since_start
 from georddjax.columns.roles import Roles, as_list

@@ -8,17 +8,15 @@ import pandas as pd
 from shapely import Geometry
 
 from georddjax._support.inputs import MIN_UNITS
-from georddjax._support.messages import counted, message_of, option
-from georddjax._support.notes import Note, Notes
-from georddjax._support.progress import progress_bar
+from georddjax._support.messages import Note, Notes, counted, message_of, option, progress_bar
 from georddjax._support.threads import side_by_side
 from georddjax.columns.lookup import plain_id
 from georddjax.columns.periods import since_start
-from georddjax.design.gaps import shared_borders
 from georddjax.design.layout import Layout
+from georddjax.design.regions import shared_borders
 from georddjax.sample.choosing import apply_rules, at_border
 from georddjax.sample.periods import change_to
-from georddjax.sample.rules.staggered import while_they_differ
+from georddjax.sample.rules.periods import while_they_differ
 from georddjax.sample.sample import Room, Sample
 from georddjax.workflows.borders.policies import Starts
 from georddjax.workflows.estimate.headline import Headline, headline

@@ -10,8 +10,7 @@ from scipy import sparse
 from scipy.special import chdtrc, ndtri
 
 from georddjax._support.compiler import program
-from georddjax._support.messages import counted
-from georddjax._support.notes import Notes
+from georddjax._support.messages import Notes, counted
 from georddjax.geometry.places import place_numbers
 from georddjax.robust.pooled import Borders, pooled_over
 from georddjax.robust.strip import typical_distance

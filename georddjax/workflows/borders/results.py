@@ -12,11 +12,10 @@ import pandas as pd
 from georddjax._support.devices import own_settings
 from georddjax._support.lazy import once
 from georddjax.report import page
-from georddjax.report.border_summaries import estimate_sections, stacked_line
 from georddjax.report.contents import free_folder
 from georddjax.report.etable import Column, Tabulated
 from georddjax.report.markup import Summarised
-from georddjax.report.summaries import ROBUST
+from georddjax.report.summaries import ROBUST, estimate_sections, stacked_line
 from georddjax.report.text import Section
 from georddjax.sample.accounts import account
 from georddjax.sample.sample import Sample
@@ -57,7 +56,7 @@ class AtBorders(Summarised):
         return account(self._read, samples, "border")
 
     def _figure(self, periods: pd.DataFrame | None, method: str) -> "Figure":
-        from georddjax.report.borders_figure import borders_figure
+        from georddjax.report.figures.borders import borders_figure
 
         lines, found = {x.pair: x.line for x in self._borders}, (self.effects, self.pooled, periods)
         return borders_figure(scene_of(self._read), lines, *found, self.settings, method)
@@ -134,7 +133,7 @@ class BorderEstimates(AtBorders, Tabulated):
 
         It is net of an effect for each border. Its jump is `pooled` at their mean difference.
         """
-        from georddjax.report.profile_figure import draw_profile
+        from georddjax.report.figures.overview import draw_profile
 
         stack = self._stacked
         sample, gap = stack.sample, np.average(stack.gaps, weights=stack.sample.weights)

@@ -7,12 +7,12 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from georddjax._support.notes import Notes
+from georddjax._support.messages import Notes
 from georddjax.columns.encoding import is_constant
 from georddjax.sample.effects import levels_by_name, with_effects
 from georddjax.sample.identification import MIN_CLUSTERS, effective_count
 from georddjax.sample.joining import joined
-from georddjax.sample.rules.singletons import are_singletons
+from georddjax.sample.rules.weights import are_singletons
 from georddjax.sample.sample import Sample
 from georddjax.workflows.borders.pairs import Border
 from georddjax.workflows.estimate.classical import (

@@ -9,8 +9,7 @@ import numpy as np
 import pandas as pd
 
 from georddjax._support.inputs import MIN_UNITS
-from georddjax._support.messages import listed, option
-from georddjax._support.notes import Notes
+from georddjax._support.messages import Notes, listed, option
 from georddjax.columns.lookup import column
 from georddjax.columns.roles import Roles
 from georddjax.design.layout import SIDES, Layout

@@ -5,9 +5,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from georddjax._support.inputs import as_scale, check_count
-from georddjax._support.messages import listed, option
-from georddjax._support.notes import Notes
-from georddjax.local.polynomial import TERMS
+from georddjax._support.messages import Notes, listed, option
+from georddjax.local.least_squares import TERMS
 from georddjax.sample.sample import Sample
 
 _FEWEST_DRAWS, _MOST_DRAWS = 19, 1_000_000  # with fewer, no p-value is as low as 0.05

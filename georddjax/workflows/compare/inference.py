@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
-from georddjax.gp.padding import padded
+from georddjax.gp.units import padded
 from georddjax.identified import unexplained_side
 from georddjax.local.running import LocalEffect, Running
 from georddjax.sample.effects import effect_count

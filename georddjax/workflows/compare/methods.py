@@ -11,18 +11,15 @@ import numpy as np
 import shapely
 from jax import Array
 
-from georddjax._support.messages import message_of, number, option
-from georddjax._support.notes import Notes
-from georddjax.geometry.lines import pieces
-from georddjax.geometry.offsets import nearest
-from georddjax.gp.padding import padded
+from georddjax._support.messages import Notes, message_of, number, option
+from georddjax.geometry.lines import nearest, pieces
+from georddjax.gp.units import padded
 from georddjax.local.bandwidths import Bandwidths
 from georddjax.local.bootstrap import Bootstrapped, wild_bootstrap
 from georddjax.local.corrected import fuzzy_bandwidths, local_linear
 from georddjax.local.honest import bias_aware
-from georddjax.local.lines import sides
-from georddjax.local.polynomial import TERMS, polynomial
-from georddjax.local.running import LocalEffect, Running
+from georddjax.local.least_squares import TERMS, polynomial
+from georddjax.local.running import LocalEffect, Running, sides
 from georddjax.sample.choosing import apply_rules
 from georddjax.sample.effects import (
     are_few,
@@ -34,7 +31,7 @@ from georddjax.sample.effects import (
 )
 from georddjax.sample.groups import numbered
 from georddjax.sample.identification import check_identified
-from georddjax.sample.rules.singletons import are_singletons
+from georddjax.sample.rules.weights import are_singletons
 from georddjax.sample.sample import Sample
 from georddjax.workflows.compare import doubts
 from georddjax.workflows.compare.cells import Cell

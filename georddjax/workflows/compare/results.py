@@ -127,7 +127,7 @@ class Comparison(Summarised):
 
     def plot(self) -> "Figure":
         """Each estimate with its interval, across windows and methods."""
-        from georddjax.report.comparison_figure import comparison_figure
+        from georddjax.report.figures.estimates import comparison_figure
 
         return comparison_figure(self.table, self._unit, self._level)
 

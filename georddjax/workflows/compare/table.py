@@ -11,13 +11,19 @@ import pandas as pd
 
 from georddjax._support.devices import own_settings
 from georddjax._support.inputs import as_scale, check_count, check_probability
-from georddjax._support.messages import listed, message_of, number, option, suggestion
-from georddjax._support.notes import Note, Notes
-from georddjax._support.progress import progress_bar
+from georddjax._support.messages import (
+    Note,
+    Notes,
+    listed,
+    message_of,
+    number,
+    option,
+    progress_bar,
+    suggestion,
+)
 from georddjax.columns.encoding import complete_rows
-from georddjax.columns.lookup import column, id_texts, in_order
+from georddjax.columns.lookup import column, id_texts, in_order, warn_of_spellings
 from georddjax.columns.roles import Roles, as_list
-from georddjax.columns.spellings import warn_of_spellings
 from georddjax.design.design import Design
 from georddjax.report.paper_table import ALL, CLUSTER_COUNTS, cells_in_words
 from georddjax.robust.prior import RobustPrior, changed_factors

@@ -18,7 +18,7 @@ from georddjax.geometry.lines import sentinel_positions, sentinels
 from georddjax.geometry.shifted import distance_to_data
 from georddjax.robust.cliff import RobustCliff, cliff_of
 from georddjax.robust.homogeneity import homogeneity_p_value
-from georddjax.sample.comparisons import are_identified
+from georddjax.sample.identification import are_identified
 from georddjax.sample.sample import Sample
 from georddjax.splits import MAX_SENTINELS
 from georddjax.workflows.estimate.arrays import at_the_border, sides_of

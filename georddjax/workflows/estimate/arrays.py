@@ -7,14 +7,13 @@ from typing import NotRequired, TypedDict
 import numpy as np
 
 from georddjax._support.inputs import independent_columns
-from georddjax.gp.padding import Tree, padded, padded_size, subset
-from georddjax.gp.units import Units
+from georddjax.gp.units import Tree, Units, padded, padded_size, subset
 from georddjax.identified import DENSITY
 from georddjax.robust.arguments import checked_sides, is_family
 from georddjax.robust.prior import RobustPrior
 from georddjax.robust.stretches import nearness
 from georddjax.robust.strip import Sides, typical_distance
-from georddjax.sample.comparisons import compared_units
+from georddjax.sample.identification import compared_units
 from georddjax.sample.sample import Sample
 from georddjax.workflows.estimate.groupings import with_groupings
 

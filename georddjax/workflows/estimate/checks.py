@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from georddjax._support.inputs import checked
-from georddjax._support.progress import progress_bar
+from georddjax._support.messages import progress_bar
 from georddjax._support.threads import side_by_side
 from georddjax.columns.dates import elapsed, holds_dates
 from georddjax.columns.encoding import encode, numbers

@@ -8,11 +8,11 @@ import jax
 import numpy as np
 from scipy.special import stdtr, stdtrit
 
-from georddjax._support.blas import on_one_thread
 from georddjax._support.compiler import program
 from georddjax._support.inputs import to_host
-from georddjax._support.notes import Notes
-from georddjax.gp.padding import padded, padded_size
+from georddjax._support.messages import Notes
+from georddjax._support.threads import on_one_thread
+from georddjax.gp.units import padded, padded_size
 from georddjax.local.least_squares import least_squares
 from georddjax.local.running import LocalEffect, Running
 from georddjax.sample.groups import numbered

@@ -11,7 +11,7 @@ from georddjax.gp.units import Units
 from georddjax.identified import INVERSE_VARIANCE
 from georddjax.robust.arguments import checked_sides
 from georddjax.robust.ratio import jump_and_log_ratio
-from georddjax.sample.overdispersion import precisions
+from georddjax.sample.rules.weights import precisions
 from georddjax.workflows.estimate.arrays import by_side
 from georddjax.workflows.estimate.jumps import as_row
 

@@ -12,6 +12,7 @@ from georddjax.design.design import Design
 from georddjax.design.layout import SIDES
 from georddjax.report import page, summaries
 from georddjax.report.etable import Column, Tabulated
+from georddjax.report.figures.overview import draw_cliff
 from georddjax.report.markup import Summarised
 from georddjax.report.scene import Along, Overview, Scene
 from georddjax.report.text import Section
@@ -136,7 +137,7 @@ class Findings(Summarised, Tabulated):
             bins: How many on each side, each of equal count. None is up to 15.
             window: How far from the border to draw. It does not change the jump.
         """
-        from georddjax.report.profile_figure import draw_profile
+        from georddjax.report.figures.overview import draw_profile
 
         sample, (_, jumps) = self._sample, self._drawn_jumps()
         profile = sample_profile(sample, sample.y, jumps[0], bins, window)
@@ -144,7 +145,7 @@ class Findings(Summarised, Tabulated):
 
     def plot_map(self, ax: "Axes | None" = None) -> "Axes":
         """The sides, the border and the units' outcomes, on `ax` or on a new figure's axes."""
-        from georddjax.report.map_figure import draw_map
+        from georddjax.report.figures.overview import draw_map
 
         if not self._sample.layout.is_located:
             raise ValueError(
@@ -155,15 +156,15 @@ class Findings(Summarised, Tabulated):
 
     def plot_cliff(self, ax: "Axes | None" = None) -> "Axes":
         """This result's `cliff`, the jump along the border, on `ax` or on a new figure's axes."""
-        from georddjax.report import cliff_figure, drawing
+        from georddjax.report.figures import drawing
 
         if ax is not None:
             drawing.given_or_new(ax)  # refuses anything else before the cliff is computed
-        return cliff_figure.draw_cliff(ax, self._scene(), self._along(), self._level)
+        return draw_cliff(ax, self._scene(), self._along(), self._level)
 
     def plot_periods(self) -> "Figure":
         """The event study: the jump in each period, and its change."""
-        from georddjax.report.periods_figure import periods_figure
+        from georddjax.report.figures.estimates import periods_figure
 
         if self._study is None:
             raise ValueError("There are no periods to draw. Give a period and a start.")
@@ -191,7 +192,7 @@ class Findings(Summarised, Tabulated):
 
     @own_settings()
     def _unit_weights(self) -> list[Section | page.Picture]:
-        from georddjax.report.weights_figure import weights_figure
+        from georddjax.report.figures.sensitivity import weights_figure
 
         sample, scene = self._sample, scene_of(self._sample)
         weights, distances = unit_weights(sample), sample.signed_distances

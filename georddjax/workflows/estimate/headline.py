@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from georddjax._support.notes import Notes
+from georddjax._support.messages import Notes
 from georddjax.design.layout import SIDES
 from georddjax.families import FAMILIES
 from georddjax.robust.ratio import jump_and_log_ratio

@@ -4,8 +4,7 @@ from collections.abc import Hashable, Sequence
 
 from georddjax._support.devices import own_settings
 from georddjax._support.inputs import check_probability
-from georddjax._support.messages import option
-from georddjax._support.notes import Notes
+from georddjax._support.messages import Notes, option
 from georddjax.columns.roles import Roles, as_list
 from georddjax.design.design import Design
 from georddjax.robust.prior import RobustPrior, changed_factors

@@ -8,10 +8,8 @@ import pandas as pd
 from scipy.spatial import KDTree
 
 from georddjax._support.inputs import FILL_VALUES
-from georddjax._support.messages import counted, rounded
-from georddjax._support.notes import Notes
-from georddjax.gp.padding import subset
-from georddjax.gp.units import Units
+from georddjax._support.messages import Notes, counted, rounded
+from georddjax.gp.units import Units, subset
 from georddjax.identified import DENSITY
 from georddjax.report.text import cell
 from georddjax.sample.sample import Sample

@@ -5,8 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from georddjax._support.notes import Notes
-from georddjax._support.progress import progress_bar
+from georddjax._support.messages import Notes, progress_bar
 from georddjax.columns.lookup import plain_id
 from georddjax.sample.periods import change_to, levels_in
 from georddjax.sample.sample import Room, Sample

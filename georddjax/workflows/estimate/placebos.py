@@ -6,8 +6,7 @@ import numpy as np
 import pandas as pd
 
 from georddjax._support.inputs import check_count, is_finite, to_host
-from georddjax._support.messages import option
-from georddjax._support.progress import progress_bar
+from georddjax._support.messages import option, progress_bar
 from georddjax.design.layout import SIDES
 from georddjax.gp.units import Units
 from georddjax.robust.placebo import robust_placebo

@@ -138,7 +138,7 @@ class Estimate(Findings):
 
     def plot(self) -> "Figure":
         """A map, the outcome against the distance to the border, the cliff, and the placebos."""
-        from georddjax.report.overview_figure import overview_figure
+        from georddjax.report.figures.overview import overview_figure
 
         shown = self._overview()
         with suppress(ValueError):  # too few units for a panel leave the others to be drawn

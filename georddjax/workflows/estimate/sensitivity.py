@@ -11,8 +11,7 @@ from scipy.optimize import brentq
 from scipy.special import log_ndtr, ndtr
 
 from georddjax._support.inputs import checked, to_host
-from georddjax._support.messages import counted, length, rounded
-from georddjax._support.progress import progress_bar
+from georddjax._support.messages import counted, length, progress_bar, rounded
 from georddjax._support.threads import side_by_side
 from georddjax.report.markup import Summarised
 from georddjax.report.scene import Scene
@@ -75,7 +74,7 @@ class RobustSensitivity(Summarised):
 
     def plot(self) -> "Figure":
         """The estimate as each scale varies and by window, and a map of each unit's influence."""
-        from georddjax.report.sensitivity_figure import robust_sensitivity_figure
+        from georddjax.report.figures.sensitivity import robust_sensitivity_figure
 
         influence = self.influence["influence"]
         return robust_sensitivity_figure(self._scene, self.profile, self.windows, influence)

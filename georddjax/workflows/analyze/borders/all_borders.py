@@ -6,7 +6,7 @@ import geopandas as gpd
 from jax.sharding import Mesh
 
 from georddjax._support.devices import own_settings
-from georddjax._support.notes import Notes
+from georddjax._support.messages import Notes
 from georddjax.columns.roles import Roles, as_list
 from georddjax.design.regions import overlay
 from georddjax.gp.closures import opened

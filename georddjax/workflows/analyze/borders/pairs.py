@@ -6,8 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.stats import false_discovery_control
 
-from georddjax._support.messages import counted
-from georddjax._support.notes import Notes
+from georddjax._support.messages import Notes, counted
 from georddjax.geometry.lines import sentinels
 from georddjax.geometry.stretches import averaged_over
 from georddjax.sample.joining import joined

@@ -5,8 +5,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from georddjax.gp.model import BorderModel
-from georddjax.report import border_summaries, page, storage, summaries, text
+from georddjax.report import page, storage, summaries, text
 from georddjax.report.contents import free_folder
+from georddjax.report.summaries import left_out, papers_section, pooled_lines, title
 from georddjax.workflows.borders.results import AtBorders, BorderEstimates
 
 if TYPE_CHECKING:
@@ -42,12 +43,10 @@ class BorderAnalysis(AtBorders):
 
     def _sections(self) -> list[text.Section]:
         if self.estimate is None:
-            lead = border_summaries.pooled_lines(
-                self.effects, self.pooled, self.settings, self._level
-            )
+            lead = pooled_lines(self.effects, self.pooled, self.settings, self._level)
             first = [
                 text.Section(
-                    border_summaries.title(self.effects, self.settings),
+                    title(self.effects, self.settings),
                     lines=[*lead, "By the method of Rischard et al. alone."],
                 )
             ]
@@ -55,8 +54,8 @@ class BorderAnalysis(AtBorders):
             first = self.estimate._sections()[:-2]
         return [
             *first,
-            border_summaries.papers_section(self.effects, self._method),
-            border_summaries.left_out(self.effects),
+            papers_section(self.effects, self._method),
+            left_out(self.effects),
             summaries.model_section(self.model, self.log_likelihood, self._read.layout.plane.unit),
             text.Section("Notes", lines=self.notes),
         ]

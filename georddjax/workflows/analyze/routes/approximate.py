@@ -7,12 +7,11 @@ import jax
 import numpy as np
 from scipy.spatial import KDTree
 
-from georddjax._support.progress import progress_bar
+from georddjax._support.messages import progress_bar
 from georddjax.geometry.cells import PlaceboCells, plan_placebo_cells
 from georddjax.gp.model import BorderModel
 from georddjax.gp.neighbours import joint_vecchia, vecchia
-from georddjax.gp.padding import padded, padded_regions, shared_sizes, subset
-from georddjax.gp.units import Units, is_located
+from georddjax.gp.units import Units, is_located, padded, padded_regions, shared_sizes, subset
 from georddjax.rischard.averages import late_at
 from georddjax.workflows.analyze.routes.coarse import in_cells, in_few_cells
 from georddjax.workflows.analyze.routes.exact import Route

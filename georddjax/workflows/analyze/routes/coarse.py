@@ -8,8 +8,7 @@ from georddjax._support.devices import own_settings
 from georddjax._support.inputs import to_host
 from georddjax.geometry.cells import plan_cells
 from georddjax.gp.cells import merge
-from georddjax.gp.padding import subset
-from georddjax.gp.units import Units
+from georddjax.gp.units import Units, subset
 
 FEW_CELLS, _TILE = 1000, 1024
 

@@ -8,11 +8,10 @@ import numpy as np
 
 from georddjax._support.compiler import program
 from georddjax._support.inputs import to_host
-from georddjax._support.progress import progress_bar
+from georddjax._support.messages import progress_bar
 from georddjax.geometry.cells import PlaceboCells
 from georddjax.gp.model import BorderModel, Model
-from georddjax.gp.padding import padded, padded_regions, unpadded
-from georddjax.gp.units import Units
+from georddjax.gp.units import Units, padded, padded_regions, unpadded
 from georddjax.gp.validation import Residuals, residuals_of
 from georddjax.rischard.pairs import late_by_pair
 from georddjax.splits import PlaceboSplits, placebo_splits

@@ -15,9 +15,9 @@ from shapely.plotting import patch_from_polygon
 
 from georddjax._support.messages import length, percent, rounded
 from georddjax.geometry.lines import parts
-from georddjax.report import drawing
-from georddjax.report.drawing import BLUE, GREY, ORANGE, VERMILION, plain
-from georddjax.report.periods_figure import draw_periods
+from georddjax.report.figures import drawing
+from georddjax.report.figures.drawing import BLUE, GREY, ORANGE, VERMILION, plain
+from georddjax.report.figures.estimates import draw_periods
 from georddjax.report.scene import Scene
 
 _MANY_REGIONS = 50

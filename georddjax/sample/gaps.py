@@ -1,17 +1,17 @@
-"""An outcome that has one value over a whole side or a large block, as a gap read as 0 has.
-
-Real outcomes have such blocks too, where no forest is lost or no one lives. But their value is then
-also scattered over the rest of the map, or the values fade towards it at the block's edge.
-"""
+"""Warnings of gaps in the data: raster cells that were not read, and gaps that pass for values."""
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from georddjax._support.messages import number
-from georddjax.design.layout import SIDES
+from georddjax._support.messages import length, number, option
+from georddjax.design.layout import RASTER_NOTES, RASTER_WINDOW, SIDES
+from georddjax.geometry.lines import sentinels
 from georddjax.geometry.places import spread_over
 from georddjax.sample.sample import Sample
 
+_PROBES = 500
+_BESIDE = 4  # spacings between cells, which even a random subset of them seldom leaves empty
+_LEAST_COVERED = 0.75  # of the border
 _MOST_SEEN, _NEIGHBOURS = 20_000, 8
 _LEAST_UNITS, _LEAST_SHARE = 30, 0.05  # in a block
 _LEAST_BEYOND = 100  # units that do not touch it, which must also be most of those outside it
@@ -21,6 +21,50 @@ _DISTINCT = 0.95  # distinct values per unit, in a continuous outcome
 _SCATTERED = 0.03  # the greatest share of the units elsewhere that have the block's value
 # The least step at the block's edge, as a share of the usual distance from its value.
 _ABRUPT, _ABRUPT_IF_SCATTERED = 0.6, 0.85
+
+
+# Raster cells that were read for another window or another border than the one analysed.
+
+
+def noting_unread_cells(sample: Sample) -> Sample:
+    """With a warning if the window or the border reaches beyond the cells that there are."""
+    about, unit = sample.layout.table.attrs, sample.layout.distance_unit
+    if RASTER_NOTES not in about or (border := sample.whole_border) is None:
+        return sample
+    read, read_in = about.get(RASTER_WINDOW, (np.inf, unit))
+    if read_in == unit and sample.window is not None and sample.window > read:
+        sample = sample.warned(
+            f"the raster was read only within {length(read, unit)} of a border, so a window of "
+            f"{length(sample.window, unit)} lacks the cells beyond that. Give raster_units the "
+            "widest window that you will use.",
+        )
+    if (share := _covered(sample, sentinels(border, _PROBES))) < _LEAST_COVERED:
+        sample = sample.warned(
+            f"only about {share:.0%} of the border has cells of the raster beside it on both "
+            "sides, so the estimate speaks for that part. If that is unexpected, check that the "
+            "cells were read with this design's "
+            + (option("treated") + " and " + option("control"))
+            + ", and that the raster is not one tile of several, which gdalbuildvrt would join.",
+        )
+    return sample
+
+
+def _covered(sample: Sample, probes: np.ndarray) -> float:
+    """The share of points on the border that have a unit near them on each side."""
+    coords, is_treated = sample.distinct_units()
+    is_covered = np.ones(len(probes), bool)
+    for side in (coords[is_treated], coords[~is_treated]):
+        tree = KDTree(side, balanced_tree=False, compact_nodes=False)
+        spacing = np.median(tree.query(side[:: 1 + len(side) // _PROBES], [2])[0])
+        gaps = tree.query(probes)[0]
+        is_covered &= gaps <= gaps.min() + _BESIDE * spacing  # the least gap is any donut hole
+    return float(is_covered.mean())
+
+
+# An outcome that has one value over a whole side or a large block, as a gap read as 0 has.
+#
+# Real outcomes have such blocks too, where no forest is lost or no one lives. But their value is
+# then also scattered over the rest of the map, or the values fade towards it at the block's edge.
 
 
 def noting_constant_blocks(sample: Sample) -> Sample:

@@ -1,5 +1,6 @@
-"""Rows of a paper's table, broken so that they fit the width of a page."""
+"""Any character as LaTeX that pdfLaTeX compiles, and a paper's rows broken to fit the page."""
 
+import unicodedata
 from collections.abc import Sequence
 from itertools import zip_longest
 
@@ -7,8 +8,23 @@ import numpy as np
 
 from georddjax.report.text import Figures
 
+_TEXT = {character: "\\" + character for character in "&%$#_{}"} | {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "[": "{[}",  # after a line's end, [ and * would be read as its options
+    "*": "{*}",
+    "–": "--",
+}
+_SYMBOLS = {"≥": "geq", "≤": "leq", "≠": "neq", "≈": "approx", "∞": "infty", "∆": "Delta"}
+_SYMBOLS |= {"→": "rightarrow", "←": "leftarrow", "√": "surd", "∑": "sum", "∈": "in", "∼": "sim"}
+_GREEK = "ΓΔΘΛΞΠΣΥΦΨΩαβγδεζηθικλμνξπρστυφχψω"
+_KNOWN = "—‘’“”…€‰™•"  # as are the Latin letters, but for those that the usual font lacks
+_LACKING = "«»ÐðÞþĄąĐđĘęĦħĮįĸĿŀŉŊŋŦŧŲųſ"
 Rows = Sequence[Sequence[str]]  # each a label, and then a cell for each column
-
 _PAGE = 345  # points across the text of LaTeX's article, which is narrower than most journals'
 # Points for a digit of Computer Modern, and between columns: at the usual size and at SMALL.
 _USUAL, _SMALL = (5.0, 12), (4.25, 6)
@@ -16,6 +32,23 @@ SMALL = r"\footnotesize\setlength{\tabcolsep}{3pt}"
 _IN_DIGITS = dict.fromkeys(".,[]il", 0.56) | dict.fromkeys("() rst", 0.8) | {"-": 1.56, "e": 0.9}
 _IN_DIGITS |= {"W": 2.1, "m": 1.7} | dict.fromkeys("BCHLNPRbdhknpuw", 1.2)
 _INDENT, _POWER = 2.0, 3.0  # in digits: a \quad, and what "× 10" adds to an "e"
+
+
+def latex_character(character: str) -> str:
+    """What pdfLaTeX has no glyph for shows as its code there, and as itself with other engines."""
+    name = unicodedata.name(character, "")
+    if character in _TEXT or character.isspace() or not character.isprintable():
+        return _TEXT.get(character, " ")
+    if (character < "\u0180" and character not in _LACKING) or character in _KNOWN:
+        return character
+    if character in _GREEK:
+        letter = name.split()[-1].lower().replace("lamda", "lambda")
+        return rf"$\{letter.title() if character.isupper() else letter}$"
+    if character in _SYMBOLS or character == "−":
+        return "$-$" if character == "−" else rf"$\{_SYMBOLS[character]}$"
+    if name.startswith(("SUBSCRIPT", "SUPERSCRIPT")) and character.isdigit():
+        return f"${'_' if 'SUB' in name else '^'}{unicodedata.digit(character)}$"
+    return rf"\ifdefined\Umathcode{{{character}}}\else{{[U+{ord(character):04X}]}}\fi{{}}"
 
 
 def _width(cell: str) -> float:

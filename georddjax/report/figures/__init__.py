@@ -1,0 +1,1 @@
+"""Tables as figures. Only this folder needs matplotlib."""
