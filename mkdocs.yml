@@ -24,10 +24,8 @@ nav:
       - Troubleshoot: troubleshooting.md
   - Methods:
       - The robust estimate: robust.md
-      - Its error rates: error-rates.md
+      - Error rates: error-rates.md
       - The method of Rischard et al.: method.md
-      - Its estimands and checks: estimands.md
-      - Its approximation for large data: large-data.md
       - Spillovers: spillovers.md
       - Varying coefficients: varying-coefficients.md
   - Reference:
