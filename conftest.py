@@ -31,18 +31,6 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
-# These cross many options, and each combination compiles programs of its own.
-CROSSED_OPTIONS = (
-    "tests/gp/test_weight_zero.py",
-    "tests/sample/test_accounts.py",
-    "tests/workflows/analyze/test_design_options.py",
-    "tests/workflows/analyze/test_outcomes.py",
-    "tests/workflows/borders/test_borders.py",
-    "tests/workflows/compare/test_small_samples.py",
-    "tests/workflows/estimate/test_groupings.py",
-    "tests/workflows/estimate/test_invariances.py",
-)
-
 
 def pytest_configure(config):
     """The workers, and later runs, share their compiled programs. `--cache-clear` removes them."""
@@ -54,11 +42,7 @@ def pytest_configure(config):
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Docstrings of whole analyses run with the manual's code, and crossed options as extended."""
+    """Docstrings of whole analyses, which can carry no mark, run with the manual's code."""
     for item in items:
         if item.nodeid.startswith("georddjax/workflows/"):
             item.add_marker("examples")
-        is_marked = any(map(item.get_closest_marker, ["slow", "extended", "examples"]))
-        if item.nodeid.startswith(CROSSED_OPTIONS) and not is_marked:
-            item.add_marker("extended")
-            item.add_marker("every_python")

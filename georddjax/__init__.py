@@ -10,27 +10,31 @@ from georddjax._support.lazy import load
 from georddjax._support.version import VERSION
 from georddjax.gp.cells import merge
 from georddjax.gp.fitting import fit
+from georddjax.gp.kriging import predict, residualize
 from georddjax.gp.likelihood import log_marginal_likelihood
 from georddjax.gp.model import Model
-from georddjax.gp.neighbours import vecchia
 from georddjax.gp.posterior import laplace, log_posterior
-from georddjax.gp.prediction import predict, residualize
 from georddjax.gp.units import Units
 from georddjax.gp.validation import leave_one_out
 from georddjax.gp.variants import SeparateSides, SharedSurface
+from georddjax.gp.vecchia import vecchia
 from georddjax.rischard.averages import late, late_at, unit_weights
-from georddjax.rischard.bands import sample_cliff, simultaneous_band
-from georddjax.rischard.bootstrap import bootstrap
 from georddjax.rischard.checks import covariate_balance, donut
 from georddjax.rischard.cliff import cliff
 from georddjax.rischard.draws import late_over_draws
 from georddjax.rischard.levels import difference_cliff, linearize
-from georddjax.rischard.null import null_sd, simulate_null
+from georddjax.rischard.null import bootstrap, null_sd, simulate_null
 from georddjax.rischard.overturn import overturn
 from georddjax.rischard.placebo import placebo, placebo_tests
 from georddjax.rischard.power import detectable_effect, power
 from georddjax.rischard.sensitivity import influence, late_grid, sensitivity
-from georddjax.rischard.significance import chi2_test, homogeneity_test, likelihood_ratio_test
+from georddjax.rischard.significance import (
+    chi2_test,
+    homogeneity_test,
+    likelihood_ratio_test,
+    sample_cliff,
+    simultaneous_band,
+)
 from georddjax.robust.cliff import robust_cliff
 from georddjax.robust.estimate import robust_late
 from georddjax.robust.placebo import robust_placebo
@@ -44,11 +48,9 @@ if TYPE_CHECKING:
     from georddjax.files.city import simulated_city
     from georddjax.files.rasters.units import raster_units
     from georddjax.report.storage import load_model, save_model
-    from georddjax.workflows.analyze.borders.all_borders import analyze_borders
-    from georddjax.workflows.analyze.one_border import analyze
-    from georddjax.workflows.borders.all_borders import estimate_borders
-    from georddjax.workflows.compare.table import compare
-    from georddjax.workflows.estimate.one_border import estimate
+    from georddjax.workflows.borders.calls import analyze_borders, estimate_borders
+    from georddjax.workflows.compare import compare
+    from georddjax.workflows.one_border.calls import analyze, estimate
 
 __version__ = VERSION
 
@@ -118,11 +120,11 @@ __all__ = [
 
 _LAZY = {
     "Design": "design.design",
-    "analyze": "workflows.analyze.one_border",
-    "analyze_borders": "workflows.analyze.borders.all_borders",
-    "compare": "workflows.compare.table",
-    "estimate": "workflows.estimate.one_border",
-    "estimate_borders": "workflows.borders.all_borders",
+    "analyze": "workflows.one_border.calls",
+    "analyze_borders": "workflows.borders.calls",
+    "compare": "workflows.compare",
+    "estimate": "workflows.one_border.calls",
+    "estimate_borders": "workflows.borders.calls",
     "load_model": "report.storage",
     "raster_units": "files.rasters.units",
     "save_model": "report.storage",

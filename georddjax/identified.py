@@ -13,6 +13,13 @@ DENSITY, INVERSE_VARIANCE = "density", "inverse_variance"  # the robust estimand
 AROUND, LEAST_COMPARED = 6, 0.4
 
 
+class NotIdentified(ValueError):
+    """These units cannot carry this estimate, for the reason given.
+
+    It is the only error that a table may turn into `<NA>`, and the table keeps the reason.
+    """
+
+
 def unexplained_side(columns: np.ndarray, is_treated: np.ndarray) -> tuple[np.ndarray, int]:
     """(n,) what a constant and the columns leave of the side, in its sds; and their rank."""
     side, centred = is_treated - is_treated.mean(), columns - columns.mean(axis=0)
@@ -41,12 +48,12 @@ def check_covariates(columns: np.ndarray, is_treated: np.ndarray) -> None:
     """Refuse covariates beside which no jump can be identified."""
     left, rank = unexplained_side(columns, is_treated)
     if len(columns) < rank + MIN_UNITS:
-        raise ValueError(
+        raise NotIdentified(
             f"Too few units: {len(columns)} cannot carry an estimate with so many covariates. Use "
             "fewer, or widen the window."
         )
     if left.var() < 1e-8:
-        raise ValueError(
+        raise NotIdentified(
             "The covariates determine the side, so their effects cannot be told from the jump. "
             "Leave out the one whose groups each lie on one side, or give it as the clusters."
         )

@@ -27,7 +27,7 @@ from typing_extensions import TypeVar
 
 from georddjax._support.inputs import as_array, as_scale, check_shape
 from georddjax._support.numerics import safe_sqrt, squared_distances
-from georddjax._support.parametric import Parametric, Role
+from georddjax._support.pytree import Parametric, Role
 
 __all__ = [
     "Kernel",

@@ -6,20 +6,19 @@ from georddjax._support.lazy import load
 from georddjax.geometry.cells import CellPlan, PlaceboCells
 from georddjax.geometry.estimands import Estimand
 from georddjax.gp.fitting import Fit
+from georddjax.gp.kriging import Prediction
 from georddjax.gp.posterior import Laplace, LogPosterior
-from georddjax.gp.prediction import Prediction
 from georddjax.gp.validation import Residuals
 from georddjax.rischard.averages import Effect
-from georddjax.rischard.bands import Band
-from georddjax.rischard.bootstrap import Bootstrap, SimulatedTest
 from georddjax.rischard.checks import Balance
 from georddjax.rischard.cliff import Cliff
 from georddjax.rischard.levels import Working
+from georddjax.rischard.null import Bootstrap, SimulatedTest
 from georddjax.rischard.overturn import Overturn
 from georddjax.rischard.placebo import PlaceboTests
 from georddjax.rischard.power import Power
 from georddjax.rischard.sensitivity import Grid, Sensitivity
-from georddjax.rischard.significance import Significance
+from georddjax.rischard.significance import Band, Significance
 from georddjax.robust.cliff import RobustCliff
 from georddjax.robust.mixture import RobustEffect
 from georddjax.robust.posterior import RobustPosterior
@@ -30,16 +29,14 @@ from georddjax.svp.basis import Basis
 from georddjax.svp.inference import Variation
 
 if TYPE_CHECKING:
+    from georddjax.methods.arrays import RobustArrays
+    from georddjax.methods.rischard.method import CliffArguments
     from georddjax.svp.frames import VariationAnalysis
-    from georddjax.workflows.analyze.arrays import CliffArguments
-    from georddjax.workflows.analyze.borders.results import BorderAnalysis
-    from georddjax.workflows.analyze.results import Analysis
-    from georddjax.workflows.analyze.sensitivity_report import SensitivityReport
-    from georddjax.workflows.borders.results import BorderEstimates
-    from georddjax.workflows.compare.results import Comparison, Specification
-    from georddjax.workflows.estimate.arrays import RobustArrays
-    from georddjax.workflows.estimate.results import Estimate
-    from georddjax.workflows.estimate.sensitivity import RobustSensitivity
+    from georddjax.workflows.borders.results import BorderAnalysis, BorderEstimates
+    from georddjax.workflows.compare import Comparison, Specification
+    from georddjax.workflows.one_border.analysis import Analysis
+    from georddjax.workflows.one_border.estimate import Estimate
+    from georddjax.workflows.results import RobustSensitivity, SensitivityReport
 
 __all__ = [
     "Analysis",
@@ -87,16 +84,16 @@ __all__ = [
 
 # These need pandas or geopandas.
 _LAZY = {
-    "Analysis": "workflows.analyze.results",
-    "BorderAnalysis": "workflows.analyze.borders.results",
+    "Analysis": "workflows.one_border.analysis",
+    "BorderAnalysis": "workflows.borders.results",
     "BorderEstimates": "workflows.borders.results",
-    "CliffArguments": "workflows.analyze.arrays",
-    "Comparison": "workflows.compare.results",
-    "Estimate": "workflows.estimate.results",
-    "RobustArrays": "workflows.estimate.arrays",
-    "RobustSensitivity": "workflows.estimate.sensitivity",
-    "SensitivityReport": "workflows.analyze.sensitivity_report",
-    "Specification": "workflows.compare.results",
+    "CliffArguments": "methods.rischard.method",
+    "Comparison": "workflows.compare",
+    "Estimate": "workflows.one_border.estimate",
+    "RobustArrays": "methods.arrays",
+    "RobustSensitivity": "workflows.results",
+    "SensitivityReport": "workflows.results",
+    "Specification": "workflows.compare",
     "VariationAnalysis": "svp.frames",
 }
 

@@ -25,6 +25,7 @@ from georddjax._support.inputs import (
     working_dtype,
 )
 from georddjax._support.pytree import Pytree
+from georddjax.identified import NotIdentified
 
 Tree = TypeVar("Tree")
 MAX_ANGLES, MAX_SENTINELS = 3600, 2000
@@ -106,7 +107,7 @@ def halve(
     check_finite(coords, "coords", counted)
     angles = np.asarray(checked(np.atleast_1d(angles), "angles", "A"), float)
     if counted.sum() < 3:
-        raise ValueError("A placebo sweep needs at least one angle and three units.")
+        raise NotIdentified("A placebo sweep needs at least one angle and three units.")
     treated, sentinels = _lines(coords, counted, angles, n_sentinels, np)
     _check_both_sides(treated[:, counted], angles)
     return angles, treated, sentinels
@@ -163,7 +164,7 @@ def _check_sweep(coords: ArrayLike, angles: ArrayLike, n_sentinels: int) -> None
     check_count(np.size(angles), "The number of angles", least=0, most=MAX_ANGLES)
     check_shape(coords, "coords", "n", 2)
     if np.size(angles) == 0:
-        raise ValueError("A placebo sweep needs at least one angle and three units.")
+        raise NotIdentified("A placebo sweep needs at least one angle and three units.")
 
 
 def _lines(
@@ -194,7 +195,7 @@ def _lines(
 def _check_both_sides(treated: np.ndarray, angles: np.ndarray) -> None:
     one_sided = treated.all(axis=1) | ~treated.any(axis=1)
     if one_sided.any():
-        raise ValueError(
+        raise NotIdentified(
             f"The placebo border at angle {angles[one_sided][0]:g} leaves one side without units. "
             "This happens when most units lie on one line or at one point. Leave that angle out."
         )
@@ -219,7 +220,7 @@ def _plan_arcs(treated: np.ndarray, angles: np.ndarray) -> Arcs:
     """Cut the splits, in order of angle, into the longest arcs that keep a core on each side."""
     count, n = treated.shape
     if count == 0 or n < 3:
-        raise ValueError("A placebo sweep needs at least one angle and three units.")
+        raise NotIdentified("A placebo sweep needs at least one angle and three units.")
     smallest_side = int(min(treated.sum(axis=1).min(), (~treated).sum(axis=1).min()))
     slots, moving_share = _arc_size(angles)
     core = min(max(1, int(n * (1 - moving_share) / 2)), smallest_side)
@@ -264,4 +265,4 @@ def placebo_angles(count: int) -> np.ndarray:
 def check_halves(units: int) -> None:
     """Refuse a side too small to be cut in two."""
     if units < 2 * MIN_UNITS:
-        raise ValueError(f"It has fewer than {2 * MIN_UNITS} units.")
+        raise NotIdentified(f"It has fewer than {2 * MIN_UNITS} units.")

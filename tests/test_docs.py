@@ -7,10 +7,10 @@ import sys
 from pathlib import Path
 
 import pytest
-from cases import ROOT
-from manual import PAGES, agree, blocks, printed, shown
 
 import georddjax as gx
+from tests.support.cases import ROOT
+from tests.support.manual import PAGES, agree, blocks, printed, shown
 
 
 @pytest.mark.examples
@@ -18,7 +18,9 @@ import georddjax as gx
 def test_python_code_runs_and_prints_what_is_shown(page, tmp_path):
     for output, expected in zip(printed(page, tmp_path), shown(page), strict=True):
         assert not re.search(r"\bnan\b", output, re.IGNORECASE)
-        assert expected is None or agree(output, expected), f"Run tests/manual.py. Now:\n{output}"
+        assert expected is None or agree(output, expected), (
+            f"Run tests.support.manual. Now:\n{output}"
+        )
 
 
 @pytest.mark.parametrize("name", ["tutorial.md", "tutorial-jax.md"])

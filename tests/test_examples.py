@@ -1,20 +1,26 @@
-"""The examples run as a user would run them, and print what the docs say."""
+"""The examples and the studies run as a user would run them, and print what the docs say."""
 
 import re
 
 import numpy as np
 import pytest
-from cases import ROOT, data_path, run_python
+
+from tests.support.cases import ROOT, data_path, run_python
 
 pytestmark = pytest.mark.examples
 
 
 @pytest.fixture
 def run(tmp_path):
-    """Runs a script, and returns a function that gives the numbers that follow a label."""
+    """Runs an example or a study, and returns a function for the numbers after a label."""
 
     def start(script, *arguments):
-        printed = run_python(ROOT / "examples" / script, *arguments, cwd=tmp_path).stdout
+        words = (
+            [ROOT / "examples" / script]
+            if script.endswith(".py")
+            else ["-m", f"tests.studies.{script}"]
+        )
+        printed = run_python(*words, *arguments, cwd=tmp_path).stdout
 
         def after(label):
             rest = re.search(rf"{label}(.*)", printed, re.MULTILINE)[1].replace(",", "")
@@ -90,11 +96,11 @@ def test_county_unemployment(run):
 
 
 def test_calibration(run):
-    assert max(run("calibration.py", 200)("known hyperparameters")) < 0.13
+    assert max(run("calibration", 200)("known hyperparameters")) < 0.13
 
 
 def test_spillover_simulation(run):
-    after = run("spillover_simulation.py")
+    after = run("spillover_simulation")
     for rho in (-0.5, 0.0, 0.5):
         gamma, _, total, _, *covered, _ = after(f"^ ?{rho} ")
         assert gamma == pytest.approx(2, abs=0.1)
@@ -117,12 +123,12 @@ def test_commuting_zones(run, tmp_path):
 
 
 def test_svp_simulation(run):
-    assert run("svp_simulation.py", 200)("kappa 1.0")[0] == pytest.approx(0.93, abs=0.065)
+    assert run("svp_simulation", 200)("kappa 1.0")[0] == pytest.approx(0.93, abs=0.065)
 
 
 def test_size_study(run):
     after = run(
-        "size_study.py",
+        "size_study",
         data_path(""),
         "--runs",
         8,
@@ -138,7 +144,7 @@ def test_size_study(run):
 
 
 def test_projections(run):
-    after = run("projections.py", data_path(""), "--angles", 2)
+    after = run("projections", data_path(""), "--angles", 2)
     assert after("estimates span")[0] < 0.2
     assert after("placebo's sd is")[1] < 1.25
 
@@ -151,8 +157,8 @@ def test_swiss_religion(run):
 
 
 def test_design_study(run):
-    assert run("design_study.py", "fuzzy", "--runs", 20)("first stage 0.7:")[0] >= 0.8
-    assert run("design_study.py", "clusters", "--runs", 5)("sd 0.0:")[-1] < 1.15
+    assert run("design_study", "fuzzy", "--runs", 20)("first stage 0.7:")[0] >= 0.8
+    assert run("design_study", "clusters", "--runs", 5)("sd 0.0:")[-1] < 1.15
 
 
 def test_soho_cholera(run):

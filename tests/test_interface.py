@@ -6,14 +6,14 @@ import json
 import re
 import typing
 
-import interface
 import pytest
-from cases import ROOT, run_python
 from numpy.typing import ArrayLike
 
 import georddjax as gx
 from georddjax._support.inputs import Converted
 from georddjax.gp.model import BorderModel
+from tests.support import interface
+from tests.support.cases import ROOT, run_python
 
 RELEASES = sorted((ROOT / "tests" / "frozen").glob("interface-*.json"))
 

@@ -129,6 +129,10 @@ class Notes(list[Note]):
         """Say why a result may be wrong."""
         self.append(Note(text, rule, "warning"))
 
+    def warn_of(self, *doubts: str) -> None:
+        """A warning for each."""
+        self.extend(Note(doubt, severity="warning") for doubt in doubts)
+
     def shown(self) -> list[str]:
         """Each note once, as users read it."""
         return [note.shown() for note in dict.fromkeys(self)]

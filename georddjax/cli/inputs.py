@@ -8,30 +8,29 @@ import geopandas as gpd
 
 from georddjax._support.messages import Notes, listed, message_of, suggestion
 from georddjax.cli.rasters import named_rasters, read_cells, with_columns_of
-from georddjax.columns.roles import as_list
 from georddjax.design.design import Design
 from georddjax.files.formats import is_raster
 from georddjax.files.points import Source, read_points, read_shapes
 from georddjax.files.rasters.reading import check_exists
+from georddjax.options import COLUMN_OPTIONS, Options, as_list, picked
 from georddjax.robust.prior import RobustPrior
 from georddjax.sample.choosing import RULES
 
-_COLUMN_OPTIONS = (
-    *("outcome", "window", "weights", "cluster", "fuzzy", "family", "trials", "exposure"),
-    *("period", "start", "unit_id", "level", "drop_missing", "absorb", "estimand"),
-)
 # Each option that names a column, with its role as messages give it.
-_NUMBERS = {"weights": "weights", "fuzzy": "uptake", "trials": "trials", "exposure": "exposure"}
-_NUMBERS |= {"period": "period", "outcome": "outcome"}
-_IDS = {"cluster": "cluster", "unit_id": "unit id", "by": "group", "segments": "segments"}
-_IDS |= {"absorb": "fixed effect"}
+_NUMBERS = {name: x["role"] for name, x in COLUMN_OPTIONS.items() if not x["is_id"]} | {
+    "outcome": "outcome"
+}
+_IDS = {name: x["role"] for name, x in COLUMN_OPTIONS.items() if x["is_id"]} | {
+    "by": "group",
+    "segments": "segments",
+    "absorb": "fixed effect",
+}
 _OF_TABLES = ("encoding", "decimal", "x", "y")
 
 
 def column_options(arguments: Namespace) -> dict:
     """Those of `estimate`'s arguments that this command has flags for."""
-    given = {name: value for name, value in vars(arguments).items() if name in _COLUMN_OPTIONS}
-    rules = dict(arguments.rules)
+    given, rules = picked(Options, vars(arguments)), dict(arguments.rules)
     given["rules"] = (dict.fromkeys(RULES, rules.pop("all")) if "all" in rules else {}) | rules
     given["prior"] = _prior(arguments.prior)
     return given | {"covariates": list(dict.fromkeys(arguments.covariates + arguments.categorical))}
@@ -185,6 +184,7 @@ def read_design(arguments: Namespace, notes: Notes) -> Design:
             "--treatment for a border line."
             + " For a raster beside a line, give a direction, as in --treated north."
             * is_raster(arguments.points)
+            + " If POINTS holds a raster, unzip it first." * (arguments.points.suffix == ".zip")
         )
     points, shapes = read_layers(arguments, notes, is_one_border=True)
     if arguments.treatment or by_direction:

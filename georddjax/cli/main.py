@@ -23,11 +23,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # for characters that a console lacks
     try:
-        from georddjax.cli import analyses, demo  # slow to import, and --help needs neither
+        from georddjax.cli.commands import demonstrate, run  # slow, and --help needs neither
 
         raise_again()
         with compilation_cache(keep=not arguments.no_cache):
-            (demo if arguments.command == "demo" else analyses).run(arguments)
+            (demonstrate if arguments.command == "demo" else run)(arguments)
     except (ValueError, RuntimeError, OSError, MemoryError, ImportError) as error:
         message = in_command_terms(message_of(error)) or type(error).__name__
         print(f"georddjax: error: {message}", file=sys.stderr)

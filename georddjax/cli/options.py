@@ -2,10 +2,25 @@
 
 import argparse
 import re
+from collections.abc import Callable
+from dataclasses import fields
+from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
+from georddjax._support.messages import option
 from georddjax._support.version import VERSION
+from georddjax.options import SEVERAL, Options
+
+Add = Callable[..., object]  # adds an argument
+Groups = Callable[[str], Add]  # by the title of a group in `--help`
+_ANALYSES = {
+    "estimate": "Estimate and test the jump at one border.",
+    "compare": "The jump by several methods, for outcomes, windows and groups.",
+    "estimate-borders": "Estimate the jump at every border, and pool them.",
+    "analyze": "Estimate one jump, and add the Gaussian process analysis.",
+    "borders": "Estimate every jump, and add the Gaussian process analysis.",
+}
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -35,52 +50,64 @@ def build_parser() -> argparse.ArgumentParser:
     )
     demo.add_argument("--data", type=Path, metavar="DIR", help="also write the city's files here")
 
-    quick = command("estimate", "Estimate and test the jump at one border.")
-    _add_one_border(quick, takes_distance=True)
-    _add_checks(quick)
-    _add_output(quick)
-
-    table = command("compare", "The jump by several methods, for outcomes, windows and groups.")
-    _add_one_border(table, takes_distance=True, is_table=True)
-    _add_table(table)
-    _add_output(table)
-
-    many = command("estimate-borders", "Estimate the jump at every border, and pool them.")
-    _add_inputs(many, "polygons", needs_id=True)
-    many.add_argument(
-        "--treatment", metavar="COL", help="a column of REGIONS, whose effect is pooled"
-    )
-    _add_designs(many, start=", or a column of REGIONS with each one's own")
-    _add_output(many)
-
-    whole = command("analyze", "Estimate one jump, and add the Gaussian process analysis.")
-    _add_one_border(whole)
-    _add_checks(whole)
-    _add_model(whole)
-    add = whole.add_argument_group("the checks of Rischard et al.").add_argument
-    add("--angles", type=int, default=90, metavar="N", help="placebos a side (default 90)")
-    add("--no-placebo", action="store_true", help="skip the placebo borders")
-    add("--seed", type=int, default=0, help="for the simultaneous band (default 0)")
-    _add_output(whole)
-
-    every = command("borders", "Estimate every jump, and add the Gaussian process analysis.")
-    _add_inputs(every, "polygons", needs_id=True)
-    every.add_argument(
-        "--treatment", metavar="COL", help="a column of REGIONS, whose effect is pooled"
-    )
-    _add_designs(every, start=", or a column of REGIONS with each one's own")
-    _add_model(every)
-    _add_output(every)
+    for name, summary in _ANALYSES.items():
+        _add_analysis(command(name, summary), name)
     return parser
 
 
-def _add_one_border(
-    parser: argparse.ArgumentParser, takes_distance: bool = False, is_table: bool = False
-) -> None:
-    _add_inputs(parser, "polygons, or the border as lines", False, takes_distance, is_table)
-    add = parser.add_argument_group(
-        "sides: --region-id with ids, or --treatment for a line"
-    ).add_argument
+def _add_analysis(parser: argparse.ArgumentParser, name: str) -> None:
+    groups: Groups = cache(lambda title: parser.add_argument_group(title).add_argument)
+    is_many, takes_distance = "borders" in name, name in ("estimate", "compare")
+    regions = "polygons" if is_many else "polygons, or the border as lines"
+    add: Add = parser.add_argument
+    add("points", type=Path, metavar="POINTS", help="a GIS, CSV, Excel or Stata file, or a raster")
+    add(
+        "regions",
+        type=Path,
+        nargs="?" if takes_distance else None,
+        metavar="REGIONS",
+        help=f"a GIS file of {regions}",
+    )
+    add = groups("columns")
+    if name == "compare":
+        add("--outcomes", "--outcome", required=True, metavar="COL", **SEVERAL)
+    else:
+        add("--outcome", required=True, metavar="COL", help="the outcome")
+    add(
+        "--region-id", required=is_many, metavar="COL", help="the column of REGIONS that names them"
+    )
+    add("--categorical", default=[], metavar="COL", help="covariates that are codes", **SEVERAL)
+    if is_many:
+        add("--treatment", metavar="COL", help="a column of REGIONS, whose effect is pooled")
+    else:
+        _add_sides(groups("sides: --region-id with ids, or --treatment for a line"), takes_distance)
+    _add_options(groups, but="window" if name == "compare" else "")
+    _add_reading(groups("reading"))
+    if name == "compare":
+        _add_table(groups)
+    if name in ("analyze", "borders"):
+        _add_model(groups, has_checks=name == "analyze")
+    add = groups("output")
+    if name in ("estimate", "analyze"):
+        add("--density-test", action="store_true", help="test whether units sort")
+        add("--no-sensitivity", action="store_true", help="leave it out of the report")
+    add("--out", type=Path, metavar="DIR", help="write a report, tables and figures here")
+    add("--json", action="store_true", help="print the results as JSON, and nothing else")
+
+
+def _add_options(groups: Groups, but: str) -> None:
+    """A flag for each of the `Options` that declares one."""
+    for declared in (x for x in fields(Options) if "flag" in x.metadata and x.name != but):
+        flag = {"type": _READERS[declared.name]} if declared.name in _READERS else {}
+        flag |= declared.metadata["flag"]
+        groups(declared.metadata["group"])(
+            option(declared.name).for_command,
+            default=[] if "nargs" in flag else declared.default,
+            **flag,
+        )
+
+
+def _add_sides(add: Add, takes_distance: bool) -> None:
     add(
         "--treated",
         action="append",
@@ -91,17 +118,16 @@ def _add_one_border(
     add("--treatment", metavar="COL", help="the column that says who is treated")
     if takes_distance:
         add("--distance", metavar="COL", help="in place of REGIONS: signed, or with --treatment")
-    _add_designs(parser, window=not is_table)
 
 
-def _add_table(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("the table").add_argument
+def _add_table(groups: Groups) -> None:
+    add = groups("the table")
     add("--windows", nargs="+", type=_window, default=[None], metavar="LENGTH", help='or "none"')
     add("--window", dest="windows", nargs=1, type=_window, help=argparse.SUPPRESS)
     add("--by", metavar="COL", help="groups, each with rows of its own")
     methods = ["robust", "local_linear", "bias_aware", "polynomial"]
     add("--methods", nargs="+", choices=methods, default=methods, help="default: all")
-    add = parser.add_argument_group("the polynomial method").add_argument
+    add = groups("the polynomial method")
     add("--segments", metavar="COL", help="segments of the border, or a number of equal ones")
     add("--degree", type=int, default=1, metavar="N", help="default 1")
     add(
@@ -113,8 +139,9 @@ def _add_table(parser: argparse.ArgumentParser) -> None:
     add("--conley", type=float, metavar="LENGTH", help="the cutoff of Conley's errors")
     add("--bootstrap", type=int, metavar="DRAWS", help="the wild cluster bootstrap, as with 999")
     add("--seed", type=int, default=0, help="for its draws (default 0)")
-    add = parser.add_argument_group("the bias-aware method").add_argument
-    add("--curvature", type=float, metavar="BOUND", help="default: a rule of thumb")
+    groups("the bias-aware method")(
+        "--curvature", type=float, metavar="BOUND", help="default: a rule of thumb"
+    )
 
 
 def _window(word: str) -> float | None:
@@ -157,111 +184,16 @@ def _raster(word: str) -> _Raster:
     if not (name and source):
         raise argparse.ArgumentTypeError(f"write {word!r} as NAME=FILE, as in height=dem.tif")
     # A colon after the file's ending starts a band. Any other belongs to a drive, or to GDAL.
-    banded = re.fullmatch(r"(.+\.\w+):([^\\/]+)", source)
-    if banded is None or re.match(r"\w\w+:", source):
+    pattern = r"(?i)(netcdf:.+:.+):(\d+)" if re.match(r"\w\w+:", source) else r"(.+\.\w+):([^\\/]+)"
+    if (banded := re.fullmatch(pattern, source)) is None:
         return _Raster(name, source, None)
     return _Raster(name, banded[1], banded[2])
 
 
-def _add_checks(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--density-test", action="store_true", help="test whether units sort")
-    parser.add_argument("--no-sensitivity", action="store_true", help="leave it out of the report")
+_READERS = {"rules": _switch, "prior": _factor}
 
 
-def _add_designs(parser: argparse.ArgumentParser, window: bool = True, start: str = "") -> None:
-    add = parser.add_argument_group("design").add_argument
-    if window:
-        add("--window", type=float, metavar="LENGTH", help="keep the units this near the border")
-    add("--fuzzy", metavar="COL", help="uptake, if the border only shifts it")
-    add(
-        "--estimand",
-        choices=["density", "inverse_variance"],
-        default="density",
-        help="of the robust estimate: the mean effect over the units at the border (default), or "
-        "with each place counted by its precision",
-    )
-    add(
-        "--prior",
-        nargs="+",
-        action="extend",
-        type=_factor,
-        default=[],
-        metavar="NAME=FACTOR",
-        help="multiply a scale of the robust model: roughness, reach, bend or sharpness",
-    )
-    add = parser.add_argument_group("yes-or-no and count outcomes").add_argument
-    add(
-        "--family",
-        choices=["normal", "binomial", "poisson"],
-        default="normal",
-        help="of the outcome",
-    )
-    add("--trials", metavar="COL", help="the trials of a binomial outcome (default: one a row)")
-    add("--exposure", metavar="COL", help="the base of a Poisson count, such as a population")
-    add = parser.add_argument_group("before and after").add_argument
-    add("--period", metavar="COL", help="numbers or dates")
-    add("--start", metavar="PERIOD", help="the first period under the policy" + start)
-    add("--unit-id", metavar="COL", help="the units of a panel (default: repeated cross-sections)")
-
-
-def _add_inputs(
-    parser: argparse.ArgumentParser,
-    regions: str,
-    needs_id: bool,
-    optional: bool = False,
-    several: bool = False,
-) -> None:
-    parser.add_argument(
-        "points", type=Path, metavar="POINTS", help="a GIS, CSV, Excel or Stata file, or a raster"
-    )
-    parser.add_argument(
-        "regions",
-        type=Path,
-        nargs="?" if optional else None,
-        metavar="REGIONS",
-        help=f"a GIS file of {regions}",
-    )
-
-    add = parser.add_argument_group("columns").add_argument
-    if several:
-        add("--outcomes", "--outcome", required=True, nargs="+", action="extend", metavar="COL")
-    else:
-        add("--outcome", required=True, metavar="COL", help="the outcome")
-    add(
-        "--region-id",
-        required=needs_id,
-        metavar="COL",
-        help="the column of REGIONS that names them",
-    )
-    add("--covariates", nargs="+", action="extend", default=[], metavar="COL", help="to adjust for")
-    add(
-        "--categorical",
-        nargs="+",
-        action="extend",
-        default=[],
-        metavar="COL",
-        help="covariates that are codes",
-    )
-    add("--weights", metavar="COL", help="precision weights, such as counts behind means")
-    add(
-        "--cluster",
-        action="append",
-        metavar="COL",
-        help="groups whose units share a shock, such as villages; one column or two",
-    )
-    add("--absorb", nargs="+", action="extend", default=[], metavar="COL", help="fixed effects")
-    add("--drop-missing", action="store_true", help="leave out rows that lack a value in use")
-    add(
-        "--rules",
-        nargs="+",
-        action="extend",
-        type=_switch,
-        default=[],
-        metavar="NAME=on|off",
-        help="force a rule that chooses the rows, or turn it off; all=off turns off every one",
-    )
-
-    add = parser.add_argument_group("reading").add_argument
+def _add_reading(add: Add) -> None:
     add(
         "--raster",
         action="append",
@@ -300,8 +232,8 @@ def _add_inputs(
     )
 
 
-def _add_model(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("the model of Rischard et al.").add_argument
+def _add_model(groups: Groups, has_checks: bool) -> None:
+    add = groups("the model of Rischard et al.")
     add(
         "--robust",
         action=argparse.BooleanOptionalAction,
@@ -321,10 +253,7 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
         help="default: by size",
     )
     add("--sentinels", type=int, default=100, metavar="N", help="points on a border (default 100)")
-
-
-def _add_output(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("output").add_argument
-    add("--level", type=float, default=0.95, help="of the intervals (default 0.95)")
-    add("--out", type=Path, metavar="DIR", help="write a report, tables and figures here")
-    add("--json", action="store_true", help="print the results as JSON, and nothing else")
+    if has_checks:
+        add("--angles", type=int, default=90, metavar="N", help="placebos a side (default 90)")
+        add("--no-placebo", action="store_true", help="skip the placebo borders")
+        add("--seed", type=int, default=0, help="for the simultaneous band (default 0)")

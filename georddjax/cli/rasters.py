@@ -13,11 +13,11 @@ import shapely
 
 from georddjax._support.messages import Notes, listed, message_of, suggestion
 from georddjax.columns.periods import on_one_axis, read_periods
-from georddjax.files.headers import matches
-from georddjax.files.points import named_crs
+from georddjax.design.maps import named_crs
 from georddjax.files.rasters.layers import Source
 from georddjax.files.rasters.reading import Raster, describe, variables
 from georddjax.files.rasters.units import raster_units
+from georddjax.files.tables import matches
 
 _DATE = re.compile(
     r"(?<!\d)(?P<year>(?:18|19|20)\d\d)"

@@ -11,6 +11,7 @@ import pandas as pd
 
 from georddjax._support.messages import Notes, counted, option, suggestion
 
+_STROKED = str.maketrans("łøđħı", "lodhi")  # which Unicode does not decompose
 _LEADING_ZEROS = re.compile(r"^0+(?=.)")
 
 
@@ -126,12 +127,14 @@ def in_order(texts: Iterable[str], values: pd.Series) -> list[str]:
     return [*names[pd.to_numeric(names, errors="coerce").sort_values(kind="stable").index]]
 
 
-def refuse_rows(values: pd.Series, bad: Any, problem: str, advice: str) -> None:
+def refuse_rows(
+    values: pd.Series, bad: Any, problem: str, advice: str, error: type[ValueError] = ValueError
+) -> None:
     """Raise an error that names the first of the `bad` rows, if there are any."""
     if len(found := values[np.asarray(bad)]):
         named = ", ".join(f"row {label} ({plain_id(x)})" for label, x in found.iloc[:5].items())
         more = " and more" if len(found) > 5 else ""
-        raise ValueError(f"{problem} in {counted(len(found), 'row')}: {named}{more}. " + advice)
+        raise error(f"{problem} in {counted(len(found), 'row')}: {named}{more}. " + advice)
 
 
 def cluster_numbers(ids: pd.Series) -> np.ndarray:
@@ -163,6 +166,6 @@ def warn_of_spellings(values: pd.Series, notes: Notes) -> None:
 
 def _plain(text: str) -> str:
     if not text.isascii():
-        letters = unicodedata.normalize("NFKD", text)
+        letters = unicodedata.normalize("NFKD", text.casefold()).translate(_STROKED)
         text = "".join(x for x in letters if not "\u0300" <= x <= "\u036f")
     return _LEADING_ZEROS.sub("", " ".join(text.casefold().split()))

@@ -20,6 +20,7 @@ from georddjax.design.layout import SIDES, Layout, located_shapes
 from georddjax.design.regions import across_gaps, overlay
 from georddjax.geometry.borders import outline, shared_border
 from georddjax.geometry.lines import joined, nearest, parts, pieces
+from georddjax.identified import NotIdentified
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -221,7 +222,7 @@ def check_side_sizes(is_treated: np.ndarray, labels: Sequence[str], notes: Seque
         if rows.sum() < MIN_UNITS:
             name = "" if label == role else f" (region {label!r})"
             by_rules = " ".join(note.shown() for note in notes if note.rule)
-            raise ValueError(
+            raise NotIdentified(
                 f"Too few units: the {role} side{name} has {counted(rows.sum(), 'unit')}, and "
                 f"needs at least {MIN_UNITS}. Add data or choose a larger region. {by_rules}"
             )

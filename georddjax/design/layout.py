@@ -11,8 +11,8 @@ from shapely import Geometry
 
 from georddjax._support.messages import Note, Notes, counted, listed
 from georddjax.design import maps
+from georddjax.geometry.cells import radii
 from georddjax.geometry.lines import nearest
-from georddjax.geometry.places import radii
 
 _FEW_PLACES = 5
 _GAP, _GAP_OF_A_GROUP = 10, 200  # in radii of the other units; a group may be a real village

@@ -224,3 +224,11 @@ def locate(layer: gpd.GeoSeries, plane: Plane, notes: Notes) -> np.ndarray:
             "stands at its centroid, or at a point inside it if the centroid is outside."
         )
     return shapely.get_coordinates(shapes)
+
+
+def named_crs(name: str | int | pyproj.CRS | None) -> pyproj.CRS | None:
+    """The CRS that the user gave, if any."""
+    try:
+        return None if name is None else pyproj.CRS.from_user_input(name)
+    except pyproj.exceptions.CRSError:
+        raise ValueError(f"Unknown CRS {name!r}. Give a code such as EPSG:4326.") from None

@@ -21,8 +21,8 @@ from georddjax.geometry.borders import (
     region_shape,
     without_seams,
 )
+from georddjax.geometry.cells import some_places
 from georddjax.geometry.lines import parts
-from georddjax.geometry.places import some_places
 
 # The treated and the control side, each an id or a list of ids, or None for every region by itself.
 # A control side of None is all that is outside the treated one.

@@ -19,17 +19,17 @@ import shapely
 
 from georddjax._support.messages import Notes, listed
 from georddjax.files.cells import UNCOMPUTED, Percentage
-from georddjax.files.delimited import read_delimited
-from georddjax.files.headers import (
+from georddjax.files.rasters.reading import check_exists, is_gdal_name, opened
+from georddjax.files.tables import (
     Row,
     choose,
     find_header,
     in_use,
     matches,
+    read_delimited,
     table_from_rows,
     with_names,
 )
-from georddjax.files.rasters.reading import check_exists, is_gdal_name, opened
 
 # In order of preference: a table or a read-me beside a map is not what is meant.
 _KINDS = (

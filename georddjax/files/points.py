@@ -7,15 +7,15 @@ from pathlib import Path
 import geopandas as gpd
 import numpy as np
 import pandas as pd
-import pyproj
 import shapely
 
 from georddjax._support.messages import Notes, listed
 from georddjax.columns.dates import holds_dates
 from georddjax.columns.encoding import complete_rows, numbers
+from georddjax.design.maps import named_crs
 from georddjax.files.cells import Column, usual_mark
 from georddjax.files.formats import HAS_NULLS, VALUE_LABELS, open_table
-from georddjax.files.headers import (
+from georddjax.files.tables import (
     EASTINGS,
     LATITUDES,
     LONGITUDES,
@@ -207,14 +207,6 @@ def _coordinate_columns(table: pd.DataFrame, source: Source, used: Iterable[str]
                 f"The coordinates could be {listed(xs + ys)}. Name them with --x and --y."
             )
     return []
-
-
-def named_crs(name: str | int | pyproj.CRS | None) -> pyproj.CRS | None:
-    """The CRS that the user gave, if any."""
-    try:
-        return None if name is None else pyproj.CRS.from_user_input(name)
-    except pyproj.exceptions.CRSError:
-        raise ValueError(f"Unknown CRS {name!r}. Give a code such as EPSG:4326.") from None
 
 
 def _shapes(table: pd.DataFrame, source: Source, notes: Notes) -> np.ndarray:

@@ -1,16 +1,25 @@
-"""The border between two regions, from polygons that need not fit together exactly."""
+"""The border between two polygons that need not fit, and where its two sides face each other."""
 
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import shapely
+from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
 from shapely import Geometry, LineString
 from shapely.ops import substring
 
 from georddjax._support.messages import option
-from georddjax.geometry.lines import Shapes, chained, joined, parts
+from georddjax.geometry.cells import place_numbers, some_places
+from georddjax.geometry.lines import Shapes, chained, joined, nearest, parts, pieces
 
 RELATIVE_TOLERANCE = 1e-4
+_MOST_PLACES = 3200  # a side, from which to judge
+_NEAR, _NEAR_SHARE = 6, 0.0075  # the places of its side that are near one, if that share is fewer
+_FEW_SHARE, _FEW_PLACES = 0.05, 8  # so few beside a one-sided stretch do no harm
+_MUCH, _CHANCE = 0.2, 1e-6  # of a piece; and of so many places of one side in a row
 
 
 def region_shape(shapes: Any) -> Geometry:
@@ -127,3 +136,117 @@ def _trim(line: LineString, other: Geometry, tolerance: float) -> Geometry:
         gaps = shapely.distance(passed, other)
         cuts.append(half.project(passed[np.argmax(gaps <= gaps[-1] + 1e-3 * tolerance)]))
     return substring(line, cuts[0], line.length - cuts[1])
+
+
+class _Feet(NamedTuple):
+    """Each place's nearest point of the border, in order along it."""
+
+    point: np.ndarray  # (m, 2)
+    piece: np.ndarray
+    along: np.ndarray  # from the start of the piece
+    is_treated: np.ndarray
+    spacing: np.ndarray  # the radius that holds the places near it
+    reach: np.ndarray  # how far along the border the place speaks for its side
+
+
+def facing(
+    border: Geometry, coords: np.ndarray, is_treated: np.ndarray, always: bool = False
+) -> Geometry | None:
+    """The border itself, or the part of it that has units on both sides. None if no part has.
+
+    A coast or a hole has units on one side only. They lie near the line but far from any
+    comparison, so their distances must be measured to the rest. An empty stretch does no such
+    harm, and is left out only if most of the border is, or if it should `always` be.
+    """
+    feet, lines = _feet(border, coords, is_treated), pieces(border)
+    gaps = cdist(feet.point[feet.is_treated], feet.point[~feet.is_treated])
+    faced = np.zeros(len(feet.along), bool)
+    faced[feet.is_treated] = np.any(gaps <= feet.reach[~feet.is_treated], axis=1)
+    faced[~feet.is_treated] = np.any(gaps <= feet.reach[feet.is_treated, None], axis=0)
+    faced &= ~_overhanging(feet, lines)
+
+    whole = _short_and_faced(feet, faced, lines)
+    kept, served = [lines[index] for index in np.flatnonzero(whole)], int(whole[feet.piece].sum())
+    for index in np.unique(feet.piece[~whole[feet.piece]]):
+        rows = slice(*np.searchsorted(feet.piece, [index, index + 1]))
+        for stretch, count in _stretches(
+            lines[index], _Feet(*(x[rows] for x in feet)), faced[rows]
+        ):
+            kept.append(stretch)
+            served += count
+    if not kept:  # all the units may lie off one end, or at one point of the border
+        return border if faced.all() else None
+    harmless = not always and len(faced) - served <= max(_FEW_SHARE * len(faced), _FEW_PLACES)
+    return border if harmless and sum(shapely.length(kept)) >= border.length / 2 else joined(kept)
+
+
+def _feet(border: Geometry, coords: np.ndarray, is_treated: np.ndarray) -> _Feet:
+    sides = [some_places(coords[rows], _MOST_PLACES) for rows in (is_treated, ~is_treated)]
+    spacing = np.concatenate([*map(_spacing, sides)])
+    found, treated = nearest(border, np.vstack(sides)), np.repeat([True, False], [*map(len, sides)])
+    # The second term keeps villages, whose homes lie close together, from seeming isolated.
+    reach = 2 * spacing + found.distance / 2
+    order = np.lexsort([found.along, found.piece])
+    return _Feet(
+        *(x[order] for x in (found.point, found.piece, found.along, treated, spacing, reach))
+    )
+
+
+def _spacing(places: np.ndarray) -> np.ndarray:
+    count = min(max(_NEAR, round(_NEAR_SHARE * len(places))), len(places))
+    return KDTree(places).query(places, [count])[0][:, 0]
+
+
+def _short_and_faced(feet: _Feet, faced: np.ndarray, lines: Sequence[Geometry]) -> np.ndarray:
+    """The pieces too short for their own places to judge, which lie among faced places alone."""
+    gaps, near = KDTree(feet.point).query(shapely.get_coordinates(shapely.centroid(lines)))
+    is_short = np.maximum(shapely.length(lines), gaps) < 2 * feet.spacing[near]
+    return is_short & faced[near] & (np.bincount(feet.piece, ~faced, len(lines)) == 0)
+
+
+def _overhanging(feet: _Feet, lines: Sequence[Geometry]) -> np.ndarray:
+    """The places at an end of the border, where one side runs on far past all of the other."""
+    found = np.zeros(len(feet.along), bool)
+    for index in np.unique(feet.piece):
+        rows, line = np.flatnonzero(feet.piece == index), lines[index]
+        for order in () if line.is_closed else (rows, rows[::-1]):
+            own = feet.is_treated == feet.is_treated[order[0]]
+            run = order[: np.argmin(own[order])]
+            along = np.unique(
+                (feet.along[run] / line.length).round(7)
+            )  # far places pile up at the bends
+            if len(along) and own.mean() ** len(along) < _CHANCE:
+                found[run] |= np.ptp(along) > _MUCH
+    return found
+
+
+def _stretches(line: Geometry, feet: _Feet, faced: np.ndarray) -> Iterator[tuple[Geometry, int]]:
+    """The runs of faced feet on one piece, each with the number of places that it serves."""
+    # Feet pile up at a bend, in no particular order, so there all have the longest reach.
+    pile = place_numbers(np.round(feet.point / (1e-7 * line.length)))
+    reach = pd.Series(feet.reach).groupby(pile).transform("max").to_numpy()
+    order, along, previous = np.arange(len(faced)), feet.along, np.arange(len(faced)) - 1
+    apart = np.linalg.norm(feet.point - feet.point[previous], axis=1) > reach + reach[previous]
+    begins, cut = apart | (faced != faced[previous]), ~faced
+    if not line.is_closed:
+        begins[0], cut = True, np.append(cut, False)  # nothing lies beyond either end
+    elif not begins.any():
+        yield from [(line, len(faced))] * int(faced[0] and np.ptp(1 * feet.is_treated))
+        return
+    else:  # a ring's first vertex is arbitrary, so a run may go on into a second lap
+        along = along + line.length * (order < begins.argmax())
+        order, line = np.roll(order, -begins.argmax()), LineString([*line.coords, *line.coords[1:]])
+    for run in np.split(order, np.flatnonzero(begins[order])[1:]):
+        sides = [along[run][feet.is_treated[run] == side] for side in (True, False)]
+        if faced[run[0]] and all(map(len, sides)):
+            # Beside a one-sided stretch, both sides must reach the end.
+            first = (max if cut[run[0] - 1] else min)(map(min, sides))
+            last = (min if cut[(run[-1] + 1) % len(cut)] else max)(map(max, sides))
+            inside = np.abs(along[run] - (first + last) / 2) <= (0.5 + 1e-7) * (last - first)
+            if last - first > 1e-9 * line.length:
+                yield substring(line, first, last), int(inside.sum())
+
+
+def averaged_over(border: Geometry, faced: Geometry | None) -> Geometry:
+    """The papers' estimands are over the whole border, unless the sides share under half of it."""
+    return border if faced is None or faced.length >= border.length / 2 else faced

@@ -12,6 +12,7 @@ from scipy.spatial.distance import cdist
 from georddjax._support.inputs import as_scale, checked
 from georddjax.geometry.borders import region_shape
 from georddjax.geometry.lines import Shapes, nearest, pieces, sentinels
+from georddjax.identified import NotIdentified
 
 ESTIMANDS = (
     "uniform",
@@ -103,7 +104,9 @@ def estimand(
     near = lengths <= distance
     if not near.any():
         what = "unit" if name == "projected" else "land"
-        raise ValueError(f"No {what} is within {distance:.4g} of the border. Raise the distance.")
+        raise NotIdentified(
+            f"No {what} is within {distance:.4g} of the border. Raise the distance."
+        )
     weights = density_at(sources[near]) if name == "projected_population" else None
     points, merged = np.unique(feet[near] @ [1, 1j], return_inverse=True)
     distinct = np.column_stack([points.real, points.imag])
@@ -117,7 +120,7 @@ def convex_hull(coords: np.ndarray) -> Any:
 
 def _land_grid(border: Any, land: Any, distance: float, spacing: float | None) -> np.ndarray:
     if land.area == 0:
-        raise ValueError("The units lie on one line, so there is no land to average over.")
+        raise NotIdentified("The units lie on one line, so there is no land to average over.")
     spacing = min(distance, land.area**0.5) / 10 if spacing is None else spacing
     spacing = as_scale(spacing, "spacing", allow_zero=False)
     around = np.reshape(shapely.total_bounds(pieces(border)), (2, 2)) + np.array(

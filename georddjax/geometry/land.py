@@ -11,6 +11,7 @@ from shapely import Geometry
 from georddjax.geometry.estimands import convex_hull
 from georddjax.geometry.lines import nearest, sentinels
 from georddjax.geometry.shifted import distance_to_data
+from georddjax.identified import NotIdentified
 
 _MOST_UNITS = 10_000
 _BANDS = 8  # on a side, narrowest at the border
@@ -36,7 +37,9 @@ def plots(
     reach = min(*depths, np.sort(found.distance)[:_MOST_UNITS][-1])
     near = beside & (found.distance <= reach)
     if min(np.sum(near & is_treated), np.sum(near & ~is_treated)) < 10:
-        raise ValueError("Too few units: the density test needs 10 near the border on each side.")
+        raise NotIdentified(
+            "Too few units: the density test needs 10 near the border on each side."
+        )
 
     land, is_margin = inhabited_land(coords[near], coords)
     at = nearest(border, land)
@@ -77,7 +80,7 @@ def inhabited_land(near: np.ndarray, coords: np.ndarray) -> tuple[np.ndarray, np
     """
     radius = 0.55 * distance_to_data(near, near[:1])[1]
     if not 0 < radius < np.inf:
-        raise ValueError("The units near the border are at one place, so they have no density.")
+        raise NotIdentified("The units near the border are at one place, so they have no density.")
     step, around = radius / _STEPS, np.arange(-_STEPS - 2, _STEPS + 3)
     squares = np.unique(np.floor(near / step) @ [1, 1j])
     for direction in (1, 1j):

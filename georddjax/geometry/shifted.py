@@ -8,6 +8,7 @@ from scipy.spatial import KDTree
 from georddjax._support.inputs import check_count, checked
 from georddjax.geometry.estimands import convex_hull
 from georddjax.geometry.lines import Shapes, nearest, parts, pieces, sentinels
+from georddjax.identified import NotIdentified
 from georddjax.splits import MAX_SENTINELS, PlaceboSplits
 
 
@@ -36,7 +37,9 @@ def shifted_splits(
     for distance in distances:
         contour = parts(lines.buffer(distance).boundary.intersection(hull), 1)
         if len(contour) == 0:
-            raise ValueError(f"The border shifted by {distance:.4g} does not pass among the units.")
+            raise NotIdentified(
+                f"The border shifted by {distance:.4g} does not pass among the units."
+            )
         candidates = sentinels(contour, 20 * n_sentinels)
         # Around a bend, the hull also covers land of the other side.
         across = nearest(border, candidates)
@@ -53,7 +56,7 @@ def checked_shifts(shifts: ArrayLike, distance: np.ndarray) -> np.ndarray:
     """(A,) shifts, each of which has units at a smaller and at a larger `distance`."""
     values = np.asarray(checked(np.atleast_1d(shifts), "distances", "A"), float)
     for shift in values[(values <= distance.min()) | (values >= distance.max())]:
-        raise ValueError(
+        raise NotIdentified(
             f"A shift of {shift:.4g} leaves one side without units: they lie between "
             f"{distance.min():.4g} and {distance.max():.4g} from the border."
         )

@@ -17,7 +17,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr
 
 from georddjax import kernels
 from georddjax._support.inputs import cast
-from georddjax._support.parametric import Parametric, Role, Setting, is_numeric, roles
+from georddjax._support.pytree import Parametric, Role, Setting, is_numeric, roles
 from georddjax.kernels import Covariance, Kernel
 
 Tree = TypeVar("Tree")

@@ -12,8 +12,7 @@ from jax import Array, lax
 from jax.sharding import Mesh
 
 from georddjax._support import loops
-from georddjax._support.compiler import program
-from georddjax._support.devices import flat_mesh, takes_mesh
+from georddjax._support.compiler import flat_mesh, program, takes_mesh
 from georddjax._support.inputs import as_scale, cast, check_count, known
 from georddjax._support.lapack import eigh, solve_positive
 from georddjax._support.precision import in_full_precision

@@ -10,8 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh
 
-from georddjax._support.compiler import jit
-from georddjax._support.devices import flat_mesh, takes_mesh
+from georddjax._support.compiler import flat_mesh, jit, takes_mesh
 from georddjax._support.lapack import cholesky, log_determinant, solve_lower, solve_upper
 from georddjax._support.pytree import Pytree
 from georddjax.gp.linalg import Block, factor, map_stacks
@@ -151,3 +150,12 @@ def log_marginal_likelihood(
         38.7, -0.8
     """
     return _log_marginal_likelihood(*prepare_regions(model, regions), flat_mesh(mesh))
+
+
+def outcome_products(model: BorderModel, outcomes: Sequence[Sequence[Units]]) -> jax.Array:
+    """(2, 2): products of two outcomes under Σ⁻¹, from the sides with each and with their sum."""
+    nothing = [units.replace(y=0 * units.y) for units in outcomes[0]]
+    stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), nothing, *outcomes)
+    values = jax.lax.map(lambda sides: log_marginal_likelihood(model, sides), stacked)
+    a, b, both = 2 * (values[0] - values[1:])
+    return jnp.array([[a, (both - a - b) / 2], [(both - a - b) / 2, b]])

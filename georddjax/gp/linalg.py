@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array, lax
 from jax.ad_checkpoint import checkpoint_name
 
-from georddjax._support.devices import map_over
+from georddjax._support.compiler import map_over
 from georddjax._support.lapack import (
     cholesky,
     log_determinant,

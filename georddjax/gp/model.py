@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from typing_extensions import TypeVar
 
 from georddjax._support.inputs import Converted, as_scale, cast, check_shape, default, known
-from georddjax._support.parametric import Parametric, Role
+from georddjax._support.pytree import Parametric, Role
 from georddjax.gp.cells import kernel_for, locations
 from georddjax.gp.closures import sealed
 from georddjax.gp.linalg import Block, Probe, stack_alike

@@ -12,8 +12,7 @@ import numpy as np
 from jax import Array
 
 from georddjax._support.inputs import known
-from georddjax._support.parametric import Role, roles
-from georddjax._support.pytree import Pytree
+from georddjax._support.pytree import Pytree, Role, roles
 from georddjax.gp.closures import SEALED
 
 Tree = TypeVar("Tree")

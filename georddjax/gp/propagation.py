@@ -15,8 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from georddjax._support import loops
-from georddjax._support.parametric import Role
-from georddjax._support.pytree import Pytree
+from georddjax._support.pytree import Pytree, Role
 from georddjax.families import Family, family_named, normal_rule
 from georddjax.gp.linalg import Block
 from georddjax.gp.model import BorderModel

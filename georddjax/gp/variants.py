@@ -11,12 +11,12 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from georddjax._support.inputs import Converted, as_scale, check_shape, default
-from georddjax._support.parametric import Role
+from georddjax._support.pytree import Role
 from georddjax.gp.cells import kernel_for
 from georddjax.gp.linalg import Block, Probe
 from georddjax.gp.model import BorderModel, Model
-from georddjax.gp.neighbours import JointVecchiaUnits
 from georddjax.gp.units import Units
+from georddjax.gp.vecchia import JointVecchiaUnits
 from georddjax.kernels import Covariance, Kernel, KernelT, check_kernel
 
 

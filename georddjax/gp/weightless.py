@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from georddjax._support.parametric import Role
+from georddjax._support.pytree import Role
 from georddjax.gp.parameters import leaves_of
 from georddjax.gp.units import Units
 

@@ -5,9 +5,8 @@ import html
 import io
 import json
 import platform
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from importlib import metadata
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
@@ -17,17 +16,19 @@ import numpy as np
 import pandas as pd
 
 from georddjax._support.version import VERSION
+from georddjax.checks.catalogue import CHECKS, STACKED_CHECKS, Check
 from georddjax.gp.model import BorderModel
+from georddjax.identified import NotIdentified
+from georddjax.methods.method import Method, attempt
 from georddjax.report import markup, storage
-from georddjax.report.contents import FILES
-from georddjax.report.folder import write_files
+from georddjax.report.folder import check_free, write_files
 from georddjax.report.geojson import to_geojson
-from georddjax.report.summaries import CHECKS, rows_section
+from georddjax.report.summaries import rows_section
 from georddjax.report.text import Section
+from georddjax.sample.sample import Sample
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1a1a1a; background: white;
@@ -44,11 +45,41 @@ _READING = (
     "rough surfaces, bends on each side of the border and uneven noise.",
     "A jump is the policy's effect only if nothing else changes at the same border.",
 )
-_READING_THE_PAPERS = (
+_READING_OF_RISCHARD = (
     "The method of Rischard, Branson, Miratrix and Bornn (2021) fits one model "
     "and takes it for the truth. Its intervals are Bayesian, and its p-values are calibrated "
     "against one continuous surface across the border.",
 )
+
+
+def _tables(*names: str) -> tuple[str, ...]:
+    return tuple(f"{name}.{ending}" for name in names for ending in ("csv", "tex"))
+
+
+_ALWAYS = ("report.html", "results.json", "rows.csv", "overview.png")
+_ONE_BORDER = (
+    *(*_ALWAYS, "periods.png", "sensitivity.png", "unit_weights.png", "cliff.geojson"),
+    *_tables("robust", "first_stage", "ratio", "density_test", "periods", "elasticities"),
+)
+_BORDERS = (
+    *(*_ALWAYS, "borders.geojson", "profile.png"),
+    *_tables("effects", "pooled", "periods", "stacked", *(check.name for check in STACKED_CHECKS)),
+)
+# What each command may write, so that a folder can be checked before any long work.
+FILES = {
+    "estimate": _ONE_BORDER + _tables("windows", *(check.name for check in CHECKS)),
+    "analyze": (*_ONE_BORDER, "model.json", *_tables("effects", "tests", "placebo")),
+    "compare": (*_ALWAYS, "table.md", "table.html", *_tables("table", "differences")),
+    "estimate-borders": _BORDERS,
+    "borders": (*_BORDERS, "model.json"),
+}
+ANY_FILE = {name for names in FILES.values() for name in names}
+
+
+def free_folder(folder: str | Path, command: str) -> Path:
+    """The user's folder, once it is known that this command's results would replace nothing."""
+    check_free(path := Path(folder).expanduser(), FILES[command])
+    return path
 
 
 class Picture(NamedTuple):
@@ -77,9 +108,15 @@ def record(row: pd.Series | None) -> dict[str, float | None] | None:
     return None if row is None else {k: v if np.isfinite(v) else None for k, v in row.items()}
 
 
-def closing_fields(notes: Sequence[str], settings: Mapping[str, object]) -> dict[str, object]:
-    """What every result's plain data ends with."""
-    return {"notes": list(notes), "settings": dict(settings), "versions": versions()}
+def plain_data(value: object) -> object:
+    """An estimate, a table or a model, as dicts and lists. Estimands and tests come by name."""
+    if isinstance(value, pd.DataFrame):
+        if value.index.name in ("estimand", "test"):
+            return value.to_dict("index")
+        return records(value.reset_index(drop=value.index.name is None))
+    if isinstance(value, BorderModel):
+        return storage.encode(value)
+    return record(value) if isinstance(value, pd.Series) else value
 
 
 def to_json(results: Mapping[str, object]) -> str:
@@ -97,49 +134,52 @@ class Report:
     """A page of sections and pictures, of which the first is its title, and the files beside it."""
 
     parts: list[Section | Picture]
-    tables: dict[str, pd.DataFrame | None]
+    tables: dict[str, object]  # by name; each estimate, table and model among them gets its files
     results: dict
     rows: pd.DataFrame  # what became of each row of the user's table
-    model: BorderModel | None = None
+    texts: dict[str, str] = field(default_factory=dict)  # further files, whole
 
-    def add_estimates(self, **estimates: pd.Series | None) -> None:
-        """A table for each estimate that there is. An interval's missing end is left empty."""
-        self.tables |= {k: pd.DataFrame([record(x)]) for k, x in estimates.items() if x is not None}
+    def add_checks(
+        self, checks: Iterable[Check], method: Method, sample: Sample, remarks: Sequence[str] = ()
+    ) -> None:
+        """For each its table and a section, or why there is none. `remarks` concern the outcome."""
+        for check in (x for x in checks if sample.options.covariates or not x.is_of_covariates):
+            if isinstance(table := attempt(check.table, method, sample), NotIdentified):
+                self.parts.append(Section(check.title, lines=[f"Not possible here. {table}"]))
+                continue
+            lines = [
+                check.reading,
+                *table.attrs.get("notes", ()),
+                *(() if check.is_of_covariates else remarks),
+            ]
+            self.parts.append(Section(check.title, table if check.is_shown else None, lines))
+            self.tables[check.name] = table
+            self.results |= table.attrs.get("tests", {})
+            self.results.setdefault("checks", {})[check.name] = plain_data(table)
 
-    @contextmanager
-    def if_possible(
-        self, name: str, remarks: Sequence[str] = (), shown: bool = True
-    ) -> Iterator[list[str]]:
-        """A section for the table of this name, or why there is none. Yields its sentences."""
-        title, reading = CHECKS[name]
-        lines = [reading]
-        try:
-            yield lines
-            self.parts.append(
-                Section(title, self.tables[name] if shown else None, [*lines, *remarks])
-            )
-        except ValueError as reason:
-            self.parts.append(Section(title, lines=[f"Not possible here. {reason}"]))
-
-    def save(self, folder: Path, command: str, more: Mapping[str, str] | None = None) -> None:
+    def save(self, folder: Path, command: str) -> None:
         """Everything is computed before anything is written. Other commands' tables stay."""
-        files: dict[str, str | bytes] = {"results.json": to_json(self.results)}
-        files |= {"rows.csv": markup.to_csv(_with_labels(self.rows)), **(more or {})}
-        if self.model is not None:
-            files["model.json"] = storage.model_json(self.model)
-        for name, table in self.tables.items():
-            if isinstance(table, gpd.GeoDataFrame):
+        files: dict[str, str | bytes] = {
+            "results.json": to_json(self.results),
+            "rows.csv": markup.to_csv(_with_labels(self.rows)),
+        }
+        for name, value in self.tables.items():
+            table = pd.DataFrame([record(value)]) if isinstance(value, pd.Series) else value
+            if isinstance(table, BorderModel):
+                files[f"{name}.json"] = storage.model_json(table)
+            elif isinstance(table, gpd.GeoDataFrame):
                 files[f"{name}.geojson"] = to_geojson(table)
-            elif table is not None:
-                files[f"{name}.csv"] = markup.to_csv(table)
-                files[f"{name}.tex"] = markup.to_latex(table)
+            elif isinstance(table, pd.DataFrame):
+                files |= {
+                    f"{name}.csv": markup.to_csv(table),
+                    f"{name}.tex": markup.to_latex(table),
+                }
         pictures = {x.name: _png(x.figure) for x in self.parts if isinstance(x, Picture)}
-        files |= {f"{name}.png": png for name, png in pictures.items()}
-        files["report.html"] = self._html(pictures)
-        write_files(folder, files, stale=FILES[command])
+        files |= {f"{name}.png": png for name, png in pictures.items()} | self.texts
+        write_files(folder, files | {"report.html": self._html(pictures)}, stale=FILES[command])
 
     def _html(self, pictures: Mapping[str, bytes]) -> str:
-        reading = _READING if self.model is None else _READING + _READING_THE_PAPERS
+        reading = _READING + _READING_OF_RISCHARD * (self.tables.get("model") is not None)
         closing = [rows_section(self.rows["reason"]), Section("How to read this", lines=reading)]
         closing += [_listing(name.title(), self.results[name]) for name in ("settings", "versions")]
         body: list[str] = []

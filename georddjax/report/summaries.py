@@ -7,44 +7,14 @@ import pandas as pd
 
 from georddjax._support.messages import counted, length, listed, percent, rounded
 from georddjax.columns.lookup import plain_id
-from georddjax.columns.roles import Roles, as_list
 from georddjax.gp.model import BorderModel, Model
 from georddjax.identified import DENSITY
+from georddjax.options import Options, as_list
 from georddjax.report.scene import Scene
 from georddjax.report.text import Section, parameters
+from georddjax.rischard.overturn import Overturn
 
-ROBUST, PAPERS = "robust estimate", "method of Rischard et al."
-# The title of each check's table, and how to read it.
-CHECKS = {
-    "averages": (
-        "Averages of the robust jump along the border",
-        "They differ only if the jump varies. Choose one before you look at them.",
-    ),
-    "placebo": (
-        "Placebo borders, by the robust test",
-        "These are straight lines through each side, where nothing should jump.",
-    ),
-    "power": (
-        "Power of the robust test",
-        "The chance of finding each effect, and the smallest that is found 80% of the time.",
-    ),
-    "balance": (
-        "Balance: the robust jump in each covariate",
-        "Nothing that was fixed before the policy should jump.",
-    ),
-    "stacked_balance": (
-        "Balance: the stacked regression of each covariate",
-        "Nothing that was fixed before the policy should jump with the treatment.",
-    ),
-    "donut": (
-        "Donut: the robust jump without the nearest units",
-        "The estimate should not move by several sds. Radii are in the unit of a window.",
-    ),
-    "shifted_borders": (
-        "Shifted borders: the robust jump at copies of the border within each side",
-        "There should be none. Distances are in the unit of a window.",
-    ),
-}
+ROBUST, RISCHARD = "robust estimate", "method of Rischard et al."
 ASSUMPTION = (
     "The method of Rischard et al. assumes that its fitted model is the truth. Where the outcome "
     "slopes across the border, and on most real data, it reports too many jumps."
@@ -84,27 +54,29 @@ def border_section(
     robust: pd.Series | None,
     first_stage: pd.Series | None,
     ratio: pd.Series | None,
-    roles: Roles,
+    options: Options,
     window: float | None,
     level: float,
 ) -> Section:
     """The headline, and what was compared."""
     (treated, control), counts, lines = scene.names, np.bincount(scene.region), []
     if robust is not None:
-        what = "the jump" if roles.period is None else "the change in the jump"
-        what = what if roles.fuzzy is None else f"the effect of {roles.fuzzy}"
+        what = "the jump" if options.period is None else "the change in the jump"
+        what = what if options.fuzzy is None else f"the effect of {options.fuzzy}"
         lines.append(f"The robust estimate of {what} is {in_words(robust, level)}.")
-        lines.append(estimand_line(roles.settings()))
+        lines.append(estimand_line(options.settings()))
         if np.isinf(robust["upper"]):
             zero = ", though not one of 0" if robust["p_value"] < 1 - level else ""
             lines.append(f"The first stage is weak: arbitrarily large effects fit the data{zero}.")
     if first_stage is not None:
-        lines.append(f"First stage: {roles.fuzzy} jumps by {in_words(first_stage, level)}.")
+        lines.append(f"First stage: {options.fuzzy} jumps by {in_words(first_stage, level)}.")
     if ratio is not None:
-        whose = "As" if roles.fuzzy is None else "The outcome's own jump as"
-        lines.append(f"{whose} {_RATIOS[roles.family]}: {in_words(ratio, level, is_ratio=True)}.")
-    if roles.period is not None:
-        lines.append(f"Changes run from before {roles.period} {plain_id(roles.start)} to after.")
+        whose = "As" if options.fuzzy is None else "The outcome's own jump as"
+        lines.append(f"{whose} {_RATIOS[options.family]}: {in_words(ratio, level, is_ratio=True)}.")
+    if options.period is not None:
+        lines.append(
+            f"Changes run from before {options.period} {plain_id(options.start)} to after."
+        )
     within = (
         "" if window is None else f" within {length(window, scene.distance_unit)} of the border"
     )
@@ -115,7 +87,7 @@ def border_section(
         along += f", of which about {carrying} carry the estimate"
     lines.append(f"{counts[0]:,} treated and {counts[1]:,} control units{within}{along}.")
     title = f"Jump in {scene.outcome}: {treated} minus {control}"
-    return Section(title, lines=lines + groupings(roles.settings()))
+    return Section(title, lines=lines + groupings(options.settings()))
 
 
 def weights_section(weights: np.ndarray, distances: np.ndarray, scene: Scene) -> Section:
@@ -152,7 +124,7 @@ def groupings(settings: Mapping) -> list[str]:
 def effects_section(
     effects: pd.DataFrame, detectable: float, settings: Mapping, method: str
 ) -> Section:
-    """The papers' estimands."""
+    """The estimands of Rischard et al."""
     lines = [
         ASSUMPTION,
         f"Smallest effect found with 80% power: {rounded(detectable, detectable)}.",
@@ -165,7 +137,7 @@ def effects_section(
         ]
     if "ratio" in effects:
         lines.insert(1, f"The model is {settings['family']}, and its scales are in logarithms.")
-    title = f"Average effects by the {PAPERS}, with {percent(settings['level'])} intervals"
+    title = f"Average effects by the {RISCHARD}, with {percent(settings['level'])} intervals"
     return Section(title, effects.drop(columns="null_sd"), lines)
 
 
@@ -174,10 +146,14 @@ def periods_section(periods: pd.DataFrame | None, p_value: float | None) -> Sect
     title = "The robust jump in each period, and its change from before the start"
     if periods is None:
         return Section(title)
-    line = "Too few periods before the start to test that the jump was level then."
-    if p_value is not None:
-        line = f"Test that the jump was level before the start: p = {p_value:.2g}."
-    return Section(title, periods.drop(columns=["rows", "sd", "p_value"]), [line])
+    hidden = periods.filter(["rows", "sd", "p_value", "reason", "change_reason"]).columns
+    return Section(title, periods.drop(columns=hidden), [_pretrend_line(p_value)])
+
+
+def _pretrend_line(p_value: float | None) -> str:
+    if p_value is None:
+        return "Too few periods before the start to test that the jump was level then."
+    return f"Test that the jump was level before the start: p = {p_value:.2g}."
 
 
 def density_section(density: pd.Series, level: float) -> Section:
@@ -195,7 +171,7 @@ def placebo_section(placebo: pd.DataFrame | None, level: float) -> Section:
         f"Within {side}: {(p < 1 - level).sum()} of {len(p)} have p < {1 - level:.3g}."
         for side, p in ([] if placebo is None else placebo.groupby("side", sort=False)["p_value"])
     ]
-    return Section(f"Placebo borders, by the {PAPERS}", lines=lines)
+    return Section(f"Placebo borders, by the {RISCHARD}", lines=lines)
 
 
 def model_section(model: BorderModel, log_likelihood: float, unit: str) -> Section:
@@ -226,14 +202,11 @@ def estimate_sections(
     lead += [f"The robust estimate finds a jump at {found} ({bar})."]
     lead += [estimand_line(settings, "Each jump", "its border")] * (pooled is None)
     lead += groupings(settings)
-    tested = ["Too few periods before the start to test that the jump was level then."]
-    if pretrend is not None:
-        tested = [f"Test that the jump was level before the start: p = {pretrend:.2g}."]
     study = "The pooled change, by the time since the start"
     shown = done.filter([*_LABELS, *_FIGURES]) if len(done) else None
     return [
         Section(title(effects, settings), lines=lead),
-        Section(study, periods, [] if periods is None else tested),
+        Section(study, periods, [] if periods is None else [_pretrend_line(pretrend)]),
         Section(f"Robust estimates, with {percent(level)} intervals", shown),
         left_out(effects),
     ]
@@ -286,10 +259,21 @@ def left_out(effects: pd.DataFrame) -> Section:
     return Section("Not estimated", lines=lines)
 
 
-def papers_section(effects: pd.DataFrame, method: str) -> Section:
-    """The papers' estimate at each border."""
+def rischard_section(effects: pd.DataFrame, method: str) -> Section:
+    """Their estimate at each border."""
     done = effects[effects["reason"] == ""]
     shown = done.filter([*_LABELS, "mean", "sd", "p_value", "p_holm", "p_bh"])
     return Section(
         "The inverse-variance LATE by the method of Rischard et al.", shown, [ASSUMPTION, method]
+    )
+
+
+def overturn_line(overturn: Overturn | None, alpha: float) -> str:
+    """At which hyperparameters the verdict of the test would change."""
+    if overturn is None:
+        return f"No hyperparameters were found at which the p-value is {alpha:.3g}."
+    values = ", ".join(f"{name} {value}" for name, value in parameters(overturn.model).items())
+    return (
+        f"The p-value reaches {alpha:.3g} at a cost of {overturn.cost:,.2f} in log likelihood "
+        f"(under about 2 is plausible), with {values}."
     )

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from georddjax._support.compiler import jit
 from georddjax._support.inputs import cast
 from georddjax._support.messages import listed
-from georddjax._support.parametric import Role
+from georddjax._support.pytree import Role
 from georddjax.gp.closures import sealed
 from georddjax.gp.kriging import Kriging
 from georddjax.gp.model import BorderModel

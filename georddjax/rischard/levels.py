@@ -13,8 +13,7 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from georddjax._support.compiler import jit
-from georddjax._support.parametric import Role
-from georddjax._support.pytree import Pytree
+from georddjax._support.pytree import Pytree, Role
 from georddjax.families import family_named, normal_rule
 from georddjax.gp import propagation
 from georddjax.gp.closures import unsealed

@@ -12,13 +12,12 @@ from jax.sharding import Mesh
 from numpy.typing import ArrayLike
 
 from georddjax._support import loops
-from georddjax._support.compiler import jit, program
-from georddjax._support.devices import flat_mesh, map_over, on_any_mesh, takes_mesh
+from georddjax._support.compiler import flat_mesh, jit, map_over, on_any_mesh, program, takes_mesh
 from georddjax._support.inputs import cast, check_count, check_shape, known
 from georddjax._support.lapack import cholesky, log_determinant, solve_lower, solve_positive
+from georddjax._support.machine import on_one_thread
 from georddjax._support.numerics import map_in_chunks, simulated_p_value
 from georddjax._support.pytree import Pytree
-from georddjax._support.threads import on_one_thread
 from georddjax.gp.cells import Cells, merge_checked
 from georddjax.gp.likelihood import log_densities, whitened_log_densities
 from georddjax.gp.linalg import Block, factor
@@ -26,11 +25,20 @@ from georddjax.gp.model import BorderModel, Model, prepare, require_plain
 from georddjax.gp.units import Units
 from georddjax.gp.variants import SharedSurface
 from georddjax.gp.weightless import from_above
-from georddjax.rischard.arcs import Arc, Products, Splits, factor_arc, map_arcs, solve_arc
+from georddjax.rischard.arcs import (
+    Arc,
+    Products,
+    Splits,
+    condition_split,
+    factor_arc,
+    floats_as,
+    map_arcs,
+    solve_arc,
+    split_features,
+)
 from georddjax.rischard.averages import Effect, effect, late_of, sentinel_weights
 from georddjax.rischard.null import null_variances, simulate
 from georddjax.rischard.significance import Significance, chi2_statistics, whitening
-from georddjax.rischard.split_prior import condition_split, floats_as, split_features
 from georddjax.rischard.split_weights import kriged_sides, line_weights, split_weights
 from georddjax.splits import Lines, PlaceboSplits, by_angle, is_planned, lines_at
 

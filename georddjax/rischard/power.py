@@ -19,8 +19,8 @@ from georddjax._support.pytree import Pytree
 from georddjax.gp.model import Model, require_plain
 from georddjax.gp.units import Units
 from georddjax.rischard.averages import late, late_of, prepare_late
-from georddjax.rischard.bootstrap import statistics
 from georddjax.rischard.cliff import Cliff
+from georddjax.rischard.null import statistics
 
 
 class Power(Pytree):

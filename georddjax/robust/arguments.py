@@ -17,7 +17,7 @@ from georddjax._support.inputs import (
 )
 from georddjax.families import family_named
 from georddjax.gp.units import Units, check_outcomes, check_regions, covariate_count, dtype_of
-from georddjax.identified import DENSITY, check_covariates, checked_estimand
+from georddjax.identified import DENSITY, NotIdentified, check_covariates, checked_estimand
 from georddjax.robust.clusters import numbered
 from georddjax.robust.prior import RobustPrior, checked_prior
 from georddjax.robust.routes import counted_rows, known_route
@@ -71,7 +71,9 @@ def checked_uptake(uptake: Sequence[ArrayLike], sides: Sides) -> list[Array]:
     """Each side's uptake, which must vary."""
     pair = checked_pair(uptake, "uptake", sides)
     if (values := _counted_values(pair, sides)) is not None and not np.ptp(values[0][values[1]]):
-        raise ValueError("uptake is constant, so the border does not shift it. Check the column.")
+        raise NotIdentified(
+            "uptake is constant, so the border does not shift it. Check the column."
+        )
     return pair
 
 
@@ -114,7 +116,7 @@ def _checked_rows(name: str, units: Units, distances: Array) -> np.ndarray | Non
     rows = counted_rows(units)
     count = len(units.y) if rows is None else rows.sum()
     if count < MIN_UNITS:
-        raise ValueError(
+        raise NotIdentified(
             f"Too few units: the robust estimate needs at least {MIN_UNITS} on each side, and the "
             f"{name} side has {count}. Add data or choose a larger region."
         )
@@ -129,7 +131,7 @@ def _checked_rows(name: str, units: Units, distances: Array) -> np.ndarray | Non
         )
     one_place = coords is not None and not np.ptp(coords[rows], axis=0).any()
     if one_place or np.ptp(values[rows].astype(float)) <= 1e-7 * values[rows].max():
-        raise ValueError(
+        raise NotIdentified(
             f"All {name} units lie at one distance from the border ({values[rows][0]:.4g}), so a "
             "jump cannot be told from a slope. Add units at other distances."
         )

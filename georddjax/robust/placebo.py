@@ -16,7 +16,7 @@ from georddjax._support.inputs import MIN_UNITS, cast, check_shape, known
 from georddjax._support.lapack import cholesky
 from georddjax._support.numerics import safe_sqrt
 from georddjax.gp.units import Units, dtype_of, known_weights
-from georddjax.identified import checked_estimand
+from georddjax.identified import NotIdentified, checked_estimand
 from georddjax.robust import profiles
 from georddjax.robust.along import feet
 from georddjax.robust.arguments import checked_level, checked_regions, is_family
@@ -98,7 +98,7 @@ def robust_placebo(
     if sides is not None and weights is not None:
         fewest = min(np.sum(x & (weights > 0), axis=1).min() for x in (sides, ~sides))
         if fewest < MIN_UNITS:
-            raise ValueError(
+            raise NotIdentified(
                 f"Too few units: a split has {fewest} on a side, and needs {MIN_UNITS}."
             )
     region = cast(named["units"], dtype)

@@ -10,7 +10,7 @@ tried at several scales, since many units can show a climb that is far narrower 
 
 from functools import cache
 from types import ModuleType
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -146,7 +146,7 @@ def _tabulated() -> tuple[np.ndarray, np.ndarray]:
     """The singular values and vectors that matter, of the curves at their largest sds."""
     outward = np.geomspace(1e-4, 1e3, 400)
     largest = _scaled()[2].max(axis=0)
-    values = curves(np.r_[-outward, outward], np).reshape(len(largest), -1).T
+    values = curves(cast(Array, np.r_[-outward, outward]), np).reshape(len(largest), -1).T
     _, sizes, directions = np.linalg.svd(values * largest / len(values) ** 0.5, full_matrices=False)
     return sizes[sizes > _PRECISION], directions[sizes > _PRECISION]
 

@@ -15,7 +15,7 @@ from jax import Array
 from georddjax._support import loops
 from georddjax._support.compiler import program
 from georddjax._support.inputs import known, weights_that_count
-from georddjax._support.threads import on_one_thread
+from georddjax._support.machine import on_one_thread
 from georddjax.gp.units import Units, known_weights
 from georddjax.robust.cells import Cells, in_cells, noise_scale
 from georddjax.robust.clusters import MOST_COLUMNS, present

@@ -33,7 +33,7 @@ def positions(centres: Array, is_filled: Array) -> Array:
 
     def halve(order: Array, size: Array) -> tuple[Array, None]:
         """Sort each run of this size along its long axis."""
-        run = (level + (slot - level) // size * size) // TILE
+        run = jnp.asarray(level + (slot - level) // size * size) // TILE
         along = long_axes(centres[order], counted, run, len(slot) // TILE)[0]
         along = jnp.where(counted > 0, along + tie_breaks[order], jnp.inf)
         return lax.sort((run, along, order), num_keys=2)[2], None

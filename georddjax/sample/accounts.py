@@ -53,8 +53,10 @@ def account(read: Sample, samples: Mapping[int, Sample], label: str = "") -> pd.
     if label:
         columns |= {"region": np.array([*layout.ids, None], object)[layout.region]}
         columns |= {label: _unless(~used, key)}
-    if RASTER_NOTES in layout.table.attrs and read.roles.period in layout.table:
-        columns |= {"period": layout.table[read.roles.period].array}  # the user never had its rows
+    if RASTER_NOTES in layout.table.attrs and read.options.period in layout.table:
+        columns |= {
+            "period": layout.table[read.options.period].array
+        }  # the user never had its rows
     return pd.DataFrame(columns).set_axis(layout.table.index)
 
 

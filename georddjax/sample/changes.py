@@ -11,17 +11,16 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from scipy.sparse.linalg import LinearOperator, cg
 
 from georddjax._support.messages import counted, listed
 from georddjax.columns.encoding import is_constant
 from georddjax.design.layout import SIDES
 from georddjax.families import FAMILIES
-from georddjax.identified import unexplained_side
-from georddjax.sample.effects import carried_over, noting_cancelled
+from georddjax.identified import NotIdentified, unexplained_side
+from georddjax.sample.effects import carried_over, coefficients, indicators, noting_cancelled
 from georddjax.sample.groups import group_means, numbered, varies_within
 from georddjax.sample.identification import ConstantOutcome
-from georddjax.sample.rules.pooling import groups_across, own_changes
+from georddjax.sample.rules.periods import groups_across, own_changes
 from georddjax.sample.sample import Sample
 
 _FEWEST_FOR_A_SCALE = 5
@@ -35,22 +34,28 @@ def as_changes(panel: Sample) -> Sample:
     for side, rows in zip(SIDES, panel.masks, strict=True):
         if np.ptp(phase[rows]) == 0:
             when = "before" if phase[rows][0] > 0 else "at or after"
-            raise ValueError(f"The {side} side has no row {when} the start, so it has no change.")
+            raise NotIdentified(
+                f"The {side} side has no row {when} the start, so it has no change."
+            )
     group = groups_across(panel, phase)
     if (lone := group < 0).all():
-        raise ValueError("No unit has rows both before and after the start, so none has a change.")
+        raise NotIdentified(
+            "No unit has rows both before and after the start, so none has a change."
+        )
     if lone.any():
         why = f"with no counterpart across the start, {panel.first_of(lone)}."
         panel, phase, group = panel.leave_out(lone, "unpaired", why), phase[~lone], group[~lone]
     changed = changes(panel, phase, group)
     if is_constant(changed.y):
-        raise ConstantOutcome(f"The {changed.title()} is the same everywhere, so it cannot jump.")
+        raise ConstantOutcome(
+            f"The {changed.response.name} is the same everywhere, so it cannot jump."
+        )
     if panel.uptake is not None and np.ptp(np.asarray(changed.uptake)) < 1e-7 * np.ptp(
         panel.uptake
     ):
-        raise ValueError(
-            f"The {changed.title('fuzzy')} is the same everywhere, so the policy does not "
-            "shift it. Give the uptake in each period, which is usually 0 before the start."
+        raise NotIdentified(
+            f"The {changed.first_stage.response.name} is the same everywhere, so the policy does "
+            "not shift it. Give the uptake in each period, which is usually 0 before the start."
         )
     if (loose := ~own_changes(panel, phase)).any():
         changed = changed.noted(
@@ -60,7 +65,7 @@ def as_changes(panel: Sample) -> Sample:
         )
     if panel.clusters is not None and changed.clusters is None:
         changed = changed.noted("Each cluster gives one change, which allows for its shock.", "")
-    if even := [name for name in panel.roles.covariates if name not in changed.terms.values()]:
+    if even := [name for name in panel.options.covariates if name not in changed.terms.values()]:
         told = f"These covariates cancel in each change, and so drop out: {listed(even)}."
         changed = changed.noted(told, "")
     return noting_cancelled(panel, changed)
@@ -82,12 +87,14 @@ def changes(panel: Sample, phase: np.ndarray, group: np.ndarray) -> Sample:
     variances = _variances(panel, contrast, columns[:, 0], phase, group, change)
     changed = replace(
         _with_covariates(merged, moved[:, 2:], between @ columns[:, 2:]),
-        y=change,
-        weights=np.median(variances) / variances,
         estimand_weights=_weights_in_a_period(panel, group),
         uptake=None if panel.uptake is None else moved[:, 1],
-        levels=after @ panel.y,
         unmerged=panel,
+    ).with_response(
+        name=f"change in {panel.response.name}",
+        values=change,
+        weights=np.median(variances) / variances,
+        levels=after @ panel.y,
     )
     return carried_over(panel, changed, after - before).without_idle_clusters(2)
 
@@ -116,10 +123,14 @@ def _growth(
 
     Both sides' odds or rates are taken to grow as those of the controls near the border do.
     """
-    if panel.family is None or panel.sizes is None or len(groups.masks) < 2:
+    if panel.response.family is None or panel.response.sizes is None or len(groups.masks) < 2:
         return 1.0
-    law, sizes, events = FAMILIES[panel.family], panel.sizes, panel.y * panel.sizes
-    smallest = 1.0 if panel.is_counted else events[events > 0].min()
+    law, sizes, events = (
+        FAMILIES[panel.response.family],
+        panel.response.sizes,
+        panel.y * panel.response.sizes,
+    )
+    smallest = 1.0 if panel.response.is_counted else events[events > 0].min()
 
     def level(means: sparse.csr_array, side: np.ndarray) -> float:
         near = groups.distance <= (1 + 1e-9) * np.quantile(groups.distance[side], 1 / 3)
@@ -191,34 +202,18 @@ def without_period_effects(
     Otherwise groups that are seen in different periods would differ by the general trend. The
     regression has a level for each group, and a term for the policy, so that no period takes it up.
     """
-    rows, weights = np.arange(len(period)), weights * (group >= 0)
-    periods = sparse.csr_array((np.ones(len(period)), (rows, period)))
-    terms = sparse.hstack([periods, sparse.csr_array(1.0 * (is_treated & (phase > 0))[:, None])])
-    terms, means = sparse.csr_array(terms), group_means(group, weights)
-    shares, weighted = means @ terms, terms.T @ sparse.diags_array(weights)
-    totals = shares.T @ sparse.diags_array(np.bincount(group[group >= 0], weights[group >= 0]))
-    if shares.nnz > 0.1 * np.prod(shares.shape):  # as in a balanced panel
-        shares, totals = shares.toarray(), totals.toarray()
-    right = weighted @ columns - totals @ (means @ columns)
-    effects = _solved(weighted @ terms, totals, shares, right)[period]
+    weights, policy = (
+        weights * (group >= 0),
+        sparse.csr_array(1.0 * (is_treated & (phase > 0))[:, None]),
+    )
+    periods = indicators(period)
+    design = sparse.csr_array(sparse.hstack([periods, policy, indicators(group)]))
+    effects = (
+        periods @ coefficients(design, columns - columns.mean(axis=0), weights)[: periods.shape[1]]
+    )
     for same in (phase > 0, phase < 0):
         effects[same] -= np.average(effects[same], 0, weights[same])
     return columns - effects
-
-
-def _solved(
-    gram: sparse.sparray,
-    totals: sparse.sparray | np.ndarray,
-    shares: sparse.sparray | np.ndarray,
-    right: np.ndarray,
-) -> np.ndarray:
-    """(gram − totals @ shares)⁻¹ right, without that matrix: it is quadratic in the periods."""
-    size = np.maximum(gram.diagonal(), 1e-300)
-    product = LinearOperator(
-        gram.shape, lambda x: gram @ x - totals @ (shares @ x) + 1e-12 * size * x
-    )
-    scaling = sparse.diags_array(1 / np.where(size > 1e-300, size, 1))
-    return np.column_stack([cg(product, b, rtol=1e-11, M=scaling)[0] for b in right.T])
 
 
 def persistence(y: np.ndarray, weights: np.ndarray, units: np.ndarray, time: np.ndarray) -> float:

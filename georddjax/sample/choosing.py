@@ -9,38 +9,36 @@ from shapely import Geometry
 
 from georddjax._support.inputs import checked_window
 from georddjax._support.messages import Note, suggestion
-from georddjax.columns.roles import Roles
 from georddjax.design.design import Design, check_side_sizes
 from georddjax.design.layout import Layout
+from georddjax.options import Options, Rules
 from georddjax.sample.changes import as_changes
 from georddjax.sample.effects import noting_absorbed_covariates
 from georddjax.sample.gaps import noting_constant_blocks, noting_unread_cells
 from georddjax.sample.identification import check_identified, noting_unidentified_stretches
-from georddjax.sample.rules.areas import merged_by_area
-from georddjax.sample.rules.copies import without_copies
-from georddjax.sample.rules.panels import (
+from georddjax.sample.rules.periods import (
     checked_units,
+    in_few_periods,
+    in_shared_periods,
     unless_rows_end_with_events,
     with_lasting_clusters,
     with_lasting_ids,
     without_straddlers,
 )
-from georddjax.sample.rules.periods import in_few_periods, in_shared_periods
 from georddjax.sample.rules.places import (
     along_faced_border,
     with_any_strays,
     within_window,
     without_cut_shapes,
 )
+from georddjax.sample.rules.repeats import merged_by_area, without_copies
 from georddjax.sample.rules.weights import (
     with_precisions,
     without_negligible_weights,
     without_singletons,
 )
-from georddjax.sample.sample import Sample
+from georddjax.sample.sample import Response, Sample
 from georddjax.sample.values import with_values
-
-Rules = Mapping[str, bool] | bool | None  # by name: False is never, and True is always
 
 # The steps at one border. Those with a name are rules, which the user can turn off.
 _STEPS: tuple[tuple[str, Callable[[Sample], Sample]], ...] = (
@@ -67,9 +65,9 @@ _STEPS: tuple[tuple[str, Callable[[Sample], Sample]], ...] = (
 RULES = ("strays", "pooling", *(name for name, _ in _STEPS if name))
 
 
-def choose(design: Design, roles: Roles, window: float | None, rules: Rules) -> Sample:
+def choose(design: Design, options: Options) -> Sample:
     """The units that a design compares."""
-    return apply_rules(read(placed_in(design, roles, window, rules)))
+    return apply_rules(read(placed_in(design, options)))
 
 
 def read(sample: Sample) -> Sample:
@@ -87,25 +85,23 @@ def apply_rules(sample: Sample) -> Sample:
     return noting_unidentified_stretches(sample)
 
 
-def placed_in(design: Design, roles: Roles, window: float | None, rules: Rules) -> Sample:
+def placed_in(design: Design, options: Options) -> Sample:
     """`placed` for the user's design."""
     if not isinstance(design, Design):
         raise TypeError("design must come from Design.from_regions, from_border or from_distance.")
-    return placed(design._layout, design.border, roles, window, rules)
+    return placed(design._layout, design.border, options)
 
 
-def placed(
-    layout: Layout, border: Geometry | None, roles: Roles, window: float | None, rules: Rules
-) -> Sample:
+def placed(layout: Layout, border: Geometry | None, options: Options) -> Sample:
     """A unit for each row that has a region, before any column is read."""
-    switches = checked_rules(rules)
+    switches = checked_rules(options.rules)
     layout = with_any_strays(layout, switches)
     rows = np.flatnonzero(layout.kept)
     ones = np.ones(len(rows))
     return Sample(
         layout=layout,
-        roles=roles,
-        window=None if window is None else checked_window(window),
+        options=options,
+        window=None if options.window is None else checked_window(options.window),
         rules=switches,
         regions=range(len(layout.names)),
         whole_border=border,
@@ -113,20 +109,19 @@ def placed(
         region=layout.region[rows],
         coords=layout.coords[rows],
         distance=layout.distance_to(border, rows),
-        y=0 * ones,
-        weights=ones,
+        response=Response(options.outcome, 0 * ones, ones),
         estimand_weights=ones,
         covariates=np.zeros((len(rows), 0)),
         members=sparse.csr_array(
             (ones, rows, np.arange(len(rows) + 1)), (len(rows), len(layout.table))
         ),
         left_out=layout.left_out,
-        notes=(*layout.notes, *_on_the_prior(roles)),
+        notes=(*layout.notes, *_on_the_prior(options)),
     )
 
 
-def _on_the_prior(roles: Roles) -> list[Note]:
-    factors = ", ".join(f"{name} times {factor:g}" for name, factor in roles.prior.items())
+def _on_the_prior(options: Options) -> list[Note]:
+    factors = ", ".join(f"{name} times {factor:g}" for name, factor in options.prior.items())
     return [Note(f"The robust model's prior is not the default: {factors}.")] * bool(factors)
 
 

@@ -10,6 +10,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from georddjax._support.messages import listed, option
 from georddjax.columns.encoding import MAX_LEVELS
+from georddjax.identified import NotIdentified
 from georddjax.sample.groups import numbered, varies_within
 from georddjax.sample.sample import Sample
 
@@ -23,8 +24,15 @@ def indicators(*groupings: np.ndarray) -> sparse.csr_array:
     return sparse.csr_array(sparse.hstack(parts))
 
 
-def coefficients(design: sparse.csr_array, columns: np.ndarray, tolerance: float) -> np.ndarray:
-    """(levels, k) for least squares of (n, k) columns on a sparse design of any rank."""
+def coefficients(
+    design: sparse.csr_array, columns: np.ndarray, weights: np.ndarray, tolerance: float = 1e-11
+) -> np.ndarray:
+    """(levels, k): a solution of D'WD b = D'WY, for (n, k) columns Y and a design D of any rank.
+
+    Conjugate gradients need only products with the sparse D, so the levels may be as many as rows.
+    """
+    root = np.sqrt(weights)[:, None]
+    design, columns = sparse.csr_array(design * root), root * columns
     transposed, shape = sparse.csr_array(design.T), (design.shape[1], columns.shape[1])
     squares = (design**2).sum(axis=0)
     # Each column is brought to one size, so that the tolerance holds for all of them.
@@ -47,8 +55,8 @@ def within(sample: Sample, columns: np.ndarray) -> np.ndarray:
         return np.array(
             [x - (np.bincount(levels, weights * x) / totals)[levels] for x in columns.T]
         ).T
-    design, root = indicators(*sample.effects.T), np.sqrt(sample.weights)[:, None]
-    return columns - design @ coefficients(sparse.csr_array(design * root), root * columns, 1e-11)
+    design = indicators(*sample.effects.T)
+    return columns - design @ coefficients(design, columns, sample.weights)
 
 
 def levels_by_name(sample: Sample) -> dict[Hashable, np.ndarray]:
@@ -100,7 +108,7 @@ def carried_over(rows: Sample, merged: Sample, mix: sparse.csr_array) -> Sample:
     Units that mix the levels in the same way share a level. If that would give more levels than the
     rows have, the mixes become covariates. An effect that lasts cancels in a change.
     """
-    kept, is_change = {}, rows.levels is None and merged.levels is not None
+    kept, is_change = {}, rows.response.levels is None and merged.response.levels is not None
     for name, levels in levels_by_name(rows).items():
         if is_change and not varies_within(np.asarray(rows.time), levels).any():
             continue  # the effects of periods are out of every change already
@@ -114,7 +122,7 @@ def carried_over(rows: Sample, merged: Sample, mix: sparse.csr_array) -> Sample:
         elif mixes.shape[1] <= MAX_LEVELS:
             merged = with_terms(merged, name, mixes.toarray())
         else:
-            raise ValueError(
+            raise NotIdentified(
                 f"Rows were merged across the {mixes.shape[1]:,} levels of {name!r}, which "
                 f"works for up to {MAX_LEVELS}. Give " + option("absorb") + " coarser groups, or "
                 "for a panel name its units with " + option("unit_id") + "."

@@ -1,12 +1,14 @@
 """Warnings of gaps in the data: raster cells that were not read, and gaps that pass for values."""
 
 import numpy as np
+import pandas as pd
 from scipy.spatial import KDTree
 
 from georddjax._support.messages import length, number, option
+from georddjax.columns.lookup import plain_id
 from georddjax.design.layout import RASTER_NOTES, RASTER_WINDOW, SIDES
+from georddjax.geometry.cells import spread_over
 from georddjax.geometry.lines import sentinels
-from georddjax.geometry.places import spread_over
 from georddjax.sample.sample import Sample
 
 _PROBES = 500
@@ -72,17 +74,17 @@ def noting_constant_blocks(sample: Sample) -> Sample:
     for time in [None] if sample.time is None else np.unique(sample.time)[:60]:
         rows = np.arange(len(sample)) if time is None else np.flatnonzero(sample.time == time)
         if len(rows) > _LEAST_UNITS and (told := _block_among(sample, rows)):
-            when = "" if time is None else f" in the period of row {_label(sample, rows[0])}"
+            when = (
+                ""
+                if time is None
+                else f" in period {plain_id(pd.Series(sample.calendar).iloc[time])}"
+            )
             return sample.warned(
-                f"{sample.title()!r} is {told}{when}, though it varies elsewhere. If that value "
-                "stands for no data, as in a clipped export or a mosaic that lacks a tile, it can "
-                "pass for a jump: set it to missing."
+                f"{sample.response.name!r} is {told}{when}, though it varies elsewhere. If that "
+                "value stands for no data, as in a clipped export or a mosaic that lacks a tile, "
+                "it can pass for a jump: set it to missing."
             )
     return sample
-
-
-def _label(sample: Sample, unit: int) -> object:
-    return sample.layout.table.index[sample.row[unit]]
 
 
 def _block_among(sample: Sample, rows: np.ndarray) -> str:
@@ -90,7 +92,7 @@ def _block_among(sample: Sample, rows: np.ndarray) -> str:
     glance = np.unique(sample.y[rows[:: 1 + len(rows) // _MOST_SEEN]], return_counts=True)[1]
     sides = [sample.y[rows[sample.region[rows] == index]] for index in (0, 1)]
     is_level = [len(y) > 0 and np.ptp(y) == 0 for y in sides]
-    if all(is_level) or (glance.max() < _LEAST_SHARE * glance.sum() / 2 and not any(is_level)):
+    if all(is_level) or (glance.max() < _LEAST_SHARE * glance.sum() / 5 and not any(is_level)):
         return ""
     rows = rows[spread_over(sample.coords[rows], _MOST_SEEN)]
     y, coords = sample.y[rows], sample.coords[rows]
@@ -102,17 +104,21 @@ def _block_among(sample: Sample, rows: np.ndarray) -> str:
         is_rare = other.any() and np.mean(y[other] == own[0]) ** patches < 1e-6
         if is_rare and len(own) >= _LEAST_UNITS / 3 and differs[other].mean() > _VARIED_ACROSS:
             return f"exactly {number(own[0])} on the whole {SIDES[index]} side"
-    values, counts = np.unique(y[differs == 0], return_counts=True)
-    if len(values) == 0:
+    # If only one value repeats, even a thin strip of it is no chance.
+    is_continuous = len(np.unique(y)) > _DISTINCT * (
+        len(y) - np.unique(y, return_counts=True)[1].max()
+    )
+    is_core = differs <= 0.5 * is_continuous
+    if not is_core.any():
         return ""
+    values, counts = np.unique(y[is_core], return_counts=True)
     value = values[counts.argmax()]
-    inside = np.isin(np.arange(len(y)), near[(differs == 0) & (y == value)])
-    if len(np.unique(y)) > _DISTINCT * np.sum(y != value):  # only this value repeats
-        for _ in range(_NEIGHBOURS):  # follow it into the thin slivers that a round clip leaves
-            inside |= (y == value) & inside[near].any(axis=1)
+    inside = (y == value) & np.isin(np.arange(len(y)), near[is_core & (y == value)])
+    for _ in range(_NEIGHBOURS * is_continuous):  # follow it into the slivers of a round clip
+        inside |= (y == value) & inside[near].any(axis=1)
     at_edge = ~inside & inside[near].any(axis=1)
     beyond, at_edge = ~inside & ~at_edge, at_edge & (y != value)
-    is_large = inside.sum() >= max(_LEAST_UNITS, _LEAST_SHARE * len(y))
+    is_large = inside.sum() >= max(_LEAST_UNITS, _LEAST_SHARE * len(y) * (not is_continuous))
     if not is_large or beyond.sum() < max(_LEAST_BEYOND, np.sum(~inside) / 2):
         return ""
     steps, scattered = np.abs(y - value), np.mean(y[beyond] == value)

@@ -18,6 +18,7 @@ from georddjax.geometry.lines import sentinels
 from georddjax.identified import (
     AROUND,
     LEAST_COMPARED,
+    NotIdentified,
     check_covariates,
     compared_share,
     unexplained_side,
@@ -32,12 +33,12 @@ _MOST_SEARCHED = 25_000  # units of a side, nearest the border first
 _NEAR, _MOST = 0.1, 0.9  # without a map: this share of a side, of which most must be compared
 
 
-class ConstantOutcome(ValueError):
+class ConstantOutcome(NotIdentified):
     """The outcome has one value among the units that are used."""
 
 
 def check_identified(sample: Sample, distances: int = 1, terms: np.ndarray | None = None) -> None:
-    """Raises a ValueError that names the cause, if the units with weight cannot show a jump.
+    """Raises `NotIdentified` if the units with weight cannot show a jump.
 
     Args:
         sample: The units. Those of weight 0 do not count.
@@ -49,19 +50,21 @@ def check_identified(sample: Sample, distances: int = 1, terms: np.ndarray | Non
     for index, side in enumerate(SIDES):
         own = sample.distance.compress(used & (sample.region == index))
         if len(own) < MIN_UNITS:
-            raise ValueError(
+            raise NotIdentified(
                 f"Too few units: the {side} side has {len(own)} here, and needs {MIN_UNITS}."
             )
         # The first few units mostly settle it, and counting them all is slow.
         if len(set(own[:100])) < distances and (count := len(pd.unique(own))) < distances:
-            raise ValueError(
+            raise NotIdentified(
                 f"Too few distances: the {side} side's units lie at {counted(count, 'distance')} "
                 f"here, and this method needs {distances}. Give a window that holds more, or use a "
                 "polynomial of low degree."
             )
     if is_constant(sample.y[used]):
-        raise ConstantOutcome(f"Outcome {sample.title()!r} is constant here, so it cannot jump.")
-    for name, clusters in zip(sample.roles.clusters, sample.cluster_sets, strict=False):
+        raise ConstantOutcome(
+            f"Outcome {sample.response.name!r} is constant here, so it cannot jump."
+        )
+    for name, clusters in zip(sample.options.clusters, sample.cluster_sets, strict=False):
         _check_clusters(sample, name, clusters)
     _check_each_covariate(sample)
     if sample.effects is not None:
@@ -75,7 +78,7 @@ def check_identified(sample: Sample, distances: int = 1, terms: np.ndarray | Non
 def _check_each_covariate(sample: Sample) -> None:
     for name, values in zip(sample.terms, sample.covariates.T, strict=True):
         if np.ptp(values) > 0 and not any(np.ptp(values.compress(rows)) for rows in sample.masks):
-            raise ValueError(
+            raise NotIdentified(
                 f"Covariate {name!r} only tells the sides apart, so its effect cannot be told "
                 "from the jump. Leave it out."
             )
@@ -84,7 +87,7 @@ def _check_each_covariate(sample: Sample) -> None:
 def _check_effects(sample: Sample, terms: np.ndarray) -> None:
     used, names = sample.weights > 0, listed(sample.absorbed)
     if used.sum() < (count := effect_count(sample)) + terms.shape[1] + MIN_UNITS:
-        raise ValueError(
+        raise NotIdentified(
             f"Too few units: {used.sum():,} cannot carry an estimate beside {count + 1:,} fixed "
             f"effects of {names}. Use coarser groups, or widen the window."
         )
@@ -96,7 +99,7 @@ def _check_effects(sample: Sample, terms: np.ndarray) -> None:
     left[:, left.std(axis=0) < 1e-7 * columns.std(axis=0)] = 0  # only rounding is left
     if unexplained_side(left[:, 2:], left[:, 0])[0].var() * left[:, 0].var() < 1e-9:
         beside = ", with the other terms," if left[:, 0].any() else ""
-        raise ValueError(
+        raise NotIdentified(
             f"The fixed effects of {names}{beside} determine the side, so they cannot be told "
             "from the jump. Absorb groups that span the border, or give these as "
             + option("cluster")
@@ -104,8 +107,8 @@ def _check_effects(sample: Sample, terms: np.ndarray) -> None:
         )
     if not left[:, 1].any():
         raise ConstantOutcome(
-            f"Outcome {sample.title()!r} is constant within the fixed effects of {names}, so it "
-            "cannot jump."
+            f"Outcome {sample.response.name!r} is constant within the fixed effects of {names}, so "
+            "it cannot jump."
         )
 
 
@@ -121,12 +124,12 @@ def _by_side(sample: Sample, clusters: np.ndarray) -> list[int]:
 def _check_clusters(sample: Sample, name: Hashable, clusters: np.ndarray) -> None:
     count = len(pd.unique(clusters[sample.weights > 0]))
     if count == 2 and _by_side(sample, clusters) == [1, 1]:
-        raise ValueError(
+        raise NotIdentified(
             f"Each side is one cluster in {name!r}, so their shocks cannot be told from the jump. "
             "Name a column of smaller groups, such as villages or schools."
         )
     if count < MIN_CLUSTERS:
-        raise ValueError(
+        raise NotIdentified(
             f"Too few clusters: {name!r} has {counted(count, 'cluster')} here, and at least "
             f"{MIN_CLUSTERS} are needed to estimate their variance. Name smaller groups."
         )

@@ -1,23 +1,27 @@
 """The units that an analysis compares, and the rows of the user's table that each stands for."""
 
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 from shapely import Geometry
 
+from georddjax._support.inputs import cast
 from georddjax._support.messages import Note, counted
-from georddjax.columns.lookup import column
-from georddjax.columns.roles import Roles
+from georddjax.columns.lookup import column, plain_id
 from georddjax.design.layout import SIDES, Layout, LeftOut
+from georddjax.identified import NotIdentified
+from georddjax.options import Options
 from georddjax.sample.groups import group_means, least, numbered
 
+CLUSTER_COUNTS = ("n_clusters", "n_second_clusters")
 
-class Room(NamedTuple):
+
+class Padding(NamedTuple):
     """Sizes to pad to, so that many estimates share one compiled program."""
 
     rows: int = 0  # on a side
@@ -25,10 +29,29 @@ class Room(NamedTuple):
     clusters: int = 0
 
     @classmethod
-    def holding(cls, samples: Iterable["Sample"]) -> "Room":
+    def holding(cls, samples: Iterable["Sample"]) -> "Padding":
         """The least that has room for each of these."""
         sizes = [(x.counts.max(), len(x.terms), x.cluster_count) for x in samples]
         return cls(*map(int, np.max([cls(), *sizes], axis=0)))
+
+
+@dataclass(frozen=True, eq=False)
+class Response:
+    """One variable on n units: the outcome, the uptake, or a covariate whose balance is checked."""
+
+    name: Hashable  # as results show it
+    values: np.ndarray  # in the user's units
+    weights: np.ndarray  # precisions
+    sizes: np.ndarray | None = None  # the units' trials or exposures
+    family: str | None = None  # None is the normal one; otherwise `values` are shares or rates
+    is_counted: bool = True  # False for amounts, such as hectares, that a family takes as counts
+    levels: np.ndarray | None = None  # the variable after the start, if `values` are its changes
+
+
+def arrays_of(record: "Sample | Response") -> dict[str, Any]:
+    """The fields that have an entry for each unit."""
+    values = {x.name: getattr(record, x.name) for x in fields(record)}
+    return {name: x for name, x in values.items() if isinstance(x, np.ndarray)}
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -40,7 +63,7 @@ class Sample:
 
     # What was asked for.
     layout: Layout
-    roles: Roles
+    options: Options
     window: float | None
     rules: Mapping[str, bool]
 
@@ -54,8 +77,7 @@ class Sample:
     identified_share: float = 1  # of `faced`, along which fixed effects do not take up the jump
 
     # What was measured, once the columns are read.
-    y: np.ndarray  # in the user's units
-    weights: np.ndarray  # precisions
+    response: Response  # whose jump a method estimates; the outcome, unless a check made another
     estimand_weights: np.ndarray  # the user's weights, trials or exposures
     covariates: np.ndarray  # (n, p): standardised numbers, and indicators
     terms: Mapping[str, Hashable] = field(default_factory=dict)  # each one's name and source column
@@ -65,9 +87,6 @@ class Sample:
     effects: np.ndarray | None = None  # (n, k) each unit's level of each set of fixed effects
     absorbed: tuple[Hashable, ...] = ()  # the source columns of those sets
     segments: np.ndarray | None = None  # of the border, if a column names them
-    sizes: np.ndarray | None = None  # the trials or exposures, of which `y` is a share or a rate
-    is_counted: bool = True  # False for amounts, such as hectares, that a family takes as counts
-    levels: np.ndarray | None = None  # the outcome after the start, once `y` is its change
 
     # When it was measured. A time is a rank among the distinct times.
     ids: np.ndarray | None = None  # of a panel's units
@@ -82,22 +101,54 @@ class Sample:
     is_by_area: bool = False
     left_out: LeftOut = ()
     notes: tuple[Note, ...] = ()
-    room: Room = field(default_factory=Room)
+    padding: Padding = field(default_factory=Padding)
 
     def __len__(self) -> int:
         return len(self.region)
 
-    def arrays(self) -> dict[str, np.ndarray]:
-        """The fields that have an entry for each unit."""
-        values = {x.name: getattr(self, x.name) for x in fields(self)}
-        return {name: x for name, x in values.items() if isinstance(x, np.ndarray)}
+    def _mapped(
+        self, change: Callable[[np.ndarray], np.ndarray], members: sparse.csr_array
+    ) -> Self:
+        own, measured = (
+            {name: change(x) for name, x in arrays_of(record).items()}
+            for record in (self, self.response)
+        )
+        return replace(self.with_response(**measured), members=members, **cast(dict, own))
+
+    def with_response(self, **changes: Any) -> Self:
+        """With some fields of its response changed."""
+        return replace(self, response=replace(self.response, **changes))
+
+    def measuring(self, name: Hashable, values: np.ndarray) -> Self:
+        """With another variable as its response, which has the units' weights and no family."""
+        response = Response(name, values, self.weights, self.response.sizes)
+        return replace(self, response=response, uptake=None)
+
+    @property
+    def first_stage(self) -> Self:
+        """With the uptake as its response."""
+        name = (
+            self.options.fuzzy
+            if self.response.levels is None
+            else f"change in {self.options.fuzzy}"
+        )
+        return self.measuring(name, np.asarray(self.uptake))
+
+    @property
+    def y(self) -> np.ndarray:
+        """The response's values."""
+        return self.response.values
+
+    @property
+    def weights(self) -> np.ndarray:
+        """The response's precisions."""
+        return self.response.weights
 
     def take(self, mask: np.ndarray) -> Self:
         """Some of the units, for a step's own use. A rule calls `leave_out`."""
         if mask.all():
             return self
-        arrays: dict = {name: x[mask] for name, x in self.arrays().items()}
-        return replace(self, members=self.members[np.flatnonzero(mask)], **arrays)
+        return self._mapped(lambda x: x[mask], self.members[np.flatnonzero(mask)])
 
     def leave_out(self, mask: np.ndarray, reason: str, why: str = "") -> Self:
         """Without some units, whose rows are accounted for. `why` ends the note on them."""
@@ -112,15 +163,13 @@ class Sample:
 
         Fixed effects need `effects.carried_over` as well.
         """
-        arrays: dict = {
-            name: means @ x if x.dtype.kind == "f" else least(means, x)
-            for name, x in self.arrays().items()
-        }
-        return replace(self, members=means @ self.members, **arrays)
+        return self._mapped(
+            lambda x: means @ x if x.dtype.kind == "f" else least(means, x), means @ self.members
+        )
 
     def without_weight(self, mask: np.ndarray) -> Self:
         """With weight 0 for some units, which keeps the shapes and so the compiled programs."""
-        return replace(self, weights=self.weights * ~mask)
+        return self.with_response(weights=self.weights * ~mask)
 
     def noted(self, text: str, rule: str) -> Self:
         """With a note of what a rule did."""
@@ -193,16 +242,16 @@ class Sample:
 
     def without_idle_clusters(self, fewest: int) -> Self:
         """Without any way of clustering in which no cluster has `fewest` units."""
-        named = zip(self.cluster_sets, self.roles.clusters, strict=False)
+        named = zip(self.cluster_sets, self.options.clusters, strict=False)
         kept = [(x, name) for x, name in named if np.bincount(numbered(x)).max() >= fewest]
         first, second, *_ = [x for x, _ in kept] + [None, None]
         # If only the second way is left, messages must give its name.
-        roles = (
-            replace(self.roles, cluster=kept[0][1], second_cluster=None)
+        options = (
+            replace(self.options, cluster=kept[0][1], second_cluster=None)
             if len(kept) == 1
-            else self.roles
+            else self.options
         )
-        return replace(self, clusters=first, second_clusters=second, roles=roles)
+        return replace(self, clusters=first, second_clusters=second, options=options)
 
     @cached_property
     def cluster_count(self) -> int:
@@ -228,22 +277,26 @@ class Sample:
     def border(self) -> Geometry:
         """`faced`, for a step that cannot do without the line."""
         if self.faced is None:
-            raise ValueError(
+            raise NotIdentified(
                 "This needs the line of the border, and a design from distances has none. Build "
                 "the design from regions or from a border line."
             )
         return self.faced
 
-    @property
-    def family(self) -> str | None:
-        """None for the normal one."""
-        return None if self.roles.family == "normal" else self.roles.family
-
-    def title(self, role: str = "outcome") -> Hashable:
-        """What the outcome, or the uptake, is called in results."""
-        name, base = getattr(self.roles, role), self.roles.optional().get(self.roles.size)
-        name = name if base is None or role != "outcome" else f"{name} per {base}"
-        return name if self.levels is None else f"change in {name}"
+    def side_columns(self) -> dict[str, float]:
+        """For a table: each side's count and weighted mean, and the number of any clusters."""
+        row, sizes = dict[str, float](), self.response.sizes
+        for index, side in enumerate(SIDES):
+            rows = self.region == index
+            weights = rows * (self.weights if sizes is None else sizes)
+            row[f"n_{side}"] = int(rows.sum())
+            row[f"mean_{side}"] = (
+                float(np.average(self.y, weights=weights)) if rows.any() else np.nan
+            )
+        return row | {
+            name: len(pd.unique(x))
+            for name, x in zip(CLUSTER_COUNTS, self.cluster_sets, strict=False)
+        }
 
     def settings(self) -> dict[str, object]:
         """The options that made the sample."""
@@ -251,5 +304,6 @@ class Sample:
         sides = (
             {} if self.layout.ids and self.faced is None else zip(SIDES, self.names, strict=True)
         )
-        settings = self.roles.settings() | {"length_unit": self.layout.plane.unit} | dict(sides)
+        settings = self.options.settings() | {"length_unit": self.layout.plane.unit} | dict(sides)
+        settings |= {"start": plain_id(self.options.start)} if "start" in settings else {}
         return settings | {name: x for name, x in given.items() if x}

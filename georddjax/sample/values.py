@@ -7,46 +7,48 @@ import numpy as np
 import pandas as pd
 
 from georddjax._support.messages import Notes, counted, listed, option
-from georddjax.columns.counts import checked_events, fractional
 from georddjax.columns.encoding import (
+    checked_events,
     complete_rows,
     doses,
     encode,
+    fractional,
     is_constant,
     looks_like_ids,
     numbers,
 )
 from georddjax.columns.lookup import cluster_numbers, id_ranks, warn_of_spellings
 from georddjax.columns.periods import read_periods
-from georddjax.columns.roles import Roles
 from georddjax.design.layout import RASTER_CLASSES
+from georddjax.options import COLUMN_OPTIONS, Options
 from georddjax.sample.effects import with_effects
-from georddjax.sample.sample import Sample
+from georddjax.sample.sample import Response, Sample
 
-_ROLES = {"fuzzy": "uptake", "unit_id": "unit id", "second_cluster": "cluster"}  # in messages
-_IDS = ("cluster", "second_cluster", "unit_id")
+_IDS = [name for name, declared in COLUMN_OPTIONS.items() if declared["is_id"]]
 
 
 def with_values(sample: Sample) -> Sample:
     """Check and encode the named columns, less the rows that lack a value or have no weight."""
-    roles, notes = sample.roles, Notes(sample.notes)
+    options, notes = sample.options, Notes(sample.notes)
     # In a panel's changes, a unit's shock is its own, and a period's is common to all.
-    for name in () if roles.unit_id is None else (roles.unit_id, roles.period):
-        if name in roles.clusters:
-            other = next((x for x in roles.clusters if x != name), None)
-            roles = replace(roles, cluster=other, second_cluster=None)
+    for name in () if options.unit_id is None else (options.unit_id, options.period):
+        if name in options.clusters:
+            other = next((x for x in options.clusters if x != name), None)
+            options = replace(options, cluster=other, second_cluster=None)
             notes.add(f"Each unit gives one change, which already allows for clusters by {name!r}.")
-    outcome = sample.column(roles.outcome, "outcome")
-    covariates = [sample.column(name, "covariate") for name in roles.covariates]
-    others = {k: sample.column(name, _ROLES.get(k, k)) for k, name in roles.optional().items()}
-    effects = [sample.column(name, "fixed effect") for name in roles.absorb]
+    outcome = sample.column(options.outcome, "outcome")
+    covariates = [sample.column(name, "covariate") for name in options.covariates]
+    others = {
+        k: sample.column(name, COLUMN_OPTIONS[k]["role"]) for k, name in options.optional().items()
+    }
+    effects = [sample.column(name, "fixed effect") for name in options.absorb]
     for values in (*covariates, *effects, *(others[role] for role in _IDS if role in others)):
         warn_of_spellings(values, notes)
     others |= {role: id_ranks(others[role]) for role in _IDS if role in others}
     absorbed = [*map(id_ranks, effects)]
     used = [outcome, *covariates, *others.values(), *absorbed]
-    present = complete_rows(used, roles.drop_missing, notes)
-    kept, y, weights, is_counted = _weighted_outcomes(roles, outcome, others, present, notes)
+    present = complete_rows(used, options.drop_missing, notes)
+    kept, y, weights, is_counted = _weighted_outcomes(options, outcome, others, present, notes)
     sample = sample.leave_out(~present, "missing").leave_out(~kept[present], "no_weight")
 
     encoded = [encode(values[kept], notes) for values in covariates]
@@ -57,31 +59,36 @@ def with_values(sample: Sample) -> Sample:
         _warn_of_classes(values[kept], sample.layout.table.attrs.get(RASTER_CLASSES, ()), notes)
     others = {role: values[kept] for role, values in others.items()}
     if "period" in others:
-        time, calendar, start = read_periods(others["period"], roles.start, notes)
+        time, calendar, start = read_periods(others["period"], options.start, notes)
         sample = replace(sample, time=time, period=time, calendar=calendar, start=start)
-    named = zip(roles.covariates, encoded, strict=True)
+    named = zip(options.covariates, encoded, strict=True)
     levels = [pd.factorize(values[kept], sort=True)[0] for values in absorbed]
     clusters = {role: cluster_numbers(x) for role, x in others.items() if "cluster" in role}
     return replace(
-        with_effects(sample, dict(zip(roles.absorb, levels, strict=True))),
-        roles=roles,
-        y=y,
-        weights=weights,
+        with_effects(sample, dict(zip(options.absorb, levels, strict=True))),
+        options=options,
+        response=_response(options, y, weights, is_counted),
         estimand_weights=weights,
         covariates=np.hstack([np.zeros((len(y), 0)), *(columns for columns, _, _ in encoded)]),
         terms={label: name for name, (_, labels, _) in named for label in labels},
         uptake=_uptake(others["fuzzy"]) if "fuzzy" in others else None,
         clusters=clusters.get("cluster"),
         second_clusters=clusters.get("second_cluster"),
-        sizes=None if roles.family == "normal" else weights,
-        is_counted=is_counted,
         ids=pd.factorize(others["unit_id"])[0] if "unit_id" in others else None,
         notes=(*notes,),
     )
 
 
+def _response(options: Options, y: np.ndarray, weights: np.ndarray, is_counted: bool) -> Response:
+    if options.family == "normal":
+        return Response(options.outcome, y, weights)
+    base = options.optional().get(options.size)
+    name = options.outcome if base is None else f"{options.outcome} per {base}"
+    return Response(name, y, weights, weights, options.family, is_counted)
+
+
 def _weighted_outcomes(
-    roles: Roles,
+    options: Options,
     outcome: pd.Series,
     others: Mapping[str, pd.Series],
     kept: np.ndarray,
@@ -91,24 +98,24 @@ def _weighted_outcomes(
 
     Last comes whether a family's outcomes are counts.
     """
-    y, w, size = np.zeros(len(kept)), np.ones(len(kept)), roles.size
+    y, w, size = np.zeros(len(kept)), np.ones(len(kept)), options.size
     is_counted = True
     if "weights" in others:
         w[kept] = _weights(others["weights"][kept])
         kept = kept & _is_positive(w, "of weight 0", notes)
     y[kept] = doses(outcome[kept], "Outcome")
-    if roles.family != "normal":
+    if options.family != "normal":
         base = _in_numbers(others[size][kept], size.title()) if size in others else None
         events, sizes = pd.Series(y, outcome.index, name=outcome.name), np.ones(len(kept))
-        y[kept], sizes[kept] = checked_events(roles, events[kept], base, notes)
-        is_counted = roles.family == "binomial" or not fractional(y[kept]).any()
+        y[kept], sizes[kept] = checked_events(options, events[kept], base, notes)
+        is_counted = options.family == "binomial" or not fractional(y[kept]).any()
         kept = kept & _is_positive(sizes, f"with no {size}", notes)
         # Only the weights' ratios count: their scale would pass for so many more trials.
         y[kept], w = y[kept] / sizes[kept], sizes * w / (w[kept].mean() if kept.any() else 1)
     if not kept.any():
         raise ValueError(f"No rows are left to analyse. {notes[-1].text if notes else ''}")
     if is_constant(y := y[kept]):
-        raise ValueError(f"Outcome {roles.outcome!r} is constant ({y[0]:g}), so it cannot jump.")
+        raise ValueError(f"Outcome {options.outcome!r} is constant ({y[0]:g}), so it cannot jump.")
     return kept, y, w[kept], is_counted
 
 

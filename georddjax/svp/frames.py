@@ -11,22 +11,21 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from georddjax._support.compiler import program
-from georddjax._support.devices import own_settings
+from georddjax._support.compiler import own_settings, program
 from georddjax._support.inputs import check_count, is_finite, to_host
 from georddjax._support.messages import Notes, number, percent
 from georddjax._support.numerics import kernel_product
 from georddjax.columns.encoding import complete_rows, encode, numbers
 from georddjax.columns.lookup import column
-from georddjax.columns.roles import as_list
 from georddjax.design import maps
 from georddjax.design.layout import Layout, located_shapes
-from georddjax.geometry.places import place_numbers
+from georddjax.geometry.cells import place_numbers
+from georddjax.options import Rules, as_list
 from georddjax.report import text
 from georddjax.report.markup import Summarised
 from georddjax.sample.accounts import reasons
-from georddjax.sample.choosing import Rules, checked_rules
-from georddjax.sample.rules.copies import repeats_note
+from georddjax.sample.choosing import checked_rules
+from georddjax.sample.rules.repeats import repeats_note
 from georddjax.svp.basis import Basis, distances, spatial_basis
 from georddjax.svp.inference import Variation, check_regression, estimate, regress
 

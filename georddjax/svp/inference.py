@@ -11,7 +11,6 @@ from jax.scipy.special import ndtri
 from numpy.typing import ArrayLike
 
 from georddjax._support import loops
-from georddjax._support.chisquare import tail_probability
 from georddjax._support.compiler import jit
 from georddjax._support.inputs import (
     as_array,
@@ -24,7 +23,12 @@ from georddjax._support.inputs import (
     working_dtype,
 )
 from georddjax._support.lapack import eigh, solve_positive
-from georddjax._support.numerics import kernel_product, safe_sqrt, simulated_p_value
+from georddjax._support.numerics import (
+    kernel_product,
+    safe_sqrt,
+    simulated_p_value,
+    tail_probability,
+)
 from georddjax._support.pytree import Pytree
 from georddjax.svp.basis import Basis, distances, quadratic_forms
 

@@ -3,12 +3,12 @@
 import jax
 import numpy as np
 import pytest
-from cases import case
-from kinds import KINDS
 
 import georddjax as gx
 from georddjax._support.compiler import program
 from georddjax.files.city import simulated_city
+from tests.support.cases import case
+from tests.support.kinds import KINDS
 
 KEY = jax.random.key(0)
 

@@ -7,15 +7,18 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from cases import ROOT, assert_close, run_python
-from under_vmap import FUNCTIONS, SEARCHES
+
+from tests.support.cases import ROOT, assert_close, run_python
+from tests.support.under_vmap import FUNCTIONS, SEARCHES
 
 NAMES = [*SEARCHES, *FUNCTIONS]
 
 
 def run(*arguments, **env):
     env["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "")
-    printed = run_python(ROOT / "tests" / "on_devices.py", *arguments, env=env, timeout=400).stdout
+    printed = run_python(
+        ROOT / "tests" / "support" / "on_devices.py", *arguments, env=env, timeout=400
+    ).stdout
     devices, values = json.loads(printed.partition("RESULT")[2].splitlines()[0])
     return devices, np.array(values)
 
@@ -44,7 +47,7 @@ def test_two_processes(expected):
 
 ELSEWHERE = """
 import jax
-from georddjax._support.threads import side_by_side
+from georddjax._support.machine import side_by_side
 
 with jax.default_device(jax.devices()[1]):
     print(side_by_side(lambda _: jax.numpy.ones(1).device.id, range(2)))
@@ -57,7 +60,7 @@ def test_worker_threads_keep_the_default_device():
 
 def over_meshes(way, mode, *names):
     env = {"XLA_FLAGS": os.environ.get("XLA_FLAGS", ""), "JAX_NUM_CPU_DEVICES": "2"}
-    script = ROOT / "tests" / "over_meshes.py"
+    script = ROOT / "tests" / "support" / "over_meshes.py"
     printed = run_python(script, way, mode, *names, env=env, timeout=3000).stdout
     assert printed.count(" ok") == len(names)
 

@@ -1,9 +1,9 @@
 import jax
 import numpy as np
 import pytest
-from cases import ROOT, assert_close, case
 
 import georddjax as gx
+from tests.support.cases import ROOT, assert_close, case
 
 C, ESTIMANDS = case(sizes=(24, 24)), ("density", "inverse_variance")
 

@@ -1,6 +1,6 @@
 import pytest
 
-from georddjax._support.memory import memory_limit
+from georddjax._support.machine import memory_limit
 
 
 @pytest.mark.parametrize(

@@ -4,10 +4,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import under_vmap
-from cases import ROOT, run_python
 
-SCRIPT = ROOT / "tests" / "under_vmap.py"
+from tests.support import under_vmap
+from tests.support.cases import ROOT, run_python
+
+SCRIPT = ROOT / "tests" / "support" / "under_vmap.py"
 CORE = ["log_marginal_likelihood", "late", "likelihood_ratio_test", "placebo"]
 
 

@@ -4,11 +4,10 @@ from dataclasses import replace
 
 import jax
 import numpy as np
-import spillover_numpy
-import svp_numpy
-from harness import Peer, compare, peak_gigabytes, timed, verdict
 
 import georddjax as gx
+from tests.benchmarks.harness import Peer, compare, peak_gigabytes, timed, verdict
+from tests.support import spillover_numpy, svp_numpy
 
 KEY = jax.random.key(0)
 

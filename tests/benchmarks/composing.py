@@ -5,9 +5,9 @@ import sys
 
 import jax
 import numpy as np
-from harness import Peer, compare, peak_gigabytes, verdict
 
 import georddjax as gx
+from tests.benchmarks.harness import Peer, compare, peak_gigabytes, verdict
 
 
 def square(n, clusters=None):
@@ -31,7 +31,7 @@ def many_outcomes(outcomes=1000):
 
 def monte_carlo(outcomes=1000, calls=20):
     # Here the other benchmarks' peers are loaded too, so memory is measured in a new process.
-    peak = float(subprocess.check_output([sys.executable, __file__]))
+    peak = float(subprocess.check_output([sys.executable, "-m", __name__]))
     sides, distances, ys, posterior, batch = many_outcomes(outcomes)
 
     def afresh():

@@ -2,9 +2,9 @@
 
 import numpy as np
 import pandas as pd
-from harness import Peer, compare, verdict
 
 import georddjax as gx
+from tests.benchmarks.harness import Peer, compare, verdict
 
 ROWS, LEVELS, JUMP = 200_000, 5_000, 0.3
 

@@ -1,15 +1,15 @@
 """Benchmarks of the exact Gaussian process."""
 
 import json
-import sys
 import tempfile
 from pathlib import Path
 
 import jax
 import numpy as np
-import peers
-from cases import ROOT, data_path, nyc_case, run_python
-from harness import (
+
+import georddjax as gx
+from tests.benchmarks import peers
+from tests.benchmarks.harness import (
     Peer,
     check_agreement,
     compare,
@@ -19,8 +19,7 @@ from harness import (
     timed,
     verdict,
 )
-
-import georddjax as gx
+from tests.support.cases import data_path, nyc_case, run_python
 
 MODEL = gx.Model(gx.kernels.Matern12(1.0, 0.3), sigma_noise=0.4)
 
@@ -246,8 +245,7 @@ def new_process():
 
 
 def all_borders():
-    sys.path.append(str(ROOT / "examples"))
-    import nyc_data
+    from tests.support import nyc_data
 
     sales, districts = nyc_data.load(data_path("nyc"))
     with compile_clock() as compiling:

@@ -2,11 +2,11 @@
 
 import jax
 import numpy as np
-import nyc_data
-from cases import data_path
-from harness import Peer, compile_clock, report, timed
 
 import georddjax as gx
+from tests.benchmarks.harness import Peer, compile_clock, report, timed
+from tests.support import nyc_data
+from tests.support.cases import data_path
 
 MOST = 0.7  # of the time of `analyze`
 

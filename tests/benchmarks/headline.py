@@ -10,15 +10,15 @@ import tempfile
 from pathlib import Path
 
 import geopandas as gpd
-import maps
 import numpy as np
-import one_estimate
 import shapely
-from cases import run_python
-from harness import Peer, compare, peak_gigabytes, report, timed, verdict
 
 import georddjax as gx
 from georddjax.files.city import TRUE_EFFECT
+from tests.benchmarks import one_estimate
+from tests.benchmarks.harness import Peer, compare, peak_gigabytes, report, timed, verdict
+from tests.studies import maps
+from tests.support.cases import run_python
 
 
 def city(n):

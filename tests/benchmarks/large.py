@@ -2,10 +2,10 @@
 
 import jax
 import numpy as np
-from harness import Peer, compare, compile_clock, peak_gigabytes, timed, verdict
 
 import georddjax as gx
 from georddjax.files.city import TRUE_EFFECT, simulated_city
+from tests.benchmarks.harness import Peer, compare, compile_clock, peak_gigabytes, timed, verdict
 
 
 def analyze():

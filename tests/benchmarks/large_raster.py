@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 import shapely
-from harness import Peer, compare
 
 import georddjax as gx
+from tests.benchmarks.harness import Peer, compare
 
 SIDE, CELL, TILE = 20_000, 30, 512  # 400 million cells
 WEST, NORTH = 200_000, 5_600_000

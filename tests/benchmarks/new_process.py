@@ -8,10 +8,8 @@ and likelihood-ratio tests, and sweep 90 placebo angles on each side.
 
 import json
 import sys
-from pathlib import Path
 
-sys.path.append(str(Path(__file__).parents[2] / "examples"))
-import nyc_data
+from tests.support import nyc_data
 
 sales, districts = nyc_data.load(sys.argv[2])
 
@@ -28,7 +26,7 @@ if sys.argv[1] == "ours":
         result.placebo["sd"].mean(),
     ]
 else:
-    import peer_analysis
+    from tests.benchmarks import peer_analysis
 
     answers = peer_analysis.analyze(sales, districts, nyc_data.COVARIATES)
 print(json.dumps(answers))

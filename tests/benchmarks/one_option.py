@@ -5,14 +5,11 @@ python one_option.py DATA_DIR analyze|borders OPTIONS_AS_JSON
 
 import json
 import sys
-from pathlib import Path
 
 import numpy as np
 
-sys.path.append(str(Path(__file__).parents[2] / "examples"))
-import nyc_data
-
 import georddjax as gx
+from tests.support import nyc_data
 
 sales, districts = nyc_data.load(sys.argv[1])
 rng, options = np.random.default_rng(0), json.loads(sys.argv[3])

@@ -6,11 +6,19 @@ from pathlib import Path
 import jax
 import numpy as np
 import pandas as pd
-from cases import data_path, run_python
-from harness import Peer, compare, compile_clock, peak_gigabytes, report, timed, verdict
 from scipy.special import expit
 
 import georddjax as gx
+from tests.benchmarks.harness import (
+    Peer,
+    compare,
+    compile_clock,
+    peak_gigabytes,
+    report,
+    timed,
+    verdict,
+)
+from tests.support.cases import data_path, run_python
 
 
 def new_processes(call, variants, rounds=2):

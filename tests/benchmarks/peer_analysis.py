@@ -4,11 +4,12 @@ from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
-import peers
 import shapely
 from scipy import linalg, optimize
 from scipy.spatial.distance import cdist
 from sklearn.gaussian_process import kernels
+
+from tests.benchmarks import peers
 
 
 def fit(coords, y, treated, shared):

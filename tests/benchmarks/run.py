@@ -1,32 +1,31 @@
 """Run the benchmarks, each in a process of its own, on an otherwise idle machine.
 
-python tests/benchmarks/run.py [NAME ...]
+python -m tests.benchmarks.run [NAME ...]
 """
 
 import argparse
 import subprocess
 import sys
-from pathlib import Path
 
 import jax
 
-sys.path.append(str(Path(__file__).parents[1]))  # for the tests' data loaders
-sys.path.append(str(Path(__file__).parents[2] / "examples"))
 jax.config.update("jax_enable_x64", True)
 
 
 def main():
-    import companions
-    import composing
-    import effects
-    import exact
-    import followups
-    import headline
-    import large
-    import large_raster
-    import options
-    import sizes
-    import tables
+    from tests.benchmarks import (
+        companions,
+        composing,
+        effects,
+        exact,
+        followups,
+        headline,
+        large,
+        large_raster,
+        options,
+        sizes,
+        tables,
+    )
 
     benchmarks = exact.BENCHMARKS | companions.BENCHMARKS | large.BENCHMARKS | options.BENCHMARKS
     benchmarks |= sizes.BENCHMARKS | headline.BENCHMARKS | tables.BENCHMARKS
@@ -44,7 +43,7 @@ def main():
         if arguments.here:
             benchmarks[name]()
             continue
-        command = [sys.executable, __file__, "--here", name]
+        command = [sys.executable, "-m", __spec__.name, "--here", name]
         done = subprocess.run(command, stdout=subprocess.PIPE, text=True)
         print(done.stdout, flush=True)
         if done.returncode or "MISSED" in done.stdout:

@@ -2,7 +2,6 @@
 
 import json
 import resource
-import sys
 import tempfile
 from itertools import combinations
 from pathlib import Path
@@ -10,16 +9,14 @@ from pathlib import Path
 import geopandas as gpd
 import pandas as pd
 import shapely
-from cases import ROOT, data_path, run_python
-from harness import Peer, peak_gigabytes, report, timed, verdict
 
 import georddjax as gx
 from georddjax.files.city import TRUE_EFFECT
-from georddjax.workflows.analyze.fitting import converged, search
-from georddjax.workflows.analyze.routes.exact import Route
-
-sys.path.append(str(ROOT / "examples"))
-import nyc_data
+from georddjax.methods.rischard.fitting import converged, search
+from georddjax.methods.rischard.routes import Route
+from tests.benchmarks.harness import Peer, peak_gigabytes, report, timed, verdict
+from tests.support import nyc_data
+from tests.support.cases import data_path, run_python
 
 
 def new_process(units, places=None, angles=90):
@@ -82,7 +79,7 @@ def lucas(n):
 def against_exact(title, design, covariates=None):
     """The default against the exact likelihood's optimum, and the exact LATE there."""
     result = gx.analyze(design, "log_price", covariates, False, robust=False)
-    found, sample = result.effects.loc["inverse_variance"], result._routed
+    found, sample = result.effects.loc["inverse_variance"], result._rischard.sample
     sides = Route().for_kriging(sample.split(), sample.sentinels)
     model, _ = converged(search(sides, result.model, None, False, 1e-3))
     exact = gx.late_at(model, *sides, sample.sentinels, None)

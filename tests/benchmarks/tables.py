@@ -5,11 +5,11 @@ from functools import partial
 import geopandas as gpd
 import numpy as np
 import shapely
-from cases import ROOT, data_path, run_python
-from harness import Peer, compare, report, timed
-from headline import checked, city
 
 import georddjax as gx
+from tests.benchmarks.harness import Peer, compare, report, timed
+from tests.benchmarks.headline import checked, city
+from tests.support.cases import data_path, run_python
 
 CITY = """
 import numpy as np, georddjax as gx
@@ -23,7 +23,8 @@ table = gx.compare(design, [*range(5)], windows=[None, 500, 1000, 1500]).table
 assert len(table) == 80 and (abs(table["mean"] - 0.25) < 0.3).all()
 """
 NYC = """
-import sys, nyc_data, georddjax as gx
+import sys, georddjax as gx
+from tests.support import nyc_data
 layers = nyc_data.load(sys.argv[2])
 found = getattr(gx, sys.argv[1])(*layers, "SchoolDist", "log_price", nyc_data.COVARIATES)
 assert (found.effects["reason"] == "").sum() == 56
@@ -31,7 +32,7 @@ assert (found.effects["reason"] == "").sum() == 56
 
 
 def seconds(*arguments):
-    return timed(lambda: run_python("-c", *arguments, cwd=ROOT / "examples"))[0]
+    return timed(lambda: run_python("-c", *arguments))[0]
 
 
 def table():

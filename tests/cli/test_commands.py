@@ -5,11 +5,11 @@ import json
 import geopandas as gpd
 import pandas as pd
 import pytest
-from cases import HOSTILE, assert_close, run_python
 
 import georddjax as gx
 from georddjax.cli.main import _parse, main
 from georddjax.files.city import TRUE_EFFECT, simulated_city
+from tests.support.cases import HOSTILE, assert_close, run_python
 
 
 @pytest.fixture(scope="module")

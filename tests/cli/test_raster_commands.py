@@ -8,13 +8,13 @@ import geopandas as gpd
 import numpy as np
 import pandas as pd
 import pytest
-from cases import assert_close, data_path
-from rasters import CRS, GRID, every_cell, rasterio, write, write_netcdf
 
 import georddjax as gx
 from georddjax._support.messages import Notes
 from georddjax.cli.inputs import read_design
 from georddjax.cli.main import _parse, main
+from tests.support.cases import assert_close, data_path
+from tests.support.rasters import CRS, GRID, every_cell, rasterio, write, write_netcdf
 
 DISTRICTS = gx.simulated_city(n=10)[1].assign(policy=[1, 0], mayor=["Ann", "Bo"])
 COARSE, SHAPE = GRID @ rasterio.Affine.scale(5), (20, 24)

@@ -8,12 +8,12 @@ from functools import partial
 
 import numpy as np
 import pytest
-from cases import run_python
 
 from georddjax._support.messages import Notes
 from georddjax.cli.cache import compilation_cache
 from georddjax.cli.inputs import read_design
 from georddjax.cli.main import _parse
+from tests.support.cases import run_python
 
 COMMON = "analyze --outcome log_price --region-id district"
 

@@ -8,14 +8,14 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
-from cases import assert_close
-from towns import values_of
 
 import georddjax as gx
 from georddjax.columns.encoding import encode
-from georddjax.columns.roles import Roles
 from georddjax.design.regions import overlay
+from georddjax.options import Options
 from georddjax.sample.choosing import choose
+from tests.support.cases import assert_close
+from tests.support.towns import values_of
 
 
 def arrow(values, kind=None):
@@ -106,7 +106,7 @@ def test_exact_repeats_are_counted_and_kept(city):
     table = pd.concat([sales, sales[:3].assign(floor_area=0), moved.assign(log_price=0), changed])
     for rows, notes in ((table, ["Found 3 exact repeats"]), (sales, [])):
         design = gx.Design.from_regions(rows, city[1], "district", "north", "south")
-        found = choose(design, Roles("log_price", ("kind",)), None, None)
+        found = choose(design, Options("log_price", ("kind",)))
         assert len(found) == len(rows)
         assert [note.text[:21] for note in found.notes] == notes
 

@@ -4,10 +4,10 @@ import geopandas as gpd
 import numpy as np
 import pytest
 import shapely
-from cases import assert_close
 from scipy.spatial.distance import pdist
 
 import georddjax as gx
+from tests.support.cases import assert_close
 
 
 def build(sales, districts):

@@ -9,11 +9,11 @@ import pytest
 import shapely
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from rasters import CRS, GRID, NORTH, WEST, rasterio, write, write_netcdf
 
 import georddjax as gx
-from georddjax.columns.roles import Roles
+from georddjax.options import Options
 from georddjax.sample.choosing import choose
+from tests.support.rasters import CRS, GRID, NORTH, WEST, rasterio, write, write_netcdf
 
 Affine, Colour = rasterio.Affine, rasterio.enums.ColorInterp
 RNG = np.random.default_rng(0)
@@ -120,6 +120,15 @@ def test_a_file_that_was_cut_short_is_refused(tmp_path, driver, share):
         gx.raster_units({"y": path}, HALVES)
 
 
+def test_so_is_a_png_that_is_read_whole(tmp_path):
+    noise = np.random.default_rng(0).integers(0, 255, STORED.shape, np.uint8)
+    path = write(tmp_path / "a.png", noise, driver="PNG")
+    assert len(gx.raster_units({"y": path}, HALVES)) == STORED.size
+    os.truncate(path, int(0.8 * path.stat().st_size))
+    with pytest.raises(ValueError, match="damaged"):
+        gx.raster_units({"y": path}, HALVES)
+
+
 @pytest.mark.parametrize("version", [1, 2])
 def test_so_is_a_netcdf_file_of_which_only_the_last_variable_is_cut(tmp_path, version):
     path = write_netcdf(tmp_path / "a.nc", dict.fromkeys("ab", STORED * 1.0), version=version)
@@ -191,9 +200,7 @@ def test_classes_that_are_used_as_a_number_are_warned_of(tmp_path, values, is_wa
     def is_told(**options):
         cells = gx.raster_units(rasters, HALVES, **options)
         design = gx.Design.from_regions(cells, HALVES, "id", "north", "south")
-        return any(
-            "classes" in x.text for x in choose(design, Roles("y", ("use",)), None, None).notes
-        )
+        return any("classes" in x.text for x in choose(design, Options("y", ("use",))).notes)
 
     assert is_told() == is_warned
     assert not is_told(categorical=["use"])

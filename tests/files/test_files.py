@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 import pytest
 import shapely
-from cases import assert_close
-from towns import values_of
 
 from georddjax._support.messages import Notes
 from georddjax.files.cells import as_number
 from georddjax.files.points import Source, read_points, read_shapes
+from tests.support.cases import assert_close
+from tests.support.towns import values_of
 
 CLEAN = """lon,lat,sale_price,area,kind
 -73.9,40.7,1250000,80.5,café

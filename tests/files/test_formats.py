@@ -11,8 +11,6 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 import shapely
-from cases import assert_close
-from towns import CRS, design, town
 
 from georddjax._support.messages import Notes
 from georddjax.cli.main import main
@@ -20,6 +18,8 @@ from georddjax.columns.encoding import encode
 from georddjax.columns.lookup import column, read_ids
 from georddjax.files.cells import Column
 from georddjax.files.points import Source, read_points, read_shapes
+from tests.support.cases import assert_close
+from tests.support.towns import CRS, design, town
 
 TABLE = pd.DataFrame({"lon": [3.0, 3.1, 3.2, 3.3], "lat": 45.0, "y": [0, 1, 1, 0]})
 LAYER = gpd.GeoDataFrame(TABLE[["y"]], geometry=gpd.points_from_xy(TABLE.lon, TABLE.lat), crs=4326)

@@ -8,16 +8,26 @@ import numpy as np
 import pandas as pd
 import pytest
 import shapely
-from cases import data_path
 from hypothesis import given
 from hypothesis import strategies as st
-from rasters import CRS, GRID, NORTH, NUMBERS, WEST, every_cell, near_and_cut, rasterio, write
 
 import georddjax as gx
-from georddjax.columns.roles import Roles
 from georddjax.files.formats import is_raster
 from georddjax.files.rasters import reading
+from georddjax.options import Options
 from georddjax.sample.choosing import choose
+from tests.support.cases import data_path
+from tests.support.rasters import (
+    CRS,
+    GRID,
+    NORTH,
+    NUMBERS,
+    WEST,
+    every_cell,
+    near_and_cut,
+    rasterio,
+    write,
+)
 
 Affine = rasterio.Affine
 DISTRICTS = gx.simulated_city(n=10)[1]
@@ -294,7 +304,7 @@ def test_portlands_cells_hold_the_values_of_its_table():
 
 def warnings_on(cells, window=None, regions=DISTRICTS, sides=("north", "south")):
     design = gx.Design.from_regions(cells, regions, "district", *sides)
-    sample = choose(design, Roles("number"), window, None)
+    sample = choose(design, Options("number", window=window))
     return " ".join(note.text for note in sample.notes if note.severity == "warning")
 
 

@@ -1,12 +1,12 @@
 import numpy as np
 import pytest
 import shapely
-from cases import assert_close
 from scipy import stats
 from shapely import LineString, MultiLineString, Polygon, box
 
 from georddjax.geometry import estimand, sentinels, shared_border
 from georddjax.geometry.lines import nearest
+from tests.support.cases import assert_close
 
 SQUARE = box(0, 0, 1, 1)
 COMB = shapely.union_all([box(1, 0, 3, 0.2), box(1, 0.7, 3, 1), box(2, 0, 3, 1)])

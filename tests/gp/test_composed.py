@@ -10,8 +10,6 @@ import numpy as np
 import optax
 import pytest
 import tinygp
-from cases import assert_close, case
-from kinds import KINDS, bell
 from tinygp.kernels import L2Distance
 
 import georddjax as gx
@@ -25,6 +23,8 @@ from georddjax.kernels import (
     Stationary,
     Transformed,
 )
+from tests.support.cases import assert_close, case
+from tests.support.kinds import KINDS, bell
 
 C = case()
 POINTS = np.random.default_rng(0).normal(size=(4, 3))

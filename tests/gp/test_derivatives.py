@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import assert_close, case, seeds
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from jax.flatten_util import ravel_pytree
-from kinds import KINDS
 
 import georddjax as gx
+from tests.support.cases import assert_close, case, seeds
+from tests.support.kinds import KINDS
 
 C, KEY, WEIGHTS = case(), jax.random.key(0), np.ones(6)
 COUNTS = [gx.Units(units.coords, np.round(3 * np.exp(units.y / 2))) for units in C.sides]

@@ -1,14 +1,14 @@
-import dense
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from cases import assert_close, assert_gradient
 from scipy import optimize
 
 import georddjax as gx
 from georddjax.kernels import Matern12, Stationary
+from tests.support import dense
+from tests.support.cases import assert_close, assert_gradient
 
 START = gx.Model(Matern12(0.5, 0.5), 0.5, sigma_mean=3.0)
 

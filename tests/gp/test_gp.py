@@ -1,14 +1,14 @@
-import dense
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import assert_close, assert_gradient, case, run_python
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process import kernels as sk
 
 import georddjax as gx
 from georddjax import kernels
+from tests.support import dense
+from tests.support.cases import assert_close, assert_gradient, case, run_python
 
 STATIONARY = {
     kernels.Matern12: 0.5,

@@ -1,15 +1,15 @@
 """Vecchia's likelihood and merged cells."""
 
-import dense
 import jax
 import numpy as np
 import pytest
-from cases import assert_close, assert_gradient, assert_rate, case
 from scipy.spatial.distance import cdist
 
 import georddjax as gx
 from georddjax.geometry import plan_cells
 from georddjax.kernels import Matern12, Matern32, Matern52
+from tests.support import dense
+from tests.support.cases import assert_close, assert_gradient, assert_rate, case
 
 SENTINELS = np.column_stack([np.linspace(0.005, 0.995, 100), np.zeros(100)])
 

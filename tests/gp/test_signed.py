@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import assert_close
 from scipy import optimize
 
 import georddjax as gx
+from tests.support.cases import assert_close
 
 ANGLE = -0.5
 SIGNED = ["kernel.angle"]

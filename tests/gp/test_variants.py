@@ -1,11 +1,11 @@
-import dense
 import numpy as np
 import pytest
-from cases import assert_close, case
 from scipy import linalg
 
 import georddjax as gx
 from georddjax.kernels import Matern12, Matern32
+from tests.support import dense
+from tests.support.cases import assert_close, case
 
 
 def assert_matches(model, c, cov, cross, prior, null):

@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import assert_close, case
 
 import georddjax as gx
+from tests.support.cases import assert_close, case
 
 MODEL, TREATED, CONTROL, SENTINELS = case(kernel=gx.kernels.Matern32)
 EVEN = np.ones(len(SENTINELS))
@@ -52,6 +52,7 @@ def filled(value, *fields):
     return with_weight(0.0, TREATED.replace(**changes))
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_the_derivative_at_zero_is_the_limit_from_above(name):
     function = jax.jit(lambda weight: FUNCTIONS[name](with_weight(weight)))
@@ -71,11 +72,13 @@ def gradients(model, treated):
     return jax.value_and_grad(total, (0, 1))(model, treated)
 
 
+@pytest.mark.extended
 def test_reverse_mode_under_vmap():
     slopes = jax.vmap(lambda w: gradients(MODEL, with_weight(w))[1][1].weights)
     assert_close(*slopes(jnp.array([0.0, 1e-9])), 1e-5)
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("junk", [np.nan, np.inf, 1e300, -1e30])
 @pytest.mark.parametrize("field", ["coords", "y", "covariates"])
 def test_junk_in_padding_reaches_no_value_and_no_other_derivative(field, junk):
@@ -87,16 +90,19 @@ def test_junk_in_padding_reaches_no_value_and_no_other_derivative(field, junk):
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(by_units))
 
 
+@pytest.mark.extended
 def test_a_site_without_an_outcome_has_the_derivative_of_the_sd():
     slope = jax.jit(jax.grad(lambda w, units: late_under(MODEL)(with_weight(w, units)).sd))
     assert_close(slope(0.0, filled(np.nan, "y")), slope(1e-9, filled(0.0, "y")), 1e-5)
 
 
+@pytest.mark.extended
 def test_without_noise_a_weight_of_zero_still_removes_the_unit():
     exact, removed = MODEL.replace(sigma_noise=0.0), with_weight(0.0)
     assert_close(gradients(exact, removed)[0], sum(jax.tree.leaves(late_under(exact)(removed))))
 
 
+@pytest.mark.extended
 def test_a_mixed_second_derivative():
     def by_model(weight):
         return jax.grad(lambda model: late_under(model)(with_weight(weight)).sd)(MODEL)

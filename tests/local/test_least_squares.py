@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from cases import assert_close, data_path
 
 import georddjax as gx
 from georddjax.local.least_squares import least_squares
 from georddjax.local.running import Running
+from tests.support.cases import assert_close, data_path
 
 
 def test_a_dose_and_its_gradients_equal_those_with_indicators():

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 import pytest
 import shapely
-from cases import assert_close, data_path
 
 import georddjax as gx
+from tests.support.cases import assert_close, data_path
 
 pytestmark = pytest.mark.extended
 

@@ -2,10 +2,10 @@
 
 import pandas as pd
 import pytest
-from cases import HOSTILE
-from towns import design, estimate, town
 
 import georddjax as gx
+from tests.support.cases import HOSTILE
+from tests.support.towns import design, estimate, town
 
 pytestmark = pytest.mark.extended
 

@@ -10,11 +10,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from cases import ROOT, case
 
 import georddjax as gx
 from georddjax.cli.main import main
 from georddjax.report.folder import write_files
+from tests.support.cases import ROOT, case
 
 X = np.linspace(-1, 1, 60)
 TABLE = pd.DataFrame({"x": X, "y": np.sin(40 * X) + (X > 0)})

@@ -4,12 +4,12 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from cases import HOSTILE, ROOT, assert_close, case
 
 import georddjax as gx
 from georddjax.kernels import Matern12, Matern52, SquaredExponential, Stationary
 from georddjax.report import markup
 from georddjax.report.summaries import in_words
+from tests.support.cases import HOSTILE, ROOT, assert_close, case
 
 VERSION_1 = (ROOT / "tests" / "frozen" / "model-version-1.json").read_text()
 

@@ -5,11 +5,11 @@ import subprocess
 from dataclasses import replace
 
 import pytest
-from cases import HOSTILE
-from towns import design, town
 
 import georddjax as gx
 from georddjax._support.messages import rounded
+from tests.support.cases import HOSTILE
+from tests.support.towns import design, town
 
 TOWN = town().assign(street=lambda x: x["id"] // 2 % 20, agent=lambda x: x["id"] % 11)
 TOWN[HOSTILE] = TOWN["age"]

@@ -4,10 +4,10 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import shapely
-from cases import assert_close
-from towns import ORIGIN, design, estimate, town
 
 import georddjax as gx
+from tests.support.cases import assert_close
+from tests.support.towns import ORIGIN, design, estimate, town
 
 TOWN = town().assign(street=lambda x: x["id"] // 2 % 20)
 FIGURES = ["plot_profile", "plot_map", "plot_cliff"]

@@ -3,9 +3,9 @@
 import jax
 import numpy as np
 import pytest
-from cases import assert_close, case
 
 import georddjax as gx
+from tests.support.cases import assert_close, case
 
 C = case(sizes=(61, 5))
 ANGLES = np.array([0.0, 37.0, 90.0, 181.0])

@@ -1,10 +1,10 @@
-import dense
 import jax
 import numpy as np
 import pytest
-from cases import assert_close, assert_gradient, case
 
 import georddjax as gx
+from tests.support import dense
+from tests.support.cases import assert_close, assert_gradient, case
 
 
 @pytest.mark.parametrize("kernel", [gx.kernels.Matern12, gx.kernels.SquaredExponential])

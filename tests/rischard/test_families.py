@@ -1,14 +1,14 @@
 """Yes-or-no and count outcomes, against exact posteriors."""
 
-import dense
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import assert_close, assert_gradient, case
 from scipy import special, stats
 
 import georddjax as gx
+from tests.support import dense
+from tests.support.cases import assert_close, assert_gradient, case
 
 MEANS = {"binomial": special.expit, "poisson": np.exp}
 MODEL = gx.Model(gx.kernels.Matern12(0.7, 0.8), 0.3, sigma_mean=2.0)

@@ -1,15 +1,15 @@
 """Properties that hold for any hyperparameters and any data."""
 
-import dense
 import jax
 import numpy as np
 import pytest
-from cases import assert_close, assert_rate, case, seeds
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
 import georddjax as gx
+from tests.support import dense
+from tests.support.cases import assert_close, assert_rate, case, seeds
 
 DRAWS = 20_000
 

@@ -3,9 +3,9 @@
 import geopandas as gpd
 import numpy as np
 import pytest
-from cases import assert_close, data_path, nyc_case
 
 import georddjax as gx
+from tests.support.cases import assert_close, data_path, nyc_case
 
 TABLE = {
     False: {

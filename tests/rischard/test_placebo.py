@@ -1,17 +1,15 @@
-import dense
 import jax
 import numpy as np
 import pytest
-import under_vmap
-from cases import assert_close, assert_gradient, case
 from jax.flatten_util import ravel_pytree
 from shapely import LineString
 
 import georddjax as gx
 from georddjax.geometry import PlaceboSplits, placebo_splits
-from georddjax.rischard.arcs import factor_arc, map_arcs
-from georddjax.rischard.shortcut import iterate_arc
-from georddjax.rischard.split_prior import split_features
+from georddjax.rischard.arcs import factor_arc, map_arcs, split_features
+from georddjax.rischard.split_weights import iterate_arc
+from tests.support import dense, under_vmap
+from tests.support.cases import assert_close, assert_gradient, case
 
 
 def halves(units, treated):

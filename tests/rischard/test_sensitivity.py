@@ -1,14 +1,14 @@
-import dense
 import jax
 import numpy as np
 import pytest
-from cases import assert_close, assert_gradient, case
 from scipy import optimize, stats
 
 import georddjax as gx
 from georddjax.gp.model import prepare_regions
 from georddjax.kernels import Matern12
 from georddjax.rischard.sensitivity import appraise
+from tests.support import dense
+from tests.support.cases import assert_close, assert_gradient, case
 
 
 def with_values(model, sigma, lengthscale, noise):

@@ -1,15 +1,15 @@
 """The χ², likelihood-ratio and homogeneity tests, bands and power."""
 
-import dense
 import jax
 import numpy as np
 import pytest
-from cases import assert_close, assert_gradient, assert_rate, case
 from scipy import stats
 
 import georddjax as gx
-from georddjax._support.chisquare import tail_probability
+from georddjax._support.numerics import tail_probability
 from georddjax.rischard.cliff import Cliff
+from tests.support import dense
+from tests.support.cases import assert_close, assert_gradient, assert_rate, case
 
 KEY = jax.random.key(0)
 DRAWS = 4000

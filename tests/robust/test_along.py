@@ -3,11 +3,11 @@
 import jax
 import numpy as np
 import pytest
-from cases import assert_close, assert_gradient, case
-from towns import PANEL, estimate, town, years
 
 import georddjax as gx
-from georddjax.workflows.estimate.placebos import usual_rejections
+from georddjax.checks.placebos import usual_rejections
+from tests.support.cases import assert_close, assert_gradient, case
+from tests.support.towns import PANEL, estimate, town, years
 
 SIDES = case(sizes=(24, 24)).sides
 FAR = [abs(units.coords[:, 1]) for units in SIDES]

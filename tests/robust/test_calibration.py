@@ -1,17 +1,16 @@
 """The prior is the one in the manual, and its intervals cover on data that it did not generate."""
 
-import dense_robust
 import jax
-import maps
-import no_jump
 import numpy as np
 import pytest
-from cases import assert_close, seeds
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import georddjax as gx
 from georddjax.robust import profiles
+from tests.studies import maps, no_jump
+from tests.support import dense_robust
+from tests.support.cases import assert_close, seeds
 
 N = 240  # one shape, so that one program serves
 

@@ -1,15 +1,14 @@
 """The pure functions of fuzzy, clustered and pooled designs."""
 
-import dense
-import dense_robust
 import jax
 import numpy as np
 import pytest
-from cases import assert_close, assert_gradient, case
 from scipy import optimize, stats
 
 import georddjax as gx
 from georddjax.robust import clusters, grid
+from tests.support import dense, dense_robust
+from tests.support.cases import assert_close, assert_gradient, case
 
 C = case(sizes=(24, 24))
 FAR = [abs(units.coords[:, 1]) for units in C.sides]

@@ -1,13 +1,12 @@
 """What the robust estimate is an average of, and what it must not depend on."""
 
-import maps
-import no_jump
 import numpy as np
 import pytest
-from cases import assert_close
 from scipy import ndimage
 
 import georddjax as gx
+from tests.studies import maps, no_jump
+from tests.support.cases import assert_close
 
 N = 900  # which shares the programs of `test_neighbours.py`
 

@@ -1,11 +1,8 @@
 """More than 512 places: cells, tiles and nearest neighbours, against the exact route."""
 
 import jax
-import maps
-import no_jump
 import numpy as np
 import pytest
-from cases import assert_close, assert_gradient
 from scipy.spatial import KDTree
 
 import georddjax as gx
@@ -13,6 +10,8 @@ from georddjax.robust import partition, strip, tiles
 from georddjax.robust.arguments import checked_sides
 from georddjax.robust.estimate import late_of
 from georddjax.robust.influence import robust_influence
+from tests.studies import maps, no_jump
+from tests.support.cases import assert_close, assert_gradient
 
 N = 900
 RNG = np.random.default_rng(0)

@@ -1,11 +1,11 @@
-import dense_robust
 import jax
 import numpy as np
 import pytest
-from cases import assert_close, assert_gradient, case
 from scipy import stats
 
 import georddjax as gx
+from tests.support import dense_robust
+from tests.support.cases import assert_close, assert_gradient, case
 
 SIDES, KEY = case(sizes=(24, 24)).sides, jax.random.key(0)
 OTHERS = np.random.default_rng(5).normal(size=(40, 48))

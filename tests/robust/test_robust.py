@@ -1,13 +1,13 @@
-import dense_robust
 import jax
-import no_jump
 import numpy as np
 import pytest
-from cases import assert_close, assert_gradient, case, data_path
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import georddjax as gx
-from georddjax._support.threads import on_one_thread
+from georddjax._support.machine import on_one_thread
+from tests.studies import no_jump
+from tests.support import dense_robust
+from tests.support.cases import assert_close, assert_gradient, case, data_path
 
 SIDES = case(sizes=(24, 24)).sides
 

@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 import pytest
 import shapely
-from cases import HOSTILE, assert_close, seeds
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
-from towns import PANEL, design, estimate, located, regions, town, years
 
 import georddjax as gx
 from georddjax.cli.main import main
+from tests.support.cases import HOSTILE, assert_close, seeds
+from tests.support.towns import PANEL, design, estimate, located, regions, town, years
 
 FIVE = ["mean", "sd", "lower", "upper", "p_value"]
 OPTIONS = {"window": 400, "weights": "size", "drop_missing": True}
@@ -29,6 +29,7 @@ def untidy(table):
     return pd.concat([table, table]).set_axis([f"r{x}" for x in range(2 * len(table))])
 
 
+@pytest.mark.extended
 def test_each_row_has_its_reason_side_distance_and_weight():
     table = untidy(town())
     rows, half = estimate(table, **OPTIONS).rows, len(table) // 2
@@ -48,6 +49,7 @@ def test_each_row_has_its_reason_side_distance_and_weight():
     assert rows["group"].isna().all()
 
 
+@pytest.mark.extended
 @settings(max_examples=8, phases=[Phase.generate])
 @given(seeds, st.sampled_from(["plain", "coast", "panel", "cross-sections"]), st.booleans())
 def test_the_used_rows_alone_give_the_same_estimate(seed, kind, repeats_labels):
@@ -70,6 +72,7 @@ def test_the_used_rows_alone_give_the_same_estimate(seed, kind, repeats_labels):
     assert_close(again.robust.to_numpy(), found.robust.to_numpy(), 1e-6)
 
 
+@pytest.mark.extended
 def test_the_groups_of_a_panel_give_its_estimate_by_hand():
     table = years()
     found = estimate(table, **PANEL)
@@ -79,6 +82,7 @@ def test_the_groups_of_a_panel_give_its_estimate_by_hand():
     assert_close(estimate(changes).robust.to_numpy(), found.robust.to_numpy(), 1e-6)
 
 
+@pytest.mark.extended
 def test_the_checks_of_an_outcome_by_area_use_the_headlines_units():
     table = pd.concat([town(n=600).assign(year=x) for x in (2001, 2002, 2003)], ignore_index=True)
     tract = (table["a"] // 200 * 8 + table["b"] // 125 + 4).astype(int)
@@ -91,6 +95,7 @@ def test_the_checks_of_an_outcome_by_area_use_the_headlines_units():
     assert_close(found.density_test().to_numpy(), own.density_test().to_numpy(), 1e-6)
 
 
+@pytest.mark.extended
 def test_balance_tests_the_mean_before_the_start_in_any_order():
     table = years().assign(income=lambda x: x["age"] + 5 * x["north"] * (x["year"] >= 2003))
     expected = estimate(town().assign(y=town()["age"])).robust.to_numpy()
@@ -98,6 +103,7 @@ def test_balance_tests_the_mean_before_the_start_in_any_order():
         assert_close(estimate(rows, **PANEL).balance("income").to_numpy()[0, :5], expected, 1e-6)
 
 
+@pytest.mark.extended
 def test_a_table_of_methods_accounts_for_each_outcome_in_any_order_of_the_windows():
     table = town().assign(z=lambda x: x["y"].mask(x["id"] == 7)).rename(columns={"y": 2020})
     table.loc[table["b"].sub(350).abs().idxmin(), 2020] = -99
@@ -115,6 +121,7 @@ def test_a_table_of_methods_accounts_for_each_outcome_in_any_order_of_the_window
     )
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("method", ["polynomial", "local_linear"])
 def test_a_classical_method_has_only_the_rows_that_are_listed(method):
     table = years().sample(frac=0.5, random_state=0)
@@ -124,6 +131,7 @@ def test_a_classical_method_has_only_the_rows_that_are_listed(method):
     assert_close(again.table[FIVE].to_numpy(), found.table[FIVE].to_numpy(), 1e-6)
 
 
+@pytest.mark.extended
 def test_the_copy_that_stays_has_the_first_segment_in_any_order():
     table = pd.concat([town()] * 2).assign(pair=np.random.default_rng(0).integers(3, size=400))
     one, other = (
@@ -140,6 +148,7 @@ THREE = regions(
 )
 
 
+@pytest.mark.extended
 def test_many_borders_describe_each_row_by_its_nearest():
     table = town().assign(y=lambda x: x["y"].mask(x["b"] > 400))
     found = gx.estimate_borders(table, THREE, "name", "y", window=200)
@@ -179,6 +188,7 @@ def test_analyze_borders_at_one_pair_is_analyze(name):
     assert both.rows[alone.rows.columns].equals(alone.rows)
 
 
+@pytest.mark.extended
 def test_the_papers_method_has_each_borders_own_window():
     both = gx.analyze_borders(town(), THREE, "name", "y", window=100, robust=False)
     near = town()["b"].between(-100, 0).sum()
@@ -188,6 +198,7 @@ def test_the_papers_method_has_each_borders_own_window():
     assert_close(both.effects["mean"][1], alone.effects["mean"]["inverse_variance"], 2e-3)
 
 
+@pytest.mark.extended
 def test_the_command_switches_rules_and_writes_the_rows(tmp_path, capsys):
     table = pd.concat([town()] * 2, ignore_index=True)
     table.to_parquet(points := tmp_path / "points.parquet")
@@ -205,6 +216,7 @@ def test_the_command_switches_rules_and_writes_the_rows(tmp_path, capsys):
         assert f"<td>used</td><td>{used}</td>" in (tmp_path / "out" / "report.html").read_text()
 
 
+@pytest.mark.extended
 def test_the_labels_of_the_rows_stay_text_in_their_file(tmp_path):
     table = town().assign(**{HOSTILE: HOSTILE, "side": 1}).set_index([HOSTILE, "side"])
     gx.compare(design(table), "y", methods="polynomial").save(tmp_path)
@@ -212,6 +224,7 @@ def test_the_labels_of_the_rows_stay_text_in_their_file(tmp_path):
     assert stored.columns[0] == stored.iloc[0, 0] == "'" + HOSTILE
 
 
+@pytest.mark.extended
 def test_a_result_can_be_pickled_after_its_cliff_and_an_own_average_reads_that_table():
     found = estimate(town())
     mean = found.averages({"dense": lambda table: ~table["sparse"]})["mean"]["dense"]

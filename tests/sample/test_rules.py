@@ -5,16 +5,16 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
-import rules_study
 import shapely
-from cases import ROOT, assert_close, seeds
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from towns import ORIGIN, PANEL, design, located, regions, town, years
 
 import georddjax as gx
-from georddjax.columns.roles import Roles
+from georddjax.options import Options
 from georddjax.sample.choosing import RULES, choose
+from tests.studies import rules_study
+from tests.support.cases import ROOT, assert_close, seeds
+from tests.support.towns import ORIGIN, PANEL, design, located, regions, town, years
 
 RNG = np.random.default_rng(0)
 
@@ -22,7 +22,7 @@ RNG = np.random.default_rng(0)
 def chosen(table, rules=None, window=None, outside=False, **options):
     """The sample. With `outside`, the north is set against all that lies around it."""
     at = gx.Design.from_regions(table, regions(), "name", "north") if outside else design(table)
-    return choose(at, Roles("y", **options), window, rules)
+    return choose(at, Options("y", window=window, rules=rules, **options))
 
 
 def acting(sample):
@@ -185,7 +185,7 @@ def test_a_steep_rounded_outcome_at_rounded_places_has_no_copies(is_located):
     b = (np.arange(1000) % 60 - 29.5) * 10
     table = pd.DataFrame({"a": 500, "b": b, "y": np.round(b / 10 + 0.5 + RNG.normal(0, 0.2, 1000))})
     at = gx.Design.from_distance(located(table) if is_located else table, "b")
-    assert len(choose(at, Roles("y"), None, None)) == 1000
+    assert len(choose(at, Options("y"))) == 1000
 
 
 def test_forced_copies_may_differ_in_weight():
@@ -207,7 +207,7 @@ def test_no_rule_depends_on_the_order_of_the_rows_or_the_turn_of_the_map(seed, r
         at = gx.Design.from_regions(
             turned(rows, by), turned(regions(), by), "name", "north", control
         )
-        sample = choose(at, Roles("y", **options), window, None)
+        sample = choose(at, Options("y", window=window, **options))
         found.append(np.sort([sample.y, sample.distance, sample.weights]))
     assert_close(*found, 1e-6, 1e-4)
 
@@ -215,12 +215,12 @@ def test_no_rule_depends_on_the_order_of_the_rows_or_the_turn_of_the_map(seed, r
 def test_the_weights_of_a_panel_of_counts_do_not_turn_with_the_map():
     table = years().assign(size=lambda x: x["size"] ** 4)
     table["y"] = RNG.poisson(table["size"] * RNG.lognormal(0, 0.3, 800))
-    roles, found = Roles("y", family="poisson", exposure="size", **PANEL), []
+    roles, found = Options("y", family="poisson", exposure="size", **PANEL), []
     for angle in range(0, 360, 60):
         at = design(
             turned(table.sample(frac=1, random_state=angle), angle), turned(regions(), angle)
         )
-        found.append(np.sort(choose(at, roles, None, None).weights))
+        found.append(np.sort(choose(at, roles).weights))
     assert_close(found[1:], found[:-1])
 
 
@@ -231,9 +231,7 @@ def test_the_stretches_of_many_rings_do_not_turn_with_the_map():
     one, other = (
         choose(
             gx.Design.from_regions(turned(table, x), turned(layer, x), "name", "zones"),
-            Roles("y"),
-            None,
-            None,
+            Options("y"),
         )
         for x in (0, 77)
     )
@@ -255,9 +253,8 @@ def test_bad_switches(rules, message):
         chosen(town(), rules)
 
 
-def test_every_rule_has_a_file_and_a_row_of_the_manual_in_its_order():
+def test_every_rule_has_a_row_of_the_manual_in_its_order():
     page = (ROOT / "docs" / "rows.md").read_text()
     listed = re.findall(r"^\| `(\w+)`", page.partition("## The rules")[2].partition("## ")[0], re.M)
     assert sorted(listed) == sorted(RULES)
     assert [x for x in listed if x != "pooling"] == [x for x in RULES if x != "pooling"]
-    assert all((ROOT / "georddjax" / "sample" / "rules" / f"{x}.py").exists() for x in RULES)

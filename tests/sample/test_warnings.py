@@ -5,16 +5,16 @@ import numpy as np
 import pandas as pd
 import pytest
 import shapely
-from cases import assert_close, data_path
-from towns import PANEL, design, located, town, years
 
 import georddjax as gx
-from georddjax.columns.roles import Roles
+from georddjax.options import Options
 from georddjax.sample.choosing import choose
+from tests.support.cases import assert_close, data_path
+from tests.support.towns import PANEL, design, located, town, years
 
 
 def warned(table, **options):
-    notes = choose(design(table), Roles("y", **options), None, None).notes
+    notes = choose(design(table), Options("y", **options)).notes
     return " ".join(note.text for note in notes if note.severity == "warning")
 
 
@@ -23,6 +23,8 @@ def warned(table, **options):
     [
         ("north == 0", 0, "exactly 0 on the whole control side"),
         ("a < 400 and b > 0", 0, "exactly 0 over a block of about 2"),
+        ("0 < b < 45", 0, "exactly 0 over a block of about"),
+        ("a < 250 and b > 380", 0, "exactly 0 over a block of about 3%"),
         ("a > 750", 255, "exactly 255 over a block of about 2"),
         ("(a - 500) ** 2 + b**2 > 480**2", -1, "exactly −1 over a block"),
     ],
@@ -38,7 +40,7 @@ def test_a_constant_block_among_varied_values(gap, value, extent):
 def test_a_block_in_one_period_of_a_panel():
     table = years()
     table["y"] = table["y"].mask(table.eval("year == 2004 and north == 1"), 0)
-    assert "exactly 0 on the whole treated side" in warned(table, **PANEL)
+    assert "exactly 0 on the whole treated side in period 2004" in warned(table, **PANEL)
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -64,14 +66,15 @@ def test_real_rasters_get_no_warning_of_gaps_or_classes(name):
         try:
             cells = gx.raster_units({"y": (path, 1)}, regions)
             at = gx.Design.from_regions(cells, regions, "id", 1, 0)
-            notes = choose(at, Roles("y"), None, None).notes
+            notes = choose(at, Options("y")).notes
         except ValueError:  # all sea, or all dark
             continue
         assert not [x.text for x in notes if "exactly" in x.text or "classes" in x.text]
 
 
 @pytest.mark.parametrize(
-    "spellings", [("Köln", "Koln"), ("01001", "1001"), ("San Jose", "SAN  JOSÉ"), ("007", 7)]
+    "spellings",
+    [("Köln", "Koln"), ("Łódź", "Lodz"), ("01001", "1001"), ("San Jose", "SAN  JOSÉ"), ("007", 7)],
 )
 @pytest.mark.parametrize("role", ["cluster", "absorb", "covariates"])
 def test_ids_that_may_be_one(spellings, role):

@@ -4,13 +4,13 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-import spillover_numpy as reference
-from cases import assert_close, data_path
 from scipy import sparse
 
 import georddjax as gx
 from georddjax import spillover
-from georddjax.spillover import determinants, diagnostics
+from georddjax.spillover.results import effective_size
+from tests.support import spillover_numpy as reference
+from tests.support.cases import assert_close, data_path
 
 KEY = jax.random.key(0)
 N = 600
@@ -76,7 +76,7 @@ def test_grids_of_a_directed_graph_with_islands_and_blocks(normalize):
 
 
 def test_a_graph_too_entangled_to_factor_uses_series(weights, problem, monkeypatch):
-    monkeypatch.setattr(determinants, "_LARGEST_ENVELOPE", 0)
+    monkeypatch.setattr("georddjax.spillover.graph._LARGEST_ENVELOPE", 0)
     series, exact = spillover.prepare_graph(weights), problem["graph"]
     assert (series.exact, exact.exact) == (False, True)
     assert_close(series.log_det[100:900], exact.log_det[100:900], 0.03, 1e-4)
@@ -177,7 +177,7 @@ def test_chains_under_jit_and_arviz(problem, quiet):
 
     sticky = np.cumsum(np.random.default_rng(0).normal(size=(4, 5010)), axis=1)
     sticky = sticky[:, 10:] - sticky[:, :-10]
-    assert_close(diagnostics.effective_size(sticky), float(arviz.ess(sticky)), 0.02)
+    assert_close(effective_size(sticky), float(arviz.ess(sticky)), 0.02)
 
 
 def test_plot(problem):

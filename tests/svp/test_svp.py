@@ -3,11 +3,11 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-import svp_numpy
-from cases import assert_close, assert_gradient, data_path
 from scipy.spatial.distance import cdist
 
 from georddjax import svp
+from tests.support import svp_numpy
+from tests.support.cases import assert_close, assert_gradient, data_path
 
 KEY = jax.random.key(0)
 N = 693  # two tiles, and the size of the real data

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from georddjax._support.inputs import FILL_VALUES
 
@@ -28,6 +27,7 @@ class Coding:
     scale: float
     offset: float
     has_colours: bool  # a colour table, as rasters of classes have
+    hides_range: bool  # in NetCDF, GDAL puts its no-data value in place of any number out of range
 
     def is_code(self, stored: np.ndarray, dtype: str) -> np.ndarray:
         """Whether each stored number stands for no data."""
@@ -50,11 +50,12 @@ def coding_of(file: "DatasetReader", band: int) -> Coding:
     ends = numbers("valid_range")
     if len(ends) != 2:
         ends = [[*numbers("valid_min"), -np.inf][0], [*numbers("valid_max"), np.inf][0]]
-    # In NetCDF, GDAL has put its no-data value in place of any number out of range.
-    is_needless = file.driver == "netCDF" or ends[0] > ends[1]
-    valid = (-np.inf, np.inf) if is_needless else (ends[0], ends[1])
+    hides_range = file.driver == "netCDF" and bool(np.isfinite(ends).any())
+    valid = (-np.inf, np.inf) if hides_range or ends[0] > ends[1] else (ends[0], ends[1])
     has_colours = file.colorinterp[band - 1].name == "palette"
-    return Coding(codes, valid, file.scales[band - 1], file.offsets[band - 1], has_colours)
+    return Coding(
+        codes, valid, file.scales[band - 1], file.offsets[band - 1], has_colours, hides_range
+    )
 
 
 def alpha_band(file: "DatasetReader") -> int | None:
@@ -95,7 +96,7 @@ def _dates(steps: np.ndarray, since: re.Match[str], calendar: str) -> np.ndarray
     unit, year = since[1], int(since[2])
     month, day = (int(x or 1) - 1 for x in since.groups()[2:4])
 
-    def date(months: ArrayLike, days: ArrayLike = 0) -> np.ndarray:
+    def date(months: np.ndarray | int, days: np.ndarray | int = 0) -> np.ndarray:
         first = np.datetime64(f"{year:04}", "M") + np.int64(np.floor(months)).astype("m8[M]")
         return first.astype("M8[D]") + np.int64(np.floor(days)).astype("m8[D]")
 

@@ -96,7 +96,12 @@ def overruled(
         own = layer.coding
         if nodata and layer.name in nodata:
             codes = as_array(() if (x := nodata[layer.name]) is None else x, option("nodata"))
-            own = replace(own, codes=tuple(np.ravel(codes).tolist()), valid=(-np.inf, np.inf))
+            own = replace(
+                own,
+                codes=tuple(np.ravel(codes).tolist()),
+                valid=(-np.inf, np.inf),
+                hides_range=False,
+            )
         if scale and layer.name in scale:
             given = checked(np.atleast_1d(scale[layer.name]), option("scale"), "k")
             factor, *offset = given if len(given) else [0]
@@ -146,7 +151,7 @@ def sampled(
     layers: Sequence[Layer], centres: np.ndarray, progress: bool | None, notes: Notes
 ) -> list[Values]:
     """Each layer's values at the positions (n, 2) on the first one's grid."""
-    first, values = layers[0].raster, {}
+    first, values = layers[0].raster, dict[int, Values]()
     for raster in {layer.raster.path: layer.raster for layer in layers}.values():
         own = {index: x for index, x in enumerate(layers) if x.raster is raster}
         positions = (
@@ -196,8 +201,9 @@ def _causes(layer: Layer, stored: np.ndarray, is_inside: np.ndarray) -> list[str
     is_beyond = ((stored < low) | (stored > high)) & ~np.isin(stored, layer.coding.codes)
     hidden = "are NaN or masked" if layer.raster.alpha is None else "are hidden by the alpha band"
     coded, beyond = stored[~is_hidden & ~is_beyond], stored[is_beyond]
+    or_replaced = ", which also stands for any outside its valid range" * layer.coding.hides_range
     causes = {
-        f"hold the no-data value {_some(coded)}": coded.size,
+        f"hold the no-data value {_some(coded)}{or_replaced}": coded.size,
         f"hold {_some(beyond)}, outside the valid range of {low:g} to {high:g}": beyond.size,
         hidden: np.any(is_hidden & is_inside),
         "lie outside the raster": not is_inside.all(),

@@ -2,6 +2,7 @@
 
 import os
 import re
+import shlex
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
 _GDAL = {
     "GDAL_CACHEMAX": 32 * 2**20,  # it would keep the blocks that it read, up to 5% of all memory
     "GDAL_ONE_BIG_READ": "NO",  # read row by row, a file of raw values that ends early is an error
+    "GDAL_PNG_WHOLE_IMAGE_OPTIM": "NO",  # likewise
 }
 _PCRASTER_HEADER = 256
 Band = int | str | None  # its number from 1, or its description; None if it is the only one
@@ -145,10 +147,11 @@ class Raster:
     def band(self, wanted: Band) -> int:
         """The number of a band."""
         if wanted is None and len(self.bands) > 1:
+            given = shlex.quote(self.path)
             raise ValueError(
                 f"{self.name} has {len(self.bands)} bands: {listed(self.bands.values())}. Choose "
                 "one by its number or its name, as in "
-                + Message(f'("{self.name}", 1).', f"--raster NAME={self.name}:1.")
+                + Message(f"({self.path!r}, 1).", f"{given} --layer 1, or --raster NAME={given}:1.")
             )
         named = [n for n, name in self.bands.items() if wanted is None or name == str(wanted)]
         named = named or [n for n, time in self.times.items() if time == str(wanted)]

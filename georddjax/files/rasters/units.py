@@ -14,10 +14,9 @@ from shapely import Geometry
 
 from georddjax._support.inputs import checked_window
 from georddjax._support.messages import Notes, counted, length, listed, number, option
-from georddjax.columns.roles import as_list
 from georddjax.design.layout import RASTER_CLASSES, RASTER_NOTES, RASTER_WINDOW
+from georddjax.design.maps import named_crs
 from georddjax.design.vicinity import Vicinity, vicinity_of
-from georddjax.files.points import named_crs
 from georddjax.files.rasters.layers import (
     Layer,
     Period,
@@ -31,6 +30,7 @@ from georddjax.files.rasters.layers import (
 )
 from georddjax.files.rasters.reading import Raster
 from georddjax.geometry.lattice import Lattice, Reach, TooManyCellsError, cells_in_reach, is_near
+from georddjax.options import as_list
 
 MOST_ROWS = 10_000_000  # an estimate takes over a gigabyte for each million
 _FEWEST_CLASSES, _MOST_CLASSES = 3, 40

@@ -17,31 +17,17 @@ _MOST_DOTS = 20_000
 
 
 def sensitivity_figure(
-    scene: Scene, profile: pd.DataFrame, elasticities: pd.DataFrame, influence: pd.Series
+    scene: Scene,
+    profile: pd.DataFrame,
+    influence: pd.Series,
+    elasticities: pd.DataFrame,
+    windows: pd.DataFrame | None,
 ) -> Figure:
-    """The papers' LATE as each hyperparameter varies, above the elasticities and the influence."""
-    figure, ax = _around(scene, profile, influence, "Multiple of the fitted value")
-    _draw_elasticities(ax, elasticities)
-    figure.suptitle("Sensitivity of the inverse-variance LATE (Rischard et al.)")
-    return figure
+    """The estimate as each hyperparameter varies, above a map of the influence.
 
-
-def robust_sensitivity_figure(
-    scene: Scene, profile: pd.DataFrame, windows: pd.DataFrame, influence: pd.Series
-) -> Figure:
-    """The estimate as each scale of the prior varies, above that by window and the influence."""
-    figure, ax = _around(scene, profile, influence, "Multiple of the prior's own")
-    _draw_estimates(ax, windows.dropna().index.to_series(), windows.dropna().astype(float))
-    ax.set(title="Only the units near the border", ylabel=f"Jump in {plain(scene.outcome)}")
-    drawing.length_axis(ax.xaxis, "Window", windows.index.max(), scene.distance_unit)
-    figure.suptitle("Sensitivity of the robust estimate, with its interval")
-    return figure
-
-
-def _around(
-    scene: Scene, profile: pd.DataFrame, influence: pd.Series, factor: str
-) -> tuple[Figure, Axes]:
-    """The profiles and the map, and the panel that is left."""
+    Beside the map are the robust estimate's `windows`, or else the LATE's `elasticities`.
+    """
+    factor = "Multiple of the " + ("fitted value" if windows is None else "prior's own")
     names = list(profile["hyperparameter"].unique())
     top = [f"profile {name}" for name in names]
     # Each row has its own grid: older matplotlib collapses axes that span columns of a shared one.
@@ -58,7 +44,16 @@ def _around(
         ax.set(title=plain(name), xlabel=factor)
     axes[top[0]].set_ylabel(f"Jump in {plain(scene.outcome)}")
     _draw_influence(axes["map"], scene, influence.to_numpy())
-    return figure, axes["left"]
+    if windows is None:
+        _draw_elasticities(axes["left"], elasticities)
+        figure.suptitle("Sensitivity of the inverse-variance LATE (Rischard et al.)")
+        return figure
+    ax, known = axes["left"], windows[["mean", "lower", "upper"]].dropna().astype(float)
+    _draw_estimates(ax, known.index.to_series(), known)
+    ax.set(title="Only the units near the border", ylabel=f"Jump in {plain(scene.outcome)}")
+    drawing.length_axis(ax.xaxis, "Window", windows.index.max(), scene.distance_unit)
+    figure.suptitle("Sensitivity of the robust estimate, with its interval")
+    return figure
 
 
 def _draw_estimates(ax: Axes, at: pd.Series, rows: pd.DataFrame) -> None:

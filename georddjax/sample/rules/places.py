@@ -10,8 +10,9 @@ from georddjax._support.inputs import MIN_UNITS
 from georddjax._support.messages import Notes, counted, length, number, option
 from georddjax.design.design import check_side_sizes
 from georddjax.design.layout import Layout
+from georddjax.geometry.borders import facing
 from georddjax.geometry.lines import minority_shares
-from georddjax.geometry.stretches import facing
+from georddjax.identified import NotIdentified
 from georddjax.sample.sample import Sample
 
 _MOST_CUT = 0.05  # of a unit's area; less is put down to how the lines were drawn
@@ -28,7 +29,7 @@ def within_window(sample: Sample, reason: str = "window") -> Sample:
     counts, unit = [np.sum(side <= window) for side in sides], sample.layout.distance_unit
     if len(sample.regions) == 2 and min(counts) < MIN_UNITS <= min(map(len, sides)):
         least = max(np.sort(side)[MIN_UNITS - 1] for side in sides)
-        raise ValueError(
+        raise NotIdentified(
             f"Too few units: a window of {number(window)} {unit} holds "
             f"{counted(counts[0], 'treated unit')} and {counted(counts[1], 'control unit')}, and "
             f"each side needs at least {MIN_UNITS}. Widen "
@@ -86,7 +87,7 @@ def along_faced_border(sample: Sample) -> Sample:
             facing(whole, *sample.distinct_units(), sample.forces("trimming")),
         )
         if faced is None:
-            raise ValueError(
+            raise NotIdentified(
                 "The two sides do not face each other: their units lie along different stretches "
                 "of the border, so a jump cannot be told from a change along it. Add units where "
                 "both sides have some, and check that the border is the right line."

@@ -1,21 +1,19 @@
 """The weights of shares and rates, and the rules on units that tell nothing."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from georddjax._support.inputs import MIN_UNITS, NEGLIGIBLE, weights_that_count
 from georddjax._support.messages import listed
-from georddjax.geometry.places import neighbouring_pairs
+from georddjax.geometry.cells import neighbouring_pairs
 from georddjax.sample.groups import numbered
 from georddjax.sample.sample import Sample
 
 
 def with_precisions(sample: Sample) -> Sample:
     """With a family, each row weighs by its `precisions`."""
-    if sample.sizes is None:
+    if sample.response.sizes is None:
         return sample
-    return replace(sample, weights=precisions(sample.coords, sample.y, sample.sizes))
+    return sample.with_response(weights=precisions(sample.coords, sample.y, sample.response.sizes))
 
 
 def precisions(coords: np.ndarray, y: np.ndarray, sizes: np.ndarray) -> np.ndarray:

@@ -2,28 +2,27 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from scipy.special import chdtrc, ndtri
+from scipy.special import chdtrc
 
 from georddjax._support.compiler import program
 from georddjax._support.messages import Notes, counted
-from georddjax.geometry.places import place_numbers
+from georddjax.checks.multiple import EventStudy, implied_sds, level_before
+from georddjax.checks.outliers import far_out, steering_note
+from georddjax.geometry.cells import place_numbers
+from georddjax.identified import DENSITY, NotIdentified
+from georddjax.methods.arrays import at_the_border
+from georddjax.methods.method import FIVE, WEAK_F, as_row, jumps_table, rescaled, with_interval
 from georddjax.robust.pooled import Borders, pooled_over
 from georddjax.robust.strip import typical_distance
 from georddjax.sample.groups import least
 from georddjax.sample.identification import ConstantOutcome
 from georddjax.sample.sample import Sample
-from georddjax.workflows.borders.pairs import Border
-from georddjax.workflows.estimate.arrays import at_the_border
-from georddjax.workflows.estimate.classical import WEAK_F
-from georddjax.workflows.estimate.jumps import FIVE, as_row, jumps_table
-from georddjax.workflows.estimate.multiple import implied_sds
-from georddjax.workflows.estimate.outliers import far_out, steering_note
-from georddjax.workflows.estimate.periods import EventStudy, level_before
+from georddjax.workflows.borders.pairs import Border, Study
 
 _FEW_REGIONS, _FAR_OUT = 8, 6
 _ENOUGH_EVENTS = 100  # at a typical border, for its own variance to count as much as the common one
@@ -48,6 +47,26 @@ class Pool:
     is_average: bool = False  # with positive weights, and not the most precise slope
     events: Events | None = None
     units: np.ndarray | None = None  # (k,) at each border, if the estimand counts by them
+
+    @classmethod
+    def of(cls, study: Study, correlation: np.ndarray, events: Events | None = None) -> Self:
+        """A study's borders. The estimand applies once they have robust estimates."""
+        gaps, options = pd.Series(study.differences()).fillna(0).to_numpy(float), study.read.options
+        is_counted = options.estimand == DENSITY and any(x.headline for x in study.borders)
+        units, is_average = (
+            units_at(study.borders) if is_counted else None,
+            study.starts is not None,
+        )
+        return cls(
+            study.pairs,
+            gaps,
+            correlation,
+            len(study.read.regions),
+            options.level,
+            is_average,
+            events,
+            units,
+        )
 
     def sds(self, jumps: pd.DataFrame) -> np.ndarray:
         """(k,) by which to weigh the borders.
@@ -86,12 +105,14 @@ class Pool:
         sds, means = self.sds(jumps), jumps["mean"].to_numpy(float, na_value=np.nan)
         done = np.isfinite(sds)
         if not self.gaps[done].any():
-            raise ValueError(
+            raise NotIdentified(
                 "No border where the treatment differs has a robust estimate, so there is nothing "
                 "to pool. Leave out any covariate that is constant within regions."
             )
         if done.sum() == 1:  # one border cannot show how regions differ for other reasons
-            return _per_unit(jumps[done].iloc[0], self.gaps[done][0])
+            return rescaled(jumps[done].iloc[0][FIVE].astype(float), 1 / self.gaps[done][0]).rename(
+                "pooled"
+            )
         known = (np.where(done, x, usual) for x, usual in ((means, 0), (sds, 1), (self.gaps, 0)))
         means, sds, gaps = known
         weights = self.weights(jumps) if self.is_average or self.units is not None else None
@@ -100,21 +121,15 @@ class Pool:
         return as_row(program(pooled_over)(borders, self.level)).rename("pooled")
 
 
-def _per_unit(jump: pd.Series, gap: float) -> pd.Series:
-    ends = sorted(jump[["lower", "upper"]] / gap)
-    values = [jump["mean"] / gap, jump["sd"] / abs(gap), *ends, jump["p_value"]]
-    return pd.Series(values, FIVE, float, "pooled")
-
-
 def events_at(borders: Sequence[Border], read: Sample) -> Events | None:
     """None unless the outcome has a family, or is mostly one value."""
     usual = np.median(read.y)
-    if read.family is None and np.mean(read.y == usual) <= 0.5:
+    if read.response.family is None and np.mean(read.y == usual) <= 0.5:
         return None
-    sizes = read.members.T @ (read.weights if read.sizes is None else read.sizes)
+    sizes = read.members.T @ (read.weights if read.response.sizes is None else read.response.sizes)
     variances, counts = np.full(len(borders), np.nan), []
     for index, border in enumerate(borders):
-        if border.found is not None and (sample := border.sample) is not None:
+        if border.headline is not None and (sample := border.sample) is not None:
             own = sample.members @ sizes
             variances[index] = np.sum(1 / np.bincount(sample.region, own))
             counts.append(len(own))
@@ -126,7 +141,7 @@ def events_at(borders: Sequence[Border], read: Sample) -> Events | None:
 
 def units_at(borders: Sequence[Border]) -> np.ndarray:
     """(k,) the weight of the units at each border, counted to the same depth at all of them."""
-    samples = [x.sample if x.found else None for x in borders]
+    samples = [x.sample if x.headline else None for x in borders]
     distance = np.concatenate([x.distance for x in samples if x])
     typical = float(typical_distance(distance, np.ones(len(distance)), np))
     return np.array([at_the_border(x, typical).sum() if x else 0 for x in samples])
@@ -140,7 +155,7 @@ def shared_units(borders: Sequence[Border], coords: np.ndarray) -> np.ndarray:
     """
     places, entries = place_numbers(coords), []
     for index, border in enumerate(borders):
-        if border.found is not None and (sample := border.sample) is not None:
+        if border.headline is not None and (sample := border.sample) is not None:
             scale = 0.35 * np.sqrt(np.mean(sample.distance**2))
             for sign, rows in zip((1, -1), sample.masks, strict=True):
                 far, place = sample.distance[rows], least(sample.members, places)[rows]
@@ -191,19 +206,19 @@ def pooled_periods(pool: Pool, borders: Sequence[Border], notes: Notes) -> Event
             found[time], counts[time] = pool.over(jumps), count
     index = pd.Index(list(found), name="since_start")
     table = pd.DataFrame({"after": index >= 0, "borders": list(counts.values())}, index)
-    earlier: list[pd.Series | None] = [change for time, change in found.items() if time < 0]
-    p_value = level_before(earlier, None, pool.level, notes)
-    return EventStudy(table.join(jumps_table(list(found.values()), index)), p_value)
+    table = table.join(jumps_table(list(found.values()), index))
+    earlier = table.loc[index < 0, "p_value"]
+    return EventStudy(table, level_before(earlier, earlier.iloc[:0], pool.level, notes))
 
 
 def of_uptake(pool: Pool, borders: Sequence[Border]) -> tuple[Pool, pd.DataFrame]:
     """For a fuzzy design: each first stage as the gap, and each effect times that as the jump."""
-    stages = jumps_table([x.found and x.found.first_stage for x in borders])
+    stages = jumps_table([x.headline and x.headline.first_stage for x in borders])
     gaps = stages["mean"].fillna(0).to_numpy(float)
-    effects = jumps_table([x.found and x.found.effect for x in borders]).astype(float)
-    half = ndtri((1 + pool.level) / 2) * effects["sd"] * np.abs(gaps)
-    jumps = effects.assign(mean=effects["mean"] * gaps, sd=effects["sd"] * np.abs(gaps))
-    jumps = jumps.assign(lower=jumps["mean"] - half, upper=jumps["mean"] + half)
+    effects = jumps_table([x.headline and x.headline.effect for x in borders]).astype(float)
+    jumps = effects.assign(
+        **with_interval(effects["mean"] * gaps, effects["sd"] * np.abs(gaps), pool.level)
+    )
     return replace(pool, gaps=gaps), jumps
 
 
@@ -217,7 +232,7 @@ def weak_first_stages(borders: Sequence[Border], level: float, notes: Notes) -> 
     def squares(jumps: Sequence[pd.Series]) -> np.ndarray:
         return np.array([(jump["mean"] / jump["sd"]) ** 2 for jump in jumps])
 
-    found = [x.found for x in borders if x.found]
+    found = [x.headline for x in borders if x.headline]
     stages = squares([x.first_stage for x in found])
     if stages.mean() < WEAK_F:
         notes.warn(

@@ -1,77 +1,48 @@
-"""What `estimate_borders` returns."""
+"""What `estimate_borders` and `analyze_borders` return."""
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
-from typing import TYPE_CHECKING, cast
+from functools import cached_property
+from typing import TYPE_CHECKING, ClassVar
 
 import geopandas as gpd
 import numpy as np
 import pandas as pd
 
-from georddjax._support.devices import own_settings
-from georddjax._support.lazy import once
-from georddjax.report import page
-from georddjax.report.contents import free_folder
-from georddjax.report.etable import Column, Tabulated
-from georddjax.report.markup import Summarised
-from georddjax.report.summaries import ROBUST, estimate_sections, stacked_line
+from georddjax._support.compiler import own_settings
+from georddjax._support.inputs import cast
+from georddjax.checks.catalogue import STACKED_CHECKS
+from georddjax.checks.multiple import EventStudy
+from georddjax.checks.variations import balance_table
+from georddjax.gp.model import BorderModel
+from georddjax.methods.classical.stacked import Stack
+from georddjax.report.page import Picture, Report
+from georddjax.report.paper_table import Column, Tabulated
+from georddjax.report.scene import sample_profile, scene_of
+from georddjax.report.summaries import (
+    RISCHARD,
+    ROBUST,
+    estimate_sections,
+    left_out,
+    model_section,
+    pooled_lines,
+    rischard_section,
+    stacked_line,
+    title,
+)
 from georddjax.report.text import Section
 from georddjax.sample.accounts import account
 from georddjax.sample.sample import Sample
 from georddjax.workflows.borders.pairs import Border
-from georddjax.workflows.borders.stacked import Stack
-from georddjax.workflows.estimate.checks import balance_table
-from georddjax.workflows.estimate.periods import EventStudy
-from georddjax.workflows.estimate.profile import sample_profile, scene_of
-from georddjax.workflows.estimate.sides import side_columns
+from georddjax.workflows.results import Result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class AtBorders(Summarised):
-    """What the results of `estimate_borders` and of `analyze_borders` share."""
-
-    effects: pd.DataFrame
-    pooled: pd.Series | None
-    borders: gpd.GeoSeries
-    notes: list[str]
-    settings: dict[str, object]
-    _read: Sample
-    _borders: Sequence[Border]
-    _level: float
-
-    @property
-    @once
-    def rows(self) -> pd.DataFrame:
-        """As `Estimate.rows`, with each row's `region`.
-
-        A row is `used` if any border uses it. The nearest of those describes it, and `border` is
-        that one's position in `effects`.
-        """
-        samples = {k: x.sample for k, x in enumerate(self._borders) if x.sample and not x.error}
-        return account(self._read, samples, "border")
-
-    def _figure(self, periods: pd.DataFrame | None, method: str) -> "Figure":
-        from georddjax.report.figures.borders import borders_figure
-
-        lines, found = {x.pair: x.line for x in self._borders}, (self.effects, self.pooled, periods)
-        return borders_figure(scene_of(self._read), lines, *found, self.settings, method)
-
-    def _report(self, results: dict, figure: "Figure") -> page.Report:
-        effects = self.effects.replace([-float("inf"), float("inf")], pd.NA)
-        tables = {"effects": effects, "borders": gpd.GeoDataFrame(effects, geometry=self.borders)}
-        report = page.Report([*self._sections()], tables, results, self.rows)
-        report.parts.insert(1, page.Picture("overview", figure, "A map of the jumps"))
-        report.add_estimates(pooled=self.pooled)
-        return report
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class BorderEstimates(AtBorders, Tabulated):
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class BorderEstimates(Result, Tabulated):
     """The robust jump at every border, in the user's units.
 
     Attributes:
@@ -91,9 +62,28 @@ class BorderEstimates(AtBorders, Tabulated):
         settings: The options that were used.
     """
 
-    stacked: pd.Series | None
-    _study: EventStudy | None
-    _stack: Stack | None
+    effects: pd.DataFrame
+    pooled: pd.Series | None
+    borders: gpd.GeoSeries
+    stacked: pd.Series | None = None
+    _read: Sample
+    _borders: Sequence[Border]
+    _study: EventStudy | None = None
+    _stack: Stack | None = None
+
+    _COMMAND, _PICTURED = "estimate-borders", "A map of the jumps"
+    _MEMBERS: ClassVar[tuple[str, ...]] = (
+        "pooled",
+        "stacked",
+        "effects",
+        "periods",
+        "pretrend_p_value",
+    )
+
+    @cached_property
+    def _rows(self) -> pd.DataFrame:
+        samples = {k: x.sample for k, x in enumerate(self._borders) if x.sample and not x.error}
+        return account(self._read, samples, "border")
 
     @property
     def periods(self) -> pd.DataFrame | None:
@@ -113,7 +103,8 @@ class BorderEstimates(AtBorders, Tabulated):
         if self._stack is None:
             raise ValueError(
                 "Nothing says which side of each border is treated, so there is nothing to pool. "
-                "Give a treatment, a column of starts, or a column of uptake."
+                "Give a treatment, a column of starts, or a column of uptake, and keep the robust "
+                "estimates."
             )
         return self._stack.where_treatment_differs()
 
@@ -124,7 +115,7 @@ class BorderEstimates(AtBorders, Tabulated):
         It uses the borders where treatment differs, whose treated side has more of it.
         """
         stack = self._stacked
-        return balance_table(stack.sample, covariates, stack.jump)
+        return balance_table(stack, stack.sample, covariates)
 
     def plot_profile(
         self, ax: "Axes | None" = None, bins: int | None = None, window: float | None = None
@@ -138,8 +129,8 @@ class BorderEstimates(AtBorders, Tabulated):
         stack = self._stacked
         sample, gap = stack.sample, np.average(stack.gaps, weights=stack.sample.weights)
         assert self.pooled is not None
-        profile = sample_profile(sample, sample.y, self.pooled * gap, bins, window)
-        return draw_profile(ax, profile, sample.title(), sample.layout.distance_unit)
+        profile = sample_profile(sample, self.pooled * gap, bins, window)
+        return draw_profile(ax, profile, sample.response.name, sample.layout.distance_unit)
 
     @property
     def _column(self) -> Column:
@@ -147,11 +138,13 @@ class BorderEstimates(AtBorders, Tabulated):
         assert self.pooled is not None
         row = {
             **self.pooled,
-            **side_columns(sample if self._read.roles.clusters else replace(sample, clusters=None)),
+            **(
+                sample if self._read.options.clusters else replace(sample, clusters=None)
+            ).side_columns(),
         }
         return Column(
             row,
-            sample.title(),
+            sample.response.name,
             "Robust, pooled",
             self.settings,
             self._level,
@@ -160,8 +153,8 @@ class BorderEstimates(AtBorders, Tabulated):
         )
 
     def _sections(self) -> list[Section]:
-        found = self.effects, self.pooled, self.periods, self.pretrend_p_value
-        first, *others = estimate_sections(*found, self.settings, self._level)
+        tables = self.effects, self.pooled, self.periods, self.pretrend_p_value
+        first, *others = estimate_sections(*tables, self.settings, self._level)
         if self.stacked is not None:
             line = stacked_line(self.stacked, self._stacked.clusters, self._level)
             first = first._replace(lines=[*first.lines, line])
@@ -171,27 +164,81 @@ class BorderEstimates(AtBorders, Tabulated):
         """A map of the borders by their jumps, each one's interval, and the pooled effect."""
         return self._figure(self.periods, ROBUST)
 
-    def to_dict(self) -> dict[str, object]:
-        """The results as plain data, with each table a list of rows."""
-        return {
-            "pooled": page.record(self.pooled),
-            "stacked": page.record(self.stacked),
-            "effects": page.records(self.effects),
-            "periods": None if self.periods is None else page.records(self.periods.reset_index()),
-            "pretrend_p_value": self.pretrend_p_value,
-            **page.closing_fields(self.notes, self.settings),
-        }
+    def _figure(self, periods: pd.DataFrame | None, method: str) -> "Figure":
+        from georddjax.report.figures.estimates import borders_figure
 
-    def save(self, folder: str | Path) -> None:
-        """Write `report.html`, the tables as CSV and LaTeX, the figure and the borders."""
-        folder = free_folder(folder, "estimate-borders")
-        report = self._report(self.to_dict(), self.plot())
-        report.tables["periods"] = self.periods
-        report.add_estimates(stacked=self.stacked)
+        lines, tables = (
+            {x.pair: x.line for x in self._borders},
+            (self.effects, self.pooled, periods),
+        )
+        return borders_figure(scene_of(self._read), lines, *tables, self.settings, method)
+
+    @own_settings()
+    def _report(self) -> Report:
+        report, effects = super()._report(), self.effects.replace([-np.inf, np.inf], pd.NA)
+        report.tables |= {
+            "effects": effects,
+            "borders": gpd.GeoDataFrame(effects, geometry=self.borders),
+        }
         if self._stack is not None:
             figure = cast("Figure", self.plot_profile().figure)
-            report.parts.insert(2, page.Picture("profile", figure, "The outcome by distance"))
-            if self._read.roles.covariates:
-                with report.if_possible("stacked_balance"):
-                    report.tables["stacked_balance"] = self.balance()
-        report.save(folder, "estimate-borders")
+            report.parts.insert(2, Picture("profile", figure, "The outcome by distance"))
+            report.add_checks(STACKED_CHECKS, self._stacked, self._stacked.sample)
+        return report
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class BorderAnalysis(BorderEstimates):
+    """The jump at every border, by both methods. It has every member of `BorderEstimates`.
+
+    Attributes:
+        estimate: What `estimate_borders` returns for the same arguments, unless `robust` is False.
+        effects: A row for each adjacent pair: `treated` and `control`; the columns of
+            `Analysis.effects`; `p_holm` and `p_bh`, adjusted by Holm's and by Benjamini and
+            Hochberg's method; the numbers of units; the border's `length`; `reason`, which is
+            empty unless the pair could not be estimated, when its estimates are `<NA>`; and the
+            ones to report: `robust_mean`, `robust_lower`, `robust_upper`, `robust_p_value` and
+            `robust_p_holm`.
+        pooled: With a `treatment`, the `mean`, `sd`, `lower`, `upper` and `p_value` of the change
+            in the outcome per unit of it. `effects` then has each `treatment_difference`.
+        borders: The line of each row, in the CRS of the points.
+        model: The hyperparameters, as in `Analysis.model`.
+        log_likelihood: The log marginal likelihood of the centred outcome.
+        notes: What was left out, repaired or projected.
+        settings: The options that were used.
+    """
+
+    estimate: BorderEstimates | None
+    model: BorderModel
+    log_likelihood: float
+    _route: str  # a sentence on it
+
+    _COMMAND, _MEMBERS = "borders", (*BorderEstimates._MEMBERS, "model", "log_likelihood")
+
+    def _sections(self) -> list[Section]:
+        if self.estimate is None:
+            lead = pooled_lines(self.effects, self.pooled, self.settings, self._level)
+            first = [
+                Section(
+                    title(self.effects, self.settings),
+                    lines=[*lead, "By the method of Rischard et al. alone."],
+                )
+            ]
+        else:
+            first = self.estimate._sections()[:-2]
+        return [
+            *first,
+            rischard_section(self.effects, self._route),
+            left_out(self.effects),
+            model_section(self.model, self.log_likelihood, self._read.layout.plane.unit),
+            Section("Notes", lines=self.notes),
+        ]
+
+    def plot(self) -> "Figure":
+        """A map with a band on the higher side of each border, and each jump with its interval.
+
+        With a `treatment`, also each jump against its difference in treatment.
+        """
+        if self.estimate is not None and self.estimate.effects["mean"].count():
+            return self.estimate.plot()
+        return self._figure(None, RISCHARD)

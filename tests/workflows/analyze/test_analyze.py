@@ -1,17 +1,17 @@
 import json
 
-import dense
 import geopandas as gpd
 import jax
 import numpy as np
 import pandas as pd
 import pytest
 import shapely
-from cases import assert_close, run_python
-from towns import values_of
 
 import georddjax as gx
 from georddjax.files.city import TRUE_EFFECT, simulated_city
+from tests.support import dense
+from tests.support.cases import assert_close, run_python
+from tests.support.towns import values_of
 
 COVARIATES = ["floor_area", "kind"]
 

@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import shapely
-from cases import assert_close, case, data_path
 
 import georddjax as gx
 from georddjax._support.messages import rounded
-from georddjax.workflows.estimate.outliers import suspects
+from georddjax.checks.outliers import suspects
+from tests.support.cases import assert_close, case, data_path
 
 LINE = shapely.LineString([(5e5, 5e6), (504_000, 5e6)])
 

@@ -4,11 +4,11 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from cases import assert_close
 from scipy.special import expit
 
 import georddjax as gx
-from georddjax.workflows.analyze.routes import approximate, choice, exact
+from georddjax.methods.rischard import routes
+from tests.support.cases import assert_close
 
 SALES, DISTRICTS = gx.simulated_city(n=200)
 RNG = np.random.default_rng(0)
@@ -82,14 +82,14 @@ def test_shared_places_are_merged_only_if_their_rows_are_costly(monkeypatch):
     assert "units at each place merged" in result.summary()
     rows = assert_gives_the_cliff(result)
     assert len(rows["treated"].y) + len(rows["control"].y) == 200
-    monkeypatch.setattr(exact, "_COSTLY", 0)
+    monkeypatch.setattr(routes, "_COSTLY", 0)
     assert len(assert_gives_the_cliff(result)["treated"].y) < 50
 
 
 @pytest.mark.extended
 def test_the_approximate_route_gives_its_cells(monkeypatch):
-    monkeypatch.setattr(choice, "LARGEST_EXACT", 50)
-    monkeypatch.setattr(approximate, "CELLS", 32)
+    monkeypatch.setattr(routes, "LARGEST_EXACT", 50)
+    monkeypatch.setattr(routes, "CELLS", 32)
     result = run()
     assert "Vecchia" in result.summary()
     cells = assert_gives_the_cliff(result)["treated"]

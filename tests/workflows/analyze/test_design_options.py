@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import shapely
-from cases import assert_close
 
 import georddjax as gx
 from georddjax.cli.main import main
-from georddjax.workflows.analyze.routes import choice
+from georddjax.methods.rischard import routes
+from tests.support.cases import assert_close
 
 SALES, DISTRICTS = gx.simulated_city(n=200)
 RNG = np.random.default_rng(0)
@@ -28,6 +28,7 @@ def run(outcome, sales=SALES, placebo=False, **options):
     return gx.analyze(design, outcome, COVARIATES, placebo, **options)
 
 
+@pytest.mark.extended
 def test_a_fuzzy_design_finds_the_effect_and_its_ratios_share_their_weights():
     found = run("y", fuzzy="took")
     assert 1.5 < found.robust["lower"] < 2 < found.robust["upper"] < 2.5
@@ -40,6 +41,7 @@ def test_a_fuzzy_design_finds_the_effect_and_its_ratios_share_their_weights():
     assert [ax.get_ylabel() for ax in found.plot().axes[1:3]] == ["y", "took"]
 
 
+@pytest.mark.extended
 def test_full_compliance_is_the_sharp_design():
     fuzzy = run("log_price", SALES.assign(took=np.where(NORTH, "yes", "no")), fuzzy="took")
     sharp = run("log_price")
@@ -73,13 +75,14 @@ def test_both_options_work_together_in_every_check_and_on_the_approximate_route(
     ):
         assert table["robust_p_value"].between(0, 1).all()
     assert exact.residuals()["z"].std() == pytest.approx(1, abs=0.15)
-    monkeypatch.setattr(choice, "LARGEST_EXACT", 50)
+    monkeypatch.setattr(routes, "LARGEST_EXACT", 50)
     found = run("y", sales, True, fuzzy="took", cluster="village", n_angles=2)
     assert found.settings["method"] == "approximate"
     assert found.robust.equals(exact.robust)
     assert_close(*(x.effects[["mean", "sd"]].to_numpy() for x in (found, exact)), 0.05)
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize(
     ("values", "role", "message"),
     [
@@ -96,6 +99,7 @@ def test_bad_input(values, role, message):
         run("y", SALES.assign(z=values), **{role: "z"})
 
 
+@pytest.mark.extended
 def test_a_treatment_column_that_disagrees_points_to_fuzzy(design):
     flipped = SALES.assign(took=NORTH ^ (np.arange(200) < 5), few=NORTH ^ (np.arange(200) < 60))
     assert "fuzzy=" in gx.Design.from_border(flipped, design.border, "took").notes[-1]
@@ -117,6 +121,7 @@ def command(capsys, folder, name, points, regions, *more):
     return json.loads(capsys.readouterr().out, parse_constant=pytest.fail), page
 
 
+@pytest.mark.extended
 def test_an_unbounded_interval_is_said_in_words_and_the_json_stays_valid(capsys, tmp_path):
     sides = ["--region-id", "district", "--treated", "north", "--control", "south"]
     more = ["--covariates", *COVARIATES, "--fuzzy", "took", "--no-placebo", "--no-sensitivity"]
@@ -143,6 +148,7 @@ def patchwork():
     return points, gpd.GeoDataFrame({"id": range(9), "score": score}, geometry=boxes, crs=32631)
 
 
+@pytest.mark.extended
 def test_a_planted_slope_is_pooled(capsys, tmp_path):
     more = ["--region-id", "id", "--treatment", "score"]
     found, page = command(capsys, tmp_path, "borders", *patchwork(), *more)
@@ -162,6 +168,7 @@ def test_pooling_with_clusters_on_the_approximate_route(capsys, tmp_path):
     assert found["model"]["sigma_cluster"] < 0.05
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize(
     ("score", "message"),
     [

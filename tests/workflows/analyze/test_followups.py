@@ -6,13 +6,12 @@ import geopandas as gpd
 import numpy as np
 import pytest
 import shapely
-from cases import assert_close
 
 import georddjax as gx
+from georddjax.checks.multiple import holm
 from georddjax.files.city import TRUE_EFFECT, simulated_city
-from georddjax.workflows.analyze import sensitivity
-from georddjax.workflows.analyze.routes import exact
-from georddjax.workflows.estimate.multiple import holm
+from georddjax.methods.rischard import routes, sensitivity
+from tests.support.cases import assert_close
 
 
 def build(sales, districts):
@@ -30,7 +29,7 @@ def result():
 
 
 def test_projected_estimands_equal_the_pure_route(result):
-    design, sample = result.design, result._routed
+    design, sample = result.design, result._rischard.sample
     assert result.settings["distance"] == result.model.kernel.lengthscale
     for name in ("density", "projected", "projected_population"):
         options = {"distance": result.settings["distance"], "land": design.regions}
@@ -73,7 +72,7 @@ def test_sensitivity_report(result):
     secant = np.log(row["sd"].iloc[3] / row["sd"].iloc[1]) / np.log(2)
     assert report.elasticities.loc["sigma_noise", "sd"] == pytest.approx(secant, rel=0.05)
     assert report.overturn.effect.p_value == pytest.approx(0.05, rel=1e-3)
-    sides = (*result._routed.sides, result._routed.sentinels)
+    sides = (*result._rischard.sample.sides, result._rischard.sample.sentinels)
     pure = gx.sensitivity(result.model, *sides).elasticity
     for field in ("mean", "sd", "p_value"):
         assert_close(
@@ -96,7 +95,7 @@ def test_sensitivity_report(result):
 @pytest.mark.extended
 def test_sensitivity_of_large_data_takes_its_steps_in_turn(result, monkeypatch):
     together = result.sensitivity()
-    monkeypatch.setattr(exact, "_COSTLY", 0)
+    monkeypatch.setattr(routes, "_COSTLY", 0)
     monkeypatch.setattr(sensitivity, "side_by_side", None)
     in_turn = result.sensitivity()
     assert_close(in_turn.overturn, together.overturn, 1e-6)

@@ -4,18 +4,18 @@ import json
 
 import jax
 import numpy as np
-import outcome_study
 import pandas as pd
 import pytest
-from cases import HOSTILE, assert_close, data_path
 from scipy.special import expit, logit
 
 import georddjax as gx
 from georddjax.cli.main import main
-from georddjax.columns.roles import Roles
 from georddjax.gp.fitting import Fit
+from georddjax.methods.rischard import routes
+from georddjax.options import Options
 from georddjax.sample.choosing import choose
-from georddjax.workflows.analyze.routes import choice
+from tests.studies import outcome_study
+from tests.support.cases import HOSTILE, assert_close, data_path
 
 SALES, DISTRICTS = gx.simulated_city(n=200)
 RNG = np.random.default_rng(0)
@@ -73,15 +73,17 @@ def test_counts_give_differences_in_rate_and_rate_ratios(counted):
     assert "As a rate ratio" in counted.summary()
 
 
+@pytest.mark.extended
 def test_a_family_fit_that_does_not_converge_says_what_to_try(monkeypatch):
     def stalled(regions, start, *_):
         return Fit(start, 0.0, converged=False, steps=200)
 
-    monkeypatch.setattr("georddjax.workflows.analyze.families.search", stalled)
+    monkeypatch.setattr("georddjax.methods.rischard.fitting.search", stalled)
     with pytest.raises(RuntimeError, match="did not converge in 200 steps"):
         run("cases", robust=False, **POISSON)
 
 
+@pytest.mark.extended
 def test_a_fitted_family_model_can_be_reused_in_other_units_of_exposure(counted):
     per_hundred = SALES.assign(base=SALES["base"] / 100)
     again = run("cases", per_hundred, model=counted.model, **POISSON)
@@ -131,6 +133,7 @@ def test_a_side_without_events_has_a_difference_and_no_ratio():
     assert "the control side has no events" in " ".join(found.notes)
 
 
+@pytest.mark.extended
 def test_a_balanced_panel_is_the_analysis_of_each_units_change(changed):
     means = YEARS.groupby(["house", YEARS["year"] >= 2003])["log_price"].mean().unstack()
     plain = run("change", SALES.assign(change=means[True] - means[False]))
@@ -140,6 +143,7 @@ def test_a_balanced_panel_is_the_analysis_of_each_units_change(changed):
     assert "the change in the jump" in changed.summary()
 
 
+@pytest.mark.extended
 def test_the_jump_in_each_period(changed):
     periods = changed.periods
     assert list(periods.index) == list(range(2000, 2005))
@@ -219,7 +223,7 @@ def test_families_in_every_check_with_other_options_and_on_the_approximate_route
     assert covers(
         run("log_price", years, fuzzy="took", cluster="village", **PANEL).robust, 0.3 / 0.9
     )
-    monkeypatch.setattr(choice, "LARGEST_EXACT", 50)
+    monkeypatch.setattr(routes, "LARGEST_EXACT", 50)
     found = run("cases", placebo=True, n_angles=2, **POISSON)
     assert found.settings["method"] == "approximate"
     assert_close(*(x.effects[["mean", "sd"]].to_numpy() for x in (found, counted)), 0.05)
@@ -239,6 +243,7 @@ def test_size_on_fake_borders(test, most, city):
     assert outcome_study.study(f"{test}-{city}", 300, 3)["rejected"] <= most
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize(("control", "treated", "shift"), [(0.3, 0.5, 0.6), (0.5, 0.2, 0.85)])
 def test_a_lasting_odds_ratio_is_no_change(control, treated, shift):
     odds = np.where(np.tile(NORTH, 5), logit(treated), logit(control)) + shift * (
@@ -251,12 +256,13 @@ def test_a_lasting_odds_ratio_is_no_change(control, treated, shift):
 
 def sample_of(table, **options):
     design = gx.Design.from_regions(table, DISTRICTS, "district", "north", "south")
-    return choose(design, Roles("y", **options), None, None)
+    return choose(design, Options("y", **options))
 
 
 NEW_YEARS = pd.to_datetime(YEARS["year"].astype(str))
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize(
     ("periods", "start"),
     [
@@ -274,6 +280,7 @@ def test_the_start_is_the_first_period_after(periods, start):
     assert sample_of(table, **PANEL | {"start": start}).start == 3
 
 
+@pytest.mark.extended
 def test_reused_ids_and_clusters_of_one_unit_are_noted():
     table = YEARS.assign(y=YEARS["log_price"])
     sample = sample_of(table, cluster="house", **PANEL)
@@ -292,6 +299,7 @@ def spoilt(table, name, value, row=7):
     return table.assign(**{name: table[name].mask(table.index == row, value)})
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize(
     ("outcome", "table", "options", "message"),
     [

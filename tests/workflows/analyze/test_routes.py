@@ -3,19 +3,17 @@
 import geopandas as gpd
 import numpy as np
 import pytest
-from cases import ROOT, assert_close, data_path
 
 import georddjax as gx
 from georddjax.files.city import simulated_city
-from georddjax.workflows.analyze import hypotheses
-from georddjax.workflows.analyze.routes import approximate, choice, coarse
-from georddjax.workflows.analyze.routes.exact import Route
+from georddjax.methods.rischard import effects, routes
+from georddjax.methods.rischard.routes import Route
+from tests.support.cases import assert_close, data_path
 
 
 @pytest.mark.slow
 def test_the_routes_agree_on_nyc_districts_27_and_29(monkeypatch):
-    monkeypatch.syspath_prepend(ROOT / "examples")
-    import nyc_data
+    from tests.support import nyc_data
 
     design = gx.Design.from_regions(*nyc_data.load(data_path("nyc")), "SchoolDist", 27, 29)
     exact, found = (
@@ -31,8 +29,8 @@ def test_the_routes_agree_on_nyc_districts_27_and_29(monkeypatch):
 def test_analyze_takes_the_approximate_route_by_size(city, design, monkeypatch):
     arguments = ("log_price", ["floor_area", "kind"])
     exact = gx.analyze(design, *arguments, placebo=False)
-    monkeypatch.setattr(choice, "LARGEST_EXACT", 50)
-    monkeypatch.setattr(approximate, "CELLS", 80)
+    monkeypatch.setattr(routes, "LARGEST_EXACT", 50)
+    monkeypatch.setattr(routes, "CELLS", 80)
     found = gx.analyze(design, *arguments, n_angles=3)
     assert "Method: exact" in exact.summary()
     assert "Method: approximate (Vecchia" in found.summary()
@@ -53,10 +51,10 @@ def test_analyze_takes_the_approximate_route_by_size(city, design, monkeypatch):
 def test_the_shortcuts_for_costly_regions_change_little(design, monkeypatch):
     arguments = (design, "log_price", ["floor_area", "kind"], False)
     plain = gx.analyze(*arguments, robust=False)
-    monkeypatch.setattr("georddjax.workflows.analyze.routes.exact._COSTLY", 0)
-    monkeypatch.setattr(coarse, "_TILE", 60)
-    monkeypatch.setattr(hypotheses, "_LARGEST_EXACT_RATIO_TEST", 0)
-    monkeypatch.setattr(coarse, "FEW_CELLS", 80)
+    monkeypatch.setattr("georddjax.methods.rischard.routes._COSTLY", 0)
+    monkeypatch.setattr(routes, "_TILE", 60)
+    monkeypatch.setattr(effects, "_LARGEST_EXACT_RATIO_TEST", 0)
+    monkeypatch.setattr(routes, "FEW_CELLS", 80)
     found = gx.analyze(*arguments, robust=False)
     assert found.log_likelihood == pytest.approx(plain.log_likelihood, abs=0.05)
     row, expected = (result.effects.loc["inverse_variance"] for result in (found, plain))
@@ -76,7 +74,7 @@ def test_the_shortcuts_for_costly_regions_change_little(design, monkeypatch):
 
 
 def test_an_exact_run_that_cannot_fit_is_refused(monkeypatch):
-    monkeypatch.setattr(choice, "memory_limit", lambda: 16e9)
+    monkeypatch.setattr(routes, "memory_limit", lambda: 16e9)
     sales, districts = simulated_city(n=200)
     rng = np.random.default_rng(0)
     points = gpd.points_from_xy(*(rng.random((100_000, 2)) * [6000, 5000] + [5e5, 5e6]).T)
@@ -99,7 +97,7 @@ CHECKS = {
 def test_every_check_works_on_the_approximate_route(design, monkeypatch, tmp_path):
     arguments = (design, "log_price", ["floor_area", "kind"], False)
     exact = gx.analyze(*arguments)
-    monkeypatch.setattr(choice, "LARGEST_EXACT", 50)
+    monkeypatch.setattr(routes, "LARGEST_EXACT", 50)
     found = gx.analyze(*arguments, model=exact.model)
     for name, check in (CHECKS | {"averaged": lambda x: x.hyperparameter_uncertainty(20)}).items():
         ours, theirs = check(found), check(exact)
@@ -135,7 +133,7 @@ def merged_and_not(design, monkeypatch, **options):
     options |= {"weights": "w", "robust": False, "n_angles": 3, "distance": 900}
     merged = gx.analyze(design, "log_price", ["floor_area", "kind"], **options)
     assert "units at each place merged" in merged.summary()
-    monkeypatch.setattr(choice, "MergedRoute", Route)
+    monkeypatch.setattr(routes, "MergedRoute", Route)
     plain = gx.analyze(
         design, "log_price", ["floor_area", "kind"], **options | {"model": merged.model}
     )

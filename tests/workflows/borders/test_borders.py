@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 import pytest
 import shapely
-import staggered_study
-from cases import HOSTILE, assert_close
-from towns import PANEL, estimate, located, regions, town, years
 
 import georddjax as gx
 from georddjax.cli.main import main
+from tests.studies import staggered_study
+from tests.support.cases import HOSTILE, assert_close
+from tests.support.towns import PANEL, estimate, located, regions, town, years
 
 FIVE = ["mean", "sd", "lower", "upper", "p_value"]
 NAMES = [*"abcdefgh", HOSTILE]
@@ -55,6 +55,7 @@ DESIGNS = {
 }
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("name", DESIGNS)
 def test_one_pair_is_estimate(name):
     table, options = DESIGNS[name]
@@ -67,6 +68,7 @@ def test_one_pair_is_estimate(name):
     assert_close(both.pooled.to_numpy(), alone, 1e-6)
 
 
+@pytest.mark.extended
 def test_a_border_counts_only_while_its_control_is_untreated(found):
     table = found.effects.set_index(["treated", "control"])
     assert "treated from the first period" in table["reason"]["h", "e"]
@@ -82,6 +84,7 @@ def test_a_border_counts_only_while_its_control_is_untreated(found):
     assert late["mean"].item() == pytest.approx(1.25, abs=0.12)
 
 
+@pytest.mark.extended
 def test_the_pooled_effect_is_the_weighted_mean_and_the_event_study_is_the_truth(found):
     done = found.effects.dropna(subset="mean")
     assert_close(found.pooled["mean"], (done["weight"] * done["mean"]).sum())
@@ -91,6 +94,7 @@ def test_the_pooled_effect_is_the_weighted_mean_and_the_event_study_is_the_truth
     assert found.pretrend_p_value > 0.05
 
 
+@pytest.mark.extended
 def test_a_drift_before_the_start_is_found_and_few_regions_are_warned_of():
     table = counties()
     drifts = STATES["first"].notna().to_numpy()[table["state"]]
@@ -100,12 +104,14 @@ def test_a_drift_before_the_start_is_found_and_few_regions_are_warned_of():
     assert "say little" in " ".join(staggered(table, STATES.iloc[:3]).notes)
 
 
+@pytest.mark.extended
 def test_a_region_without_units_is_listed():
     found = staggered(counties().query("state != 0"))
     assert "no units, so their borders are left out: 'a'" in " ".join(found.notes)
     assert "at 6 borders" in found.summary()
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize(
     ("starts", "message"),
     [([None] * 9, "No start"), ([2003, *[0] * 8], "never or always"), ([2003] * 9, "at once")],
@@ -115,6 +121,7 @@ def test_bad_starts(starts, message):
         staggered(counties(), STATES.assign(first=starts))
 
 
+@pytest.mark.extended
 def test_the_command_and_its_report(found, tmp_path, capsys):
     counties().to_parquet(points := tmp_path / "counties.parquet")
     STATES.to_file(states := tmp_path / "states.geojson")
@@ -159,6 +166,7 @@ def test_rare_events_do_not_pull_the_pooled_effect_toward_0():
 FEW = STATES.iloc[:2]
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("never", [np.inf, "Never", None])
 def test_starts_may_be_a_column_of_the_points_and_never_has_several_spellings(never):
     table = counties().query("state < 2")
@@ -170,6 +178,7 @@ def test_starts_may_be_a_column_of_the_points_and_never_has_several_spellings(ne
         staggered(own.assign(first=own["first"].mask(own["id"] == 0)), FEW.drop(columns="first"))
 
 
+@pytest.mark.extended
 def test_the_command_reads_starts_from_the_points(tmp_path, capsys):
     table = counties().query("state < 2")
     table.assign(first=np.take(STARTS, table["state"]).astype(float)).to_file(tmp_path / "p.gpkg")
@@ -181,6 +190,7 @@ def test_the_command_reads_starts_from_the_points(tmp_path, capsys):
     )
 
 
+@pytest.mark.extended
 def test_the_region_with_more_of_the_policy_is_treated_and_results_can_be_pickled():
     table = counties().query("year == 2001")
     doses = STATES.assign(dose=[0, 2, 1, 3, 3, 0, 1, 5, 4])

@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import shapely
-from cases import assert_close
 from scipy import stats
-from towns import located, regions
 
 import georddjax as gx
+from tests.support.cases import assert_close
+from tests.support.towns import located, regions
 
 SQUARES = [shapely.box(x, y, x + 100, y + 100) for y in (0, 100) for x in (0, 100, 200)]
 SCORES = np.array([1.0, 3, 3, 0, 2.5, 7])

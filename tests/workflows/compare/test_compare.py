@@ -8,15 +8,15 @@ import subprocess
 import numpy as np
 import pandas as pd
 import pytest
-from cases import HOSTILE, assert_close
 from scipy import stats
 from scipy.spatial.distance import cdist
-from towns import PANEL, design, estimate, town, years
 
 import georddjax as gx
 from georddjax.cli.main import main
 from georddjax.report import markup
 from georddjax.report.text import Section
+from tests.support.cases import HOSTILE, assert_close
+from tests.support.towns import PANEL, design, estimate, town, years
 
 FIVE = ["mean", "sd", "lower", "upper", "p_value"]
 TOWN = town().assign(half=lambda x: np.where(x["a"] < 500, "west", HOSTILE))

@@ -4,11 +4,11 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from cases import assert_close
 
 import georddjax as gx
 from georddjax.local.bootstrap import wild_weights
-from georddjax.local.with_effects import worst_bias
+from georddjax.local.local_linear import worst_bias
+from tests.support.cases import assert_close
 
 FIVE = ["mean", "sd", "lower", "upper", "p_value"]
 LOCAL = ["local_linear", "bias_aware"]

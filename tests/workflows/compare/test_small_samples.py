@@ -1,15 +1,15 @@
 """The classical methods judge the units that they use, and small samples as the field does."""
 
-import awkward
 import numpy as np
 import pandas as pd
 import pytest
-from cases import assert_close, seeds
 from hypothesis import Phase, given, settings
 from scipy import stats
-from towns import design, located, town
 
 import georddjax as gx
+from tests.studies import awkward
+from tests.support.cases import assert_close, seeds
+from tests.support.towns import design, located, town
 
 CLASSICAL = ["local_linear", "bias_aware", "polynomial"]
 TOWN = town(noise=0.3).assign(belt=lambda x: (x["b"] // 50).astype(int))
@@ -23,6 +23,7 @@ def said(found):
     return " ".join(found.notes)
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize(
     ("rows", "options", "cause"),
     [
@@ -46,6 +47,7 @@ def test_what_cannot_be_identified_has_its_cause_for_a_reason(rows, options, cau
     assert table_of(rows, methods=CLASSICAL, **options).table["reason"].str.contains(cause).all()
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize(
     ("values", "options"),
     [
@@ -66,12 +68,14 @@ def test_a_jump_that_rests_on_one_unit_or_cluster_has_no_interval(values, option
     assert reasons.str.startswith("One or two units or clusters alone").all()
 
 
+@pytest.mark.extended
 def test_a_donut_judges_the_clusters_that_it_leaves():
     rows = TOWN.assign(belt=np.clip(TOWN["belt"], -4, 3))
     donut = gx.estimate(design(rows), "y", cluster="belt").donut([0, 160])
     assert list(donut["mean"].isna()) == [False, True]
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("degree", [3, 4])
 def test_a_polynomial_on_a_thin_arc_is_that_of_a_stable_solver(degree):
     rng = np.random.default_rng(0)
@@ -87,6 +91,7 @@ def test_a_polynomial_on_a_thin_arc_is_that_of_a_stable_solver(degree):
     assert_close(found["mean"][0], expected, 0, 1e-5)
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("method", CLASSICAL)
 def test_few_clusters_get_students_t_and_a_warning(method):
     options = {"cluster": "g", "curvature": 0} if method == "bias_aware" else {"cluster": "g"}
@@ -100,6 +105,7 @@ def test_few_clusters_get_students_t_and_a_warning(method):
     assert "under 10 clusters of 'g'" in said(found)
 
 
+@pytest.mark.extended
 def test_singletons_do_not_count_and_pairs_give_the_paired_t_test():
     pairs = TOWN.assign(pair=np.where(TOWN["id"] < 40, TOWN["id"] // 2, TOWN["id"] + 100))
     test = stats.ttest_rel(*(pairs["y"][side:40:2] for side in (1, 0)))
@@ -115,6 +121,7 @@ def test_singletons_do_not_count_and_pairs_give_the_paired_t_test():
     assert_close(nested["sd"], row["sd"] * (39 / 38) ** 0.5)
 
 
+@pytest.mark.extended
 def test_a_weak_first_stage_and_many_covariates_get_a_warning_and_sound_input_none():
     noise = TOWN.assign(took=TOWN["age"], kind=(TOWN["id"] // 2 % 30).astype(str))
     assert "first stage is weak" in said(table_of(noise, methods="local_linear", fuzzy="took"))
@@ -124,6 +131,7 @@ def test_a_weak_first_stage_and_many_covariates_get_a_warning_and_sound_input_no
     assert "first stage" in strong.summary()
 
 
+@pytest.mark.extended
 def test_a_chosen_bandwidth_holds_enough_distances():
     steps = np.resize(np.arange(1, 8), 200) * np.resize([1, -1], 200)
     rows = pd.DataFrame({"x": steps, "y": np.abs(steps) ** 3 + TOWN["age"] / 100})
@@ -131,6 +139,7 @@ def test_a_chosen_bandwidth_holds_enough_distances():
     assert (row["bandwidth"] >= 3, row["bias_bandwidth"] >= 4, row["reason"]) == (True, True, "")
 
 
+@pytest.mark.extended
 def test_a_row_of_weight_k_is_k_rows_to_the_rule_of_thumb():
     rows = pd.DataFrame({"x": TOWN["b"], "y": TOWN["y"], "k": 1 + TOWN["id"] % 3})[:60]
     weighted, repeated = (
@@ -142,6 +151,7 @@ def test_a_row_of_weight_k_is_k_rows_to_the_rule_of_thumb():
     assert_close(weighted.table["curvature"][0], repeated.table["curvature"][0], 1e-6)
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize(
     ("cutoff", "warning"), [(0.15, "hardly any neighbour"), (150, None), (800, "over a third")]
 )
@@ -151,6 +161,7 @@ def test_conleys_cutoff_has_its_unit_and_is_judged(cutoff, warning):
     assert warning in said(found) if warning else found.notes == []
 
 
+@pytest.mark.extended
 def test_groups_come_in_their_own_order():
     bins = TOWN.assign(g=pd.cut(TOWN["a"], [0, 90, 500, 1000]), h=np.resize([10, -1.5, 9], 200))
     assert [*table_of(bins, by="g").table["group"]] == [

@@ -5,13 +5,13 @@ import json
 import geopandas as gpd
 import jax
 import numpy as np
-import nyc_data
 import pandas as pd
 import pytest
-from cases import assert_close, data_path
 
 import georddjax as gx
 from georddjax.cli.main import main
+from tests.support import nyc_data
+from tests.support.cases import assert_close, data_path
 
 PRIOR = gx.RobustPrior(roughness=0.5, bend=3)
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
-from cases import assert_close
-from towns import design, estimate, town
 
 import georddjax as gx
+from tests.support.cases import assert_close
+from tests.support.towns import design, estimate, town
 
 TOWN = town().assign(street=lambda x: x["id"] // 2 % 10, agent=lambda x: x["id"] % 11)
 TOWN["income"] = (50 + TOWN["age"] + 9 * np.sin(TOWN["street"])).mask(TOWN["id"] % 7 == 0)

@@ -2,7 +2,8 @@
 
 import numpy as np
 import pytest
-from towns import PANEL, estimate, town, years
+
+from tests.support.towns import PANEL, estimate, town, years
 
 
 def with_votes(table, chance, seed=0):

@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import shapely
-from cases import assert_close
-from towns import PANEL, design, estimate, regions, town, years
 
 import georddjax as gx
 from georddjax.report.geojson import to_geojson
+from tests.support.cases import assert_close
+from tests.support.towns import PANEL, design, estimate, regions, town, years
 
 
 def test_the_summary_and_the_settings_name_the_estimand():

@@ -5,12 +5,12 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-from cases import HOSTILE, assert_close
 
 import georddjax as gx
 from georddjax._support.messages import length, rounded
 from georddjax.cli.main import main
-from georddjax.workflows.analyze import fitting, sample
+from georddjax.methods.rischard import fitting, sample
+from tests.support.cases import HOSTILE, assert_close
 
 SALES, DISTRICTS = gx.simulated_city(n=200)
 RNG, NORTH = np.random.default_rng(0), SALES.within(DISTRICTS.geometry[0])

@@ -5,12 +5,12 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-from cases import assert_close
-from effects_study import CASES, design_of, study, town, with_effects, with_shocks
 
 import georddjax as gx
 from georddjax.cli.main import main
 from georddjax.sample import effects
+from tests.studies.effects_study import CASES, design_of, study, town, with_effects, with_shocks
+from tests.support.cases import assert_close
 
 FIVE = ["mean", "sd", "lower", "upper", "p_value"]
 
@@ -28,6 +28,7 @@ def assert_reproduced(found):
     assert_close([*vars(gx.robust_late(**found.arrays())).values()], [*found.robust[FIVE]], 1e-7)
 
 
+@pytest.mark.extended
 def test_effects_are_categories_whatever_their_type(table):
     expected = estimate(table.astype({"level_0": "category"}), "level_0").robust
     levels = table["level_0"]
@@ -37,6 +38,7 @@ def test_effects_are_categories_whatever_their_type(table):
     assert "fixed effects of level_0" in found.summary()
 
 
+@pytest.mark.extended
 def test_singletons_show_in_the_rows_even_if_they_come_in_a_chain(table):
     table["other"] = np.arange(200) % 2
     table.loc[[0, 1], "level_0"], table.loc[0, "other"] = 99, 5
@@ -44,6 +46,7 @@ def test_singletons_show_in_the_rows_even_if_they_come_in_a_chain(table):
     assert rows.index[rows["reason"] == "singletons"].tolist() == [0, 1]
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("call", [gx.estimate, gx.analyze])
 def test_effects_that_determine_the_side_are_refused(table, call):
     table["village"] = 2 * table["level_0"] + (table["north"] > 0)
@@ -51,12 +54,14 @@ def test_effects_that_determine_the_side_are_refused(table, call):
         call(design_of(table), "y", absorb=["village"])
 
 
+@pytest.mark.extended
 def test_two_sets_can_determine_the_side_together(table):
     table["later"] = table["level_0"] + (table["north"] > 0)
     with pytest.raises(ValueError, match="determine the side"):
         estimate(table, absorb=["level_0", "later"])
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize(
     ("options", "message"),
     [
@@ -72,17 +77,20 @@ def test_bad_names(table, options, message):
         estimate(table, **options)
 
 
+@pytest.mark.extended
 def test_a_covariate_that_the_effects_explain_gets_a_note(table):
     found = estimate(table.assign(size=np.sqrt(table["level_0"])), "size", absorb=["level_0"])
     assert found.notes[-1] == "The fixed effects explain 'size' fully, so that adds nothing."
 
 
+@pytest.mark.extended
 def test_a_missing_level_is_not_a_level(table):
     table.loc[3, "level_0"] = None
     with pytest.raises(ValueError, match="'level_0' has missing values in 1 row"):
         estimate(table, absorb=["level_0"])
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize(
     ("name", "base", "is_id"),
     [("school_id", 0, True), ("SchoolDistrict", 0, True), ("v1", 41051, True),
@@ -99,6 +107,7 @@ def two_years(table, trend):
     return pd.concat([table.assign(year=1), later], ignore_index=True)
 
 
+@pytest.mark.extended
 def test_in_a_panel_lasting_effects_cancel_and_those_by_period_remain(table):
     panel = two_years(table, trend=3.0 * table["level_0"])
     panel["level_by_year"] = 10 * panel["level_0"] + panel["year"]
@@ -165,6 +174,7 @@ def test_the_papers_method_takes_effects_as_covariates(table):
     assert_close(found.effects["mean"].to_numpy(), expected.effects["mean"].to_numpy(), 1e-4)
 
 
+@pytest.mark.extended
 def test_too_many_clusters_in_both_ways_are_refused():
     table = town(np.random.default_rng(0), 900).assign(one=np.arange(900) % 300)
     with pytest.raises(ValueError, match="up to 256 clusters in one of them"):

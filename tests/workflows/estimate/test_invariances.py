@@ -2,19 +2,19 @@
 
 import json
 
-import maps
 import numpy as np
 import pandas as pd
 import pytest
 import shapely
-from cases import assert_close, seeds
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
-from towns import PANEL, estimate, regions, town, years
 
 from georddjax.cli.main import main
-from georddjax.geometry.places import some_places
-from georddjax.geometry.stretches import facing
+from georddjax.geometry.borders import facing
+from georddjax.geometry.cells import some_places
+from tests.studies import maps
+from tests.support.cases import assert_close, seeds
+from tests.support.towns import PANEL, estimate, regions, town, years
 
 scales = st.sampled_from([1e-9, 1e-3, 7.0, 1e6, 1e12])
 few = settings(max_examples=5, phases=[Phase.generate])
@@ -28,6 +28,7 @@ def holed(seed):
     return years(seed).sample(frac=0.8, random_state=seed)
 
 
+@pytest.mark.extended
 @few
 @given(seeds, st.booleans())
 def test_the_order_of_the_rows(seed, is_panel):
@@ -36,6 +37,7 @@ def test_the_order_of_the_rows(seed, is_panel):
     assert_close(five(shuffled, **options), five(table, **options), 1e-5)
 
 
+@pytest.mark.extended
 @few
 @given(seeds, scales, scales, st.booleans())
 def test_the_units_of_the_outcome_and_the_weights(seed, of_outcome, of_weights, is_panel):
@@ -46,6 +48,7 @@ def test_the_units_of_the_outcome_and_the_weights(seed, of_outcome, of_weights, 
     assert len(found.notes) == len(plain.notes)
 
 
+@pytest.mark.extended
 @few
 @given(seeds, scales)
 def test_the_units_of_the_uptake(seed, scale):
@@ -54,6 +57,7 @@ def test_the_units_of_the_uptake(seed, scale):
     assert_close(scaled[:4] * scale, five(table, fuzzy="took")[:4], 1e-5)
 
 
+@pytest.mark.extended
 @few
 @given(seeds, st.lists(st.floats(-100, 100), min_size=4, max_size=4), st.booleans())
 def test_an_effect_of_the_period_on_all_units(seed, effects, has_ids):
@@ -76,6 +80,7 @@ WRITERS = {
 }
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("ending", WRITERS)
 @settings(max_examples=2, phases=[Phase.generate])
 @given(seeds)
@@ -92,6 +97,7 @@ def test_the_format_of_the_file(ending, tmp_path_factory, capsys, seed):
     assert_close([*found.values()][:4], list(five(table, weights="size", **PANEL)[:4]), 1e-5)
 
 
+@pytest.mark.extended
 def test_the_stretches_that_count_do_not_turn_with_the_map():
     """Many small zones, each too short to be judged by the few of its units that are sampled."""
     case = maps.zones(1000, maps.ramp, np.random.default_rng(0))

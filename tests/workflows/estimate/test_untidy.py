@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 import pytest
 import shapely
-from cases import assert_close
-from towns import NORTH, PANEL, SOUTH, design, estimate, located, regions, town, years
 
 import georddjax as gx
+from georddjax.checks.outliers import far_out
 from georddjax.cli.cache import compilation_cache
 from georddjax.cli.main import main
-from georddjax.workflows.estimate.outliers import far_out
+from tests.support.cases import assert_close
+from tests.support.towns import NORTH, PANEL, SOUTH, design, estimate, located, regions, town, years
 
 
 def holds(found, truth, within=0.3):

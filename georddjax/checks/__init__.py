@@ -1,0 +1,1 @@
+"""Each check once: a function from any method and a sample to a table."""

@@ -1,0 +1,259 @@
+"""The three classical methods of a paper's table."""
+
+from collections.abc import Hashable
+from typing import cast
+
+import jax
+import numpy as np
+import shapely
+from jax import Array
+
+from georddjax._support.messages import Note, Notes, message_of, number, option
+from georddjax.files.tables import Row
+from georddjax.geometry.lines import nearest, pieces
+from georddjax.gp.units import padded
+from georddjax.identified import NotIdentified
+from georddjax.local.bandwidths import Bandwidths
+from georddjax.local.bootstrap import Bootstrapped, wild_bootstrap
+from georddjax.local.least_squares import TERMS, polynomial
+from georddjax.local.local_linear import bias_aware, fuzzy_bandwidths, local_linear
+from georddjax.local.running import LocalEffect, Running, sides
+from georddjax.methods.classical.inference import (
+    Classical,
+    on_the_bootstrap,
+    on_the_cutoff,
+    run,
+    running_of,
+)
+from georddjax.methods.method import attempt
+from georddjax.sample.choosing import apply_rules
+from georddjax.sample.effects import (
+    are_few,
+    effect_count,
+    effects_as_covariates,
+    levels_by_name,
+    with_effects,
+    within,
+)
+from georddjax.sample.groups import numbered
+from georddjax.sample.identification import check_identified
+from georddjax.sample.rules.weights import are_singletons
+from georddjax.sample.sample import Sample
+
+_FOR_A_QUARTIC, _TO_CHOOSE = 5, 6  # distances a side; the farthest has no weight in a kernel
+_UNITS_PER_LEVEL, _SIDE_LEFT = 25, 0.9  # with less of either, the usual sd is over 5% too small
+
+
+class Local(Classical):
+    """Fixed effects are covariates where they are few and span the border, as in rdrobust.
+
+    Elsewhere the usual variance would be too small, and they are absorbed.
+    """
+
+    def effect(self, sample: Sample, notes: Notes) -> Row:
+        if sample.effects is not None and are_few(sample) and _are_slight(sample):
+            row = attempt(self._fit, effects_as_covariates(sample), own := Notes())
+            # If that fails, the reason with the effects absorbed will name them.
+            if isinstance(row, dict) and _are_slight(
+                sample.take(sample.distance < row["bandwidth"])
+            ):
+                notes += own
+                return row
+        return self._fit(sample, notes)
+
+    def _fit(self, sample: Sample, notes: Notes) -> dict[str, float]:
+        raise NotImplementedError
+
+
+class BiasCorrected(Local):
+    """The local linear jump and robust interval of Calonico, Cattaneo and Titiunik (2014)."""
+
+    def _fit(self, sample: Sample, notes: Notes) -> dict[str, float]:
+        data, widths = running_of(sample), Bandwidths(*[float(sample.window or 0)] * 2)
+        if sample.window is None:
+            _check_within(sample, np.inf, _TO_CHOOSE)
+            widths = _chosen_bandwidths(sample, data, self.level)
+        _check_within(sample, float(widths.bias), 3)
+        used = _check_within(sample, float(widths.main), 2)
+        return self.row(
+            sample, used, data, lambda one, level: run(local_linear, one, widths, level), notes
+        )
+
+
+class BiasAware(Local):
+    """The local linear jump and honest interval of Armstrong and Kolesár (2020)."""
+
+    def _fit(self, sample: Sample, notes: Notes) -> dict[str, float]:
+        if sample.uptake is not None:
+            raise NotIdentified(
+                "The bias-aware interval cannot take "
+                + option("fuzzy")
+                + ", since it would need a "
+                "bound on the curvature of the uptake too. Use it for the outcome's own jump."
+            )
+        data = running_of(sample)
+        given: Array | float | None = self.tuning.curvature
+        if given is None:  # the rule of thumb reads all of each side
+            whole = apply_rules(self.unwindowed) if sample.window and self.unwindowed else sample
+            whole = effects_as_covariates(whole) if sample.effects is None else whole
+            _check_within(whole, np.inf, _FOR_A_QUARTIC)
+            if sample.window:
+                given = run(
+                    bias_aware, running_of(whole), float(sample.window), -1.0, self.level
+                ).extras["curvature"]
+
+        def fit(one: Running, level: float) -> LocalEffect:
+            curvature = -1.0 if given is None else float(given)
+            return run(bias_aware, one, float(sample.window or 0), curvature, level)
+
+        width = sample.window or float(fit(data, self.level).extras["bandwidth"])
+        return self.row(sample, _check_within(sample, width, 2), data, fit, notes)
+
+
+class Polynomial(Classical):
+    """Least squares on a polynomial in the distance or the location (Dell 2010)."""
+
+    def effect(self, sample: Sample, notes: Notes) -> dict[str, float]:
+        tuning = self.tuning
+        if not sample.layout.is_located and (tuning.conley or tuning.polynomial == "coordinates"):
+            raise NotIdentified(
+                "This needs the units' locations, and the design has only distances."
+            )
+        if tuning.conley and sample.clusters is not None:
+            raise NotIdentified(
+                "Give " + option("conley") + " or " + option("cluster") + ", not both."
+            )
+        if tuning.bootstrap and sample.uptake is not None:
+            raise NotIdentified(
+                "The bootstrap cannot take "
+                + option("fuzzy")
+                + ". Use it for the outcome's own jump, "
+                "whose p-value also tests for no effect of uptake."
+            )
+        segments = _segments(sample, tuning.segments)
+        data = running_of(sample, segments)
+        shared = np.ones(len(sample), bool) if segments is None else _not_alone(sample, segments)
+        if not shared.all():
+            notes.add("Units alone in their segment (singletons) tell nothing, and do not count.")
+        used, size = sample.take(shared), len(data.y)
+        distances = tuning.degree + 1 if tuning.polynomial == "distance" else 1
+        # The rules have checked the effects among all of the sample's units.
+        unchecked = with_effects(used, {}) if used is sample else used
+        check_identified(unchecked, distances, np.zeros((len(used), 0)))
+        notes.warn_of(*on_the_cutoff(used, tuning.conley) if tuning.conley else ())
+        coords = np.zeros((0, 2))
+        if tuning.conley or tuning.polynomial == "coordinates":
+            # Along its own axes, even a long and thin strip has powers that are far from collinear.
+            axes = np.linalg.eigh(np.cov(used.coords.T))[1][:, ::-1]
+            coords = padded((sample.coords - used.origin) @ axes, size)
+        static = {"degree": tuning.degree, "variable": tuning.polynomial}
+
+        def fit(one: Running, level: float) -> LocalEffect:
+            return run(_polynomial_of, one, coords, level, tuning.conley, **static)
+
+        data = data.replace(weights=data.weights * padded(shared, size))
+        row = self.row(sample, used, data, fit, notes)
+        if tuning.bootstrap:
+            # Clusters that each gave one change or one area are now the units.
+            data = data if data.ways else data.replace(clusters=np.arange(size))
+            return row | self._bootstrapped(data, coords, notes)
+        notes.extend(map(Note, on_the_bootstrap(used)))
+        return row
+
+    def _bootstrapped(self, data: Running, coords: np.ndarray, notes: Notes) -> dict[str, float]:
+        """The p-value and the interval of `polynomial` by the wild cluster bootstrap."""
+        tuning, counts = self.tuning, tuple(int(ids.max()) + 1 for ids in data.groupings)
+        static = {"degree": tuning.degree, "variable": tuning.polynomial, "draws": tuning.bootstrap}
+        seed = np.uint32(tuning.seed)
+        bootstrapped = run(_bootstrap_of, seed, data, coords, self.level, counts=counts, **static)
+        if not np.isfinite(bootstrapped).all():
+            raise NotIdentified(
+                "The bootstrap's interval has no end, as there are too few draws or clusters to "
+                "reject any effect at this level. Raise "
+                + option("bootstrap")
+                + ", or lower the level."
+            )
+        notes.add(
+            f"The p-value and the interval are from {tuning.bootstrap:,} draws of the wild cluster "
+            "bootstrap, with the null imposed."
+        )
+        return {name: float(x) for name, x in bootstrapped._asdict().items()}
+
+
+def _are_slight(sample: Sample) -> bool:
+    """Whether fitting the effects adds little to the jump's error."""
+    if len(sample) < _UNITS_PER_LEVEL * effect_count(sample):
+        return False
+    side = 1.0 * sample.is_treated
+    return bool(within(sample, side[:, None]).var() > _SIDE_LEFT * side.var())
+
+
+def _chosen_bandwidths(sample: Sample, data: Running, level: float) -> Bandwidths:
+    """Those of the ratio, unless one side's uptake is constant, as in rdrobust."""
+    uptake = sample.uptake
+    if uptake is not None and all(np.ptp(uptake[rows]) > 0 for rows in sample.masks):
+        y, uptake = padded((sample.y, uptake), len(data.y))  # its rule needs them uncentred
+        return run(fuzzy_bandwidths, data.replace(y=y), uptake)
+    chosen = run(local_linear, data, Bandwidths(0.0, 0.0), level).extras
+    return Bandwidths(chosen["bandwidth"], chosen["bias_bandwidth"])
+
+
+def _check_within(sample: Sample, bandwidth: float, distances: int) -> Sample:
+    """The units that a local line gives weight, if they can identify its jump."""
+    if np.isnan(bandwidth):
+        raise NotIdentified(
+            "No bandwidth can be chosen, as the outcome hardly varies near the border, or a side "
+            "has too few clusters there. Give a window."
+        )
+    used = sample.take(sample.distance < bandwidth)
+    if len(used) < len(sample) and (shared := _not_alone(used)).any():
+        used = used.take(shared)
+    slopes = used.distance[:, None] * np.eye(2)[used.region]
+    try:
+        check_identified(used, distances, slopes)
+    except NotIdentified as error:
+        where = f" This is within the bandwidth, {number(bandwidth)}." * (len(used) < len(sample))
+        raise NotIdentified(message_of(error) + where) from None
+    return used
+
+
+def _bootstrap_of(
+    seed: Array,
+    data: Running,
+    coords: Array,
+    level: Array,
+    degree: int,
+    variable: str,
+    draws: int,
+    counts: tuple[int, ...],
+) -> Bootstrapped:
+    terms = TERMS[variable](data.x, coords, degree)
+    return wild_bootstrap(jax.random.key(seed), data, sides(data.x)[1], terms, level, draws, counts)
+
+
+def _polynomial_of(
+    data: Running,
+    coords: Array,
+    level: Array,
+    cutoff: Array | None,
+    degree: int,
+    variable: str,
+) -> LocalEffect:
+    terms = TERMS[variable](data.x, coords, degree)
+    return polynomial(data, terms, level, None if cutoff is None else (coords, cutoff))
+
+
+def _not_alone(sample: Sample, *more: np.ndarray) -> np.ndarray:
+    """(n,) the units that are left once none is alone in a level of the effects, or of `more`."""
+    sets = [*more, *levels_by_name(sample).values()]
+    return ~are_singletons(np.column_stack(sets)) if sets else np.ones(len(sample), bool)
+
+
+def _segments(sample: Sample, given: Hashable) -> np.ndarray | None:
+    """(n,) numbers, from a column or from equal stretches of the border."""
+    if given is None or sample.segments is not None:
+        return None if given is None else numbered(sample.segments)
+    foot, count = nearest(sample.border, sample.coords), cast(int, given)
+    lengths = shapely.length(pieces(sample.border))
+    share = (foot.along + np.cumsum([0, *lengths])[foot.piece]) / lengths.sum()
+    return numbered(np.minimum(share * count, count - 1).astype(int))

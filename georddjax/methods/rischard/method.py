@@ -1,0 +1,270 @@
+"""The method of Rischard et al. as a value: one fitted model, and all that follows from it."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self, TypedDict
+
+import geopandas as gpd
+import jax
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from georddjax._support.compiler import program
+from georddjax._support.inputs import cast
+from georddjax._support.machine import on_one_thread
+from georddjax._support.messages import Notes
+from georddjax.files.tables import Row
+from georddjax.geometry.shifted import shifted_splits
+from georddjax.gp.model import BorderModel, Model, require_plain
+from georddjax.gp.posterior import laplace, log_posterior
+from georddjax.gp.units import Units, is_located, subset
+from georddjax.kernels import Matern12
+from georddjax.methods.method import CliffAlong, Method, Value, rescaled, with_interval
+from georddjax.methods.rischard.effects import (
+    Averages,
+    averages_of,
+    effect_columns,
+    effects_table,
+    placebo_sweep,
+    projection_distance,
+    run_tests,
+    times,
+)
+from georddjax.methods.rischard.fitting import (
+    Settled,
+    converged,
+    fit_on_route,
+    guess_model,
+    settle,
+    side_models,
+)
+from georddjax.methods.rischard.sample import KERNELS, SURFACES, ModelOptions, RoutedSample, finite
+from georddjax.rischard.averages import Effect, late_of
+from georddjax.rischard.draws import late_over_draws
+from georddjax.rischard.power import power
+from georddjax.rischard.significance import Band
+from georddjax.sample.accounts import unit_table
+from georddjax.sample.identification import check_identified
+from georddjax.sample.sample import Sample
+from georddjax.splits import placebo_angles
+
+_SMALL_SWEEP = 6e9  # units² × sentinels × angles, up to which optimising costs more than it saves
+
+
+class CliffArguments(TypedDict):
+    """The arguments of `cliff` that follow the model."""
+
+    treated: Units
+    control: Units
+    sentinels: NDArray[np.float64]
+
+
+@dataclass(frozen=True, eq=False)
+class Rischard(Method):
+    """Its jump is the inverse-variance LATE. The checks vary its own `sample`."""
+
+    name = "the inverse-variance LATE"
+    options: ModelOptions
+    sample: RoutedSample  # for a family, with its working outcomes
+    settled: Settled
+    distance: float  # that the projected estimands reach
+    averages: Averages
+
+    @classmethod
+    def fitted(
+        cls,
+        sample: RoutedSample,
+        options: ModelOptions,
+        notes: Notes,
+        own: Mapping[str, np.ndarray] | None = None,
+    ) -> Self:
+        """Fit, extrapolate to the border and average, also by the user's `own` weights.
+
+        A failure is a RuntimeError.
+        """
+        (settled, sample), level = settle(sample, options, notes), sample.options.level
+        model = sample.as_normal(settled.model)
+        distance = float(options.distance or projection_distance(sample, model, notes))
+        averages = averages_of(sample, model, distance, own or {}, level)
+        options = replace(options, estimands=None)  # done with, and not to be pickled
+        return cls(level, options, sample, settled, distance, averages)
+
+    @property
+    def model(self) -> BorderModel:
+        """As it applies to the sample's `units`."""
+        return self.sample.as_normal(self.settled.model)
+
+    @cached_property
+    def tests(self) -> tuple[pd.DataFrame, Band, float]:
+        """Their table, the simultaneous band, and the detectable effect."""
+        return run_tests(self.sample, self.model, self.averages, self.level, self.options.seed)
+
+    def each(self, step: Callable[[Any], Value], items: Iterable[Any]) -> list[Value]:
+        return [*map(step, items)]  # two exact models at once could exceed the memory
+
+    def jump(self, sample: Sample) -> Row:
+        whole = self.sample
+        sides = [subset(whole.units, rows & (sample.weights > 0)) for rows in whole.masks]
+        effect = _late(whole, self.model, sides, whole.sentinels, "a donut", whole.sides_for_checks)
+        return effect_columns(times(effect, self.averages.slope), self.level)
+
+    def jump_afresh(self, sample: Sample) -> Row:
+        """With a fit of its own. Any covariates that the sample has stand for fixed effects."""
+        check_identified(sample)
+        own = replace(cast(RoutedSample, sample), working=None).take(sample.weights > 0)
+        spread, scale = float(np.sqrt(own.coords.var(axis=0).sum())), own.y.std()
+        start = Model(Matern12(0.5, spread / 3), sigma_noise=0.85)
+        start = start if own.clusters is None else start.replace(sigma_cluster=0.3)
+        start = start.replace(sigma_covariates=0.5) if own.terms else start
+        changes = {
+            "y": (own.y - own.y.mean()) / scale,
+            "covariates": own.covariates if own.terms else None,
+        }
+        fit = fit_on_route(own, start, None, False, **changes)
+        effect = _late(own, fit.model, own.split(**changes), own.sentinels, "a balance")
+        return effect_columns(times(effect, scale), self.level) | {"converged": fit.converged}
+
+    def jump_at_shift(self, moved: Sample, side: int, shift: float) -> Row:
+        """Along that line, by the side's own model."""
+        whole = self.sample
+        line = shifted_splits(whole.border, moved.coords, shift, whole.n_sentinels).sentinels[0]
+        own, model = subset(whole.units, whole.masks[side]), side_models(self.model)[side]
+        effect = _late(
+            whole,
+            model,
+            [subset(own, rows) for rows in moved.masks],
+            line - whole.origin,
+            "a shifted border",
+        )
+        return rescaled(vars(effect), self.averages.slope)
+
+    def cliff(self, sample: Sample, count: int) -> CliffAlong:
+        """At the sentinels that it was fitted with."""
+        cliff, band = self.averages.cliff, self.tests[1]
+        columns = with_interval(
+            cliff.mean, np.sqrt(np.maximum(np.diagonal(cliff.cov), 0)), self.level
+        )
+        columns |= {"band_lower": band.lower, "band_upper": band.upper}
+        return CliffAlong(self.sample.line, columns, np.asarray(cliff.cov))
+
+    def sweep(self, sample: Sample, side: int, n_angles: int) -> pd.DataFrame:
+        route, rows, options = self.sample.route, self.sample.split(), self.options
+        units, seed = (
+            route.for_placebos(rows)[side],
+            options.seed if options.placebo == "all" else None,
+        )
+        splits = route.plan_placebos(
+            rows, side, units, placebo_angles(n_angles), options.n_sentinels
+        )
+        work = len(units.y) ** 2 * splits.sentinels[..., 0].size
+        sweep = program(placebo_sweep, seed is None and work < _SMALL_SWEEP, mesh=options.mesh)
+        late, others = finite(
+            on_one_thread(sweep, seed, side_models(self.model)[side], units, splits), "the placebos"
+        )
+        return rescaled(
+            pd.DataFrame({"angle": splits.angles} | vars(late) | others), self.averages.slope
+        )
+
+    def power(self, sample: Sample, effects: Sequence[float] | None) -> pd.DataFrame:
+        """Each test's chance of rejecting at some constant effects, by simulation."""
+        sizes = self.tests[2] * np.array([0, 0.5, 1, 1.5]) if effects is None else effects
+        index, (treated, control) = pd.Index(np.atleast_1d(sizes), name="effect"), self.sample.sides
+        key, model = jax.random.key(self.options.seed), require_plain(self.model, "power")
+        given, unit = (
+            (key, model, treated, control, self.sample.sentinels),
+            is_located(treated) / self.averages.slope,
+        )
+        rows = (power(*given, size * unit, alpha=1 - self.level, draws=4000) for size in index)
+        table = pd.DataFrame([vars(finite(row, "the power")) for row in rows], index)
+        return table.rename(columns={"late": "inverse_variance"})
+
+    def residuals(self) -> gpd.GeoDataFrame:
+        """Leave-one-out residuals."""
+        sample = self.sample
+        left_out = finite(sample.route.residuals(self.model, sample.split()), "the residuals")
+        residual, sd = sample.by_row(left_out.residual), sample.by_row(left_out.sd)
+        table = unit_table(
+            sample,
+            signed_distance=sample.signed_distances,
+            residual=residual,
+            sd=sd,
+            z=residual / sd,
+        )
+        return rescaled(table, self.averages.slope)
+
+    def alternatives(self) -> pd.DataFrame:
+        """The LATE under other models, each fitted afresh."""
+        sample, kernel = self.sample, side_models(self.model)[0].kernel
+
+        def refitted(
+            start: BorderModel, points: np.ndarray, **changes: np.ndarray
+        ) -> dict[str, Any]:
+            model, log_likelihood = converged(fit_on_route(sample, start, None, False, **changes))
+            effect = _late(sample, model, sample.split(**changes), points, "an alternative model")
+            return {**effect_columns(effect, self.level), "log_likelihood": log_likelihood}
+
+        starts = {name: guess_model(sample.split(), kernel, surfaces=name) for name in SURFACES}
+        starts["linear_trend"] = guess_model(sample.split(), kernel, trend=True)
+        rows = {name: refitted(start, sample.sentinels) for name, start in starts.items()}
+        # Distances lie along one axis of the plane, so that every route can take them as places.
+        line = np.column_stack([sample.signed_distances, np.zeros(len(sample))])
+        start = guess_model(
+            sample.split(coords=line),
+            type(kernel) if type(kernel) in KERNELS.values() else Matern12,
+        )
+        rows["one_dimensional"] = refitted(start, np.zeros((1, 2)), coords=line)
+        return rescaled(
+            pd.DataFrame.from_dict(rows, "index").rename_axis("model"), self.averages.slope
+        )
+
+    def hyperparameter_uncertainty(self, draws: int) -> pd.DataFrame:
+        """The LATE as fitted, and averaged over Laplace's approximation of the hyperparameters."""
+        sample, model = self.sample, self.model
+        posterior = log_posterior(model, sample.for_likelihood(model))
+        if not (normal := laplace(posterior)).converged:
+            raise RuntimeError("No posterior mode was found. Sample gx.log_posterior with MCMC.")
+        drawn = posterior.model(normal.sample(jax.random.key(self.options.seed), draws))
+        treated, control = sample.sides_for_checks
+        effects = {
+            "fitted": late_of(model, [treated, control], sample.sentinels, None),
+            "averaged": late_over_draws(drawn, treated, control, sample.sentinels),
+        }
+        table = effects_table(finite(effects, "the average"), self.level, "hyperparameters")
+        return rescaled(table, self.averages.slope)
+
+
+def _late(
+    sample: RoutedSample,
+    model: BorderModel,
+    sides: Sequence[Units],
+    points: np.ndarray,
+    what: str,
+    like: Sequence[Units] = (),
+) -> Effect:
+    prepared = sample.route.for_checks(sides, points, like)
+    return finite(program(late_of)(model, prepared, points, None), what)
+
+
+def cliff_arguments(sample: RoutedSample, model: BorderModel) -> CliffArguments:
+    """For the fitted `model`. They are copies, so changing them leaves the analysis as it is."""
+    sides = sample.route.for_users(sample.split(), sample.sentinels)
+    if sample.working is not None:
+        sides = list(map(_with_working_noise, sides, (m.sigma_noise for m in side_models(model))))
+    treated, control, sentinels = jax.tree.map(
+        lambda array: np.array(array, np.float64), (*sides, sample.sentinels)
+    )
+    return {"treated": treated, "control": control, "sentinels": sentinels}
+
+
+def _with_working_noise(units: Units, sigma_noise: jax.Array) -> Units:
+    """Working weights are for a `sigma_noise` of 1. These give the same noise under the model's."""
+    if sigma_noise == 0:
+        raise ValueError(
+            "The model's sigma_noise is 0, as it is for single trials, so no weights can give the "
+            "working outcomes their noise, which is sigma_noise**2 / weight. Call analyze again "
+            "with a negligible one, as in model=result.model.replace(sigma_noise=1e-6), and take "
+            "the arrays of that result."
+        )
+    return units.replace(weights=sigma_noise**2 * units.weights)

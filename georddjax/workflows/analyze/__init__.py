@@ -1,1 +1,0 @@
-"""The tables of the method of Rischard et al., beside the robust estimate."""

@@ -1,0 +1,418 @@
+"""The table of a paper: a row for each outcome, group, window and method."""
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import product
+from numbers import Integral
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from georddjax._support.compiler import own_settings
+from georddjax._support.inputs import as_scale, check_count
+from georddjax._support.messages import (
+    Note,
+    Notes,
+    listed,
+    message_of,
+    number,
+    option,
+    progress_bar,
+    suggestion,
+)
+from georddjax.checks.multiple import equality_test, holm_of
+from georddjax.checks.outliers import outlier_notes
+from georddjax.columns.encoding import complete_rows
+from georddjax.columns.lookup import column, id_texts, in_order, warn_of_spellings
+from georddjax.design.design import Design
+from georddjax.files.tables import Row
+from georddjax.identified import NotIdentified
+from georddjax.methods.classical.inference import Tuning
+from georddjax.methods.classical.regressions import BiasAware, BiasCorrected, Polynomial
+from georddjax.methods.method import FIVE, Method, attempt
+from georddjax.methods.robust import Robust
+from georddjax.options import Options, Rules, as_list, picked
+from georddjax.report import markup, paper_table
+from georddjax.report.page import Report
+from georddjax.report.paper_table import ALL, Column, Tabulated, cells_in_words
+from georddjax.report.text import Section
+from georddjax.robust.prior import RobustPrior, changed_factors
+from georddjax.sample.accounts import account
+from georddjax.sample.choosing import apply_rules, placed_in, read
+from georddjax.sample.sample import CLUSTER_COUNTS, Padding, Sample
+from georddjax.workflows.results import Checked, Result
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+KEYS = ["outcome", "group", "window", "method"]
+_CLASSICAL = {"local_linear": BiasCorrected, "bias_aware": BiasAware, "polynomial": Polynomial}
+METHODS = ("robust", *_CLASSICAL)
+_MOST_GROUPS = 50
+_COUNTS, _MEANS = ["n_treated", "n_control"], ["mean_treated", "mean_control"]
+
+
+@dataclass(frozen=True, eq=False)
+class Specification(Checked, Tabulated):
+    """One estimate of a `Comparison`, which `maketables.ETable` takes as a column.
+
+    Its checks use its own method, and in a fuzzy design concern the outcome's own jump.
+
+    Attributes:
+        outcome: As in its row of `Comparison.table`, like `group`, `window` and `method`.
+    """
+
+    outcome: Hashable
+    group: str
+    window: float | None
+    method: str
+    _shown: Column = field(repr=False)
+    _estimated: tuple[Method, Sample] = field(repr=False)
+
+    def _checked(
+        self, check: Callable[[Method, Sample, Any], pd.DataFrame], given: object
+    ) -> pd.DataFrame:
+        return check(*self._estimated, given)
+
+    @property
+    def effect(self) -> pd.Series:
+        """The five fields: `mean`, `sd`, `lower`, `upper` and `p_value`."""
+        return pd.Series({name: self._shown.row[name] for name in FIVE}, dtype=float)
+
+    @property
+    def _column(self) -> Column:
+        return self._shown
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Comparison(Result):
+    """The jump by several methods, in the user's units. It prints as a paper's table.
+
+    Attributes:
+        table: A row for each `outcome`, `group` ("all" comes first), `window` and `method`. It has
+            `mean`, `sd`, `lower`, `upper` and `p_value`; with several outcomes `p_holm`, adjusted
+            over them; `n_treated`, `n_control`, `mean_treated` and `mean_control`, of the units
+            that were used; with clusters `n_clusters`, and for a second way `n_second_clusters`;
+            what is particular to a method, such as its `bandwidth`; and a `reason`,
+            which is empty unless the row has no estimate.
+        differences: With `by`, the test that the groups' effects are equal, for each outcome,
+            window and method.
+        notes: What was left out, repaired or projected, and any warnings.
+        settings: The options that were used.
+    """
+
+    table: pd.DataFrame
+    differences: pd.DataFrame | None
+    _read: Mapping[Hashable, Sample]  # by outcome
+    _samples: Sequence[tuple[Hashable, Sample]]  # those that gave an estimate, with their outcomes
+    _estimated: Mapping[int, tuple[Method, Sample]]  # by the row of `table`
+
+    _COMMAND, _PICTURED = "compare", "Each estimate with its interval"
+    _MEMBERS = ("table", "differences")
+
+    @cached_property
+    def _rows(self) -> pd.DataFrame:
+        every = dict(enumerate(sample for _, sample in self._samples))
+        table = account(next(iter(self._read.values())), every)
+        for outcome, whole in self._read.items() if len(self._read) > 1 else ():
+            own = dict(enumerate(sample for name, sample in self._samples if name == outcome))
+            table[f"reason_{outcome}"] = account(whole, own)["reason"].array
+        return table
+
+    @property
+    def results(self) -> list[Specification]:
+        """One for each row of `table` that has an estimate: columns for `maketables.ETable`."""
+        return [
+            self._result(row, self._estimated[k])
+            for k, row in self.table.iterrows()
+            if not row["reason"]
+        ]
+
+    def _result(self, row: pd.Series, estimated: tuple[Method, Sample]) -> Specification:
+        (outcome, group, window, method), title = row[KEYS], estimated[1].response.name
+        shown = Column(dict(row), title, method, self.settings, self._level, window, self._unit)
+        shown = shown if group == paper_table.ALL else shown._replace(group=group)
+        return Specification(outcome, group, window, method, shown, estimated)
+
+    @property
+    def _unit(self) -> str:
+        return next(iter(self._read.values())).layout.distance_unit
+
+    def _panels(self) -> list[Section]:
+        return paper_table.panels(self.table, self.differences, self.settings, self._unit)
+
+    def _sections(self) -> list[Section]:
+        legend = paper_table.legend(self.table, self.settings, self._unit, self._level)
+        return [*self._panels(), Section("Notes", lines=[*legend, *self.notes])]
+
+    def to_latex(self) -> str:
+        """A tabular for each outcome and group, which needs booktabs, and then the notes."""
+        return markup.sections_as_latex(self._sections())
+
+    def to_html(self) -> str:
+        """The same as a fragment of HTML."""
+        return markup.to_html(self._sections())
+
+    def to_markdown(self) -> str:
+        """The same as Markdown."""
+        return markup.to_markdown(self._sections())
+
+    def to_csv(self) -> str:
+        """The tidy table, with every digit."""
+        return markup.to_csv(self.table)
+
+    def plot(self) -> "Figure":
+        """Each estimate with its interval, across windows and methods."""
+        from georddjax.report.figures.estimates import comparison_figure
+
+        return comparison_figure(self.table, self._unit, self._level)
+
+    def _report(self) -> Report:
+        report = super()._report()
+        first, picture, *others = report.parts
+        title = Section("Jumps at the border, by several methods", lines=["Treated minus control."])
+        report.parts = [title, picture, first, *others]
+        texts = {
+            "tex": self.to_latex(),
+            "md": self.to_markdown(),
+            "html": '<meta charset="utf-8">\n' + self.to_html(),
+        }
+        report.texts = {f"table.{ending}": text for ending, text in texts.items()}
+        return report
+
+
+def compare(
+    design: Design,
+    outcomes: Sequence[Hashable],
+    covariates: Sequence[Hashable] | None = None,
+    *,
+    windows: Sequence[float | None] = (None,),
+    by: Hashable = None,
+    methods: Sequence[str] = METHODS,
+    segments: Hashable = None,
+    degree: int = 1,
+    polynomial: str = "distance",
+    conley: float | None = None,
+    curvature: float | None = None,
+    bootstrap: int | None = None,
+    seed: int = 0,
+    weights: Hashable = None,
+    fuzzy: Hashable = None,
+    cluster: Hashable | Sequence[Hashable] = None,
+    absorb: Sequence[Hashable] | None = None,
+    family: str = "normal",
+    trials: Hashable = None,
+    exposure: Hashable = None,
+    period: Hashable = None,
+    start: Hashable = None,
+    unit_id: Hashable = None,
+    level: float = 0.95,
+    drop_missing: bool = False,
+    rules: Rules = None,
+    prior: RobustPrior | None = None,
+    estimand: str = "density",
+    progress: bool | None = None,
+) -> Comparison:
+    """The jump in several outcomes, at several windows, by the usual methods, and in subgroups.
+
+    The arguments that `estimate` takes mean the same here, and reach every method. A cell that
+    cannot be estimated, or whose method cannot honour an option, has a `reason` in its place.
+
+    Args:
+        outcomes: One column, or several.
+        windows: Distances from the border. For the two local methods a window is the bandwidth,
+            and None chooses it from the data. For the others None is all the units.
+        by: A column of groups. Each gets rows of its own, and a test of whether they differ.
+        methods: Any of "robust", "local_linear", "bias_aware" and "polynomial".
+        segments: For "polynomial": an effect for each value of this column, or for each of this
+            many equal stretches of the border.
+        degree: For "polynomial": from 0 to 4.
+        polynomial: For "polynomial": "distance", with each side's own; or one that both share, in
+            the "unsigned" distance or the "coordinates".
+        conley: For "polynomial": Conley's errors, with this cutoff in the map's unit of length.
+        curvature: For "bias_aware": the bound on the second derivative. None is a rule of thumb.
+        bootstrap: For "polynomial" with `cluster`: the number of draws of the wild cluster
+            bootstrap, which then gives the p-value and the interval.
+        seed: For those draws.
+
+    Example:
+        >>> import georddjax as gx
+        >>> sales, districts = gx.simulated_city(n=400)  # the true jump is 0.25
+        >>> design = gx.Design.from_regions(sales, districts, "district", "north", "south")
+        >>> methods = ["local_linear", "polynomial"]
+        >>> comparison = gx.compare(design, ["log_price"], windows=[1500], methods=methods)
+        >>> comparison.table[["method", "mean", "sd"]].round(2)
+                 method  mean    sd
+        0  local_linear  0.23  0.09
+        1    polynomial  0.26  0.06
+    """
+    tuning = Tuning(**picked(Tuning, given := dict(locals())))
+    outcomes, methods, windows = _checked(outcomes, methods, windows)
+    options = Options.among(
+        given, outcome=outcomes[0], prior=changed_factors(prior, "robust" in methods)
+    )
+    tuning.check(methods, options)
+    placed, groups = _grouped(placed_in(design, options), by, segments)
+    tables = {
+        x: _read(replace(placed, options=replace(options, outcome=x)), windows) for x in outcomes
+    }
+    padding, notes = Padding.holding(tables.values()), Notes()
+    keys, rows, used = (
+        [*product(outcomes, groups, windows, methods)],
+        list[Row | NotIdentified](),
+        [],
+    )
+    estimated: dict[int, tuple[Method, Sample]] = {}
+    remarks: dict[Note, list[tuple]] = {}  # and the rows that each concerns
+    with own_settings(), progress_bar("Table", len(keys), progress) as bar:
+        for (outcome, whole), (group, mask) in product(tables.items(), groups.items()):
+            own, samples = replace(whole.take(mask[whole.row]), padding=padding), {}
+            chosen = {x: attempt(apply_rules, replace(own, window=x)) for x in windows}
+            for (window, sample), name in product(chosen.items(), methods):
+                method = (
+                    Robust(level)
+                    if name == "robust"
+                    else _CLASSICAL[name](level, tuning, replace(own, window=None))
+                )
+                told = Notes()
+                rows.append(
+                    attempt(method.effect, sample, told) if isinstance(sample, Sample) else sample
+                )
+                if isinstance(sample, Sample) and not isinstance(rows[-1], NotIdentified):
+                    samples[window], estimated[len(rows) - 1] = sample, (method, sample)
+                    for note in told:
+                        remarks.setdefault(note, []).append((outcome, group, window, name))
+                bar.update()
+            # The widest window speaks first, so that the order of the windows does not matter.
+            widest_first = sorted(samples.values(), key=lambda x: -(x.window or np.inf))
+            _add_notes(notes, whole, widest_first, group, level)
+            used += [(outcome, one) for one in widest_first]
+    for note, cells in sorted(remarks.items()):
+        where = cells_in_words(cells, placed.layout.distance_unit)
+        notes.append(note._replace(text=note.text + f" (This is for {where}.)"))
+    table = _tidy(keys, rows, len(outcomes) > 1)
+    differences = None if by is None else _differences(table, level)
+    asked = placed.settings()
+    settings = {name: asked[name] for name in options.settings()} | {
+        "outcome": outcomes,
+        "by": by,
+        "level": level,
+    }
+    settings |= vars(tuning) | {
+        name: asked[name] for name in ("length_unit", "rules") if name in asked
+    }
+    return Comparison(
+        table=table,
+        differences=differences,
+        notes=notes.shown(),
+        settings=settings,
+        _level=level,
+        _read=tables,
+        _samples=used,
+        _estimated=estimated,
+    )
+
+
+def _checked(
+    outcomes: Sequence[Hashable],
+    methods: Sequence[str],
+    windows: Sequence[float | None],
+) -> tuple[list, list, list]:
+    given = [windows] if windows is None or np.isscalar(windows) else windows
+    widths = [
+        None if x is None else as_scale(x, option("windows"), allow_zero=False) for x in given
+    ]
+    lists = {"outcomes": as_list(outcomes), "methods": as_list(methods), "windows": widths}
+    for name, values in lists.items():
+        if not values or len(set(values)) < len(values):
+            raise ValueError(
+                option(name) + f" must name at least one, and each once: {listed(values)}."
+            )
+    for method in set(lists["methods"]) - set(METHODS):
+        raise ValueError(f"Unknown method {method!r}. {suggestion(method, METHODS)}")
+    return lists["outcomes"], lists["methods"], widths
+
+
+def _grouped(
+    sample: Sample, by: Hashable, segments: Hashable
+) -> tuple[Sample, dict[str, np.ndarray]]:
+    """The rows that have a group and a segment, and each group's mask over the table."""
+    table, named, notes = sample.layout.table, {"by": by, "segments": segments}, Notes(sample.notes)
+    if isinstance(segments, Integral) and segments not in table.columns:
+        check_count(named.pop("segments"), option("segments"))
+    ids = {k: id_texts(column(table, x, k)) for k, x in named.items() if x is not None}
+    if ids:
+        own = [values.iloc[sample.row] for values in ids.values()]
+        present = complete_rows(own, sample.options.drop_missing, notes)
+        sample = sample.leave_out(~present, "missing")
+    if "segments" in ids:
+        sample = replace(sample, segments=pd.factorize(ids["segments"], sort=True)[0][sample.row])
+    labels = [] if by is None else ids["by"].iloc[sample.row]
+    names = [] if by is None else in_order(set(labels), column(table, by, "by"))
+    for values in ids.values():
+        warn_of_spellings(values.iloc[sample.row], notes)
+    sample = replace(sample, notes=(*notes,))
+    if by is not None and (not 2 <= len(names) <= _MOST_GROUPS or ALL in names):
+        raise ValueError(
+            option("by") + f" needs from 2 to {_MOST_GROUPS} groups, none of them named {ALL!r}, "
+            f"but {by!r} has {listed(names)}."
+        )
+    everyone = np.ones(len(table), bool)
+    return sample, {ALL: everyone} | {name: (ids["by"] == name).to_numpy() for name in names}
+
+
+def _read(sample: Sample, windows: Sequence[float | None]) -> Sample:
+    """All rows, which the rules of thumb use; or if some far ones are unusable, the near ones."""
+    try:
+        return read(sample)
+    except ValueError:
+        if None in windows:
+            raise
+        return read(replace(sample, window=max(filter(None, windows))))
+
+
+def _add_notes(
+    notes: Notes, whole: Sample, samples: Sequence[Sample], group: str, level: float
+) -> None:
+    """Those of one outcome in one group. Any that are new say where they apply."""
+    notes += whole.notes
+    for sample in samples:
+        told, where = [*sample.notes], [f"in group {group}"] * (group != ALL)
+        with suppress(NotIdentified):  # the robust cells say why
+            told += outlier_notes(Robust(level), sample)
+        if sample is not samples[0]:
+            where.append(f"within a window of {number(sample.window)}")
+        place = f" (This is {', '.join(where)}.)" if where else ""
+        notes += [x._replace(text=x.text + place) for x in told if x not in notes]
+
+
+def _tidy(
+    keys: Sequence[tuple], rows: Sequence[Row | NotIdentified], several: bool
+) -> pd.DataFrame:
+    cells = pd.DataFrame(
+        [{} if isinstance(row, NotIdentified) else row for row in rows], range(len(rows))
+    )
+    extras = [name for name in cells if name not in (*FIVE, *_COUNTS, *_MEANS)]
+    numbers = cells.reindex(columns=[*FIVE, *_COUNTS, *_MEANS, *extras]).astype(float)
+    for name, values in numbers.items():
+        kinds = ("Int64", int) if name in (*_COUNTS, *CLUSTER_COUNTS) else ("Float64", float)
+        numbers[name] = values.astype(kinds[0] if values.isna().any() else kinds[1])
+    table = pd.DataFrame(keys, columns=KEYS, dtype=object).join(numbers)
+    if several:
+        families = table.groupby(KEYS[1:], dropna=False, sort=False)["p_value"]
+        table.insert(len(KEYS) + len(FIVE), "p_holm", families.transform(holm_of))
+    reasons = [message_of(row) if isinstance(row, NotIdentified) else "" for row in rows]
+    return table.assign(reason=pd.Series(reasons, dtype=object))
+
+
+def _differences(table: pd.DataFrame, level: float) -> pd.DataFrame:
+    keys, apart = ["outcome", "window", "method"], table[table["group"] != ALL]
+    parts = [part for _, part in apart.groupby(keys, dropna=False, sort=False)]
+    tests = pd.DataFrame([equality_test(part, level) for part in parts])
+    tests = tests.reindex(columns=["groups", "statistic", "p_value"])
+    tests = tests.astype(dict.fromkeys(["statistic", "p_value"], "Float64"))
+    cells = [list(part[keys].iloc[0]) for part in parts]
+    return pd.DataFrame(cells, columns=keys, dtype=object).join(tests)

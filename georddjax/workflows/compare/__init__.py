@@ -1,1 +1,0 @@
-"""The table of a paper: several outcomes, groups, windows and methods."""

@@ -1,0 +1,1 @@
+"""The simulations behind docs/error-rates.md. Run each as `python -m tests.studies.NAME`."""

@@ -1,0 +1,1 @@
+"""What the tests share: small problems, dense references, and scripts for new processes."""
