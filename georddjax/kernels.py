@@ -140,7 +140,7 @@ class Transformed(Generic[KernelT], Kernel):
     """
 
     kernel: KernelT
-    function: Any
+    function: Callable[[Array], Array] | Sequence[int]
 
     def __post_init__(self) -> None:
         check_kernel(self.kernel, "kernel")

@@ -9,11 +9,10 @@ from scipy.spatial import KDTree
 
 from georddjax._support.inputs import FILL_VALUES
 from georddjax._support.messages import Notes, counted, number, rounded
-from georddjax.files.tables import Row
 from georddjax.gp.units import Units, subset
 from georddjax.identified import DENSITY, NotIdentified
 from georddjax.methods.arrays import units_of
-from georddjax.methods.method import Method
+from georddjax.methods.method import Method, Row
 from georddjax.sample.sample import Sample
 
 ByMethod = Mapping[str, Row]  # by the name of the method, each with a "mean" and an "sd"

@@ -32,7 +32,7 @@ def sweeps(
     with progress_bar("Placebos", len(SIDES), sample.options.progress) as bar:
         for index, side in enumerate(SIDES):
             try:
-                check_halves(np.count_nonzero(sample.weights[sample.region == index]))
+                check_halves(int(np.count_nonzero(sample.weights[sample.region == index])))
                 tables[side] = method.sweep(sample, index, n_angles)
             except NotIdentified as reason:
                 missing[side] = f"No placebos on the {side} side. {reason}"

@@ -191,7 +191,7 @@ def _is_pattern(file: str, arguments: Namespace) -> bool:
     return bool(arguments.period) and f"{{{arguments.period}}}" in file
 
 
-def _by_period(file: str, band: str | None, period: str) -> dict[int | str, Source]:
+def _by_period(file: str, band: str | None, period: str) -> Mapping[int | str, Source]:
     """The files that fit a name such as lights_{year}.tif."""
     pieces = os.path.normpath(os.path.expanduser(file)).split(f"{{{period}}}")
     first, *rest = map(re.escape, pieces)

@@ -51,7 +51,8 @@ class Vicinity:
             side = nearest(joined(self.borders), coords).side * (self.treated_side or 1)
             names = ("treated", "control") if self.treated_side else ("one", "other")
             tally = {
-                f"on the {x} side": np.sum(side == s) for x, s in zip(names, (1, -1), strict=True)
+                f"on the {x} side": int(np.sum(side == s))
+                for x, s in zip(names, (1, -1), strict=True)
             }
         if rest := len(coords) - sum(tally.values()):
             tally["elsewhere"] = rest
@@ -186,10 +187,8 @@ def _extents(line: Geometry, crs: CRS, compass: tuple[int, int]) -> tuple[float,
     to_globe = Transformer.from_crs(crs, crs.geodetic_crs, always_xy=True)
     degrees = np.column_stack(to_globe.transform(*middles.T))
     ends = [
-        np.column_stack(
-            to_globe.transform(*(degrees + x * np.array(compass)).T, direction="INVERSE")
-        )
-        for x in (1e-5, -1e-5)
+        np.column_stack(to_globe.transform(east, north, direction="INVERSE"))
+        for east, north in ((degrees + x * np.array(compass)).T for x in (1e-5, -1e-5))
     ]
     towards = np.nan_to_num(ends[0] - ends[1], posinf=0, neginf=0) @ [1, 1j]
     total = np.sum(np.exp(1j * np.angle(towards)) * chords.conj())

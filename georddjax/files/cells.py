@@ -53,7 +53,7 @@ def as_number(text: str, mark: str) -> float | None:
     return float(text) if _PLAIN.fullmatch(text) else None
 
 
-class Column:
+class ReadColumn:
     """A column's cells, and their readings with each decimal mark."""
 
     def __init__(
@@ -221,7 +221,7 @@ def _is_bare(text: str, value: float) -> bool:
     return bool(_PLAIN.fullmatch(text)) and float(text) == value
 
 
-def usual_mark(columns: Iterable[Column], separator: str | None) -> str | None:
+def usual_mark(columns: Iterable[ReadColumn], separator: str | None) -> str | None:
     """The decimal mark of a file, if its numbers and its separator agree on one."""
     marks = set().union(*(column.marks() for column in columns))
     if marks == {","}:

@@ -21,7 +21,7 @@ from georddjax._support.messages import Notes, listed
 from georddjax.files.cells import UNCOMPUTED, Percentage
 from georddjax.files.rasters.reading import check_exists, is_gdal_name, opened
 from georddjax.files.tables import (
-    Row,
+    NumberedRow,
     choose,
     find_header,
     in_use,
@@ -190,7 +190,7 @@ def _labels(path: Path, codes: pd.Series) -> dict[float, str]:
     return {code: text.partition(" ")[2] for code, text in pairs if isinstance(text, str)}
 
 
-def read_sheets(path: Path) -> dict[str, list[Row]]:
+def read_sheets(path: Path) -> dict[str, list[NumberedRow]]:
     """The rows of each sheet."""
     with path.open("rb") as file:
         start = file.read(2)
@@ -213,7 +213,7 @@ def read_sheets(path: Path) -> dict[str, list[Row]]:
             }
 
 
-def _rows(sheet: Any, formulas: Any) -> list[Row]:
+def _rows(sheet: Any, formulas: Any) -> list[NumberedRow]:
     """`formulas` is the same sheet as it was typed, which is read only if a cell seems empty."""
     for view in (sheet, formulas):
         view.reset_dimensions()  # some programs state them wrongly

@@ -13,7 +13,7 @@ from georddjax._support.messages import Notes, listed
 from georddjax.columns.dates import holds_dates
 from georddjax.columns.encoding import complete_rows, numbers
 from georddjax.design.maps import named_crs
-from georddjax.files.cells import Column, usual_mark
+from georddjax.files.cells import ReadColumn, usual_mark
 from georddjax.files.formats import HAS_NULLS, VALUE_LABELS, open_table
 from georddjax.files.tables import (
     EASTINGS,
@@ -74,7 +74,7 @@ def read_points(
     measured = [column for name, column in columns.items() if name not in ids_only]
     usual = usual_mark([*measured, *axes], separator)
 
-    def read(name: str, column: Column) -> pd.Series:
+    def read(name: str, column: ReadColumn) -> pd.Series:
         if name in ids_only or name in categorical:
             if column.reads_na_as_missing():
                 notes.warn(
@@ -118,14 +118,16 @@ def read_points(
     return gpd.GeoDataFrame(data, geometry=gpd.points_from_xy(*places, crs=crs))
 
 
-def _numbers(column: Column, decimal: str | None, usual: str | None, notes: Notes) -> pd.Series:
+def _numbers(column: ReadColumn, decimal: str | None, usual: str | None, notes: Notes) -> pd.Series:
     if column.labels:
         labels = listed(f"{code:g} {text}" for code, text in sorted(column.labels.items()))
         notes.add(f"Column {column.name!r} was read as numbers, without its labels: {labels}.")
     return column.values if holds_dates(column.values) else column.numbers(decimal, usual, notes)
 
 
-def _covariate(column: Column, decimal: str | None, usual: str | None, notes: Notes) -> pd.Series:
+def _covariate(
+    column: ReadColumn, decimal: str | None, usual: str | None, notes: Notes
+) -> pd.Series:
     """Numbers or dates, or else categories."""
     if column.is_labelled():
         notes.add(f"Every value of {column.name!r} has a label, so they were taken as categories.")
@@ -173,10 +175,10 @@ def read_shapes(
     return gpd.GeoDataFrame(ids, table.index, geometry=_shapes(table, source, notes))
 
 
-def _column(table: pd.DataFrame, name: str, role: str) -> Column:
+def _column(table: pd.DataFrame, name: str, role: str) -> ReadColumn:
     label = resolve(table.columns, name, role)
     labels = table.attrs.get(VALUE_LABELS, {}).get(label)
-    return Column(table[label].rename(name), labels, HAS_NULLS in table.attrs)
+    return ReadColumn(table[label].rename(name), labels, HAS_NULLS in table.attrs)
 
 
 def _ids(table: pd.DataFrame, name: str) -> pd.Series:
@@ -189,7 +191,9 @@ def _wkt_columns(table: pd.DataFrame) -> list[str]:
     return [label for name in SHAPES for label in matches(table, name)]
 
 
-def _coordinate_columns(table: pd.DataFrame, source: Source, used: Iterable[str]) -> list[Column]:
+def _coordinate_columns(
+    table: pd.DataFrame, source: Source, used: Iterable[str]
+) -> list[ReadColumn]:
     """The x and the y column, or none if the table has shapes."""
     if source.x and source.y:
         return [_column(table, source.x, "x"), _column(table, source.y, "y")]
@@ -201,7 +205,7 @@ def _coordinate_columns(table: pd.DataFrame, source: Source, used: Iterable[str]
     for pair in ((LONGITUDES, LATITUDES), (EASTINGS, NORTHINGS)):
         xs, ys = ([label for name in names for label in matches(free, name)] for names in pair)
         if len(xs) == len(ys) == 1:
-            return [Column(table[xs[0]]), Column(table[ys[0]])]
+            return [ReadColumn(table[xs[0]]), ReadColumn(table[ys[0]])]
         if xs and ys:
             raise ValueError(
                 f"The coordinates could be {listed(xs + ys)}. Name them with --x and --y."
@@ -214,7 +218,7 @@ def _shapes(table: pd.DataFrame, source: Source, notes: Notes) -> np.ndarray:
     if not isinstance(table, gpd.GeoDataFrame):
         if not _wkt_columns(table):
             raise ValueError(f"{source.path} holds no shapes. Use a GIS file, or a column of WKT.")
-        texts = Column(table[_wkt_columns(table)[0]]).values
+        texts = ReadColumn(table[_wkt_columns(table)[0]]).values
         try:
             return gpd.GeoSeries.from_wkt(texts.where(texts.notna(), None), crs=crs).array
         except (shapely.errors.ShapelyError, TypeError) as error:

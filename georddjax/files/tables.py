@@ -15,7 +15,7 @@ import pandas as pd
 
 from georddjax._support.messages import Notes, counted, listed, suggestion
 
-Row = tuple[int, Sequence[Any]]  # its number in the file, and its cells
+NumberedRow = tuple[int, Sequence[Any]]  # its number in the file, and its cells
 HEADER_SEARCH = 100  # rows
 LONGITUDES, LATITUDES = ("longitude", "lon", "lng", "long"), ("latitude", "lat")
 EASTINGS = ("x", "easting", "x_coord", "point_x")
@@ -92,13 +92,15 @@ def header_score(cells: Sequence[Any], wanted: Sequence[str]) -> tuple[int, int]
     return found if len(names) > 1 else 0, sum(not is_blank(cell) for cell in cells)
 
 
-def find_header(rows: Sequence[Row], wanted: Sequence[str]) -> tuple[tuple[int, int], int]:
+def find_header(rows: Sequence[NumberedRow], wanted: Sequence[str]) -> tuple[tuple[int, int], int]:
     """The best score among the first rows, and the position of the first row that has it."""
     scores = [header_score(cells, wanted) for _, cells in rows[:HEADER_SEARCH]] or [(0, 0)]
     return max(scores), scores.index(max(scores))
 
 
-def table_from_rows(rows: Sequence[Row], wanted: Sequence[str], notes: Notes) -> pd.DataFrame:
+def table_from_rows(
+    rows: Sequence[NumberedRow], wanted: Sequence[str], notes: Notes
+) -> pd.DataFrame:
     """The rows below the header, indexed by their number in the file."""
     filled = [row for row in rows if not all(map(is_blank, row[1]))]
     _, position = find_header(filled, wanted)
@@ -170,7 +172,7 @@ def _decode(raw: bytes, encoding: str | None, notes: Notes) -> str:
         return raw.decode("latin-1")
 
 
-def _whole_rows(text: str, separator: str, notes: Notes) -> list[Row]:
+def _whole_rows(text: str, separator: str, notes: Notes) -> list[NumberedRow]:
     """All rows. A stray quote would swallow the lines up to the next, and is taken as text."""
     try:
         rows = _rows(text, separator, None)
@@ -193,9 +195,9 @@ def _spans_rows(cells: Sequence[str], separator: str) -> bool:
     return any(x.count(separator) >= least * x.count("\n") > 0 for x in cells if "\n" in x)
 
 
-def _line_by_line(text: str, separator: str) -> list[Row] | None:
+def _line_by_line(text: str, separator: str) -> list[NumberedRow] | None:
     """Each line as a row, if that gives all below the titles the same number of fields."""
-    rows: list[Row] = []
+    rows: list[NumberedRow] = []
     for number, line in enumerate(io.StringIO(text, newline=None), 1):
         try:
             rows += [(number, cells) for _, cells in _rows(line, separator, None)]
@@ -206,7 +208,7 @@ def _line_by_line(text: str, separator: str) -> list[Row] | None:
     return rows if len(set(body)) == 1 and len(body) > len(widths) / 2 else None
 
 
-def _rows(text: str, separator: str, limit: int | None) -> list[Row]:
+def _rows(text: str, separator: str, limit: int | None) -> list[NumberedRow]:
     # A wrong separator can break the quoting, so only the full read insists on it.
     reader = csv.reader(
         io.StringIO(text, newline=None),
@@ -214,7 +216,7 @@ def _rows(text: str, separator: str, limit: int | None) -> list[Row]:
         skipinitialspace=True,
         strict=not limit,
     )
-    rows: list[Row] = []
+    rows: list[NumberedRow] = []
     usual_limit = csv.field_size_limit(2**31 - 1)  # a polygon as WKT can be of any length
     try:
         rows.extend(enumerate(islice(reader, limit), 1))

@@ -54,7 +54,7 @@ class Lattice:
         return smaller[np.all(smaller < [self.width, self.height], axis=1)]
 
 
-class Lines:
+class SegmentIndex:
     """Any number of lines, indexed by their segments."""
 
     def __init__(self, lines: Sequence[Geometry]) -> None:
@@ -89,8 +89,8 @@ class Reach:
     land: Geometry | None = None
 
     @cached_property
-    def _index(self) -> Lines:
-        return Lines(self.lines)
+    def _index(self) -> SegmentIndex:
+        return SegmentIndex(self.lines)
 
     def beyond(self, coords: np.ndarray) -> np.ndarray:
         """(n,) how far points lie outside it, which is negative within."""
@@ -112,7 +112,7 @@ def is_near(lattice: Lattice, lines: Sequence[Geometry]) -> bool:
     """Whether any of the lines crosses the raster, or passes within a tile of it."""
     tiles, size = lattice.first_tiles()
     centres, radius = _discs(lattice, tiles, lattice.sizes(tiles, size))
-    return bool(np.any(Lines(lines).distance(centres) <= radius))
+    return bool(np.any(SegmentIndex(lines).distance(centres) <= radius))
 
 
 def cells_in_reach(
@@ -122,7 +122,7 @@ def cells_in_reach(
 
     Second comes how many were cut. More than `most` cells raise a `TooManyCellsError`.
     """
-    (tiles, size), cutting, kept, count = lattice.first_tiles(), Lines(knives), [], 0
+    (tiles, size), cutting, kept, count = lattice.first_tiles(), SegmentIndex(knives), [], 0
     while True:
         sizes = lattice.sizes(tiles, size)
         if (expected := count + _sampled_count(lattice, reach, tiles, sizes)) > 1.5 * most:

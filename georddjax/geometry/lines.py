@@ -16,14 +16,14 @@ _MANY, _STATIONS = 50_000, 2000
 _ENDS = 8  # of segments, the nearest to a point
 
 
-class Layer(Protocol):
+class GeoFrame(Protocol):
     """A GeoSeries or a GeoDataFrame, named without importing geopandas."""
 
     @property
     def geometry(self) -> Iterable[Geometry]: ...
 
 
-Shapes: TypeAlias = Geometry | Iterable[Geometry] | Layer
+Shapes: TypeAlias = Geometry | Iterable[Geometry] | GeoFrame
 
 
 def parts(shapes: Any, dimension: int) -> np.ndarray:

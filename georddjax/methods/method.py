@@ -7,9 +7,9 @@ from typing import Any, ClassVar, NamedTuple, ParamSpec, TypeAlias, TypeVar
 import geopandas as gpd
 import numpy as np
 import pandas as pd
-from jax.scipy.special import ndtr, ndtri
 from numpy.typing import ArrayLike
 from scipy.optimize import brentq
+from scipy.special import ndtr, ndtri
 from shapely import Geometry
 
 from georddjax._support.inputs import checked, to_host
@@ -89,7 +89,7 @@ class Method:
         half = (jump["upper"] - jump["lower"]) / 2
 
         def chance(effect: np.ndarray | float) -> np.ndarray:
-            return ndtr((effect - half) / jump["sd"]) + ndtr((-effect - half) / jump["sd"])
+            return ndtr(np.subtract([effect, -effect], half) / float(jump["sd"])).sum(axis=0)
 
         reach = half + 10 * jump["sd"]
         detectable = (

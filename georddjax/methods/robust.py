@@ -11,12 +11,11 @@ from georddjax._support.inputs import is_finite, to_host
 from georddjax._support.messages import Notes
 from georddjax.design.layout import SIDES
 from georddjax.families import FAMILIES
-from georddjax.files.tables import Row
 from georddjax.geometry.cells import some_places
 from georddjax.geometry.lines import sentinels
 from georddjax.identified import NotIdentified
 from georddjax.methods.arrays import by_side, by_unit, paired, prior_of, robust_units, sides_of
-from georddjax.methods.method import FIVE, CliffAlong, Method, as_row, jumps_table
+from georddjax.methods.method import FIVE, CliffAlong, Method, Row, as_row, jumps_table
 from georddjax.robust.cliff import cliff_of
 from georddjax.robust.estimate import late_of
 from georddjax.robust.homogeneity import homogeneity_p_value

@@ -144,13 +144,13 @@ def profile_of(
     """
     treated, reach = ~np.signbit(x), np.abs(x).max()
     if bins is not None:
-        check_count(bins, "bins", most=min(treated.sum(), (~treated).sum()))
+        check_count(bins, "bins", most=int(min(treated.sum(), (~treated).sum())))
 
     def centred(columns: np.ndarray) -> np.ndarray:
         return columns - np.average(columns, 0, w)
 
     degrees = [
-        min(_DEGREE, 1 + rows.sum() // 60, len(np.unique(x[rows])) - 1)
+        min(_DEGREE, 1 + int(rows.sum()) // 60, len(np.unique(x[rows])) - 1)
         for rows in (treated, ~treated)
     ]
 

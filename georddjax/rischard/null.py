@@ -24,7 +24,7 @@ from georddjax.rischard.averages import prepare_late, sentinel_weights
 from georddjax.rischard.cliff import krige_cliff, prepare_sides
 from georddjax.rischard.significance import (
     Canonical,
-    Whitened,
+    CanonicalColumns,
     canonical,
     chi2_statistics,
     whitening,
@@ -151,14 +151,14 @@ class Statistics(Pytree):
     whiten: Array  # (R, R). A solve in each batch would wake BLAS threads, which slow the products.
     weights: Array  # (R,)
 
-    def __call__(self, whitened: Whitened) -> Array:
+    def __call__(self, whitened: CanonicalColumns) -> Array:
         """(3, k): the LATE, χ² and the log likelihood ratio of each column."""
         means = self.to_cliff[0] @ whitened.on_a + self.to_cliff[1] @ whitened.on_b
         chi2 = chi2_statistics(self.whiten, means)
         return jnp.stack([self.weights @ means, chi2, self.related.log_ratios(whitened)])
 
     def simulate(
-        self, key: Array, draws: int, shift: Whitened | None = None, mesh: Any = None
+        self, key: Array, draws: int, shift: CanonicalColumns | None = None, mesh: Any = None
     ) -> Array:
         """(3, draws) under the null, or with the whitened column `shift` added to the outcomes."""
         batches = -(-draws // _DRAWS_AT_ONCE)

@@ -141,7 +141,7 @@ def quadratic_test(cliff: Cliff, about_the_mean: Array) -> Significance:
 #     two surfaces:  Σ₁ = I + DD',        one surface:  Σ₀ = [[I, M], [M', I]] + DD'.
 
 
-class Whitened(Pytree):
+class CanonicalColumns(Pytree):
     """Columns in those coordinates, on the smaller side, a, and on the other, b."""
 
     on_a: Array  # (n_a, k)
@@ -155,13 +155,15 @@ class Canonical(Pytree):
     lowers: tuple[Array, Array]  # the factors of the treated and the control side
     coupling: Array  # (n_a, n_b) M
     conditional: Array  # (n_a, n_a) the factor of I − MM'
-    covariates: Whitened  # D
+    covariates: CanonicalColumns  # D
 
-    def whiten(self, columns: Array) -> Whitened:
+    def whiten(self, columns: Array) -> CanonicalColumns:
         """Columns over the units, treated first, in these coordinates."""
         parts = jnp.split(columns, [len(self.lowers[0])])
         on_a, on_b = _smaller_first(list(map(solve_lower, self.lowers, parts)))
-        return Whitened(on_a, on_b, solve_lower(self.conditional, on_a - self.coupling @ on_b))
+        return CanonicalColumns(
+            on_a, on_b, solve_lower(self.conditional, on_a - self.coupling @ on_b)
+        )
 
     def pull_back(self, weights: Array) -> Sequence[Array]:
         """The matrices A and B for which W'y = A on_a + B on_b."""
@@ -169,15 +171,17 @@ class Canonical(Pytree):
         pairs = zip(_smaller_first(self.lowers), _smaller_first(parts), strict=True)
         return [part.T @ lower for lower, part in pairs]
 
-    def simulate(self, key: Array, draws: int) -> Whitened:
+    def simulate(self, key: Array, draws: int) -> CanonicalColumns:
         """Outcomes under the null, as `whiten` would give them, but with no solve."""
         (a, b), d = self.coupling.shape, self.covariates
         normal = jax.random.normal(key, (a + b + d.on_a.shape[1], draws), self.coupling.dtype)
         z_a, z_b, effects = jnp.split(normal, [a, a + b])
         on_b, decoupled = z_b + d.on_b @ effects, z_a + d.decoupled @ effects
-        return Whitened(self.coupling @ on_b + self.conditional @ decoupled, on_b, decoupled)
+        return CanonicalColumns(
+            self.coupling @ on_b + self.conditional @ decoupled, on_b, decoupled
+        )
 
-    def log_ratios(self, y: Whitened) -> Array:
+    def log_ratios(self, y: CanonicalColumns) -> Array:
         """The log likelihood of two surfaces less that of one, for each column."""
         d = self.covariates
         # The squares on side b are left out, since both hypotheses have them.
@@ -221,7 +225,7 @@ def canonical(model: Model, sides: Sequence[Units]) -> Canonical:
     conditional = cholesky(jnp.eye(len(coupling), dtype=first.dtype) - coupling @ coupling.T)
     shared = jnp.vstack([treated.shared, control.shared])
     on_a, on_b = _smaller_first([treated.shared[:, :0], control.shared[:, :0]])
-    related = Canonical((first, second), coupling, conditional, Whitened(on_a, on_b, on_a))
+    related = Canonical((first, second), coupling, conditional, CanonicalColumns(on_a, on_b, on_a))
     return related.replace(covariates=related.whiten(shared)) if shared.size else related
 
 

@@ -17,7 +17,7 @@ from georddjax.robust.stretches import stretch_terms
 from georddjax.robust.strip import Strip
 
 
-class Cells(Pytree):
+class CellColumns(Pytree):
     """Each cell's means, times `scale`."""
 
     scale: Array  # (cells,) one over the sd of a mean's noise, or 0 for an empty cell
@@ -38,7 +38,7 @@ class Cells(Pytree):
 
 
 def noise_scale(strip: Strip, outcome: Array, tiles: Array | None) -> Array:
-    """`Cells.scale`, for an (n,) standardised outcome. `tiles` are `Strip.tiles`."""
+    """`CellColumns.scale`, for an (n,) standardised outcome. `tiles` are `Strip.tiles`."""
     return safe_sqrt(noise_precisions(strip, residuals_of(strip, outcome), tiles))
 
 
@@ -63,7 +63,9 @@ def _side(strip: Strip) -> Array:
     return strip.treated - strip.counted * strip.treated.sum() / strip.counted.sum()
 
 
-def in_cells(strip: Strip, outcomes: Array, scale: Array, varying: Array | None = None) -> Cells:
+def in_cells(
+    strip: Strip, outcomes: Array, scale: Array, varying: Array | None = None
+) -> CellColumns:
     """For (n, q) standardised outcomes. `varying` are the cells' means of any further terms."""
     prior = strip.prior
     linear, targets = _linear(strip), jnp.column_stack([_side(strip), outcomes])
@@ -82,7 +84,7 @@ def in_cells(strip: Strip, outcomes: Array, scale: Array, varying: Array | None 
     if (leverage := getattr(strip.units, "leverage", None)) is not None:
         freedom -= strip.means(leverage[:, None]).sum()
     jacobian = jnp.log(jnp.where(scale > 0, scale, 1)).sum() + rank * math.log(_flat_sd(strip))
-    return Cells(scale, members(strip, scale), *terms, within, within_rank, freedom, jacobian)
+    return CellColumns(scale, members(strip, scale), *terms, within, within_rank, freedom, jacobian)
 
 
 def compared_cells(strip: Strip) -> Array:

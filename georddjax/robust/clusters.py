@@ -14,7 +14,7 @@ from georddjax._support.inputs import check_finite, check_shape, known
 from georddjax._support.lapack import cholesky
 from georddjax._support.numerics import ratio
 from georddjax.gp.units import Units, known_weights
-from georddjax.robust.strip import Clusters, Route, Strip
+from georddjax.robust.strip import Clusters, Inversion, Strip
 
 MOST_COLUMNS = 256  # above 512 cells, more clusters than this are left to `kin.py`
 _BLOCK = 16_384  # clusters at a time, which bounds the memory
@@ -57,7 +57,7 @@ def members(strip: Strip, scale: Array) -> Array:
         columns = scale[:, None] * strip.means(strip.units.clusters)
         return columns if columns.shape[1] <= len(scale) else _root(columns @ columns.T)
     parts = [scale[:, None][:, :0]]
-    if strip.route != Route.NEIGHBOURS_AND_CLUSTER:
+    if strip.route != Inversion.NEIGHBOURS_AND_CLUSTER:
         parts.append(_columns(strip, strip.clusters, scale))
     if strip.clusters.second is not None:
         loading = strip.means(vars(strip.units)["second_loading"][:, None])[:, 0]
@@ -67,7 +67,7 @@ def members(strip: Strip, scale: Array) -> Array:
 
 def _columns(strip: Strip, clusters: Clusters, scale: Array) -> Array:
     weights, ids, count = strip.units.weights, clusters.numbers, clusters.count
-    if strip.route != Route.EXACT and count > MOST_COLUMNS:  # the others have weight 0
+    if strip.route != Inversion.EXACT and count > MOST_COLUMNS:  # the others have weight 0
         ids = (jnp.cumsum(present(clusters, strip.counted), dtype=ids.dtype) - 1)[ids]
         count = MOST_COLUMNS
     shares = _Shares(weights * ratio(scale, strip.sums(weights))[strip.cell], strip.cell, ids)

@@ -24,7 +24,7 @@ class Spectra(Pytree):
         cls, strip: Strip, scale: Array, strengths: np.ndarray, noise_root: Array | None = None
     ) -> "Spectra":
         """For cells whose means are multiplied by `scale`."""
-        sites = surface.Sites.of(strip, scale)
+        sites = surface.Footprints.of(strip, scale)
         blurred = sites.blurred(strip)
 
         def decomposed(lengthscale: Array) -> Spectrum:

@@ -22,7 +22,7 @@ from georddjax._support.numerics import unless_idle
 from georddjax._support.pytree import Pytree
 from georddjax.gp.likelihood import integrate_out
 from georddjax.robust import profiles, surface
-from georddjax.robust.cells import Cells
+from georddjax.robust.cells import CellColumns
 from georddjax.robust.clusters import narrowed
 from georddjax.robust.spectral import with_random_effects
 from georddjax.robust.stretches import jump_variance
@@ -96,7 +96,7 @@ def grid_size(strip: Strip) -> int:
     return len(surface.LENGTHSCALES) * len(surface.STRENGTHS) * shocks * len(profiles.roots())
 
 
-def evidence_under(surfaces: Surfaces, strip: Strip, cells: Cells, scales: Array) -> Evidence:
+def evidence_under(surfaces: Surfaces, strip: Strip, cells: CellColumns, scales: Array) -> Evidence:
     """One list over ℓ, λ, κ and the profile's candidates, with the prior's weights."""
     points = surfaces.points
     factor = surface.grid_factor(strip.prior)
@@ -130,14 +130,14 @@ def _prior(strip: Strip, strength: Array) -> Array:
     return weights(strength[..., None]) / (every.mean() * grid_size(strip))
 
 
-def _over_surfaces(members: Array, cells: Cells, surfaces: Surfaces, factor: Array) -> Grams:
+def _over_surfaces(members: Array, cells: CellColumns, surfaces: Surfaces, factor: Array) -> Grams:
     """f(s) has the strength λ and the lengthscale ℓ: each of the surfaces' points."""
     cells, points = cells.replace(members=members), surfaces.points
     given = *surfaces.grams(cells.columns), points.scatter, factor * points.strength
     return points.map(partial(_over_shocks, cells), given)
 
 
-def _over_shocks(cells: Cells, given: tuple[Array, Array, Array, Array]) -> Grams:
+def _over_shocks(cells: CellColumns, given: tuple[Array, Array, Array, Array]) -> Grams:
     """A cluster's shock has the variance κ: each κ, or only 0 if no clusters are columns."""
     gram, log_det, scatter, strength = given
     if clusters := cells.members.shape[1]:
@@ -152,7 +152,7 @@ def _over_shocks(cells: Cells, given: tuple[Array, Array, Array, Array]) -> Gram
     return lax.map(without, (grams, log_det + more))
 
 
-def _without_linear_terms(cells: Cells, variance: Array, given: Grams) -> Grams:
+def _without_linear_terms(cells: CellColumns, variance: Array, given: Grams) -> Grams:
     """m and γ have flat priors, and the stretches' jumps a given variance, so they need no grid."""
     gram, log_det = given
     first, end = np.cumsum([cells.linear.shape[1], cells.stretches.shape[1]])

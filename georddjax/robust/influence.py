@@ -11,7 +11,7 @@ from georddjax.robust import profiles
 from georddjax.robust.cells import residuals_of
 from georddjax.robust.grid import SHOCKS
 from georddjax.robust.mixture import jump_in
-from georddjax.robust.routes import Model, model_of, run
+from georddjax.robust.routes import CellModel, model_of, run
 from georddjax.robust.stretches import jump_variance
 from georddjax.robust.strip import Sides, Strip
 from georddjax.robust.surface import grid_factor
@@ -46,7 +46,7 @@ def _influence(strip: Strip) -> Array:
     return evidence.scales[0] * share * ((jumps.sum() / count - without)[strip.cell] + pull * shift)
 
 
-def _leave_each_cell_out(strip: Strip, model: Model, point: Array) -> tuple[Array, ...]:
+def _leave_each_cell_out(strip: Strip, model: CellModel, point: Array) -> tuple[Array, ...]:
     """At a grid point: τ; the cells' weights in it; its change without each; how well each fits."""
     cells, surfaces, _ = model
     shocks, roots = SHOCKS if cells.members.shape[1] else np.zeros(1), profiles.roots()

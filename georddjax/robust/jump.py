@@ -13,8 +13,8 @@ from georddjax._support.pytree import Pytree
 from georddjax.robust.exact import Spectra
 from georddjax.robust.grid import grid_size
 from georddjax.robust.mixture import Mixture, jump_in, log_evidence
-from georddjax.robust.routes import Model, exact_model, model_of
-from georddjax.robust.strip import Route, Strip
+from georddjax.robust.routes import CellModel, exact_model, model_of
+from georddjax.robust.strip import Inversion, Strip
 from georddjax.robust.surface import STRENGTHS
 
 # Outcomes that share a pass over the grid. Their Gram matrices grow with the square of this.
@@ -44,7 +44,7 @@ def jump_with_noise_held(strip: Strip, noise: Array, y: Array, padded: bool) -> 
         return _jump(strip, _held_model(strip, noise, y), 0, padded)
 
     def over_batch(batched: list, strip: Strip, noise: Array, y: Array) -> Jump:
-        if strip.route == Route.EXACT and not any(jax.tree.leaves(batched[:2])):
+        if strip.route == Inversion.EXACT and not any(jax.tree.leaves(batched[:2])):
             return _side_by_side(strip, noise, y, padded)
         return loops.map_batched(batchable, batched, strip, noise, y)
 
@@ -66,7 +66,7 @@ def unit_weights_in(strip: Strip, noise: Array, y: Array) -> Array:
     return pull_back(weights)[0]
 
 
-def _held_model(strip: Strip, noise: Array, y: Array) -> Model:
+def _held_model(strip: Strip, noise: Array, y: Array) -> CellModel:
     return model_of(strip, _counted(strip, y[:, None]), scale=_by_cell(strip, noise))
 
 
@@ -84,7 +84,7 @@ def _side_by_side(strip: Strip, noise: Array, outcomes: Array, padded: bool) -> 
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[: len(outcomes)], found)
 
 
-def _jump(strip: Strip, model: Model, column: Array | int, padded: bool) -> Jump:
+def _jump(strip: Strip, model: CellModel, column: Array | int, padded: bool) -> Jump:
     evidence = model.evidence.alone(column)
     law = jump_in(evidence)
     law = law.padded(grid_size(strip)) if padded else law

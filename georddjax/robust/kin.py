@@ -11,7 +11,7 @@ from jax import Array, lax
 from georddjax._support.numerics import ratio, safe_sqrt
 from georddjax._support.pytree import Pytree
 from georddjax.robust.strip import Strip
-from georddjax.robust.surface import Sites
+from georddjax.robust.surface import Footprints
 from georddjax.robust.tiles import TILE
 
 
@@ -59,7 +59,7 @@ class Kin(Pytree):
         """Kin whose `means` have the squares of these weights."""
         return self.replace(loading=self.loading**2, norm=self.norm**2)
 
-    def sites(self, cells: Sites) -> Sites:
+    def sites(self, cells: Footprints) -> Footprints:
         """Each cell's kin as one group."""
         weights, squares = self.loading * cells.scale, jnp.sum(cells.centre**2, axis=1)
         alike = weights * (1 - cells.distinct)
@@ -69,7 +69,7 @@ class Kin(Pytree):
         means = ratio(sums, total[:, None])
         spread = jnp.maximum(means[:, 2] - jnp.sum(means[:, 3:] ** 2, axis=1), 0)
         distinct = jnp.clip(1 - ratio(means[:, 1], total), 0, 1)
-        return Sites(means[:, 3:], spread, distinct, self.norm * total)
+        return Footprints(means[:, 3:], spread, distinct, self.norm * total)
 
     def covariance(self, members: Array) -> Array:
         """(m, m) that of the shocks at κ = 1, for rows of `Blocks.table`."""

@@ -20,7 +20,7 @@ from georddjax.identified import NotIdentified, checked_estimand
 from georddjax.robust import profiles
 from georddjax.robust.along import feet
 from georddjax.robust.arguments import checked_level, checked_regions, is_family
-from georddjax.robust.cells import Cells, in_cells, noise_scale
+from georddjax.robust.cells import CellColumns, in_cells, noise_scale
 from georddjax.robust.clusters import members
 from georddjax.robust.exact import Spectra
 from georddjax.robust.grid import SHOCKS, Surfaces, evidence_under
@@ -28,16 +28,16 @@ from georddjax.robust.mixture import RobustEffect, jump_in, likeliest, summarise
 from georddjax.robust.prior import RobustPrior, checked_prior
 from georddjax.robust.routes import known_route, run, weigh
 from georddjax.robust.screening import screened
-from georddjax.robust.strip import Route, Sides, Strip
+from georddjax.robust.strip import Inversion, Sides, Strip
 from georddjax.robust.surface import STRENGTHS
-from georddjax.robust.vecchia import Blocks, Conditionals, Factored
+from georddjax.robust.vecchia import Blocks, FactoredTiles, TileConditionals
 from georddjax.splits import by_angle, is_planned, lines_at
 
 _STRENGTHS = np.sqrt(STRENGTHS[::2] * STRENGTHS[1::2])  # half as many do as well
 _KEPT, _NEGLIGIBLE = 4, 0.01  # grid points above 512 places, and the least weight of one
 
 
-class Splits(Protocol):
+class Halvings(Protocol):
     """Such as the result of `geometry.placebo_splits`."""
 
     @property
@@ -51,7 +51,7 @@ class Splits(Protocol):
 
 def robust_placebo(
     units: Units,
-    splits: Splits | ArrayLike,
+    splits: Halvings | ArrayLike,
     *,
     n_sentinels: int = 100,
     family: str | None = None,
@@ -126,7 +126,9 @@ def _robust_placebo(strip: Strip, lines: tuple[Array, Array], level: Array) -> R
         strip = strip.replace(units=strip.units.replace(clusters=outcomes[:, :0]), clusters=None)
     else:
         if strip.clusters is not None:
-            strip, first = (x.replace(route=Route.NEIGHBOURS_AND_CLUSTER) for x in (strip, first))
+            strip, first = (
+                x.replace(route=Inversion.NEIGHBOURS_AND_CLUSTER) for x in (strip, first)
+            )
         surfaces = _factored(first, in_cells(first, outcomes, scale), tiles, scales)
 
     @jax.checkpoint
@@ -156,14 +158,14 @@ def _split(strip: Strip, line: tuple[Array, Array]) -> Strip:
     return strip.split(line[0].astype(coords.dtype), jnp.where(distance < 1e-9, 0, distance))
 
 
-def _factored(strip: Strip, cells: Cells, tiles: Array, scales: Array) -> Factored:
+def _factored(strip: Strip, cells: CellColumns, tiles: Array, scales: Array) -> FactoredTiles:
     """At the few grid points that hold most of the weight."""
     blocks = Blocks.of(strip, cells.scale, tiles)
     points, evidence = screened(strip, blocks, cells, scales)
     weights = jump_in(evidence).weights
     weights = lax.stop_gradient(weights).reshape(points.strength.size, -1).sum(axis=1)
     chosen = likeliest(weights, _KEPT)
-    return Factored.of(Conditionals(points, blocks), chosen, weights[chosen] > _NEGLIGIBLE)
+    return FactoredTiles.of(TileConditionals(points, blocks), chosen, weights[chosen] > _NEGLIGIBLE)
 
 
 def _spectra(strip: Strip, scale: Array) -> Spectra:

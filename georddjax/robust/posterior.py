@@ -23,7 +23,7 @@ class RobustPosterior(Pytree):
 
     _sides: Sides  # with the outcomes that set the pattern of the noise
     _outcomes: Array  # (n,) treated first
-    _noise: Array  # (n,) the `Cells.scale` of each unit's cell
+    _noise: Array  # (n,) the `CellColumns.scale` of each unit's cell
     _jump: Jump
 
     def effect(self, level: ArrayLike = 0.95) -> RobustEffect:

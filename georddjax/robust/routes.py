@@ -17,7 +17,7 @@ from georddjax._support.compiler import program
 from georddjax._support.inputs import known, weights_that_count
 from georddjax._support.machine import on_one_thread
 from georddjax.gp.units import Units, known_weights
-from georddjax.robust.cells import Cells, in_cells, noise_scale
+from georddjax.robust.cells import CellColumns, in_cells, noise_scale
 from georddjax.robust.clusters import MOST_COLUMNS, present
 from georddjax.robust.exact import Spectra
 from georddjax.robust.grid import Evidence, Points, evidence_under
@@ -26,14 +26,14 @@ from georddjax.robust.screening import screened
 from georddjax.robust.strip import (
     EXACT_CELLS,
     Clusters,
-    Route,
+    Inversion,
     Sides,
     Strip,
     lay_out,
     pooled_sides,
 )
 from georddjax.robust.surface import STRENGTHS
-from georddjax.robust.vecchia import Blocks, Conditionals
+from georddjax.robust.vecchia import Blocks, TileConditionals
 
 Found = TypeVar("Found")
 
@@ -44,10 +44,10 @@ def counted_rows(units: Units) -> np.ndarray | None:
     return None if weights is None else weights_that_count(weights)
 
 
-def known_route(regions: Sequence[Units], clusters: Clusters | None) -> Route | None:
+def known_route(regions: Sequence[Units], clusters: Clusters | None) -> Inversion | None:
     """The route, unless traced values decide it."""
     if sum(len(units.y) for units in regions) <= EXACT_CELLS:
-        return Route.EXACT
+        return Inversion.EXACT
     places = 0
     counted: list[np.ndarray] = []
     for units in regions:
@@ -55,13 +55,13 @@ def known_route(regions: Sequence[Units], clusters: Clusters | None) -> Route | 
             return None
         places, counted = places + _enough_places(coords[rows]), [*counted, rows]
     if places <= EXACT_CELLS:
-        return Route.EXACT
+        return Inversion.EXACT
     if clusters is None or clusters.count <= MOST_COLUMNS:
-        return Route.NEIGHBOURS
+        return Inversion.NEIGHBOURS
     if (numbers := known(clusters.numbers)) is None:
         return None
     many = np.count_nonzero(np.bincount(numbers[np.concatenate(counted)])) > MOST_COLUMNS
-    return Route.NEIGHBOURS_AND_CLUSTER if many else Route.NEIGHBOURS
+    return Inversion.NEIGHBOURS_AND_CLUSTER if many else Inversion.NEIGHBOURS
 
 
 def _enough_places(coords: np.ndarray) -> int:
@@ -81,30 +81,30 @@ def run(step: Callable[..., Found], sides: Sides, *arguments: object, **static: 
 def _on_any_route(
     sides: Sides, arguments: tuple, *, step: Callable[..., Found], **static: object
 ) -> Found:
-    def by(route: Route, sides: Sides, arguments: tuple) -> Found:
+    def by(route: Inversion, sides: Sides, arguments: tuple) -> Found:
         return step(lay_out(sides.replace(route=route)), *arguments, **static)
 
     units, treated, counted = pooled_sides(sides)
     is_large = place_numbers(units.coords, treated, counted)[1] > EXACT_CELLS
-    routes, number = [Route.EXACT, Route.NEIGHBOURS], is_large.astype(jnp.int32)
+    routes, number = [Inversion.EXACT, Inversion.NEIGHBOURS], is_large.astype(jnp.int32)
     if sides.clusters is not None and sides.clusters.count > MOST_COLUMNS:
-        routes.append(Route.NEIGHBOURS_AND_CLUSTER)
+        routes.append(Inversion.NEIGHBOURS_AND_CLUSTER)
         number *= jnp.where(present(sides.clusters, counted).sum() > MOST_COLUMNS, 2, 1)
     return loops.switch(number, [partial(by, route) for route in routes], sides, arguments)
 
 
-class Model(NamedTuple):
+class CellModel(NamedTuple):
     """The model's terms over the cells, the inverse of their covariance, and what they show."""
 
-    cells: Cells
-    surfaces: Spectra | Conditionals
+    cells: CellColumns
+    surfaces: Spectra | TileConditionals
     evidence: Evidence
 
 
 def model_of(
     strip: Strip, outcomes: Array, varying: Array | None = None, scale: Array | None = None
-) -> Model:
-    """For (n, q) outcomes. The first decides which λ are likely, and any `Cells.scale` not given.
+) -> CellModel:
+    """For (n, q) outcomes. The first decides which λ are likely, and `scale` if none is given.
 
     `varying` are the cells' means of further terms, which then come first in the Gram matrices.
     """
@@ -114,16 +114,16 @@ def model_of(
         return exact_model(strip, Spectra.of(strip, scale, STRENGTHS), scale, outcomes, varying)
     cells, blocks = in_cells(strip, standard, scale, varying), Blocks.of(strip, scale, tiles)
     points, evidence = screened(strip, blocks, cells, scales)
-    return Model(cells, Conditionals(points, blocks), evidence)
+    return CellModel(cells, TileConditionals(points, blocks), evidence)
 
 
 def exact_model(
     strip: Strip, spectra: Spectra, scale: Array, outcomes: Array, varying: Array | None = None
-) -> Model:
+) -> CellModel:
     """`model_of` on the exact route, where the inverse does not depend on the outcomes."""
     standard, scales = strip.standardised(outcomes)
     cells = in_cells(strip, standard, scale, varying)
-    return Model(cells, spectra, evidence_under(spectra, strip, cells, scales))
+    return CellModel(cells, spectra, evidence_under(spectra, strip, cells, scales))
 
 
 def weigh(strip: Strip, outcomes: Array, varying: Array | None = None) -> Evidence:
@@ -134,7 +134,7 @@ def weigh(strip: Strip, outcomes: Array, varying: Array | None = None) -> Eviden
 def weigh_for_any_mix(strip: Strip, outcomes: Array) -> Evidence:
     """The same with no λ left out, since each mix of the outcomes has its own likely ones."""
     cells, surfaces, evidence = model_of(strip, outcomes)
-    if not isinstance(surfaces, Conditionals):
+    if not isinstance(surfaces, TileConditionals):
         return evidence
     shock = surfaces.points.shock[:, :1]
     strength, shock = jnp.broadcast_arrays(STRENGTHS[None].astype(shock.dtype), shock)

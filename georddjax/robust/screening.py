@@ -6,12 +6,12 @@ import numpy as np
 from jax import Array, lax
 
 from georddjax._support import loops
-from georddjax.robust.cells import Cells
+from georddjax.robust.cells import CellColumns
 from georddjax.robust.grid import SHOCKS, Evidence, Points, evidence_under
 from georddjax.robust.mixture import log_posterior
 from georddjax.robust.strip import Strip
 from georddjax.robust.surface import LENGTHSCALES, STRENGTHS
-from georddjax.robust.vecchia import Blocks, Conditionals
+from georddjax.robust.vecchia import Blocks, TileConditionals
 
 _WINDOW = 7  # grid points for each ℓ, in a pass
 # Each pass looks around the best point so far, in these steps of λ and of κ.
@@ -24,7 +24,9 @@ _WORK = 16_384  # cells times the grid points that are kept
 _FEWEST, _MOST_WORK = 6, 4 * _WORK
 
 
-def screened(strip: Strip, blocks: Blocks, cells: Cells, scales: Array) -> tuple[Points, Evidence]:
+def screened(
+    strip: Strip, blocks: Blocks, cells: CellColumns, scales: Array
+) -> tuple[Points, Evidence]:
     """The likeliest points for the first outcome, and the evidence of all the tiles at them."""
     dtype, shape = scales.dtype, (len(LENGTHSCALES), _WINDOW)
     sizes, sample = np.array([len(STRENGTHS), len(SHOCKS)]), _sample(blocks.weights)
@@ -53,7 +55,7 @@ def screened(strip: Strip, blocks: Blocks, cells: Cells, scales: Array) -> tuple
         # The sample's tiles stand for several, so the stretches would fit their noise and hide λ.
         is_whole = (left == 0) | (cells.members.shape[1] > 0)
         sampled = sampled.replace(stretches=jnp.where(is_whole, cells.stretches, 0))
-        evidence = evidence_under(Conditionals(points, tiles), strip, sampled, scales)
+        evidence = evidence_under(TileConditionals(points, tiles), strip, sampled, scales)
         logs = log_posterior(lax.stop_gradient(evidence)).reshape(*shape, -1)
         return (index, jax.nn.logsumexp(logs, axis=2)), (points, evidence)
 

@@ -25,7 +25,7 @@ _DEPTHS = 4  # typical distances: along a longer border, the surface is no smoot
 _CHUNK = 4096
 
 
-class Route(IntEnum):
+class Inversion(IntEnum):
     """How the covariance of the cells is inverted. The data decide it; see `routes.py`."""
 
     EXACT = 0
@@ -76,7 +76,7 @@ class Sides(Pytree):
     prior: RobustPrior
     clusters: Clusters | None  # if they came as ids, and so are not among the `units`
     has_family: Array | np.bool  # whether the outcomes are shares or rates
-    route: Route | None = field(metadata={"static": True})  # None if traced values decide it
+    route: Inversion | None = field(metadata={"static": True})  # None if traced values decide it
     estimand: str = field(metadata={"static": True, "formerly": INVERSE_VARIANCE})
 
 
@@ -93,7 +93,7 @@ class Strip(Pytree):
     clusters: Clusters | None
     prior: RobustPrior
     has_family: Array | np.bool
-    route: Route = field(metadata={"static": True})
+    route: Inversion = field(metadata={"static": True})
     estimand: str = field(metadata={"static": True})
 
     @property
@@ -114,7 +114,7 @@ class Strip(Pytree):
     @property
     def capacity(self) -> int:
         """The number of cells, with the empty ones."""
-        if self.route == Route.EXACT:
+        if self.route == Inversion.EXACT:
             return min(len(self.cell), EXACT_CELLS)
         return min(TILE * -(-len(self.cell) // TILE), CELLS)
 
@@ -125,7 +125,7 @@ class Strip(Pytree):
 
     def tiles(self) -> Array | None:
         """`tiles_of` the cells, unless the route is exact."""
-        if self.route == Route.EXACT:
+        if self.route == Inversion.EXACT:
             return None
         return tiles_of(self.means(self.units.coords), self.filled)
 
@@ -211,7 +211,7 @@ def lay_out(sides: Sides) -> Strip:
     strip = Strip(
         units, treated, running, place, jnp.where(counted > 0, place, 0), origin, extent, *given
     )
-    if sides.route == Route.EXACT:
+    if sides.route == Inversion.EXACT:
         return strip
     offsets = counted[:, None] * off_centre(offsets / width)
     if len(place) > CELLS:

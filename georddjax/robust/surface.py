@@ -35,7 +35,7 @@ def grid_factor(prior: RobustPrior) -> Array:
     return STEP ** grid_shift(prior)[0] * jnp.sqrt(prior.reach)
 
 
-class Sites(NamedTuple):
+class Footprints(NamedTuple):
     """Groups of units, such as cells, as the surface sees them."""
 
     centre: Array  # (k, d)
@@ -44,7 +44,7 @@ class Sites(NamedTuple):
     scale: Array  # (k,) the factor on its mean
 
     @classmethod
-    def of(cls, strip: Strip, scale: Array) -> "Sites":
+    def of(cls, strip: Strip, scale: Array) -> "Footprints":
         """The cells, with the prior's `reach` and the `grid_factor` taken in."""
         coords, weights = strip.units.coords / strip.prior.reach, strip.units.weights
         centres = strip.means(coords)
@@ -55,14 +55,14 @@ class Sites(NamedTuple):
         spread = jnp.where(spread > rounding, spread, 0)
         return cls(centres, spread, distinct, scale * grid_factor(strip.prior) ** 0.5)
 
-    def blurred(self, strip: Strip) -> "Sites":
+    def blurred(self, strip: Strip) -> "Footprints":
         """If the strip's outcome is blurred, each place is a patch of endlessly many units."""
         blur = blur_of(strip, residuals_of(strip, strip.outcome))
         spread = self.spread + (blur / strip.prior.reach) ** 2 / 2
         return self._replace(spread=spread, distinct=jnp.where(blur > 0, 1, self.distinct))
 
 
-def covariance(sites: Sites, lengthscale: Array) -> Array:
+def covariance(sites: Footprints, lengthscale: Array) -> Array:
     """(k, k) of the groups' scaled means, at λ = 1.
 
     The kernel is taken at the root mean square distance between two groups' units. That is exact
@@ -75,7 +75,7 @@ def covariance(sites: Sites, lengthscale: Array) -> Array:
     return sites.scale[:, None] * sites.scale[None] * surface
 
 
-def scatter(strip: Strip, cells: Sites) -> Array:
+def scatter(strip: Strip, cells: Footprints) -> Array:
     """For each ℓ, the surface's usual variance among the units of a cell, at λ = 1."""
     total, lengthscales = (
         strip.sums(strip.units.weights),
@@ -89,5 +89,5 @@ def _kernel(squares: Array, lengthscale: Array) -> Array:
     return jnp.exp(-safe_sqrt(safe_sqrt(squares) * (1 / lengthscale)))
 
 
-def _variance_within(sites: Sites, lengthscale: Array) -> Array:
+def _variance_within(sites: Footprints, lengthscale: Array) -> Array:
     return sites.distinct * (1 - _kernel(ratio(2 * sites.spread, sites.distinct), lengthscale))

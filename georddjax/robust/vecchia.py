@@ -20,7 +20,7 @@ from georddjax._support.pytree import Pytree
 from georddjax.robust import surface
 from georddjax.robust.grid import Grams, Points
 from georddjax.robust.kin import Kin
-from georddjax.robust.strip import Route, Strip
+from georddjax.robust.strip import Inversion, Strip
 from georddjax.robust.tiles import TILE
 
 Found = TypeVar("Found")
@@ -34,7 +34,7 @@ class Blocks(Pytree):
     `members` are rows of a table that holds the cells, then any `kin`, and last a row of zeros.
     """
 
-    sites: surface.Sites  # of the table's rows
+    sites: surface.Footprints  # of the table's rows
     inside: Array  # as `surface.scatter` gives it
     kin: Kin | None
     members: Array  # (tiles, m): any kin, the neighbours, and the tile's own cells
@@ -43,9 +43,9 @@ class Blocks(Pytree):
     @classmethod
     def of(cls, strip: Strip, scale: Array, tiles: Array) -> "Blocks":
         """Of all the tiles, for cells whose means are multiplied by `scale`."""
-        cells = surface.Sites.of(strip, scale)
+        cells = surface.Footprints.of(strip, scale)
         parts, own, kin = [cells.blurred(strip)], tiles[:, -TILE:], None
-        if strip.route == Route.NEIGHBOURS_AND_CLUSTER:
+        if strip.route == Inversion.NEIGHBOURS_AND_CLUSTER:
             kin = Kin.of(strip, scale, tiles)
             parts.append(kin.sites(parts[0]))
             tiles = jnp.hstack([jnp.where(own >= 0, len(scale) + own, -1), tiles])
@@ -97,7 +97,7 @@ def _last_rows(cov: Array) -> Array:
     return jnp.vstack([solve_upper(first, -explained @ on_late), on_late]).T
 
 
-class Conditionals(Pytree):
+class TileConditionals(Pytree):
     """`grid.Surfaces` at a few grid points for each ℓ."""
 
     points: Points
@@ -129,7 +129,7 @@ class Conditionals(Pytree):
         return transposed(white)[0], of_squares(jnp.ones_like(sums))[0][:, 0]
 
 
-class Factored(Pytree):
+class FactoredTiles(Pytree):
     """The same at a few of those points, with W kept for many sets of columns."""
 
     points: Points  # in one row, whatever their ℓ
@@ -137,7 +137,7 @@ class Factored(Pytree):
     factors: Factor  # by point and tile
 
     @classmethod
-    def of(cls, surfaces: Conditionals, chosen: Array, used: Array) -> "Factored":
+    def of(cls, surfaces: TileConditionals, chosen: Array, used: Array) -> "FactoredTiles":
         """`chosen` are positions among all the points, of which only those `used` cost any time."""
         at = jnp.unravel_index(chosen[None], surfaces.points.strength.shape)
         points = jax.tree.map(lambda x: x[at], surfaces.points)._replace(used=used[None])

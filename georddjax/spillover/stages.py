@@ -75,7 +75,7 @@ def check_priors(priors: Priors, coefficients: int) -> None:
 # steps, but successive draws are independent, and the third stage is in equilibrium for each γ.
 
 
-class Regression(Pytree):
+class DurbinRegressions(Pytree):
     """The regressions of the three columns (y, Gy, Q) on X, from which both Durbin stages follow.
 
     The response of the model is their mix with weights (1, −ρ, −γ), so no draw touches the data.
@@ -89,7 +89,7 @@ class Regression(Pytree):
     log_prior: Array  # log π(ρ) + log |I − ρG| on the grid
 
 
-def regress(design: Array, columns: Array, graph: Graph, priors: Priors) -> Regression:
+def regress(design: Array, columns: Array, graph: Graph, priors: Priors) -> DurbinRegressions:
     """Reduce the data to what the Durbin stages need."""
     n, k = design.shape
     precision = jnp.broadcast_to(priors.coefficient_precision, k)[:, None]
@@ -106,11 +106,18 @@ def regress(design: Array, columns: Array, graph: Graph, priors: Priors) -> Regr
     shape = priors.noise_shape + (n - jnp.sum(precision == 0, dtype=design.dtype)) / 2
     squares = residuals.T @ residuals + moved.T @ (precision * moved)
     log_det = graph.log_det.astype(design.dtype)
-    return Regression(coefficients, root, squares, shape, priors.noise_scale, log_prior + log_det)
+    return DurbinRegressions(
+        coefficients, root, squares, shape, priors.noise_scale, log_prior + log_det
+    )
 
 
 def draw_durbin(
-    regression: Regression, grid: Array, gamma: Array, uniform: Array, variate: Array, normal: Array
+    regression: DurbinRegressions,
+    grid: Array,
+    gamma: Array,
+    uniform: Array,
+    variate: Array,
+    normal: Array,
 ) -> tuple[Array, Array, Array]:
     """ρ, σ and B given γ, from a uniform, a Gamma(shape) and k normal variates."""
     s = regression.squares

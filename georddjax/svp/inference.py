@@ -33,7 +33,7 @@ from georddjax._support.pytree import Pytree
 from georddjax.svp.basis import Basis, distances, quadratic_forms
 
 
-class Regression(Pytree):
+class ConstantFit(Pytree):
     """y on x and the controls, with a constant coefficient."""
 
     beta: Array
@@ -50,7 +50,7 @@ def _fitted(columns: Array, values: Array) -> Array:
 
 def regress(
     vectors: Array, y: Array, x: Array, controls: Array, instruments: Array | None
-) -> Regression:
+) -> ConstantFit:
     """The controls and the constant are partialled out first, which keeps all solves small."""
     controls = controls - controls.mean(axis=0, keepdims=True)
 
@@ -65,7 +65,7 @@ def regress(
     beta = moved @ y_rest / (moved @ moved)
     patterned = vectors * (x - x_rest + moved)[:, None]
     loadings = partialled(patterned) - jnp.outer(moved, x_rest @ patterned) / (moved @ moved)
-    return Regression(beta, y_rest - beta * x_rest, loadings)
+    return ConstantFit(beta, y_rest - beta * x_rest, loadings)
 
 
 def check_regression(y: Any, x: Any, controls: Any, instruments: Any) -> None:

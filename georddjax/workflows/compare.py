@@ -28,11 +28,10 @@ from georddjax.checks.outliers import outlier_notes
 from georddjax.columns.encoding import complete_rows
 from georddjax.columns.lookup import column, id_texts, in_order, warn_of_spellings
 from georddjax.design.design import Design
-from georddjax.files.tables import Row
 from georddjax.identified import NotIdentified
 from georddjax.methods.classical.inference import Tuning
 from georddjax.methods.classical.regressions import BiasAware, BiasCorrected, Polynomial
-from georddjax.methods.method import FIVE, Method, attempt
+from georddjax.methods.method import FIVE, Method, Row, attempt
 from georddjax.methods.robust import Robust
 from georddjax.options import Options, Rules, as_list, picked
 from georddjax.report import markup, paper_table

@@ -16,7 +16,7 @@ from georddjax._support.messages import Notes
 from georddjax.cli.main import main
 from georddjax.columns.encoding import encode
 from georddjax.columns.lookup import column, read_ids
-from georddjax.files.cells import Column
+from georddjax.files.cells import ReadColumn
 from georddjax.files.points import Source, read_points, read_shapes
 from tests.support.cases import assert_close
 from tests.support.towns import CRS, design, town
@@ -204,13 +204,13 @@ def test_marks_in_a_path(tmp_path, ending):
 
 
 def test_na_among_numeric_ids_is_missing_with_a_warning_and_labels_keep_their_order():
-    ids = Column(pd.Series(["7", "NA", "12"], name="village"))
+    ids = ReadColumn(pd.Series(["7", "NA", "12"], name="village"))
     assert (list(ids.categories().isna()), ids.reads_na_as_missing()) == (
         [False, True, False],
         True,
     )
-    assert not Column(pd.Series(["RM", "NA"], name="province")).reads_na_as_missing()
-    labelled = Column(pd.Series([3, 1, 2], name="income"), {1: "low", 2: "mid", 3: "high"})
+    assert not ReadColumn(pd.Series(["RM", "NA"], name="province")).reads_na_as_missing()
+    labelled = ReadColumn(pd.Series([3, 1, 2], name="income"), {1: "low", 2: "mid", 3: "high"})
     assert list(labelled.categories().sort_values()) == ["low", "mid", "high"]
 
 

@@ -47,7 +47,8 @@ def test_any_optax_optimizer(units, optimum, optimizer):
 
 
 def test_fixed_names_replace_the_default(units):
-    fitted = gx.fit(START, [units], fixed=["kernel"]).model
+    with pytest.warns(UserWarning, match="sigma_mean"):
+        fitted = gx.fit(START, [units], fixed=["kernel"]).model
     assert_close(fitted.kernel, START.kernel)
     assert abs(fitted.sigma_mean - 3.0) > 0.1
     with pytest.raises(ValueError, match=r"kernel\.lengthscale"):

@@ -73,7 +73,8 @@ def test_a_parameter_that_only_started_far_too_high_does_not_warn(units):
 
 def test_names_are_those_of_fixed(units):
     by_group = gx.fit(start(0.3), [units], signed="kernel")
-    assert_close(by_group, gx.fit(start(0.3), [units], signed=["angle"]))
+    each = ["kernel.sigma", "lengthscale", "angle"]
+    assert_close(by_group, gx.fit(start(0.3), [units], signed=each))
     with pytest.raises(ValueError, match=r"signed names 'angel'.*kernel\.angle"):
         gx.fit(start(0.3), [units], signed=["angel"])
     with pytest.raises(ValueError, match="cannot be negative"):

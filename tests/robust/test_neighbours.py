@@ -39,7 +39,7 @@ def exactly(monkeypatch):
     def run(step, sides, *more):
         with monkeypatch.context() as patch:
             patch.setattr(strip, "EXACT_CELLS", N)
-            return step(sides.replace(route=strip.Route.EXACT), *more)
+            return step(sides.replace(route=strip.Inversion.EXACT), *more)
 
     return run
 

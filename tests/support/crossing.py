@@ -1,4 +1,4 @@
-"""Nine analyses in which every pair of options meets, each by every method and with every check.
+"""Nine analyses in which all pairs of options, methods and checks meet.
 
     python -m tests.support.crossing FILE
 
@@ -38,6 +38,13 @@ CASES = (
     *("000000000000", "011110101111", "022011010110", "101011110100", "112100010000"),
     *("120111101011", "202101101111", "210011010101", "221000011000"),
 )
+CHECKED = (
+    "000000000000",
+    "011110101111",
+    "022011010110",
+    "101011110100",
+    "202101101111",
+)  # enough for each check to meet each choice
 OF_BOTH = ("balance", "donut", "shifted_borders", "power", "sensitivity")
 OF_THE_ROBUST = ("cliff", "averages", "homogeneity_test", "placebo", "density_test")
 OF_RISCHARD = ("residuals",)
@@ -87,7 +94,7 @@ def results_of(case):
     results |= {"border analysis": borders, "border estimates": borders.estimate}
     checks = {"analysis": OF_BOTH + OF_RISCHARD, "estimate": OF_BOTH + OF_THE_ROBUST}
     for owner, names in (checks | {"border estimates": ["balance"]}).items():
-        for name in names:
+        for name in names if case in CHECKED else ():
             try:
                 given = [["age", "size"]] * (name == "balance")
                 results[f"{owner}: {name}"] = getattr(results[owner], name)(*given)
@@ -124,7 +131,8 @@ def record(case):
         if hasattr(result, "save"):
             quick = {"sensitivity": case == CASES[0]} if hasattr(result, "sensitivity") else {}
             entries[f"{name}.plain"] = json.dumps(result.to_dict(), indent=1, default=str)
-            entries |= {f"{name}/{key}": x for key, x in saved_files(result, **quick).items()}
+            files = saved_files(result, **quick) if case in CHECKED else {}
+            entries |= {f"{name}/{key}": text for key, text in files.items()}
     return entries
 
 

@@ -96,7 +96,7 @@ def raster_units(
     """
     window, notes = None if window is None else checked_window(window), Notes()
     layers = overruled(layers_of(rasters, named_crs(crs), notes), nodata, scale, notes)
-    check_named(categorical := as_list(categorical), [*rasters], "categorical")
+    check_named(categorical := [*map(str, as_list(categorical))], [*rasters], "categorical")
     first, periods = layers[0].raster, periods_of(layers)
     near = vicinity_of(
         regions_or_border, first.crs, region_id, (treated, control), planar, tolerance
@@ -219,7 +219,7 @@ def _with_values(
     found = {(layer.name, layer.period): x.values for layer, x in zip(layers, values, strict=True)}
     columns = {
         name: np.concatenate(
-            [found.get((name, x), found.get((name, None))) for x in periods or [None]]
+            [found[name, x if (name, x) in found else None] for x in periods or [None]]
         )
         for name in dict.fromkeys(layer.name for layer in layers)
     }

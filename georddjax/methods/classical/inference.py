@@ -16,14 +16,13 @@ from georddjax._support.compiler import program
 from georddjax._support.inputs import as_scale, check_count, to_host
 from georddjax._support.machine import on_one_thread
 from georddjax._support.messages import Notes, listed, number, option
-from georddjax.files.tables import Row
 from georddjax.geometry.cells import some_places
 from georddjax.gp.units import padded, padded_size
 from georddjax.identified import NotIdentified, unexplained_side
 from georddjax.local.least_squares import TERMS
 from georddjax.local.running import LocalEffect, Running
 from georddjax.methods.arrays import units_of
-from georddjax.methods.method import FIVE, WEAK_F, Method, Value, ratio_of_jumps
+from georddjax.methods.method import FIVE, WEAK_F, Method, Row, Value, ratio_of_jumps
 from georddjax.options import Options
 from georddjax.sample.effects import effect_count
 from georddjax.sample.groups import numbered
@@ -228,7 +227,7 @@ class Classical(Method):
         is_least_squares = "degrees_of_freedom" in fit  # whose row needs no second fit
         degrees = np.inf if is_least_squares else _degrees_of_freedom(used, fit)
         if degrees < np.inf:  # the normal interval at this level is Student's at the user's
-            level = min(2 * ndtr(stdtrit(degrees, (1 + level) / 2)) - 1, 1 - 1e-15)
+            level = min(2 * float(ndtr(stdtrit(degrees, (1 + level) / 2))) - 1, 1 - 1e-15)
             fit = as_fields(fitter(data, level))
         if used.uptake is not None:
             fit = _per_uptake(sample, data, fit, lambda one: as_fields(fitter(one, level)), notes)

@@ -8,8 +8,8 @@ import numpy as np
 import shapely
 from jax import Array
 
+from georddjax._support.inputs import is_finite
 from georddjax._support.messages import Note, Notes, message_of, number, option
-from georddjax.files.tables import Row
 from georddjax.geometry.lines import nearest, pieces
 from georddjax.gp.units import padded
 from georddjax.identified import NotIdentified
@@ -25,7 +25,7 @@ from georddjax.methods.classical.inference import (
     run,
     running_of,
 )
-from georddjax.methods.method import attempt
+from georddjax.methods.method import Row, attempt
 from georddjax.sample.choosing import apply_rules
 from georddjax.sample.effects import (
     are_few,
@@ -166,7 +166,7 @@ class Polynomial(Classical):
         static = {"degree": tuning.degree, "variable": tuning.polynomial, "draws": tuning.bootstrap}
         seed = np.uint32(tuning.seed)
         bootstrapped = run(_bootstrap_of, seed, data, coords, self.level, counts=counts, **static)
-        if not np.isfinite(bootstrapped).all():
+        if not is_finite(bootstrapped):
             raise NotIdentified(
                 "The bootstrap's interval has no end, as there are too few draws or clusters to "
                 "reject any effect at this level. Raise "

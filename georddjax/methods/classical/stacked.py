@@ -15,11 +15,11 @@ from georddjax.local.least_squares import least_squares
 from georddjax.methods.classical.inference import (
     as_fields,
     on_the_variance,
+    run,
     running_of,
     with_students_t,
 )
 from georddjax.methods.method import FIVE, Method, ratio_of_jumps
-from georddjax.robust.routes import run
 from georddjax.sample.derived import joined
 from georddjax.sample.effects import levels_by_name, with_effects
 from georddjax.sample.identification import MIN_CLUSTERS, effective_count

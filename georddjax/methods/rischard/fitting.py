@@ -68,8 +68,8 @@ def guess_model(
     With `counts`, they are for their log odds or log rates, which have no unit of measurement.
     """
     regions = [subset(units, units.weights > 0) for units in regions]
-    spread = np.concatenate([units.y for units in regions]).std()
-    within = np.concatenate([units.y - units.y.mean() for units in regions]).var()
+    spread: float = np.concatenate([units.y for units in regions]).std()
+    within: float = np.concatenate([units.y - units.y.mean() for units in regions]).var()
     offsets = np.vstack([units.coords - units.coords.mean(axis=0) for units in regions])
     radius = np.sqrt(np.mean(np.sum(offsets**2, axis=1)))
     if within <= (1e-10 * spread) ** 2:

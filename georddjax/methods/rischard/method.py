@@ -15,13 +15,12 @@ from georddjax._support.compiler import program
 from georddjax._support.inputs import cast
 from georddjax._support.machine import on_one_thread
 from georddjax._support.messages import Notes
-from georddjax.files.tables import Row
 from georddjax.geometry.shifted import shifted_splits
 from georddjax.gp.model import BorderModel, Model, require_plain
 from georddjax.gp.posterior import laplace, log_posterior
 from georddjax.gp.units import Units, is_located, subset
 from georddjax.kernels import Matern12
-from georddjax.methods.method import CliffAlong, Method, Value, rescaled, with_interval
+from georddjax.methods.method import CliffAlong, Method, Row, Value, rescaled, with_interval
 from georddjax.methods.rischard.effects import (
     Averages,
     averages_of,

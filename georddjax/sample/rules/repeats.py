@@ -219,11 +219,8 @@ def merged_by_area(sample: Sample) -> Sample:
     elif evidence or _levels_are_by_area(sample):
         return sample.warned(
             f"neighbours often have the same value of {sample.options.outcome!r}. If it was "
-            "measured by area, the interval is too narrow: give one row for each area, name the areas as "
-            + option("cluster")
-            + ", or pass "
-            + switch("areas", True)
-            + ".",
+            "measured by area, the interval is too narrow: give one row for each area, name "
+            "the areas as " + option("cluster") + ", or pass " + switch("areas", True) + ".",
             "areas",
         )
     else:

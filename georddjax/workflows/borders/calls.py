@@ -18,7 +18,6 @@ from georddjax.columns.periods import since_start
 from georddjax.design.regions import overlay
 from georddjax.gp.closures import opened
 from georddjax.gp.model import BorderModel, require_plain
-from georddjax.gp.units import pooled
 from georddjax.identified import NotIdentified
 from georddjax.kernels import Kernel
 from georddjax.methods.classical.stacked import Stack
@@ -39,6 +38,7 @@ from georddjax.workflows.borders.pooling import (
     Pool,
     events_at,
     of_uptake,
+    pooled,
     pooled_periods,
     shared_units,
     warn_if_eventless,
@@ -167,7 +167,7 @@ def analyze_borders(
         route, settled, averages = fit_and_average(study, own, notes)
         effects = pairs_table(study, averages)
         if first is None:
-            shared = {"pooled": pooled_without_robust(study, effects, level, notes)}
+            shared: dict[str, Any] = {"pooled": pooled_without_robust(study, effects, level, notes)}
         else:
             shared, effects = vars(first), with_robust(effects, first.effects, level, notes)
     if treatment is not None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,7 +15,6 @@ from georddjax.checks.multiple import event_study
 from georddjax.checks.outliers import ByMethod, odd_values, outlier_notes, steering_note
 from georddjax.checks.placebos import sweeps
 from georddjax.design.design import Design
-from georddjax.files.tables import choose
 from georddjax.gp.model import BorderModel
 from georddjax.identified import NotIdentified
 from georddjax.kernels import Kernel
@@ -25,6 +25,7 @@ from georddjax.methods.rischard.sample import ModelOptions, RoutedSample
 from georddjax.methods.robust import Headline, Robust
 from georddjax.options import Options, Rules, picked
 from georddjax.robust.prior import RobustPrior, changed_factors
+from georddjax.sample.choosing import choose
 from georddjax.sample.sample import Sample
 from georddjax.workflows.one_border.analysis import Analysed, Analysis
 from georddjax.workflows.one_border.estimate import Estimate
@@ -234,7 +235,7 @@ def analyze(
         distance if isinstance(outcome_of_fit, str) else outcome_of_fit.method.distance
     )
     settings["n_angles"] = n_angles if placebo else 0
-    shared = vars(result) | {"notes": notes.shown(), "settings": settings}
+    shared: dict[str, Any] = vars(result) | {"notes": notes.shown(), "settings": settings}
     return Analysis(**shared, estimate=result, _outcome=outcome_of_fit)
 
 
