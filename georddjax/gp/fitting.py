@@ -1,5 +1,6 @@
-"""Maximum marginal likelihood."""
+"""Maximum marginal likelihood: the objective on the log scale, its minimum and its derivatives."""
 
+import dataclasses
 import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -17,10 +18,11 @@ from georddjax._support.inputs import as_scale, cast, check_count, known
 from georddjax._support.lapack import eigh, solve_positive
 from georddjax._support.precision import in_full_precision
 from georddjax._support.pytree import Pytree
-from georddjax.gp import lbfgs
+from georddjax.gp import lbfgs, vecchia
 from georddjax.gp.closures import unsealed
+from georddjax.gp.likelihood import Solution, active_count, joint_gram, solve_likelihood
+from georddjax.gp.linalg import Block, Factored, map_stacks
 from georddjax.gp.model import ModelT, SameModel, prepare_regions
-from georddjax.gp.objective import TANGENTS_AT_ONCE, FamilyObjective, Objective
 from georddjax.gp.parameters import (
     LogScale,
     free_leaves,
@@ -28,12 +30,98 @@ from georddjax.gp.parameters import (
     signed_leaves,
     warn_of_freed_priors,
 )
+from georddjax.gp.propagation import as_normal, settled_sites
 from georddjax.gp.units import Units, check_outcomes
 
+_TANGENTS_AT_ONCE = 32  # each takes the memory of a tile of the kernel matrix
 MAX_STEPS = 500
 TOLERANCE = 1e-6
 _FAR = 10  # a parameter that fell by less is not worth another program to check it
 _AS_WELL = 1e-3  # of log likelihood: what the search itself gives up on a level ridge
+
+
+class Objective(Pytree):
+    """What `fit` minimises."""
+
+    space: LogScale
+    regions: Sequence[Units]
+    mesh: Any = dataclasses.field(metadata={"static": True})
+
+    def __call__(self, point: Array) -> Array:
+        return self._value_and_solution(point)[0]
+
+    def unit_count(self) -> Array:
+        """The number of units that count."""
+        return active_count(self.space.origin._stacks(self.regions))
+
+    def evaluate(self, point: Array) -> lbfgs.Evaluation:
+        """Value, gradient and average information, from one factorisation.
+
+        The average information (Gilmour, Thompson and Cullis 1995) is ½ (∂ᵢΣ α)'Σ⁻¹(∂ⱼΣ α) with
+        α = Σ⁻¹y. It is close to the Hessian near the optimum, and costs only O(n²).
+        """
+        differentiate = jax.value_and_grad(self._value_and_solution, has_aux=True)
+        (value, solution), gradient = differentiate(point)
+        if isinstance(solution.factors[0], vecchia.Conditionals):
+            return lbfgs.Evaluation(
+                point, value, gradient, vecchia.information(self._stacks, point)
+            )
+        alphas = map_stacks(Factored.solve, solution.factors, solution.residuals)
+        moved = _jacobian(lambda u: _covariance_product(self._stacks(u), alphas), point)
+        joint, _ = joint_gram(self._stacks(point), solution.factors, moved, None)
+        return lbfgs.Evaluation(point, value, gradient, joint.gram / 2)
+
+    def _stacks(self, point: Array) -> list[Block]:
+        return self.space.model(point)._stacks(self.regions)
+
+    def _value_and_solution(self, point: Array) -> tuple[Array, Solution]:
+        solution = solve_likelihood(self._stacks(point), self.mesh)
+        return -solution.log_density, solution
+
+
+class FamilyObjective(Objective):
+    """The same for yes-or-no and count outcomes."""
+
+    family: str = dataclasses.field(metadata={"static": True})
+
+    def __call__(self, point: Array) -> Array:
+        normal, correction = self._normal(point)
+        return normal(point) - correction
+
+    def evaluate(self, point: Array) -> lbfgs.Evaluation:
+        """The likelihood is stationary in settled sites, so the gradient can hold them."""
+        normal, correction = self._normal(point)
+        found = normal.evaluate(point)
+        return found.replace(value=found.value - correction)
+
+    def _normal(self, point: Array) -> tuple[Objective, Array]:
+        sites, correction, _ = settled_sites(self.space.model(point), self.regions, self.family)
+        model, regions = as_normal(self.space.origin, self.regions, sites)
+        space = self.space.replace(origin=model, free=(*self.space.free, False))
+        return Objective(space, regions, self.mesh), correction
+
+
+def _jacobian(function: Callable[[Array], list[Array]], point: Array) -> list[Array]:
+    """`jax.jacfwd`, in memory that does not grow with the number of parameters."""
+    if len(point) <= _TANGENTS_AT_ONCE:
+        return jax.jacfwd(function)(point)
+    axes = jnp.eye(len(point), dtype=point.dtype)
+    rows = lax.map(
+        lambda x: jax.jvp(function, (point,), (x,))[1], axes, batch_size=_TANGENTS_AT_ONCE
+    )
+    return [jnp.moveaxis(x, 0, -1) for x in rows]
+
+
+def _covariance_product(stacks: Sequence[Block], columns: Sequence[Array]) -> list[Array]:
+    """Σv, stack by stack, for one column v."""
+    pairs = zip(stacks, columns, strict=True)
+    shared = sum(jnp.tensordot(stack.shared, v, ((0, 1), (0, 1))) for stack, v in pairs)
+
+    def product(block: Block, v: Array) -> Array:
+        linear = block.own @ (block.own.T @ v) + block.shared @ shared
+        return (block.covariance_product(v) + linear)[:, 0]
+
+    return map_stacks(product, stacks, columns)
 
 
 class Fit(Generic[ModelT], Pytree):
@@ -163,7 +251,7 @@ def _fit(objective: Any, max_steps: Array, tolerance: Array, optimizer: Any) -> 
 @in_full_precision
 def minimise(optimizer: Any, objective: Any, max_steps: Any, tolerance: Any) -> tuple:
     """The point, the value, whether it converged, and the steps taken."""
-    if optimizer is None and len(objective.space.names()) > TANGENTS_AT_ONCE:
+    if optimizer is None and len(objective.space.names()) > _TANGENTS_AT_ONCE:
         optimizer = optax.lbfgs()  # the information would cost a kernel matrix for each parameter
     if optimizer is not None:
         return _run_optimizer(optimizer, objective, max_steps, tolerance)

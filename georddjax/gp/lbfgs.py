@@ -14,12 +14,20 @@ from jax import Array
 from georddjax._support import loops
 from georddjax._support.lapack import cholesky, solve_lower, solve_upper
 from georddjax._support.pytree import Pytree
-from georddjax.gp.objective import Evaluation
 
 _MEMORY = 4
 _PATIENCE = 8
 _LONGEST_STEP = 2.0  # on the log scale
 _QUADRATIC_RANGE = 0.7  # a longer step says little about the curvature where it ends
+
+
+class Evaluation(Pytree):
+    """The objective at one point."""
+
+    point: Array  # (P,)
+    value: Array
+    gradient: Array  # (P,)
+    information: Array  # (P, P): a positive semi-definite stand-in for the Hessian
 
 
 class Search(Pytree):

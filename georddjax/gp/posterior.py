@@ -15,9 +15,9 @@ from georddjax._support.lapack import cholesky, solve_positive
 from georddjax._support.precision import in_full_precision
 from georddjax._support.pytree import Pytree
 from georddjax.gp.closures import sealed, unsealed
-from georddjax.gp.fitting import MAX_STEPS, TOLERANCE, hessian, minimise, objective_for
+from georddjax.gp.fitting import MAX_STEPS, TOLERANCE, Objective, hessian, minimise, objective_for
+from georddjax.gp.lbfgs import Evaluation
 from georddjax.gp.model import ModelT, SameModel
-from georddjax.gp.objective import Evaluation, Objective
 from georddjax.gp.parameters import in_use, warn_of_freed_priors
 from georddjax.gp.units import Units
 

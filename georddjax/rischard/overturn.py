@@ -24,9 +24,8 @@ from georddjax._support.precision import in_full_precision
 from georddjax._support.pytree import Pytree
 from georddjax.gp import lbfgs
 from georddjax.gp.closures import unsealed
-from georddjax.gp.fitting import objective_for, regular
+from georddjax.gp.fitting import Objective, objective_for, regular
 from georddjax.gp.model import BorderModel
-from georddjax.gp.objective import Evaluation, Objective
 from georddjax.gp.parameters import LogScale, warn_of_freed_priors
 from georddjax.gp.units import Units
 from georddjax.rischard.averages import Effect, late_of, prepare_late
@@ -86,8 +85,8 @@ class _Round(NamedTuple):
         """What the augmented Lagrangian adds to the loss."""
         return self.multiplier * gap + self.penalty * gap**2 / 2
 
-    def augmented(self, loss: Evaluation, gap: Array, slope: Array) -> Evaluation:
-        return Evaluation(
+    def augmented(self, loss: lbfgs.Evaluation, gap: Array, slope: Array) -> lbfgs.Evaluation:
+        return lbfgs.Evaluation(
             loss.point,
             loss.value + self.term(gap),
             loss.gradient + jax.grad(self.term)(gap) * slope,
@@ -173,7 +172,7 @@ def _python_loop(
 
 
 def _search(
-    loss: Callable[[Array], Evaluation],
+    loss: Callable[[Array], lbfgs.Evaluation],
     gap_and_slope: Callable[[Array], tuple[Array, ArrayLike]],
     origin: Array,
     loop: Callable,

@@ -14,10 +14,9 @@ from georddjax._support.inputs import to_host
 from georddjax._support.messages import Note, Notes, counted, length, option, progress_bar
 from georddjax.geometry.cells import neighbouring_pairs
 from georddjax.gp import lbfgs, propagation
-from georddjax.gp.fitting import TOLERANCE, Fit, objective_for
+from georddjax.gp.fitting import TOLERANCE, Fit, Objective, objective_for
 from georddjax.gp.likelihood import log_marginal_likelihood
 from georddjax.gp.model import BorderModel, Model, prepare_regions
-from georddjax.gp.objective import Objective
 from georddjax.gp.parameters import LogScale, held_at_zero, leaves_of
 from georddjax.gp.units import Units, subset, unpadded
 from georddjax.gp.variants import SeparateSides, SharedSurface
