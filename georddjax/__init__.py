@@ -10,12 +10,11 @@ from georddjax._support.lazy import load
 from georddjax._support.version import VERSION
 from georddjax.gp.cells import merge
 from georddjax.gp.fitting import fit
-from georddjax.gp.kriging import predict, residualize
+from georddjax.gp.kriging import leave_one_out, predict, residualize
 from georddjax.gp.likelihood import log_marginal_likelihood
 from georddjax.gp.model import Model
 from georddjax.gp.posterior import laplace, log_posterior
 from georddjax.gp.units import Units
-from georddjax.gp.validation import leave_one_out
 from georddjax.gp.variants import SeparateSides, SharedSurface
 from georddjax.gp.vecchia import vecchia
 from georddjax.rischard.averages import late, late_at, unit_weights

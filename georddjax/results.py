@@ -6,9 +6,8 @@ from georddjax._support.lazy import load
 from georddjax.geometry.cells import CellPlan, PlaceboCells
 from georddjax.geometry.estimands import Estimand
 from georddjax.gp.fitting import Fit
-from georddjax.gp.kriging import Prediction
+from georddjax.gp.kriging import Prediction, Residuals
 from georddjax.gp.posterior import Laplace, LogPosterior
-from georddjax.gp.validation import Residuals
 from georddjax.rischard.averages import Effect
 from georddjax.rischard.checks import Balance
 from georddjax.rischard.cliff import Cliff

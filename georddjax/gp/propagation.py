@@ -17,10 +17,10 @@ from jax import Array, lax
 from georddjax._support import loops
 from georddjax._support.pytree import Pytree, Role
 from georddjax.families import Family, family_named, normal_rule
+from georddjax.gp.kriging import residuals_of
 from georddjax.gp.linalg import Block
 from georddjax.gp.model import BorderModel
 from georddjax.gp.units import Units, by_part, completed, pooled
-from georddjax.gp.validation import residuals_of
 
 _MOST_SWEEPS = 100
 

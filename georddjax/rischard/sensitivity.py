@@ -24,13 +24,12 @@ from georddjax._support.inputs import (
 )
 from georddjax._support.pytree import Pytree
 from georddjax.gp.closures import unsealed
-from georddjax.gp.kriging import Kriging, combine, pointwise
+from georddjax.gp.kriging import Kriging, combine, pointwise, residuals_of
 from georddjax.gp.likelihood import log_marginal_likelihood, solve_likelihood
 from georddjax.gp.linalg import Factored, map_stacks, stack_alike
 from georddjax.gp.model import BorderModel
 from georddjax.gp.parameters import POSITIVE, leaves_of, with_values
 from georddjax.gp.units import Units
-from georddjax.gp.validation import residuals_of
 from georddjax.gp.weightless import from_above
 from georddjax.rischard.averages import (
     Effect,

@@ -15,6 +15,7 @@ from georddjax._support.machine import memory_limit
 from georddjax._support.messages import option, progress_bar
 from georddjax.geometry.cells import PlaceboCells, place_numbers, plan_cells, plan_placebo_cells
 from georddjax.gp.cells import merge
+from georddjax.gp.kriging import Residuals, residuals_of, within_places
 from georddjax.gp.model import BorderModel, Model
 from georddjax.gp.units import (
     Places,
@@ -26,7 +27,6 @@ from georddjax.gp.units import (
     subset,
     unpadded,
 )
-from georddjax.gp.validation import Residuals, residuals_of, within_places
 from georddjax.gp.vecchia import joint_vecchia, vecchia
 from georddjax.rischard.averages import late_at, late_by_pair
 from georddjax.splits import PlaceboSplits, halve, placebo_splits
