@@ -17,8 +17,7 @@ from georddjax._support import loops
 from georddjax._support.compiler import jit
 from georddjax._support.inputs import cast, check_shape, default, working_dtype
 from georddjax._support.numerics import ratio
-from georddjax.gp.units import OptionalRows, Units, check_units, completed
-from georddjax.gp.weightless import from_above
+from georddjax.gp.units import OptionalRows, Units, check_units, completed, from_above
 from georddjax.kernels import Covariance, Kernel
 
 

@@ -17,9 +17,8 @@ from georddjax._support.pytree import Pytree
 from georddjax.gp.likelihood import solve_likelihood
 from georddjax.gp.linalg import Block, Probe, factor, map_blocks
 from georddjax.gp.model import BorderModel, Model, prepare, prepare_regions, require_plain
-from georddjax.gp.units import Units, by_part, covariate_count, pooled
+from georddjax.gp.units import Units, by_part, could_count, covariate_count, from_above, pooled
 from georddjax.gp.vecchia import Conditionals
-from georddjax.gp.weightless import could_count, from_above
 
 
 class Target(Pytree):

@@ -17,8 +17,7 @@ from georddjax._support.pytree import Pytree
 from georddjax.gp.kriging import Kriging, Target, averaged, combine, krige, pointwise
 from georddjax.gp.linalg import Block, Factored, Probe, factor
 from georddjax.gp.model import BorderModel, Model, prepare_regions
-from georddjax.gp.units import Units, padded
-from georddjax.gp.weightless import from_above
+from georddjax.gp.units import Units, from_above, padded
 from georddjax.rischard.cliff import Cliff, calibrate, krige_cliff, prepare_border
 
 

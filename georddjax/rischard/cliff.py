@@ -13,8 +13,7 @@ from georddjax._support.pytree import Pytree
 from georddjax.gp.kriging import Kriging, krige, pointwise
 from georddjax.gp.linalg import Block
 from georddjax.gp.model import BorderModel, prepare
-from georddjax.gp.units import Units, known_weights
-from georddjax.gp.weightless import from_above
+from georddjax.gp.units import Units, from_above, known_weights
 
 
 class Cliff(Pytree):

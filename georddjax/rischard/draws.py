@@ -16,8 +16,7 @@ from georddjax.gp.closures import sealed
 from georddjax.gp.kriging import Kriging
 from georddjax.gp.model import BorderModel
 from georddjax.gp.parameters import POSITIVE, Leaf, leaves_of, with_values
-from georddjax.gp.units import Units, check_units, dtype_of
-from georddjax.gp.weightless import from_above
+from georddjax.gp.units import Units, check_units, dtype_of, from_above
 from georddjax.rischard.averages import Effect, effect, krige_late, prepare_late
 from georddjax.rischard.cliff import calibrate
 

@@ -22,9 +22,8 @@ from georddjax.gp.cells import Cells, merge_checked
 from georddjax.gp.likelihood import log_densities, whitened_log_densities
 from georddjax.gp.linalg import Block, factor
 from georddjax.gp.model import BorderModel, Model, prepare, require_plain
-from georddjax.gp.units import Units
+from georddjax.gp.units import Units, from_above
 from georddjax.gp.variants import SharedSurface
-from georddjax.gp.weightless import from_above
 from georddjax.rischard.arcs import (
     Arc,
     Products,

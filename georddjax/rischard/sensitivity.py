@@ -29,8 +29,7 @@ from georddjax.gp.likelihood import log_marginal_likelihood, solve_likelihood
 from georddjax.gp.linalg import Factored, map_stacks, stack_alike
 from georddjax.gp.model import BorderModel
 from georddjax.gp.parameters import POSITIVE, leaves_of, with_values
-from georddjax.gp.units import Units
-from georddjax.gp.weightless import from_above
+from georddjax.gp.units import Units, from_above
 from georddjax.rischard.averages import (
     Effect,
     inverse_variance_mean,

@@ -18,8 +18,7 @@ from georddjax._support.numerics import tail_probability
 from georddjax._support.pytree import Pytree
 from georddjax.gp.likelihood import whitened_log_densities
 from georddjax.gp.model import Model, require_plain
-from georddjax.gp.units import Units
-from georddjax.gp.weightless import from_above
+from georddjax.gp.units import Units, from_above
 from georddjax.rischard.averages import prepare_cliff, with_nugget
 from georddjax.rischard.cliff import Cliff, prepare_sides
 
