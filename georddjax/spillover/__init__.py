@@ -5,8 +5,7 @@ from typing import TYPE_CHECKING
 from georddjax._support.lazy import load
 from georddjax.spillover.discontinuity import ik_bandwidth, local_linear
 from georddjax.spillover.graph import morans_i, prepare_graph
-from georddjax.spillover.sampler import sample
-from georddjax.spillover.stages import Priors
+from georddjax.spillover.sampler import Priors, sample
 
 if TYPE_CHECKING:
     from georddjax.spillover.results import plot, summary
