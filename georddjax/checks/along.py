@@ -11,8 +11,8 @@ from georddjax._support.inputs import check_count
 from georddjax._support.messages import option
 from georddjax.design.layout import SIDES
 from georddjax.geometry.estimands import ESTIMANDS, estimand
+from georddjax.geometry.falsification import distance_to_data
 from georddjax.geometry.lines import sentinels
-from georddjax.geometry.shifted import distance_to_data
 from georddjax.methods.arrays import at_the_border
 from georddjax.methods.method import (
     Method,

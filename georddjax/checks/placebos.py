@@ -9,7 +9,7 @@ from shapely import Geometry
 from georddjax._support.inputs import check_count
 from georddjax._support.messages import option, progress_bar
 from georddjax.design.layout import SIDES
-from georddjax.geometry.land import plots
+from georddjax.geometry.falsification import plots
 from georddjax.gp.units import Units
 from georddjax.identified import INVERSE_VARIANCE, NotIdentified
 from georddjax.methods.arrays import by_side

@@ -13,7 +13,7 @@ from georddjax.columns.dates import elapsed, holds_dates
 from georddjax.columns.encoding import encode, numbers
 from georddjax.columns.lookup import column, plain_values
 from georddjax.design.layout import SIDES
-from georddjax.geometry.shifted import checked_shifts
+from georddjax.geometry.falsification import checked_shifts
 from georddjax.identified import NotIdentified
 from georddjax.methods.method import Method, Row, attempt, jumps_table
 from georddjax.options import as_list

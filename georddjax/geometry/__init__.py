@@ -3,8 +3,8 @@
 from georddjax.geometry.borders import shared_border
 from georddjax.geometry.cells import plan_cells, plan_placebo_cells
 from georddjax.geometry.estimands import estimand
+from georddjax.geometry.falsification import shifted_splits
 from georddjax.geometry.lines import sentinels, signed_distance
-from georddjax.geometry.shifted import shifted_splits
 from georddjax.splits import PlaceboSplits, placebo_splits
 
 __all__ = [

@@ -15,7 +15,7 @@ from georddjax._support.compiler import program
 from georddjax._support.inputs import cast
 from georddjax._support.machine import on_one_thread
 from georddjax._support.messages import Notes
-from georddjax.geometry.shifted import shifted_splits
+from georddjax.geometry.falsification import shifted_splits
 from georddjax.gp.model import BorderModel, Model, require_plain
 from georddjax.gp.posterior import laplace, log_posterior
 from georddjax.gp.units import Units, is_located, subset
