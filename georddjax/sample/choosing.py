@@ -14,7 +14,6 @@ from georddjax.design.layout import Layout
 from georddjax.options import Options, Rules
 from georddjax.sample.changes import as_changes
 from georddjax.sample.effects import noting_absorbed_covariates
-from georddjax.sample.gaps import noting_constant_blocks, noting_unread_cells
 from georddjax.sample.identification import check_identified, noting_unidentified_stretches
 from georddjax.sample.rules.periods import (
     checked_units,
@@ -27,6 +26,8 @@ from georddjax.sample.rules.periods import (
 )
 from georddjax.sample.rules.places import (
     along_faced_border,
+    noting_constant_blocks,
+    noting_unread_cells,
     with_any_strays,
     within_window,
     without_cut_shapes,
