@@ -10,11 +10,10 @@ are stored as rows.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, Protocol, TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 from jax.typing import DTypeLike
@@ -28,6 +27,7 @@ from georddjax._support.pytree import Pytree
 from georddjax.gp.kriging import condition, side_by_side
 from georddjax.gp.linalg import Block
 from georddjax.gp.model import Model
+from georddjax.splits import PlaceboSplits
 
 Tree = TypeVar("Tree")
 Result = TypeVar("Result")
@@ -113,7 +113,7 @@ def factor_first(block: Block, count: int, parts: int) -> tuple[list[Panel], Arr
         # With several panels the inverse is needed anyway, and a product is quicker than a solve.
         below = (corner if parts == 1 else inverted(corner)).forward(columns[size:])
         panels.append(Panel(corner, below))
-        left = jnp.hstack([left[size:], panels[-1].below])
+        left = jnp.hstack([left[size:], below])
     return panels, unexplained(count, len(block.y) - count)
 
 
@@ -133,17 +133,6 @@ def backward(panels: Sequence[Panel], first: Array, others: Array) -> Array:
         first, own = jnp.split(first, [first.shape[1] - panel.below.shape[1]], axis=1)
         others = jnp.hstack([panel.corner.backward(own - others @ panel.below), others])
     return others
-
-
-class Splits(Protocol):
-    """What a sweep reads of `geometry.PlaceboSplits`."""
-
-    @property
-    def treated(self) -> np.ndarray: ...
-    @property
-    def sentinels(self) -> np.ndarray: ...
-    @property
-    def arcs(self) -> Any: ...
 
 
 class Arc(Pytree):
@@ -275,17 +264,15 @@ def cross_rows(block: Block, sentinels: Array) -> Array:
     return jnp.where(block.active[None], rows, 0).reshape(*sentinels.shape[:2], -1)
 
 
-@loops.in_turn
-def _gram_in_turn(rows: Array) -> Array:
-    return rows @ rows.T
-
-
 def _gram_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     half = primals[0] @ tangents[0].T
     return _gram(*primals), half + half.T
 
 
-_gram = with_jvp(_gram_jvp)(_gram_in_turn)
+@with_jvp(_gram_jvp)
+@loops.in_turn
+def _gram(rows: Array) -> Array:
+    return rows @ rows.T
 
 
 def solve_arc(
@@ -322,7 +309,7 @@ def solve_arc(
     return results, factored.unit_weights(b, rows, len(block.y), in_turn=True)
 
 
-def map_arcs(function: Callable[[Arc], Result], splits: Splits, mesh: Mesh | None) -> Result:
+def map_arcs(function: Callable[[Arc], Result], splits: PlaceboSplits, mesh: Mesh | None) -> Result:
     """Apply `function` to one arc at a time. Its results for each split return in their order."""
     plan = splits.arcs
 

@@ -27,7 +27,6 @@ from georddjax.gp.variants import SharedSurface
 from georddjax.rischard.arcs import (
     Arc,
     Products,
-    Splits,
     condition_split,
     factor_arc,
     floats_as,
@@ -59,7 +58,7 @@ class SplitsInCells(Protocol):
 def placebo(
     model: Model | SharedSurface,
     units: Units,
-    splits: Splits | SplitsInCells | ArrayLike,
+    splits: PlaceboSplits | SplitsInCells | ArrayLike,
     *,
     n_sentinels: int = 100,
     mesh: Mesh | None = None,
@@ -115,7 +114,11 @@ def placebo(
 
 
 def _with_two_surfaces(
-    model: BorderModel, units: Units, plan: Splits | Lines, mesh: Mesh | None, precision: str | None
+    model: BorderModel,
+    units: Units,
+    plan: PlaceboSplits | Lines,
+    mesh: Mesh | None,
+    precision: str | None,
 ) -> Effect:
     def run(sweep: Callable[..., Result], *given: object) -> Result:
         # The factors come in small panels, so idle BLAS threads would only spin in the way.
@@ -156,7 +159,7 @@ def _with_one_surface(
     return effect(variance * score, variance, variance**2 * squares)
 
 
-def _placebo(model: Model, units: Units, splits: Splits, mesh: Mesh | None) -> Effect:
+def _placebo(model: Model, units: Units, splits: PlaceboSplits, mesh: Mesh | None) -> Effect:
     block = model._block(units)
     return calibrated(block, *split_weights(model, block, splits, mesh, block.y.dtype))
 
@@ -167,7 +170,7 @@ def _unplanned(model: Model, units: Units, lines: Lines, mesh: Mesh | None) -> E
 
 
 def _mixed_placebo(
-    model: Model, units: Units, splits: Splits, mesh: Mesh | None
+    model: Model, units: Units, splits: PlaceboSplits, mesh: Mesh | None
 ) -> tuple[Effect, Array]:
     """The sweep, and whether its first split's weights are as good as those of float64."""
     block = model._block(units)
@@ -181,7 +184,7 @@ def _mixed_placebo(
     ).all()
 
 
-def _first_weights(model: Model, block: Block, splits: Splits) -> Array:
+def _first_weights(model: Model, block: Block, splits: PlaceboSplits) -> Array:
     """(n,): the unit weights of the first split, by plain kriging of its two sides."""
     plan = splits.arcs
     arc, extras = plan.places[0, 0], plan.extras[0]
@@ -254,7 +257,7 @@ def placebo_tests(
     key: Array,
     model: Model,
     units: Units,
-    splits: Splits | ArrayLike,
+    splits: PlaceboSplits | ArrayLike,
     draws: int = 1000,
     *,
     n_sentinels: int = 100,
@@ -279,7 +282,7 @@ def placebo_tests(
 
 @partial(jit, static_argnums=(4, 5))
 def _placebo_tests(
-    key: Array, model: Model, units: Units, splits: Splits, draws: int, mesh: Mesh | None
+    key: Array, model: Model, units: Units, splits: PlaceboSplits, draws: int, mesh: Mesh | None
 ) -> PlaceboTests:
     block = model._block(units)
     outcomes = jnp.column_stack([block.y, simulate(key, block, draws)])

@@ -24,7 +24,6 @@ from georddjax.rischard.arcs import (
     FactoredArc,
     Products,
     Side,
-    Splits,
     Triangle,
     Whitened,
     cliff_prior,
@@ -38,7 +37,7 @@ from georddjax.rischard.arcs import (
     split_features,
 )
 from georddjax.rischard.averages import inverse_variance_mean, sentinel_weights, with_nugget
-from georddjax.splits import Lines
+from georddjax.splits import Lines, PlaceboSplits
 
 # Half as many cells take up to half as many products again. Twice as many save only one.
 _CELLS_IN_BAND = np.array([32, 16, 8, 4, 2, 2], np.int32)
@@ -105,7 +104,7 @@ def sketch(block: Block, features: Array, treated: Array, sentinels: Array) -> t
         rows = scale.T * jnp.vstack([means.T, sign * block.kernel(sentinels, centres)])
         return solve_lower(cholesky(cov), rows.T).T
 
-    signs = jnp.array([1, -1], sums.dtype)
+    signs = jnp.array(SIGNS, sums.dtype)
     rows = jnp.hstack(list(lax.map(whiten, (sums.reshape(2, _CELLS, -1), signs))))
     gram = rows @ rows[features.shape[1] :].T
     return gram[: features.shape[1]], gram[features.shape[1] :]
@@ -225,7 +224,7 @@ def _step(
 
 
 def split_weights(
-    model: Model, block: Block, splits: Splits, mesh: Mesh | None, dtype: DTypeLike
+    model: Model, block: Block, splits: PlaceboSplits, mesh: Mesh | None, dtype: DTypeLike
 ) -> tuple[Array, Array]:
     """Each split's variance (A,) and unit weights (n, A), with the large work in `dtype`."""
     own = block.y.dtype
