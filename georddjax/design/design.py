@@ -201,7 +201,7 @@ class Design:
         else:
             layout = Layout(points, maps.Plane(None), np.zeros((size, 2)), np.full(size, -1), notes)
         given, signed = column(points, distance, "distance"), np.full(size, np.nan)
-        layout = _with_a_value(layout, given, drop_missing=True)
+        layout = _with_a_value(layout, given)
         known = given.notna().to_numpy() & np.isfinite(layout.coords).all(axis=1)
         signed[known] = numbers(given[known], "Distance")
         if treated is None:
@@ -218,13 +218,13 @@ class Design:
         return cls(None, replace(layout, region=np.where(known, region, -1), distances=far))
 
 
-def _with_a_value(layout: Layout, values: pd.Series, drop_missing: bool) -> Layout:
-    complete_rows([values[layout.kept]], drop_missing, layout.notes)
+def _with_a_value(layout: Layout, values: pd.Series) -> Layout:
+    complete_rows([values[layout.kept]], drop_missing=True, notes=layout.notes)
     return layout.leave_out(values.isna().to_numpy(), "missing")
 
 
 def _with_sides(layout: Layout, treatment: pd.Series, drop_missing: bool) -> Layout:
-    layout = _with_a_value(layout, treatment, drop_missing=True) if drop_missing else layout
+    layout = _with_a_value(layout, treatment) if drop_missing else layout
     yes_or_no(treatment[layout.kept], "Treatment column")  # the other rows may hold anything
     region = np.nan_to_num(1 - answers(treatment), nan=-1).astype(int)
     return replace(layout, region=np.where(np.isfinite(layout.coords).all(axis=1), region, -1))

@@ -15,10 +15,10 @@ from georddjax.columns.lookup import column, find_id, id_text, read_ids
 from georddjax.design import maps
 from georddjax.design.layout import Layout, located_shapes
 from georddjax.geometry.borders import (
-    default_tolerance,
     find_border,
     outline,
     region_shape,
+    widest_gap,
     without_seams,
 )
 from georddjax.geometry.cells import some_places
@@ -206,7 +206,7 @@ def shared_borders(
 ) -> Iterator[tuple[tuple[int, int], Geometry, Notes]]:
     """Each pair of adjacent regions in order, with its border and any notes on gaps."""
     shapes = layout.shapes
-    reach = [default_tolerance(s, s) for s in shapes] if tolerance is None else tolerance
+    reach = [widest_gap(s, s) for s in shapes] if tolerance is None else tolerance
     for a, b in sorted(shapely.STRtree(shapes).query(shapes, "dwithin", reach).T.tolist()):
         if a < b and (line := find_border(shapes[a], shapes[b], tolerance)) is not None:
             notes = Notes()

@@ -162,10 +162,9 @@ def read_shapes(
     start: str | None = None,
 ) -> gpd.GeoDataFrame:
     """Regions with their ids and any column of treatment or starts, or the lines of a border."""
-    wanted = [region_id] if region_id else []
-    named = [*wanted, *filter(None, [dose, start])]
+    named = [*filter(None, (region_id, dose, start))]
     table, separator = open_table(source.path, named, source.layer, source.encoding, notes)
-    ids = {name: _ids(table, name) for name in wanted}
+    ids = {region_id: _ids(table, region_id)} if region_id else {}
     if dose and dose not in ids:
         cells = _column(table, dose, "treatment")
         worded, usual = cells.as_answers(), usual_mark([cells], separator)

@@ -43,9 +43,8 @@ def matches(columns: Iterable[Any], name: str) -> list[Any]:
     return exact or [label for label in columns if plain_name(label) == plain_name(name)]
 
 
-def resolve(columns: Iterable[Any], name: str, role: str) -> Any:
+def resolve(columns: pd.Index, name: str, role: str) -> Any:
     """The one column that `name` means."""
-    columns = list(columns)
     found = matches(columns, name)
     if not found:
         raise ValueError(f"Unknown {role} column {name!r}. {suggestion(name, columns)}")

@@ -31,9 +31,13 @@ def region_shape(shapes: Any) -> Geometry:
     return shapely.union_all(polygons)
 
 
-def default_tolerance(a: Geometry, b: Geometry) -> float:
-    """A ten-thousandth of the smaller region's width: half a metre for a district of 5 km."""
-    return RELATIVE_TOLERANCE * min(a.area, b.area) ** 0.5
+def widest_gap(a: Geometry, b: Geometry, tolerance: float | None = None) -> float:
+    """The `tolerance`, or 1e-4 of the smaller region's width: 0.5 m for a district of 5 km."""
+    if tolerance is None:
+        return RELATIVE_TOLERANCE * min(a.area, b.area) ** 0.5
+    if not 0 <= tolerance < np.inf:
+        raise ValueError(f"tolerance must be a distance of 0 or more, but is {tolerance}.")
+    return tolerance
 
 
 def shared_border(polygon_a: Shapes, polygon_b: Shapes, tolerance: float | None = None) -> Geometry:
@@ -62,8 +66,8 @@ def shared_border(polygon_a: Shapes, polygon_b: Shapes, tolerance: float | None 
     border = find_border(a, b, tolerance)
     if border is not None:
         return border
-    gap, allowed = a.distance(b), default_tolerance(a, b) if tolerance is None else tolerance
-    if gap > allowed:
+    gap = a.distance(b)
+    if gap > widest_gap(a, b, tolerance):
         raise ValueError(
             f"The regions do not touch, so they share no border: they are {gap:.4g} apart. If that "
             "gap is a road, a river or a flaw of the map, pass a "
@@ -76,7 +80,7 @@ def shared_border(polygon_a: Shapes, polygon_b: Shapes, tolerance: float | None 
 
 def find_border(a: Geometry, b: Geometry, tolerance: float | None) -> Geometry | None:
     """`shared_border` of two valid regions, or None if they have none."""
-    tolerance = default_tolerance(a, b) if tolerance is None else _checked(tolerance)
+    tolerance = widest_gap(a, b, tolerance)
     # Areas are rounded so that, between regions of one size, rounding errors do not choose.
     smaller, larger = sorted((a, b), key=lambda shape: (float(f"{shape.area:.8g}"), shape.bounds))
     west, south, east, north = np.add(smaller.bounds, np.array([-2, -2, 2, 2]) * tolerance)
@@ -99,16 +103,10 @@ def outline(region: Geometry) -> Geometry:
 
 def without_seams(region: Geometry, tolerance: float | None) -> Geometry:
     """A union of polygons, with the gaps between them closed up to the tolerance."""
-    width = default_tolerance(region, region) if tolerance is None else _checked(tolerance)
+    width = widest_gap(region, region, tolerance)
     closed = region.buffer(width / 2, join_style="mitre").buffer(-width / 2, join_style="mitre")
     # Buffers move every vertex a little, so a union that has no seam is left as it is.
     return closed if region.length - closed.length > 10 * width else region
-
-
-def _checked(tolerance: float) -> float:
-    if not 0 <= tolerance < np.inf:
-        raise ValueError(f"tolerance must be a distance of 0 or more, but is {tolerance}.")
-    return tolerance
 
 
 def _in_order(lines: Any) -> Geometry:

@@ -373,5 +373,9 @@ def _sample(
     mean_coefficients = drawn["first_coefficients"].reshape(-1, design.shape[1]).mean(axis=0)
     after = filtered(drawn["first_rho"].mean(), mean_coefficients)
     before = y - design @ regression.coefficients[:, 0]
-    moran = morans_i(before, graph), morans_i(after, graph)
-    return Draws(**drawn, filtered=after, moran_before=moran[0], moran_after=moran[1])
+    return Draws(
+        **drawn,
+        filtered=after,
+        moran_before=morans_i(before, graph),
+        moran_after=morans_i(after, graph),
+    )

@@ -199,8 +199,8 @@ def _estimate(
     return Variation(fitted.beta, statistic, p_value, by_simulation, kappa, interval, path)
 
 
-def _covariances(basis: Basis, loadings: Array, residuals: Array, x: Array) -> tuple[Array, Array]:
-    """V₀ and V₁: the scores have covariance V₀ + nκ²V₁."""
+def _covariances(basis: Basis, loadings: Array, residuals: Array, x: Array) -> Array:
+    """V₀ and V₁, stacked (2, q, q): the scores have covariance V₀ + nκ²V₁."""
     n = len(x)
     mean = x @ loadings / n
 
@@ -217,8 +217,7 @@ def _covariances(basis: Basis, loadings: Array, residuals: Array, x: Array) -> t
         return jnp.stack([noise / n, -signal / (2 * n**2)])
 
     rows = (loadings, residuals, x, jnp.ones_like(x))
-    noise, signal = quadratic_forms(basis.points, basis.spherical, rows, terms)
-    return noise, signal
+    return quadratic_forms(basis.points, basis.spherical, rows, terms)
 
 
 def _kappas(
