@@ -35,8 +35,8 @@ def compilation_cache(keep: bool) -> Iterator[None]:
 
     def repair(message: Warning | str, *details: Any, **more: Any) -> None:
         # JAX warns, then compiles, then writes the entry only if there is none.
-        if found := re.match(_UNREADABLE, str(message)):
-            _remove_damaged(folder, found[1])
+        if match := re.match(_UNREADABLE, str(message)):
+            _remove_damaged(folder, match[1])
         else:
             show(message, *details, **more)
 

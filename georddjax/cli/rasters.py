@@ -81,12 +81,12 @@ def _suit(names: Sequence[str], start: str | None) -> bool:
 
 def _date_within(name: str) -> str:
     """The first in a name such as 20160101_avg_rad, X2016.01 or A2016032, or nothing."""
-    if (found := _DATE.search(name)) is None:
+    if (match := _DATE.search(name)) is None:
         return ""
-    if found["nth"]:
-        first = datetime.date(int(found["year"]), 1, 1)
-        return str(first + datetime.timedelta(int(found["nth"]) - 1))
-    return "-".join(filter(None, found.group("year", "month", "day")))
+    if match["nth"]:
+        first = datetime.date(int(match["year"]), 1, 1)
+        return str(first + datetime.timedelta(int(match["nth"]) - 1))
+    return "-".join(filter(None, match.group("year", "month", "day")))
 
 
 def named_rasters(
@@ -196,10 +196,8 @@ def _by_period(file: str, band: str | None, period: str) -> Mapping[int | str, S
     pieces = os.path.normpath(os.path.expanduser(file)).split(f"{{{period}}}")
     first, *rest = map(re.escape, pieces)
     pattern = first + "(?P<period>.+)" + "(?P=period)".join(rest)
-    found = (
-        re.fullmatch(pattern, x) for x in sorted(glob.glob("*".join(map(glob.escape, pieces))))
-    )
-    files = {as_period(x[1]): x[0] if band is None else (x[0], band) for x in found if x}
+    fits = (re.fullmatch(pattern, x) for x in sorted(glob.glob("*".join(map(glob.escape, pieces)))))
+    files = {as_period(x[1]): x[0] if band is None else (x[0], band) for x in fits if x}
     if not files:
         raise ValueError(f"No file fits {file}, with a period in place of {{{period}}}.")
     return files

@@ -62,15 +62,15 @@ def read_spans(texts: Sequence[str], name: object) -> Spans | None:
     """If all are written in one known form. A school or fiscal year is dated 1 January."""
     for form in _FORMS:
         matches = [form.fullmatch(text.strip().lower()) for text in texts]
-        found = [match.groupdict() for match in matches if match]
-        if len(found) == len(texts) and all(map(_is_consecutive, found)):
-            years = full_years([parts["year"] for parts in found], name)
-            days = next((_DAYS[part] for part in found[0] if part in _DAYS), None)
+        fields = [match.groupdict() for match in matches if match]
+        if len(fields) == len(texts) and all(map(_is_consecutive, fields)):
+            years = full_years([parts["year"] for parts in fields], name)
+            days = next((_DAYS[part] for part in fields[0] if part in _DAYS), None)
             # 2009-10 and 2010-11 together are more likely school years than months.
             is_fiscal = "fy" in texts[0].lower() or (
-                len(found) > 1 and all(map(_is_two_years, texts))
+                len(fields) > 1 and all(map(_is_two_years, texts))
             )
-            return Spans([*map(_first_day, years, found)], None if is_fiscal else days)
+            return Spans([*map(_first_day, years, fields)], None if is_fiscal else days)
     return None
 
 
@@ -136,22 +136,22 @@ def elapsed(
     """
     as_levels = " If the values are codes, use " + _AS_LEVELS if role == "Covariate" else ""
     codes, distinct = pd.factorize(values)
-    found = list(distinct)
-    if all(isinstance(value, _DURATIONS) for value in found):
-        return np.asarray(pd.to_timedelta(found) / _DAY)[codes], "days"
-    if all(isinstance(value, datetime.time) for value in found):
-        hours = [time.hour + time.minute / 60 + time.second / 3600 for time in found]
+    uniques = list(distinct)
+    if all(isinstance(value, _DURATIONS) for value in uniques):
+        return np.asarray(pd.to_timedelta(uniques) / _DAY)[codes], "days"
+    if all(isinstance(value, datetime.time) for value in uniques):
+        hours = [time.hour + time.minute / 60 + time.second / 3600 for time in uniques]
         return np.array(hours)[codes], "hours since midnight"
 
     day_first = _is_day_first(
-        [x.strip() for x in found if isinstance(x, str)], values.name, as_levels
+        [x.strip() for x in uniques if isinstance(x, str)], values.name, as_levels
     )
-    moments = [_moment(value, day_first, local) for value in _with_centuries(found, values.name)]
+    moments = [_moment(value, day_first, local) for value in _with_centuries(uniques, values.name)]
     if None in moments:
         first = moments.index(None)
         raise ValueError(
             f"{role} {values.name!r} holds mostly dates, but row "
-            f"{values.index[codes == first][0]} has {listed([found[first]])}. Write it as a date, "
+            f"{values.index[codes == first][0]} has {listed([uniques[first]])}. Write it as a date, "
             "such as 2020-01-31." + as_levels
         )
     stamps = np.array(moments, "datetime64[us]")
@@ -166,18 +166,18 @@ def has_zone(value: object) -> bool:
     return getattr(value, "tzinfo", None) is not None
 
 
-def _with_centuries(found: list, name: Hashable) -> list:
+def _with_centuries(values: list, name: Hashable) -> list:
     """The same values, with four digits for each year that a text gives in two."""
-    matches = [_SHORT_YEAR.fullmatch(x.strip()) if isinstance(x, str) else None for x in found]
+    matches = [_SHORT_YEAR.fullmatch(x.strip()) if isinstance(x, str) else None for x in values]
     years = iter(full_years([match[2] for match in matches if match], name))
-    return [f"{m[1]}{next(years)}{m[3]}" if m else x for x, m in zip(found, matches, strict=True)]
+    return [f"{m[1]}{next(years)}{m[3]}" if m else x for x, m in zip(values, matches, strict=True)]
 
 
 def _is_day_first(texts: list[str], name: Hashable, advice: str) -> bool:
     """The order of day and month in texts such as 01/02/2020, which some text must show."""
-    found = [match for match in map(_YEAR_LAST.fullmatch, texts) if match]
-    day_first, month_first = (any(int(match[i]) > 12 for match in found) for i in (1, 2))
-    unclear = [match[0] for match in found if int(match[1]) != int(match[2])]
+    matches = [match for match in map(_YEAR_LAST.fullmatch, texts) if match]
+    day_first, month_first = (any(int(match[i]) > 12 for match in matches) for i in (1, 2))
+    unclear = [match[0] for match in matches if int(match[1]) != int(match[2])]
     if unclear and day_first == month_first:
         raise ValueError(
             f"The dates in column {name!r}, such as {unclear[0]!r}, do not show whether the day or "

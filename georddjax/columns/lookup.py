@@ -131,10 +131,10 @@ def refuse_rows(
     values: pd.Series, bad: Any, problem: str, advice: str, error: type[ValueError] = ValueError
 ) -> None:
     """Raise an error that names the first of the `bad` rows, if there are any."""
-    if len(found := values[np.asarray(bad)]):
-        named = ", ".join(f"row {label} ({plain_id(x)})" for label, x in found.iloc[:5].items())
-        more = " and more" if len(found) > 5 else ""
-        raise error(f"{problem} in {counted(len(found), 'row')}: {named}{more}. " + advice)
+    if len(refused := values[np.asarray(bad)]):
+        named = ", ".join(f"row {label} ({plain_id(x)})" for label, x in refused.iloc[:5].items())
+        more = " and more" if len(refused) > 5 else ""
+        raise error(f"{problem} in {counted(len(refused), 'row')}: {named}{more}. " + advice)
 
 
 def cluster_numbers(ids: pd.Series) -> np.ndarray:

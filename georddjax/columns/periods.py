@@ -77,24 +77,24 @@ def on_one_axis(values: pd.Series, starts: Sequence[Hashable]) -> tuple[np.ndarr
     """The rows' times and some starts as numbers, which keep their order."""
     codes, distinct = pd.factorize(values)
     labels = values.index[np.unique(codes, return_index=True)[1]]
-    found = pd.Series(list(distinct), labels, object, values.name)
+    periods = pd.Series(list(distinct), labels, object, values.name)
     for read in (_as_dates, _as_numbers, _as_words):
-        if (axis := read(found, starts)) is not None:
-            return axis[: len(found)][codes], axis[len(found) :]
+        if (axis := read(periods, starts)) is not None:
+            return axis[: len(periods)][codes], axis[len(periods) :]
     texts = list(map(id_text, starts))
     if isinstance(values.dtype, pd.CategoricalDtype) and values.dtype.ordered:
         order = list(map(id_text, values.dtype.categories))
         if set(texts) <= set(order):
             return values.cat.codes.to_numpy(float), np.array([*map(order.index, texts)], float)
-    elif _as_words(found, []) is None and not holds_dates(_dated(found)):
-        numbers = pd.to_numeric(found, errors="coerce").to_numpy(float)[codes]
+    elif _as_words(periods, []) is None and not holds_dates(_dated(periods)):
+        numbers = pd.to_numeric(periods, errors="coerce").to_numpy(float)[codes]
         advice = "Give numbers, dates such as 2020-01-31, or spans such as 2020Q1, in one form."
         refuse_rows(values, ~np.isfinite(numbers), f"Period {values.name!r} is not a time", advice)
     kind = (
         "date"
-        if holds_dates(_dated(found))
+        if holds_dates(_dated(periods))
         else "number"
-        if _as_numbers(found, []) is not None
+        if _as_numbers(periods, []) is not None
         else "value"
     )
     raise ValueError(
@@ -104,31 +104,31 @@ def on_one_axis(values: pd.Series, starts: Sequence[Hashable]) -> tuple[np.ndarr
     )
 
 
-def _as_words(found: pd.Series, starts: Sequence[Hashable]) -> np.ndarray | None:
-    phases = [_PHASES.get(id_text(x).lower(), answer(x)) for x in (*found, *starts)]
+def _as_words(periods: pd.Series, starts: Sequence[Hashable]) -> np.ndarray | None:
+    phases = [_PHASES.get(id_text(x).lower(), answer(x)) for x in (*periods, *starts)]
     return None if np.isnan(phases).any() else np.array(phases)
 
 
-def _as_numbers(found: pd.Series, starts: Sequence[Hashable]) -> np.ndarray | None:
-    both = pd.Series([*found, *starts], dtype=object)
-    if holds_dates(found) or holds_dates(both[len(found) :]):
+def _as_numbers(periods: pd.Series, starts: Sequence[Hashable]) -> np.ndarray | None:
+    both = pd.Series([*periods, *starts], dtype=object)
+    if holds_dates(periods) or holds_dates(both[len(periods) :]):
         return None
     axis = pd.to_numeric(both, errors="coerce").to_numpy(float, copy=True)
     rounded = axis.astype(np.float32).astype(float)  # as the periods are, if they were stored so
     stored = (
-        (np.arange(len(axis)) >= len(found))
+        (np.arange(len(axis)) >= len(periods))
         & (axis != np.round(axis))
-        & np.isin(rounded, axis[: len(found)])
+        & np.isin(rounded, axis[: len(periods)])
     )
     return np.where(stored, rounded, axis) if np.isfinite(axis).all() else None
 
 
-def _as_dates(found: pd.Series, starts: Sequence[Hashable]) -> np.ndarray | None:
-    together = _dated(pd.Series([*found, *starts], dtype=object, name=found.name))
-    dates = _dated(found)
+def _as_dates(periods: pd.Series, starts: Sequence[Hashable]) -> np.ndarray | None:
+    together = _dated(pd.Series([*periods, *starts], dtype=object, name=periods.name))
+    dates = _dated(periods)
     if not holds_dates(dates):
         return None
-    if isinstance(together.iloc[0], pd.Timestamp) and isinstance(found.iloc[0], str):
+    if isinstance(together.iloc[0], pd.Timestamp) and isinstance(periods.iloc[0], str):
         both = together  # the starts are written as the periods are, and share their centuries
     else:
         begins = pd.Series(
@@ -136,33 +136,37 @@ def _as_dates(found: pd.Series, starts: Sequence[Hashable]) -> np.ndarray | None
         )
         if not all(holds_dates(begins.iloc[[index]]) for index in range(len(begins))):
             return None
-        _refuse_customs(found, starts)
-        both = pd.concat([dates, begins]).rename(found.name)
+        _refuse_customs(periods, starts)
+        both = pd.concat([dates, begins]).rename(periods.name)
     # Unless both have a time zone, a start means the clock where the data were recorded.
     return elapsed(both, "Period", local=not (has_zone(both.iloc[0]) and has_zone(both.iloc[-1])))[
         0
     ]
 
 
-def _refuse_customs(found: pd.Series, starts: Sequence[Hashable]) -> None:
+def _refuse_customs(periods: pd.Series, starts: Sequence[Hashable]) -> None:
     """School years, fiscal years and seasons begin on days that differ from place to place."""
     for text in map(id_text, starts):
-        kinds = _spans(found), read_spans([text], "start")
+        kinds = _spans(periods), read_spans([text], "start")
         is_year = re.fullmatch(r"\d{4}(-01-01)?", text) or (
-            "fy" in text.lower() and isinstance(found.iloc[0], pd.Period)
+            "fy" in text.lower() and isinstance(periods.iloc[0], pd.Period)
         )
         if not is_year and any(spans and spans.days is None for spans in kinds):
             raise ValueError(
                 option("start") + f" is {text}, which cannot be placed among the periods in "
-                f"{found.name!r}: school years, fiscal years and seasons do not say on which day "
+                f"{periods.name!r}: school years, fiscal years and seasons do not say on which day "
                 "they begin. Give the first of those periods that is under the policy."
             )
 
 
-def _dated(found: pd.Series) -> pd.Series:
+def _dated(periods: pd.Series) -> pd.Series:
     """With spans such as "2019q3" as their first days, if all the values are such."""
-    spans = _spans(found)
-    return found if spans is None else pd.Series(spans.first_days, found.index, object, found.name)
+    spans = _spans(periods)
+    return (
+        periods
+        if spans is None
+        else pd.Series(spans.first_days, periods.index, object, periods.name)
+    )
 
 
 def _start_among(start: Hashable, period: object) -> object:

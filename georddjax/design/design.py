@@ -246,17 +246,17 @@ def _check_agreement(
     border: Geometry, coords: np.ndarray, is_treated: np.ndarray, name: Hashable, notes: Notes
 ) -> None:
     """Compare the treatment column with the side of the line on which each unit lies."""
-    found = nearest(border, coords)
-    if found.distance.min() > np.ptp(coords, axis=0).max():
+    feet = nearest(border, coords)
+    if feet.distance.min() > np.ptp(coords, axis=0).max():
         raise ValueError(
-            f"The border is far from every unit (at least {found.distance.min():.4g} away). Check "
+            f"The border is far from every unit (at least {feet.distance.min():.4g} away). Check "
             "the CRS of each, and whether longitude and latitude are swapped in one."
         )
     # Which side of each piece is the treated one is decided by its units' majority.
-    votes = found.side * np.where(is_treated, 1, -1)
-    wrong = np.sum(votes * np.where(np.bincount(found.piece, votes) < 0, -1, 1)[found.piece] < 0)
-    beside = np.sum(found.side != 0)
-    if beside and not {1, -1} <= set(np.unique(found.side)) and found.piece.max() == 0:
+    votes = feet.side * np.where(is_treated, 1, -1)
+    wrong = np.sum(votes * np.where(np.bincount(feet.piece, votes) < 0, -1, 1)[feet.piece] < 0)
+    beside = np.sum(feet.side != 0)
+    if beside and not {1, -1} <= set(np.unique(feet.side)) and feet.piece.max() == 0:
         wrong = max(wrong, beside // 2)
     message = f"Column {name!r} disagrees with the border for {counted(wrong, 'unit')}"
     fuzzy = (

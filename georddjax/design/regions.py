@@ -122,8 +122,8 @@ def _sides(names: list[str], wanted: list[Any], region_id: Any) -> list[list[str
         values = list(given) if types.is_list_like(given) else [given]
         if not values:
             raise ValueError(f"{role} is an empty list. Name at least one region.")
-        found = {find_id(names, value, f"column {region_id!r}") for value in values}
-        sides.append([name for name in names if name in found])
+        chosen = {find_id(names, value, f"column {region_id!r}") for value in values}
+        sides.append([name for name in names if name in chosen])
     if both := [name for name in sides[0] if name in sides[1]]:
         raise ValueError(
             f"treated and control are both {listed(both)}. Name each region on one side only."

@@ -34,7 +34,7 @@ def tidy(cell: object, missing: Container[str] = _MISSING) -> object:
     if not isinstance(cell, str):
         return None if pd.isna(cell) else cell
     # Not NFKC throughout, which would make 1201 of a footnoted 120¹, and m2 of m².
-    text = _ODD_WIDTH.sub(lambda found: unicodedata.normalize("NFKC", found[0]), cell)
+    text = _ODD_WIDTH.sub(lambda match: unicodedata.normalize("NFKC", match[0]), cell)
     text = unicodedata.normalize("NFC", text).replace("\u200b", "").strip()
     return None if text.lower() in missing else text
 

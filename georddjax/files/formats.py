@@ -75,10 +75,10 @@ def unpack(path: Path, layer: str | None, folder: Path, notes: Notes) -> tuple[P
             if beside or chosen in member.parents:
                 extracted = Path(archive.extract(name, folder))
                 if member == chosen:
-                    found = extracted
+                    data_set = extracted
                 elif member.parent == chosen:
-                    found = extracted.parent
-    return found, layer
+                    data_set = extracted.parent
+    return data_set, layer
 
 
 def read_layer(

@@ -45,14 +45,14 @@ def matches(columns: Iterable[Any], name: str) -> list[Any]:
 
 def resolve(columns: pd.Index, name: str, role: str) -> Any:
     """The one column that `name` means."""
-    found = matches(columns, name)
-    if not found:
+    labels = matches(columns, name)
+    if not labels:
         raise ValueError(f"Unknown {role} column {name!r}. {suggestion(name, columns)}")
-    if len(found) > 1:
+    if len(labels) > 1:
         raise ValueError(
-            f"The {role} column {name!r} could be {listed(found)}. Rename all but one."
+            f"The {role} column {name!r} could be {listed(labels)}. Rename all but one."
         )
-    return found[0]
+    return labels[0]
 
 
 def in_use(columns: Iterable[str], wanted: Sequence[str]) -> list[str]:
@@ -87,8 +87,8 @@ def is_blank(cell: Any) -> bool:
 def header_score(cells: Sequence[Any], wanted: Sequence[str]) -> tuple[int, int]:
     """How much a row looks like the header: the wanted names that it has, then its filled cells."""
     names = {plain_name(cell) for cell in cells if not is_blank(cell)}
-    found = sum(plain_name(name) in names for name in wanted)
-    return found if len(names) > 1 else 0, sum(not is_blank(cell) for cell in cells)
+    present = sum(plain_name(name) in names for name in wanted)
+    return present if len(names) > 1 else 0, sum(not is_blank(cell) for cell in cells)
 
 
 def find_header(rows: Sequence[NumberedRow], wanted: Sequence[str]) -> tuple[tuple[int, int], int]:

@@ -181,13 +181,11 @@ def facing(
 def _feet(border: Geometry, coords: np.ndarray, is_treated: np.ndarray) -> _Feet:
     sides = [some_places(coords[rows], _MOST_PLACES) for rows in (is_treated, ~is_treated)]
     spacing = np.concatenate([*map(_spacing, sides)])
-    found, treated = nearest(border, np.vstack(sides)), np.repeat([True, False], [*map(len, sides)])
+    foot, treated = nearest(border, np.vstack(sides)), np.repeat([True, False], [*map(len, sides)])
     # The second term keeps villages, whose homes lie close together, from seeming isolated.
-    reach = 2 * spacing + found.distance / 2
-    order = np.lexsort([found.along, found.piece])
-    return _Feet(
-        *(x[order] for x in (found.point, found.piece, found.along, treated, spacing, reach))
-    )
+    reach = 2 * spacing + foot.distance / 2
+    order = np.lexsort([foot.along, foot.piece])
+    return _Feet(*(x[order] for x in (foot.point, foot.piece, foot.along, treated, spacing, reach)))
 
 
 def _spacing(places: np.ndarray) -> np.ndarray:
@@ -204,7 +202,7 @@ def _short_and_faced(feet: _Feet, faced: np.ndarray, lines: Sequence[Geometry]) 
 
 def _overhanging(feet: _Feet, lines: Sequence[Geometry]) -> np.ndarray:
     """The places at an end of the border, where one side runs on far past all of the other."""
-    found = np.zeros(len(feet.along), bool)
+    overhangs = np.zeros(len(feet.along), bool)
     for index in np.unique(feet.piece):
         rows, line = np.flatnonzero(feet.piece == index), lines[index]
         for order in () if line.is_closed else (rows, rows[::-1]):
@@ -214,8 +212,8 @@ def _overhanging(feet: _Feet, lines: Sequence[Geometry]) -> np.ndarray:
                 (feet.along[run] / line.length).round(7)
             )  # far places pile up at the bends
             if len(along) and own.mean() ** len(along) < _CHANCE:
-                found[run] |= np.ptp(along) > _MUCH
-    return found
+                overhangs[run] |= np.ptp(along) > _MUCH
+    return overhangs
 
 
 def _stretches(line: Geometry, feet: _Feet, faced: np.ndarray) -> Iterator[tuple[Geometry, int]]:

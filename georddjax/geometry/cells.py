@@ -102,11 +102,11 @@ def plan_cells(coords: ArrayLike, points: ArrayLike, cells: int = 2000, nodes: i
     label, count = np.zeros(len(coords), int), 1
     while count < cells:
         centres, radii, above = _halves(coords, label, count)
-        urgency = radii / (tree.query(centres)[0] + floor)
-        if not urgency.any():
+        priority = radii / (tree.query(centres)[0] + floor)
+        if not priority.any():
             break
-        ranked = np.argsort(-urgency, kind="stable")[: cells - count]
-        chosen = ranked[urgency[ranked] >= 0.6 * urgency.max()]
+        ranked = np.argsort(-priority, kind="stable")[: cells - count]
+        chosen = ranked[priority[ranked] >= 0.6 * priority.max()]
         new_label = np.arange(count)
         new_label[chosen] = count + np.arange(len(chosen))
         label, count = np.where(above, new_label[label], label), count + len(chosen)

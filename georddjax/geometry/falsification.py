@@ -35,11 +35,11 @@ def shifted_splits(
         n_sentinels: The number of sentinels on each line, within the units' convex hull.
     """
     check_count(n_sentinels, "n_sentinels", most=MAX_SENTINELS)
-    found = nearest(border, coords)
-    distances = checked_shifts(distances, found.distance)
+    feet = nearest(border, coords)
+    distances = checked_shifts(distances, feet.distance)
     lines = shapely.multilinestrings(pieces(border))
     hull = convex_hull(np.asarray(coords, float))
-    own_side = np.sign(np.bincount(found.piece, found.side, len(lines.geoms)))
+    own_side = np.sign(np.bincount(feet.piece, feet.side, len(lines.geoms)))
 
     rows = []
     for distance in distances:
@@ -57,7 +57,7 @@ def shifted_splits(
                 ((np.arange(n_sentinels) + 0.5) * len(candidates)).astype(int) // n_sentinels
             ]
         )
-    return PlaceboSplits(distances, found.distance > distances[:, None], np.array(rows))
+    return PlaceboSplits(distances, feet.distance > distances[:, None], np.array(rows))
 
 
 def checked_shifts(shifts: ArrayLike, distance: np.ndarray) -> np.ndarray:
@@ -100,24 +100,29 @@ def plots(
     border: Geometry, coords: np.ndarray, is_treated: np.ndarray, shapes: Sequence[Geometry]
 ) -> Plots:
     """Count the units. `shapes` are the treated and the control polygon, or none at all."""
-    found = nearest(border, coords)
-    beside = (found.side != 0) | (found.distance == 0)
-    depths = [np.quantile(found.distance[rows], 0.9) for rows in (is_treated, ~is_treated)]
-    reach = min(*depths, np.sort(found.distance)[:_MOST_UNITS][-1])
-    near = beside & (found.distance <= reach)
+    unit_feet = nearest(border, coords)
+    beside = (unit_feet.side != 0) | (unit_feet.distance == 0)
+    depths = [np.quantile(unit_feet.distance[rows], 0.9) for rows in (is_treated, ~is_treated)]
+    reach = min(*depths, np.sort(unit_feet.distance)[:_MOST_UNITS][-1])
+    near = beside & (unit_feet.distance <= reach)
     if min(np.sum(near & is_treated), np.sum(near & ~is_treated)) < 10:
         raise NotIdentified(
             "Too few units: the density test needs 10 near the border on each side."
         )
 
     land, is_margin = inhabited_land(coords[near], coords)
-    at = nearest(border, land)
+    land_feet = nearest(border, land)
     if shapes:
         side = np.subtract(*(shapely.contains_xy(shape, land) for shape in shapes), dtype=int)
     else:
-        votes = found.side * np.where(is_treated, 1, -1)
-        side = at.side * np.sign(np.bincount(found.piece, votes, at.piece.max() + 1))[at.piece]
-    kept = (side != 0) & (at.side != 0) & (at.distance <= reach)
+        votes = unit_feet.side * np.where(is_treated, 1, -1)
+        side = (
+            land_feet.side
+            * np.sign(np.bincount(unit_feet.piece, votes, land_feet.piece.max() + 1))[
+                land_feet.piece
+            ]
+        )
+    kept = (side != 0) & (land_feet.side != 0) & (land_feet.distance <= reach)
     # Where a park reaches the border, the margin of the units opposite must not cross it.
     kept &= ~is_margin | (is_treated[KDTree(coords).query(land)[1]] == (side > 0))
 
@@ -128,15 +133,15 @@ def plots(
         band = np.minimum(_BANDS * (distance / reach) ** (2 / 3), _BANDS - 1).astype(int)
         return (2 * stations.query(feet)[1] + treated) * _BANDS + band
 
-    of_land = plot_of(at.point[kept], at.distance[kept], side[kept] > 0)
-    of_units = plot_of(found.point[near], found.distance[near], is_treated[near])
+    of_land = plot_of(land_feet.point[kept], land_feet.distance[kept], side[kept] > 0)
+    of_units = plot_of(unit_feet.point[near], unit_feet.distance[near], is_treated[near])
     area, count = np.bincount(of_land, minlength=size), np.bincount(of_units, minlength=size)
     stretch, used = np.arange(size) // (2 * _BANDS), area > 0
     density = np.bincount(stretch, count * used) / np.maximum(np.bincount(stretch, area), 1)
     used &= density[stretch] > 0
     x, y, signed = (
         np.bincount(of_land, values[kept], size)[used] / area[used]
-        for values in (*land.T, side * at.distance)
+        for values in (*land.T, side * land_feet.distance)
     )
     return Plots(np.column_stack([x, y]), signed, count[used], (area * density[stretch])[used])
 

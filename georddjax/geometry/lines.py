@@ -28,12 +28,12 @@ Shapes: TypeAlias = Geometry | Iterable[Geometry] | GeoFrame
 
 def parts(shapes: Any, dimension: int) -> np.ndarray:
     """The single points (0), lines (1) or polygons (2) in a shape or a collection of shapes."""
-    found = np.atleast_1d(np.asarray(getattr(shapes, "geometry", shapes), dtype=object))
-    if not all(shape is None or isinstance(shape, Geometry) for shape in found):
+    members = np.atleast_1d(np.asarray(getattr(shapes, "geometry", shapes), dtype=object))
+    if not all(shape is None or isinstance(shape, Geometry) for shape in members):
         raise TypeError("Expected a shapely geometry, or a sequence or GeoSeries of them.")
-    while np.any(shapely.get_type_id(found) >= shapely.GeometryType.MULTIPOINT):
-        found = shapely.get_parts(found)
-    return found[(shapely.get_dimensions(found) == dimension) & ~shapely.is_empty(found)]
+    while np.any(shapely.get_type_id(members) >= shapely.GeometryType.MULTIPOINT):
+        members = shapely.get_parts(members)
+    return members[(shapely.get_dimensions(members) == dimension) & ~shapely.is_empty(members)]
 
 
 def pieces(border: Any) -> list[LineString]:

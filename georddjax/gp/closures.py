@@ -141,8 +141,8 @@ def _traced(
     a, b = (jax.ShapeDtypeStruct((count, dimension), dtype) for count in counts)
     try:
         traced = jax.make_jaxpr(lambda x, *ab: jax.tree.unflatten(structure, x)(*ab))(shapes, a, b)
-        if (found := [x.shape for x in traced.out_avals]) != [counts]:
-            raise ValueError(f"The kernel gave the shapes {found}, and not {counts}.")
+        if (given_shapes := [x.shape for x in traced.out_avals]) != [counts]:
+            raise ValueError(f"The kernel gave the shapes {given_shapes}, and not {counts}.")
     except (TypeError, ValueError, IndexError) as error:
         error.add_note(
             f"The kernel was tried on points of shapes {a.shape} and {b.shape}. It must be written "

@@ -91,8 +91,8 @@ class FamilyObjective(Objective):
     def evaluate(self, point: Array) -> lbfgs.Evaluation:
         """The likelihood is stationary in settled sites, so the gradient can hold them."""
         normal, correction = self._normal(point)
-        found = normal.evaluate(point)
-        return found.replace(value=found.value - correction)
+        evaluation = normal.evaluate(point)
+        return evaluation.replace(value=evaluation.value - correction)
 
     def _normal(self, point: Array) -> tuple[Objective, Array]:
         sites, correction, _ = settled_sites(self.space.model(point), self.regions, self.family)

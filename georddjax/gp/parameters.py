@@ -154,15 +154,15 @@ class LogScale(Pytree):
 
     def shrunk(self, model: object, factor: float) -> list[int]:
         """Of each of a user's unsigned leaves, the first coordinate that fell by `factor`."""
-        found, start = [], 0
+        coordinates, start = [], 0
         for index, (x, end) in enumerate(
             zip(leaves_of(self.origin), jax.tree.leaves(model), strict=True)
         ):
             if self.free[index] and x.role == Role.OWN and index not in self.signed:
                 fell = np.flatnonzero(factor * np.abs(end) < np.abs(x.value))
-                found += (start + fell[:1]).tolist()
+                coordinates += (start + fell[:1]).tolist()
             start += self.free[index] * np.size(end)
-        return found
+        return coordinates
 
     def model(self, point: Array) -> Any:
         """The model at a point."""

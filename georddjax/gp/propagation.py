@@ -163,7 +163,7 @@ def settled_sites(model: Any, regions: Sequence[Units], family: str) -> tuple[Si
     """`propagate` from the start, with the derivatives of the fixed point itself."""
     tolerance = jnp.finfo(regions[0].y.dtype).eps ** 0.45
     held = lax.stop_gradient((model, regions))
-    found, _, converged = propagate(*held, first_sites(held[1], family), tolerance, family)
+    settled, _, converged = propagate(*held, first_sites(held[1], family), tolerance, family)
 
     def move(natural: Array) -> Array:
         return natural - _natural(sweep(model, regions, _from_natural(natural), family)[0])
@@ -183,5 +183,5 @@ def settled_sites(model: Any, regions: Sequence[Units], family: str) -> tuple[Si
     def solve(product: Callable[[Array], Array], right: Array) -> Array:
         return lax.custom_linear_solve(product, right, iterate, iterate)
 
-    sites = _from_natural(lax.custom_root(move, _natural(found), lambda _, start: start, solve))
+    sites = _from_natural(lax.custom_root(move, _natural(settled), lambda _, start: start, solve))
     return sites, sweep(model, regions, sites, family)[1], converged

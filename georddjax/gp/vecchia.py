@@ -84,9 +84,9 @@ def joint_vecchia(regions: Sequence[Units], neighbours: int) -> list[Units]:
 def _nearest_earlier(points: np.ndarray, m: int) -> np.ndarray:
     """Search a tree over a slightly longer prefix, and keep the results that come earlier."""
     n = len(points)
-    found = np.full((n, m), -1, np.int32)
+    earlier = np.full((n, m), -1, np.int32)
     head = np.arange(min(n, m + 1))[:, None]
-    found[: m + 1] = np.where(np.arange(m) < head, np.arange(m), -1)
+    earlier[: m + 1] = np.where(np.arange(m) < head, np.arange(m), -1)
     start = m + 1
     while start < n:
         stop = min(n, int(1.2 * start) + 1)
@@ -98,10 +98,10 @@ def _nearest_earlier(points: np.ndarray, m: int) -> np.ndarray:
             is_earlier = near < rows[:, None]
             enough = is_earlier.sum(axis=1) >= m
             wanted = is_earlier & (np.cumsum(is_earlier, axis=1) <= m) & enough[:, None]
-            found[rows[enough]] = near[wanted].reshape(-1, m)
+            earlier[rows[enough]] = near[wanted].reshape(-1, m)
             rows, k = rows[~enough], 2 * k
         start = stop
-    return found
+    return earlier
 
 
 def _cholesky(matrices: Array) -> Array:

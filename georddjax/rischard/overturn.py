@@ -67,9 +67,9 @@ class _Problem(Pytree):
         return _gap(self.effect(point), self.alpha)
 
 
-def _gap(found: Effect, alpha: ArrayLike) -> Array:
+def _gap(effect: Effect, alpha: ArrayLike) -> Array:
     """0 where p = α. On the log scale it is nearly linear in the hyperparameters."""
-    return jnp.log(jnp.abs(found.mean) / (found.null_sd * -ndtri(alpha / 2)))
+    return jnp.log(jnp.abs(effect.mean) / (effect.null_sd * -ndtri(alpha / 2)))
 
 
 class _Round(NamedTuple):
@@ -147,14 +147,14 @@ def overturn_stepwise(
         return model, *effect_and_slope(model)
 
     def gap_and_slope(point: Array) -> tuple[Array, np.ndarray]:
-        _, found, slope = model_effect_and_slope(point)
-        return program(_gap, small=True)(found, alpha), slope
+        _, effect, slope = model_effect_and_slope(point)
+        return program(_gap, small=True)(effect, alpha), slope
 
     origin = objective.space.zero()
     last = _search(loss, gap_and_slope, origin, _python_loop)
-    model, found, _ = model_effect_and_slope(last.point)
+    model, effect, _ = model_effect_and_slope(last.point)
     cost = np.subtract(loss(last.point).value, loss(origin).value)
-    return to_host(Overturn(model, found, cost, last.converged))
+    return to_host(Overturn(model, effect, cost, last.converged))
 
 
 def _remembered(function: Callable[[Array], Result]) -> Callable[[Array], Result]:
@@ -182,8 +182,8 @@ def _search(
     def improve(current: _Round) -> _Round:
         def step(search: lbfgs.Search) -> lbfgs.Search:
             parts = loss(search.trial), *gap_and_slope(search.trial)
-            found = program(_Round.augmented, small=True)(current, *parts)
-            return program(lbfgs.advance, small=True)(search, found, 1e-5, 0.0)
+            evaluation = program(_Round.augmented, small=True)(current, *parts)
+            return program(lbfgs.advance, small=True)(search, evaluation, 1e-5, 0.0)
 
         start = program(lbfgs.start, small=True)(current.point)
         search = loop(lambda s: ~s.stopped & (s.steps < _STEPS_PER_ROUND), step, start)

@@ -256,9 +256,9 @@ def line_weights(
     block, n = block.replace(y=jnp.zeros_like(block.y)), len(block.y)
     usual = min(n // 2 + n // 32 + 4, n)
 
-    def solved(room: int, model: Model, block: Block, line: Lines) -> tuple[Array, Array]:
+    def solved(control_size: int, model: Model, block: Block, line: Lines) -> tuple[Array, Array]:
         order = jnp.argsort(~line.treated)
-        rows = order[:usual], order[n - room :]
+        rows = order[:usual], order[n - control_size :]
         present = line.treated[rows[0]], ~line.treated[rows[1]]
         return kriged_sides(model, block, rows, present, jnp.asarray(line.sentinels))
 
@@ -317,5 +317,5 @@ def _arc_weights(
     if not shortcut:
         return directly()
     variance, weights, trusted = iterate_arc(model, block, features, arc, factored, sentinels)
-    found = loops.varying_like((variance, weights), block)
-    return lax.cond(trusted, lambda: found, directly)
+    iterated = loops.varying_like((variance, weights), block)
+    return lax.cond(trusted, lambda: iterated, directly)

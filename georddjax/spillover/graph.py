@@ -65,8 +65,8 @@ def split_labels(adjacency: Any) -> tuple[Any, Labels | None]:
 def data_rows(labels: Labels, data: dict[str, Any]) -> np.ndarray | None:
     """For each unit of the graph, its row in the named `data`. None if the order is the same."""
     indexes = {name: index for name, x in data.items() if (index := _index(x)) is not None}
-    found = {name: _rows(labels, index, name) for name, index in indexes.items()}
-    by_id = {name: rows for name, rows in found.items() if rows is not None}
+    matched = {name: _rows(labels, index, name) for name, index in indexes.items()}
+    by_id = {name: rows for name, rows in matched.items() if rows is not None}
     if not by_id:
         if labels.sorted_by_libpysal and not labels.are_positions:
             raise ValueError(

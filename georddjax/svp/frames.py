@@ -63,15 +63,15 @@ class VariationAnalysis(Summarised):
     _plane: maps.Plane
 
     def _sections(self) -> list[text.Section]:
-        found, given = self.estimate, self.settings
+        variation, given = self.estimate, self.settings
         method = "two-stage least squares" if given["instruments"] else "least squares"
-        lower, upper = map(number, found.kappa_interval)
+        lower, upper = map(number, variation.kappa_interval)
         lines = [
-            f"Constant coefficient: {number(found.beta)} ({method}, {len(self.path):,} units).",
-            f"Test of constancy: statistic {number(found.statistic)}, p = {number(found.p_value)}.",
-            f"kappa, the sd of its change across the whole map: {number(found.kappa)} "
+            f"Constant coefficient: {number(variation.beta)} ({method}, {len(self.path):,} units).",
+            f"Test of constancy: statistic {number(variation.statistic)}, p = {number(variation.p_value)}.",
+            f"kappa, the sd of its change across the whole map: {number(variation.kappa)} "
             f"({percent(self._level)} interval {lower} to {upper}).",
-            f"Its path runs from {number(found.path.min())} to {number(found.path.max())}.",
+            f"Its path runs from {number(variation.path.min())} to {number(variation.path.max())}.",
         ]
         title = (
             f"Does the coefficient of {given['regressor']} in {given['outcome']} vary over space?"
@@ -149,17 +149,17 @@ def analyze(
         locations = lonlat.get_coordinates().to_numpy().round(9)
     with own_settings():
         basis = spatial_basis(locations, q, rho_bar, spherical)
-        found = to_host(estimate(jax.random.key(seed), basis, *data, level=level))
+        variation = to_host(estimate(jax.random.key(seed), basis, *data, level=level))
         if float(program(_shared_correlation)(basis, *data)) >= _MOST_SHARED:
             notes.warn(_ALIKE)
-    if not is_finite(found):
+    if not is_finite(variation):
         raise RuntimeError(
             "The scores' covariance is singular. Lower q, or use a regressor that varies more."
         )
 
     return VariationAnalysis(
-        estimate=found,
-        path=gpd.GeoDataFrame({"coefficient": found.path}, shapes.index, geometry=shapes.array),
+        estimate=variation,
+        path=gpd.GeoDataFrame({"coefficient": variation.path}, shapes.index, geometry=shapes.array),
         rows=pd.DataFrame({"used": reason == "", "reason": reason}, layout.table.index),
         notes=notes.shown(),
         settings={

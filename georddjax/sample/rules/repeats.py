@@ -125,17 +125,17 @@ def without_copies(sample: Sample) -> Sample:
     if sample.ids is not None or sample.forces("copies"):
         return _counted_once(sample, tie)
     shift = 0 if sample.time is None else np.outer(sample.time, [3 * np.ptp(sample.coords), 0])
-    found = _ties(sample.coords + shift, sample.y)  # each time has a map of its own, side by side
-    count, own = found.repeats.sum(), len(np.unique(place[found.repeats & found.is_own]))
+    ties = _ties(sample.coords + shift, sample.y)  # each time has a map of its own, side by side
+    count, own = ties.repeats.sum(), len(np.unique(place[ties.repeats & ties.is_own]))
     # Irregular values that no other place has cannot come from rounding or censoring. Others can,
     # but then some place would have rows that differ. Equal distances alone are not one place.
-    by_value = own >= max(_FEWEST_PLACES, len(np.unique(place[found.repeats])) / 2)
+    by_value = own >= max(_FEWEST_PLACES, len(np.unique(place[ties.repeats])) / 2)
     by_value = by_value and not are_evenly_spaced(np.unique(sample.y))
-    by_number = found.within == 0 and count * np.log1p(-_HARDLY * found.between) < _CHANCE
-    is_widespread = found.within < _HARDLY or np.bincount(tie).min() > 1
+    by_number = ties.within == 0 and count * np.log1p(-_HARDLY * ties.between) < _CHANCE
+    is_widespread = ties.within < _HARDLY or np.bincount(tie).min() > 1
     if (by_value and is_widespread) or (by_number and sample.layout.is_located):
         return _counted_once(sample, tie)
-    if found.are_suspect and (1 - found.between) ** count < np.exp(_CHANCE):
+    if ties.are_suspect and (1 - ties.between) ** count < np.exp(_CHANCE):
         return sample.warned(
             f"rows at one place hardly ever differ in {sample.options.outcome!r}. If they are "
             "copies, the interval is too narrow: pass " + switch("copies", True) + ".",
@@ -177,10 +177,10 @@ def _ties(coords: np.ndarray, y: np.ndarray) -> _Ties:
 
 def idle_ties(coords: np.ndarray, y: np.ndarray) -> np.ndarray:
     """(n,) real rows that only repeat their place's value, as the absence of a rare event does."""
-    found = _ties(coords, y)
-    if not found.are_suspect:
+    ties = _ties(coords, y)
+    if not ties.are_suspect:
         return np.zeros(len(y), bool)
-    return found.repeats & (found.is_own | ~varies_within(place_numbers(coords), y))
+    return ties.repeats & (ties.is_own | ~varies_within(place_numbers(coords), y))
 
 
 def repeats_note(
