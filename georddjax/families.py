@@ -34,10 +34,12 @@ class Family(NamedTuple):
 
 
 def _log_choose(y: Array, n: Array) -> Array:
+    """log C(n, ny), for a share y of n trials."""
     return gammaln(n + 1) - gammaln(n * y + 1) - gammaln(n * (1 - y) + 1)
 
 
 def _poisson_constant(y: Array, exposure: Array) -> Array:
+    """k log(exposure) − log k!, for the count k = exposure × y."""
     return xlogy(exposure * y, exposure) - gammaln(exposure * y + 1)
 
 

@@ -95,6 +95,7 @@ class FamilyObjective(Objective):
         return evaluation.replace(value=evaluation.value - correction)
 
     def _normal(self, point: Array) -> tuple[Objective, Array]:
+        """The objective of the settled sites, and the true log likelihood less theirs."""
         sites, correction, _ = settled_sites(self.space.model(point), self.regions, self.family)
         model, regions = as_normal(self.space.origin, self.regions, sites)
         space = self.space.replace(origin=model, free=(*self.space.free, False))
@@ -262,6 +263,7 @@ def minimise(optimizer: Any, objective: Any, max_steps: Any, tolerance: Any) -> 
 @minimise.defjvp
 @in_full_precision
 def _minimise_jvp(optimizer: Any, primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+    """The gradient g stays 0, so the optimum moves by −H⁻¹ dg, with H the Hessian."""
     objective = primals[0]
     point, *_ = result = minimise(optimizer, *primals)
     at_optimum = jax.jvp(lambda f: jax.value_and_grad(f)(point), (objective,), tangents[:1])

@@ -196,6 +196,7 @@ def residualize(model: BorderModel, regions: Sequence[Units]) -> list[Units]:
 
 @jit
 def _residualize(model: BorderModel, regions: Sequence[Units]) -> list[Units]:
+    """y − Dγ̂, with D the covariates and γ̂ the posterior mean of their effects."""
     gamma = solve_likelihood(model._stacks(from_above(regions, model))).covariate_effects
     gamma = jnp.where(jnp.arange(len(gamma)) < covariate_count(regions[0]), gamma, 0)  # not shocks
     # A row of weight 0 is adjusted too, as later derivatives by its weight read its outcome.
@@ -236,7 +237,10 @@ def _leave_one_out(model: BorderModel, regions: Sequence[Units]) -> Residuals:
 
 @partial(jit, static_argnums=2)
 def residuals_of(model: BorderModel, regions: Sequence[Units], planned: bool = False) -> Residuals:
-    """`leave_one_out`, for checked arguments. If `planned`, it follows any plan from `vecchia`."""
+    """`leave_one_out`, for checked arguments. If `planned`, it follows any plan from `vecchia`.
+
+    Unit i has the residual (Σ⁻¹y)ᵢ / (Σ⁻¹)ᵢᵢ, with variance 1 / (Σ⁻¹)ᵢᵢ.
+    """
     alpha, diagonal, _ = _under_precision(model._blocks(regions), planned)
     return Residuals(alpha / diagonal, diagonal**-0.5)
 

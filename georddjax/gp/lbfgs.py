@@ -100,6 +100,7 @@ def advance(search: Search, new: Evaluation, tolerance: Any, enough: Any = 0) ->
 
 
 def _damping(at: Evaluation) -> Array:
+    """(P,) what is added to the diagonal of the information, as in Levenberg–Marquardt."""
     # As a scale heads for 0, its information vanishes faster than its gradient. Adding the
     # gradient's size keeps such steps bounded, and changes nothing at an interior optimum.
     against_rounding = 1e-8 + 1e3 * jnp.finfo(at.value.dtype).eps * jnp.diagonal(at.information)

@@ -129,6 +129,7 @@ def sweep(model: Any, regions: Sequence[Units], sites: Sites, family: str) -> tu
 
 
 def _natural(sites: Sites) -> Array:
+    """(2, n) the natural parameters, outcome / variance and 1 / variance."""
     return jnp.stack([sites.outcomes / sites.variances, 1 / sites.variances])
 
 

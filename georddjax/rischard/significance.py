@@ -49,6 +49,7 @@ def _sample_cliff(key: Array, cliff: Cliff, draws: int) -> Array:
 
 
 def _deviations(key: Array, cov: Array, draws: int) -> Array:
+    """(draws, R) from N(0, cov)."""
     return jax.random.normal(key, (draws, len(cov)), cov.dtype) @ cholesky(with_nugget(cov)).T
 
 
@@ -64,15 +65,11 @@ def simultaneous_band(
 
 @partial(jit, static_argnums=3)
 def _simultaneous_band(key: Array, cliff: Cliff, level: Array, draws: int) -> Band:
+    """The critical value is the `level` quantile of maxᵣ |τᵣ − μᵣ| / sdᵣ over posterior draws τ."""
     sd = jnp.sqrt(jnp.diagonal(with_nugget(cliff.cov)))
     largest = jnp.max(jnp.abs(_deviations(key, cliff.cov, draws)) / sd[None], axis=1)
     critical = jnp.quantile(largest, level)
     return Band(cliff.mean - critical * sd, cliff.mean + critical * sd, critical)
-
-
-# Tests on the whole cliff, and of two surfaces against one (Rischard 2017, section 6.2).
-#
-# Each statistic is a quadratic form, with an exact null law.
 
 
 class Significance(Pytree):

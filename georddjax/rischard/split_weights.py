@@ -51,17 +51,6 @@ _LEAST_UNITS, _LEAST_SENTINELS, _LEAST_IN_ARC = 1000, 40, 4
 _PANELS = 4  # more make the shortcut's products a little faster, and take longer to compile
 
 
-# An arc's inverse-variance weights, without the cliff's covariance Σ.
-#
-# Σ takes a solve for each sentinel, but the weights are the one vector w = Σ⁻¹1, and a product Σp
-# takes one solve. Conjugate gradients, preconditioned by the Σ̃ of `sketch`, need about six
-# products.
-#
-# An error e in w adds to the estimate a term whose variance under the null is at most about 2e'Σe.
-# With the residual r, e'Σe is near r'Σ̃⁻¹r. The iteration runs until that is a negligible share of
-# the estimate's own variance, w'Σw. The outcomes play no part in this.
-
-
 # A rough and cheap version of one split's inner products, from units merged into a few cells.
 #
 # The cells lie in bands along the border. Each band is twice as far out as the one before it, and
@@ -108,6 +97,17 @@ def sketch(block: Block, features: Array, treated: Array, sentinels: Array) -> t
     rows = jnp.hstack(list(lax.map(whiten, (sums.reshape(2, _CELLS, -1), signs))))
     gram = rows @ rows[features.shape[1] :].T
     return gram[: features.shape[1]], gram[features.shape[1] :]
+
+
+# An arc's inverse-variance weights, without the cliff's covariance Σ.
+#
+# Σ takes a solve for each sentinel, but the weights are the one vector w = Σ⁻¹1, and a product Σp
+# takes one solve. Conjugate gradients, preconditioned by the Σ̃ of `sketch`, need about six
+# products.
+#
+# An error e in w adds to the estimate a term whose variance under the null is at most about 2e'Σe.
+# With the residual r, e'Σe is near r'Σ̃⁻¹r. The iteration runs until that is a negligible share of
+# the estimate's own variance, w'Σw. The outcomes play no part in this.
 
 
 class _Iterate(NamedTuple):

@@ -63,6 +63,7 @@ def local_linear(
 
 @jit
 def _local_linear(y: Array, x: Array, bandwidth: Array | Rule) -> LocalLinear:
+    """The jump is Σ aᵢyᵢ, and its variance Σ aᵢ²eᵢ² for the two lines' residuals e (HC0)."""
     bandwidth = chosen_bandwidth(y, x, bandwidth)
     weights, design = triangular_weights(x, bandwidth), powers(x, 2)
     inverses = inverse_2x2(moment_matrix(weights @ powers(x, 3)))

@@ -206,6 +206,7 @@ def _spectral_bound(matrix: sparse.csr_array) -> float:
 
 
 def _moran_variance(matrix: sparse.csr_array) -> float:
+    """Var I = (n²S₁ − nS₂ + 3S₀²) / ((n² − 1)S₀²) − 1/(n − 1)², for independent normal values."""
     n, both = matrix.shape[0], matrix + matrix.T
     s0, s1, s2 = matrix.sum(), both.multiply(both).sum() / 2, np.sum(both.sum(axis=1) ** 2)
     return float((n**2 * s1 - n * s2 + 3 * s0**2) / ((n**2 - 1) * s0**2) - 1 / (n - 1) ** 2)
@@ -253,6 +254,7 @@ def morans_i(values: ArrayLike, graph: Graph) -> Moran:
 
 @jit
 def _morans_i(values: Array, graph: Graph) -> Moran:
+    """I = (n / S₀) z'Gz / z'z, for centred values z and the total weight S₀."""
     z = values - values.mean()
     statistic = z @ graph.lag(z) / (z @ z) * graph.n / graph.weights.astype(z.dtype).sum()
     sd = jnp.sqrt(graph.moran_variance).astype(z.dtype)

@@ -177,6 +177,7 @@ def _estimate(
     level: Array,
     draws: int,
 ) -> Variation:
+    """ξ = Σ λⱼYⱼ², for the basis's eigenvalues λ and the scores Y ~ N(0, V₀ + nκ²V₁)."""
     n, fitted = len(y), regress(basis.vectors, y, x, controls, instruments)
     scores = fitted.residuals @ fitted.loadings / n**0.5  # Yₙ
     statistic = basis.eigenvalues @ scores**2

@@ -258,6 +258,7 @@ def _is_constant_within(clusters: np.ndarray, value: np.ndarray) -> bool:
 
 
 def _evidence(sample: Sample, value: np.ndarray) -> Literal["sure", "unsure", ""]:
+    """Of measurement by area, from neighbours' agreement: (observed − chance) / (1 − chance)."""
     counts = np.bincount(value)
     if len(counts) > 0.8 * len(value):
         return ""
