@@ -136,22 +136,22 @@ def elapsed(
     """
     as_levels = " If the values are codes, use " + _AS_LEVELS if role == "Covariate" else ""
     codes, distinct = pd.factorize(values)
-    uniques = list(distinct)
-    if all(isinstance(value, _DURATIONS) for value in uniques):
-        return np.asarray(pd.to_timedelta(uniques) / _DAY)[codes], "days"
-    if all(isinstance(value, datetime.time) for value in uniques):
-        hours = [time.hour + time.minute / 60 + time.second / 3600 for time in uniques]
+    levels = list(distinct)
+    if all(isinstance(value, _DURATIONS) for value in levels):
+        return np.asarray(pd.to_timedelta(levels) / _DAY)[codes], "days"
+    if all(isinstance(value, datetime.time) for value in levels):
+        hours = [time.hour + time.minute / 60 + time.second / 3600 for time in levels]
         return np.array(hours)[codes], "hours since midnight"
 
     day_first = _is_day_first(
-        [x.strip() for x in uniques if isinstance(x, str)], values.name, as_levels
+        [x.strip() for x in levels if isinstance(x, str)], values.name, as_levels
     )
-    moments = [_moment(value, day_first, local) for value in _with_centuries(uniques, values.name)]
+    moments = [_moment(value, day_first, local) for value in _with_centuries(levels, values.name)]
     if None in moments:
         first = moments.index(None)
         raise ValueError(
             f"{role} {values.name!r} holds mostly dates, but row "
-            f"{values.index[codes == first][0]} has {listed([uniques[first]])}. Write it as a date, "
+            f"{values.index[codes == first][0]} has {listed([levels[first]])}. Write it as a date, "
             "such as 2020-01-31." + as_levels
         )
     stamps = np.array(moments, "datetime64[us]")

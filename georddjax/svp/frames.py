@@ -68,7 +68,8 @@ class VariationAnalysis(Summarised):
         lower, upper = map(number, variation.kappa_interval)
         lines = [
             f"Constant coefficient: {number(variation.beta)} ({method}, {len(self.path):,} units).",
-            f"Test of constancy: statistic {number(variation.statistic)}, p = {number(variation.p_value)}.",
+            f"Test of constancy: statistic {number(variation.statistic)}, "
+            f"p = {number(variation.p_value)}.",
             f"kappa, the sd of its change across the whole map: {number(variation.kappa)} "
             f"({percent(self._level)} interval {lower} to {upper}).",
             f"Its path runs from {number(variation.path.min())} to {number(variation.path.max())}.",

@@ -1,4 +1,4 @@
-"""The rules on where rows lie and where they lack: the window, strays, cut shapes and gaps."""
+"""The rules on where rows lie and where none do: the window, strays, cut shapes and gaps."""
 
 from collections.abc import Mapping
 from dataclasses import replace
