@@ -12,21 +12,17 @@ from georddjax.gp.cells import merge
 from georddjax.gp.fitting import fit
 from georddjax.gp.kriging import leave_one_out, predict, residualize
 from georddjax.gp.likelihood import log_marginal_likelihood
-from georddjax.gp.model import Model
+from georddjax.gp.model import Model, SeparateSides, SharedSurface
 from georddjax.gp.posterior import laplace, log_posterior
 from georddjax.gp.units import Units
-from georddjax.gp.variants import SeparateSides, SharedSurface
 from georddjax.gp.vecchia import vecchia
-from georddjax.rischard.averages import late, late_at, unit_weights
 from georddjax.rischard.checks import covariate_balance, donut
-from georddjax.rischard.cliff import cliff
-from georddjax.rischard.draws import late_over_draws
+from georddjax.rischard.cliff import cliff, late, late_at, unit_weights
 from georddjax.rischard.levels import difference_cliff, linearize
-from georddjax.rischard.null import bootstrap, null_sd, simulate_null
+from georddjax.rischard.null import bootstrap, detectable_effect, null_sd, power, simulate_null
 from georddjax.rischard.overturn import overturn
 from georddjax.rischard.placebo import placebo, placebo_tests
-from georddjax.rischard.power import detectable_effect, power
-from georddjax.rischard.sensitivity import influence, late_grid, sensitivity
+from georddjax.rischard.sensitivity import influence, late_grid, late_over_draws, sensitivity
 from georddjax.rischard.significance import (
     chi2_test,
     homogeneity_test,

@@ -8,14 +8,12 @@ from georddjax.geometry.estimands import Estimand
 from georddjax.gp.fitting import Fit
 from georddjax.gp.kriging import Prediction, Residuals
 from georddjax.gp.posterior import Laplace, LogPosterior
-from georddjax.rischard.averages import Effect
 from georddjax.rischard.checks import Balance
-from georddjax.rischard.cliff import Cliff
+from georddjax.rischard.cliff import Cliff, Effect
 from georddjax.rischard.levels import Working
-from georddjax.rischard.null import Bootstrap, SimulatedTest
+from georddjax.rischard.null import Bootstrap, Power, SimulatedTest
 from georddjax.rischard.overturn import Overturn
 from georddjax.rischard.placebo import PlaceboTests
-from georddjax.rischard.power import Power
 from georddjax.rischard.sensitivity import Grid, Sensitivity
 from georddjax.rischard.significance import Band, Significance
 from georddjax.robust.cliff import RobustCliff

@@ -11,8 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec, auto_axes
 
-from georddjax._support.loops import varying_like
-from georddjax._support.precision import in_full_precision
+from georddjax._support.loops import in_full_precision, varying_like
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")

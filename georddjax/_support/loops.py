@@ -1,22 +1,40 @@
-"""JAX's loops and batching rules, in forms that also run within `jax.shard_map`.
-
-There a value's type says whether it varies between devices, and JAX refuses a loop that starts from
-a constant and goes on to vary.
-"""
+"""What JAX needs to give the same results on every device: full precision, and portable loops."""
 
 from collections.abc import Callable, Sequence
 from functools import reduce, wraps
-from typing import Any, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from georddjax._support.precision import in_full_precision
-
-Tree = TypeVar("Tree")
+Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
+Tree = TypeVar("Tree")
+
+
+# Matrix products in the full precision of their type.
+#
+# By default a GPU rounds float32 factors to 10 bits, and a TPU to 7, after which covariance
+# matrices are no longer positive definite.
+
+
+def in_full_precision(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """For each program, and each rule of a derivative or a batch, which JAX traces later."""
+
+    @wraps(function)
+    def call(*arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
+        with jax.default_matmul_precision("highest"):
+            return function(*arguments, **options)
+
+    return call
+
+
+# JAX's loops and batching rules, in forms that also run within `jax.shard_map`.
+#
+# There a value's type says whether it varies between devices, and JAX refuses a loop that starts
+# from a constant and goes on to vary.
 
 
 def _is_sharded() -> bool:
@@ -88,8 +106,8 @@ def with_batch_rule(rule: Callable[..., Any]) -> Callable[[Callable[..., Any]], 
         @custom.def_vmap
         @in_full_precision
         def over_batch(_: int, batched: list, *arguments: object) -> tuple[Any, Any]:
-            found = rule(batched, *arguments)
-            return found, jax.tree.map(lambda _: True, found)
+            results = rule(batched, *arguments)
+            return results, jax.tree.map(lambda _: True, results)
 
         return wraps(function)(lambda *arguments: custom(*varying_like(arguments)))
 

@@ -37,7 +37,7 @@ def option(name: str, value: str | bool | None = None) -> Message:
     return Message(name if value is None else f"{name}={value}", flag)
 
 
-def switch(rule: str, on: bool) -> Message:
+def rule_switch(rule: str, on: bool) -> Message:
     """How to force a rule, or turn it off."""
     return Message(f'rules={{"{rule}": {on}}}', f"--rules {rule}={'on' if on else 'off'}")
 

@@ -7,10 +7,11 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.scipy.special import ndtr
 
 from georddjax._support import loops
 from georddjax._support.compiler import map_over
-from georddjax._support.precision import in_full_precision
+from georddjax._support.loops import in_full_precision
 
 Result = TypeVar("Result")
 _TRUSTED_STEPS, _MOST_STEPS = 8, 100  # in the search for a root; later ones must halve in length
@@ -115,6 +116,11 @@ def kernel_product(
 def two_sided_p_value(estimate: Array, sd: Array) -> Array:
     """2Φ(−|estimate| / sd), accurate far into the tail."""
     return lax.erfc(jnp.abs(estimate) / (sd * 2**0.5))
+
+
+def two_sided_tail(critical: Array, shift: Array) -> Array:
+    """P(|z + shift| > critical) for a standard normal z: a test's power, or a biased one's size."""
+    return ndtr(shift - critical) + ndtr(-shift - critical)
 
 
 def simulated_p_value(observed: Array, draws: Array) -> Array:

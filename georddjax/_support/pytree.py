@@ -198,13 +198,14 @@ def _with_settings(value: Any, annotation: object) -> object:
 
 
 def _is_parameter(value: Any, annotation: object) -> bool:
+    declared = "" if "Callable" in str(annotation) else str(annotation)  # not of its arguments
     if type(value) is int:  # as in `sigma=1`
-        return bool(re.search("[Ff]loat|Scale|Array|ndarray", str(annotation)))
+        return bool(re.search("[Ff]loat|Scale|Array|ndarray", declared))
     if not isinstance(getattr(value, "dtype", None), np.dtype):
         return False
     is_whole, real = jnp.issubdtype(value.dtype, jnp.integer), "[Ff]loat|Scale|ArrayLike"
     return jnp.issubdtype(value.dtype, jnp.floating) or (
-        is_whole and bool(re.search(real, str(annotation)))
+        is_whole and bool(re.search(real, declared))
     )
 
 

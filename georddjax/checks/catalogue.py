@@ -6,8 +6,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from georddjax.checks.along import averages_table
-from georddjax.checks.placebos import placebo_table
-from georddjax.checks.variations import balance_table, donut_table, shifted_table
+from georddjax.checks.falsification import balance_table, donut_table, placebo_table, shifted_table
 from georddjax.methods.method import Method
 from georddjax.sample.sample import Sample
 

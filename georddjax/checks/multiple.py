@@ -9,7 +9,7 @@ from scipy.special import chdtrc, ndtri
 from georddjax._support.messages import Notes, progress_bar
 from georddjax.columns.lookup import plain_id
 from georddjax.methods.method import Method, attempt, beside, jumps_table
-from georddjax.sample.derived import change_to, levels_in
+from georddjax.sample.changes import change_to, levels_in
 from georddjax.sample.sample import Padding, Sample
 
 

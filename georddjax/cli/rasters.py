@@ -14,7 +14,7 @@ import shapely
 from georddjax._support.messages import Notes, listed, message_of, suggestion
 from georddjax.columns.periods import on_one_axis, read_periods
 from georddjax.design.maps import named_crs
-from georddjax.files.rasters.layers import Source
+from georddjax.files.rasters.layers import RasterSource
 from georddjax.files.rasters.reading import Raster, describe, variables
 from georddjax.files.rasters.units import raster_units
 from georddjax.files.tables import matches
@@ -25,7 +25,7 @@ _DATE = re.compile(
     r"(?!\d)"
 )
 _ADVICE = "Name each band by its own year or date, or give a file for each period."
-Column = Source | Mapping[int | str, Source]  # one band, or one for each period
+Column = RasterSource | Mapping[int | str, RasterSource]  # one band, or one for each period
 
 
 def band_periods(
@@ -191,7 +191,7 @@ def _is_pattern(file: str, arguments: Namespace) -> bool:
     return bool(arguments.period) and f"{{{arguments.period}}}" in file
 
 
-def _by_period(file: str, band: str | None, period: str) -> Mapping[int | str, Source]:
+def _by_period(file: str, band: str | None, period: str) -> Mapping[int | str, RasterSource]:
     """The files that fit a name such as lights_{year}.tif."""
     pieces = os.path.normpath(os.path.expanduser(file)).split(f"{{{period}}}")
     first, *rest = map(re.escape, pieces)

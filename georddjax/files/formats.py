@@ -19,15 +19,15 @@ import shapely
 
 from georddjax._support.messages import Notes, listed
 from georddjax.files.cells import UNCOMPUTED, Percentage
-from georddjax.files.rasters.reading import check_exists, is_gdal_name, opened
+from georddjax.files.rasters.reading import check_exists, is_gdal_name, open_raster
 from georddjax.files.tables import (
     NumberedRow,
-    choose,
+    choose_table,
     find_header,
-    in_use,
     matches,
     read_delimited,
     table_from_rows,
+    used_cells,
     with_names,
 )
 
@@ -66,7 +66,10 @@ def unpack(path: Path, layer: str | None, folder: Path, notes: Notes) -> tuple[P
         named = [x for x in every if layer == str(x)] or named
         if named or len(likely) > 1:
             options = list(map(str, named or likely))
-            likely, layer = [PurePosixPath(choose(options, None if named else layer, "file"))], None
+            likely, layer = (
+                [PurePosixPath(choose_table(options, None if named else layer, "file"))],
+                None,
+            )
         (chosen,) = likely
         if len(kinds[0] + kinds[1]) > 1:
             notes.add(f"Read {str(chosen)!r} from {path.name}.")
@@ -98,12 +101,12 @@ def read_layer(
             )
     layers = gpd.list_layers(path)
     spatial = layers.dropna() if len(layers) > 1 and layer is None else layers
-    layer = choose(list(spatial["name"]), layer, "layer")
+    layer = choose_table(list(spatial["name"]), layer, "layer")
     about = pyogrio.read_info(path, layer=layer, encoding=encoding)
     if about["driver"] == "GeoJSON":
         with suppress(json.JSONDecodeError, UnicodeDecodeError):  # GDAL forgives more
             return _read_geojson(path, wanted, about["crs"])
-    used = in_use(about["fields"], wanted)
+    used = used_cells(about["fields"], wanted)
     try:
         # As text, times keep the offsets that they were written with.
         fields, ids, shapes, values = pyogrio.raw.read(
@@ -170,7 +173,7 @@ def read_stata(path: Path, wanted: Sequence[str]) -> pd.DataFrame:
     """The codes of the columns in use, with the labels of those that are `wanted`."""
     with pd.read_stata(path, convert_categoricals=False, iterator=True) as reader:
         names = list(reader.variable_labels())
-        table = with_names(reader.read(columns=in_use(names, wanted) or None), names)
+        table = with_names(reader.read(columns=used_cells(names, wanted) or None), names)
         label_sets = reader.value_labels()
     used = [label for name in wanted for label in matches(table, name)] if label_sets else []
     table.attrs[VALUE_LABELS] = {name: _labels(path, table[name]) for name in used}
@@ -265,7 +268,7 @@ def is_raster(path: Path) -> bool:
     if ending in _RASTER or ending in _TABLES:
         return ending in _RASTER
     try:
-        with opened(name) as file:
+        with open_raster(name) as file:
             if file.driver == "XYZ" and ending != ".xyz":  # a table of points that lie on a grid
                 return False
     except (ValueError, ImportError):
@@ -310,7 +313,7 @@ def _read_excel(path: Path, wanted: Sequence[str], sheet: str | None, notes: Not
     rows = read_sheets(path)
     scores = {name: find_header(rows[name], wanted)[0][0] for name in rows if rows[name]}
     best = [name for name, score in scores.items() if score == max(scores.values())]
-    name = choose(best if sheet is None else list(rows), sheet, "sheet")
+    name = choose_table(best if sheet is None else list(rows), sheet, "sheet")
     if len(rows) > 1:
         notes.add(f"Read the sheet {name!r}.")
     return table_from_rows(rows[name], wanted, notes)
@@ -322,7 +325,7 @@ def _read_parquet(path: Path, wanted: Sequence[str]) -> pd.DataFrame:
 
     schema = pyarrow.parquet.ParquetDataset(path).schema
     shapes = [*json.loads((schema.metadata or {}).get(b"geo", "{}")).get("columns", ())]
-    used = [*dict.fromkeys(in_use(schema.names, wanted) + shapes)]
+    used = [*dict.fromkeys(used_cells(schema.names, wanted) + shapes)]
     table = (gpd.read_parquet if shapes else pd.read_parquet)(path, columns=used)
     in_index = [name for name in table.index.names if name is not None and name not in table]
     table = (table.reset_index(in_index) if in_index else table).reset_index(drop=True)

@@ -55,7 +55,7 @@ def resolve(columns: pd.Index, name: str, role: str) -> Any:
     return labels[0]
 
 
-def in_use(columns: Iterable[str], wanted: Sequence[str]) -> list[str]:
+def used_cells(columns: Iterable[str], wanted: Sequence[str]) -> list[str]:
     """The columns that are `wanted` or may locate the rows. The others need not be readable."""
     names = {*map(plain_name, (*wanted, *LONGITUDES, *LATITUDES, *EASTINGS, *NORTHINGS, *SHAPES))}
     return [label for label in columns if plain_name(label) in names]
@@ -67,7 +67,7 @@ def with_names(table: pd.DataFrame, columns: Iterable[str]) -> pd.DataFrame:
     return pd.concat([table, unread], axis=1)
 
 
-def choose(names: Sequence[Any], given: str | None, kind: str) -> Any:
+def choose_table(names: Sequence[Any], given: str | None, kind: str) -> Any:
     """The layer, sheet or file that was `given`, or else the only one."""
     if given is not None and given not in names:
         raise ValueError(f"It has no {kind} {given!r}. {suggestion(given, names)}")

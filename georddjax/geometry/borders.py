@@ -158,23 +158,25 @@ def facing(
     """
     feet, lines = _feet(border, coords, is_treated), pieces(border)
     gaps = cdist(feet.point[feet.is_treated], feet.point[~feet.is_treated])
-    faced = np.zeros(len(feet.along), bool)
-    faced[feet.is_treated] = np.any(gaps <= feet.reach[~feet.is_treated], axis=1)
-    faced[~feet.is_treated] = np.any(gaps <= feet.reach[feet.is_treated, None], axis=0)
-    faced &= ~_overhanging(feet, lines)
+    has_opposite = np.zeros(len(feet.along), bool)
+    has_opposite[feet.is_treated] = np.any(gaps <= feet.reach[~feet.is_treated], axis=1)
+    has_opposite[~feet.is_treated] = np.any(gaps <= feet.reach[feet.is_treated, None], axis=0)
+    has_opposite &= ~_overhanging(feet, lines)
 
-    whole = _short_and_faced(feet, faced, lines)
+    whole = _short_with_opposites(feet, has_opposite, lines)
     kept, served = [lines[index] for index in np.flatnonzero(whole)], int(whole[feet.piece].sum())
     for index in np.unique(feet.piece[~whole[feet.piece]]):
         rows = slice(*np.searchsorted(feet.piece, [index, index + 1]))
         for stretch, count in _stretches(
-            lines[index], _Feet(*(x[rows] for x in feet)), faced[rows]
+            lines[index], _Feet(*(x[rows] for x in feet)), has_opposite[rows]
         ):
             kept.append(stretch)
             served += count
     if not kept:  # all the units may lie off one end, or at one point of the border
-        return border if faced.all() else None
-    harmless = not always and len(faced) - served <= max(_FEW_SHARE * len(faced), _FEW_PLACES)
+        return border if has_opposite.all() else None
+    harmless = not always and len(has_opposite) - served <= max(
+        _FEW_SHARE * len(has_opposite), _FEW_PLACES
+    )
     return border if harmless and sum(shapely.length(kept)) >= border.length / 2 else joined(kept)
 
 
@@ -193,11 +195,13 @@ def _spacing(places: np.ndarray) -> np.ndarray:
     return KDTree(places).query(places, [count])[0][:, 0]
 
 
-def _short_and_faced(feet: _Feet, faced: np.ndarray, lines: Sequence[Geometry]) -> np.ndarray:
-    """The pieces too short for their own places to judge, which lie among faced places alone."""
+def _short_with_opposites(
+    feet: _Feet, has_opposite: np.ndarray, lines: Sequence[Geometry]
+) -> np.ndarray:
+    """The pieces too short for their own places to judge, whose neighbours all have opposites."""
     gaps, near = KDTree(feet.point).query(shapely.get_coordinates(shapely.centroid(lines)))
     is_short = np.maximum(shapely.length(lines), gaps) < 2 * feet.spacing[near]
-    return is_short & faced[near] & (np.bincount(feet.piece, ~faced, len(lines)) == 0)
+    return is_short & has_opposite[near] & (np.bincount(feet.piece, ~has_opposite, len(lines)) == 0)
 
 
 def _overhanging(feet: _Feet, lines: Sequence[Geometry]) -> np.ndarray:
@@ -216,25 +220,33 @@ def _overhanging(feet: _Feet, lines: Sequence[Geometry]) -> np.ndarray:
     return overhangs
 
 
-def _stretches(line: Geometry, feet: _Feet, faced: np.ndarray) -> Iterator[tuple[Geometry, int]]:
-    """The runs of faced feet on one piece, each with the number of places that it serves."""
+def _stretches(
+    line: Geometry, feet: _Feet, has_opposite: np.ndarray
+) -> Iterator[tuple[Geometry, int]]:
+    """On one piece, the runs of feet with opposites, and how many places each serves."""
     # Feet pile up at a bend, in no particular order, so there all have the longest reach.
     pile = place_numbers(np.round(feet.point / (1e-7 * line.length)))
     reach = pd.Series(feet.reach).groupby(pile).transform("max").to_numpy()
-    order, along, previous = np.arange(len(faced)), feet.along, np.arange(len(faced)) - 1
+    order, along, previous = (
+        np.arange(len(has_opposite)),
+        feet.along,
+        np.arange(len(has_opposite)) - 1,
+    )
     apart = np.linalg.norm(feet.point - feet.point[previous], axis=1) > reach + reach[previous]
-    begins, cut = apart | (faced != faced[previous]), ~faced
+    begins, cut = apart | (has_opposite != has_opposite[previous]), ~has_opposite
     if not line.is_closed:
         begins[0], cut = True, np.append(cut, False)  # nothing lies beyond either end
     elif not begins.any():
-        yield from [(line, len(faced))] * int(faced[0] and np.ptp(1 * feet.is_treated))
+        yield from [(line, len(has_opposite))] * int(
+            has_opposite[0] and np.ptp(1 * feet.is_treated)
+        )
         return
     else:  # a ring's first vertex is arbitrary, so a run may go on into a second lap
         along = along + line.length * (order < begins.argmax())
         order, line = np.roll(order, -begins.argmax()), LineString([*line.coords, *line.coords[1:]])
     for run in np.split(order, np.flatnonzero(begins[order])[1:]):
         sides = [along[run][feet.is_treated[run] == side] for side in (True, False)]
-        if faced[run[0]] and all(map(len, sides)):
+        if has_opposite[run[0]] and all(map(len, sides)):
             # Beside a one-sided stretch, both sides must reach the end.
             first = (max if cut[run[0] - 1] else min)(map(min, sides))
             last = (min if cut[(run[-1] + 1) % len(cut)] else max)(map(max, sides))
@@ -243,6 +255,6 @@ def _stretches(line: Geometry, feet: _Feet, faced: np.ndarray) -> Iterator[tuple
                 yield substring(line, first, last), int(inside.sum())
 
 
-def averaged_over(border: Geometry, faced: Geometry | None) -> Geometry:
+def averaged_over(border: Geometry, used_border: Geometry | None) -> Geometry:
     """The papers' estimands are over the whole border, unless the sides share under half of it."""
-    return border if faced is None or faced.length >= border.length / 2 else faced
+    return border if used_border is None or used_border.length >= border.length / 2 else used_border

@@ -16,7 +16,7 @@ from georddjax._support import loops
 from georddjax._support.compiler import flat_mesh, program, takes_mesh
 from georddjax._support.inputs import as_scale, cast, check_count, known
 from georddjax._support.lapack import eigh, solve_positive
-from georddjax._support.precision import in_full_precision
+from georddjax._support.loops import in_full_precision
 from georddjax._support.pytree import Pytree
 from georddjax.gp import lbfgs, vecchia
 from georddjax.gp.closures import unsealed

@@ -51,7 +51,7 @@ def averaged(block: Block, probe: Probe, weights: Array) -> Target:
     return Target(block.masked(cross), prior, mix.T @ probe.features)
 
 
-def side_by_side(own: Sequence[Array], shared: Sequence[Array]) -> list[Array]:
+def block_columns(own: Sequence[Array], shared: Sequence[Array]) -> list[Array]:
     """Each block's rows of the features of all blocks: [own of 0, own of 1, ..., shared]."""
     total = sum(part.shape[1] for part in own)
     rows, before = [], 0
@@ -92,8 +92,8 @@ def combine(blocks: Sequence[Block], targets: Sequence[Target], solved: Sequence
     own, shared, cross = zip(
         *(jnp.split(part, end, axis=1) for part, end in zip(solved, ends, strict=True)), strict=True
     )
-    solved_features, solved_cross = jnp.vstack(side_by_side(own, shared)), jnp.vstack(cross)
-    features = jnp.vstack(side_by_side([b.own for b in blocks], [b.shared for b in blocks]))
+    solved_features, solved_cross = jnp.vstack(block_columns(own, shared)), jnp.vstack(cross)
+    features = jnp.vstack(block_columns([b.own for b in blocks], [b.shared for b in blocks]))
     feature_gram = features.T @ solved_features
     cov, correction = condition(
         (feature_gram + feature_gram.T) / 2,
@@ -247,7 +247,7 @@ def residuals_of(model: BorderModel, regions: Sequence[Units], planned: bool = F
 
 def _under_precision(blocks: Sequence[Block], planned: bool) -> tuple[Array, Array, Array]:
     """Σ⁻¹y, the diagonal of Σ⁻¹, and Σ⁻¹ times the shared features."""
-    features = side_by_side([b.own for b in blocks], [b.shared for b in blocks])
+    features = block_columns([b.own for b in blocks], [b.shared for b in blocks])
 
     def solve(block: Block, columns: Array) -> tuple[Array, Array]:
         sparse = planned and block.neighbours is not None

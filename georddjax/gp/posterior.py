@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from georddjax._support.compiler import jit
 from georddjax._support.inputs import as_scale, cast, check_count, check_shape
 from georddjax._support.lapack import cholesky, solve_positive
-from georddjax._support.precision import in_full_precision
+from georddjax._support.loops import in_full_precision
 from georddjax._support.pytree import Pytree
 from georddjax.gp.closures import sealed, unsealed
 from georddjax.gp.fitting import MAX_STEPS, TOLERANCE, Objective, hessian, minimise, objective_for

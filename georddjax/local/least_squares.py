@@ -5,17 +5,25 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtri
 
 from georddjax._support import loops
 from georddjax._support.lapack import eigh, solve_positive
-from georddjax._support.numerics import ratio, safe_sqrt, squared_distances, two_sided_p_value
-from georddjax._support.precision import in_full_precision
+from georddjax._support.loops import in_full_precision
+from georddjax._support.numerics import (
+    ratio,
+    safe_sqrt,
+    simulated_p_value,
+    squared_distances,
+    two_sided_p_value,
+)
 from georddjax.local.running import (
     LocalEffect,
     Running,
-    cluster_count,
+    combined_variance,
+    fewest_clusters,
     negative_variance,
     powers,
     sides,
@@ -25,6 +33,11 @@ from georddjax.local.running import (
 
 _MOST_STEPS = 20_000  # levels that link up only as a chain take a step each
 _TILE = 512
+_FEW_FOR_SIGNS = 12  # clusters, up to which signs alone give too few distinct draws
+_WEBB = np.sqrt([0.5, 1, 1.5])
+_MOST_SUMS, _BATCH = 5_000_000, 64
+_TIE = 1e-9  # a draw with equal weights gives the data's own |t|, and must count
+_REACH = 2 ** (np.arange(-40, 81) / 4)  # in standard errors, where an interval's end is sought
 
 
 def demeaned(columns: Array, weights: Array, effects: Array | None) -> Array:
@@ -142,7 +155,7 @@ class Regression(NamedTuple):
 
     held: Controls
     regressor: Array  # (n,) what the controls leave of it
-    pulls: Array  # (n,) of the outcomes on the coefficient
+    unit_weights: Array  # (n,) each outcome's weight in the coefficient
     coefficient: Array  # NaN if the controls explain the regressor
     residuals: Array  # (n,)
 
@@ -155,8 +168,8 @@ def regression(data: Running, regressor: Array, terms: Array) -> Regression:
     whole = weights @ (regressor - weights @ regressor / weights.sum()) ** 2
     spread = weights @ left**2
     is_real = (spread > 1e-10 * whole) & (spread > 1e-24 * (weights @ regressor**2))
-    pulls = weights * left / jnp.where(is_real, spread, jnp.nan)
-    return Regression(held, left, pulls, pulls @ y, y - (pulls @ y) * left)
+    unit_weights = weights * left / jnp.where(is_real, spread, jnp.nan)
+    return Regression(held, left, unit_weights, unit_weights @ y, y - (unit_weights @ y) * left)
 
 
 def least_squares(
@@ -170,18 +183,22 @@ def least_squares(
 
     The errors allow for uneven noise (HC1), or for the data's clusters (CR1) in one or two ways, or
     with `conley`, the coordinates and a cutoff, for Conley's (1999) correlation. All count the
-    coefficients as fixest does. `extras` has the `freedom` for Student's t, and the (n,) `pulls`.
+    coefficients as fixest does. `extras` has the `degrees_of_freedom` for Student's t, and the
+    (n,) `unit_weights`.
     """
     fit = regression(data, regressor, terms)
-    mean, scores = fit.coefficient, fit.pulls * fit.residuals
+    mean, scores = fit.coefficient, fit.unit_weights * fit.residuals
     count = coefficient_count(data, fit)
     variance = variance_of(scores, data) if conley is None else conley_variance(scores, *conley)
     sd = jnp.sqrt(small_sample_factor(data.counted, data, count) * variance)
     half = ndtri((1 + level) / 2) * sd
-    freedom = cluster_count(data.counted, data) - 1 if data.ways else data.counted.sum() - count
-    extras = {"degrees_of_freedom": freedom, "unit_weights": fit.pulls} | negative_variance(
-        scores, data
+    degrees_of_freedom = (
+        fewest_clusters(data.counted, data) - 1 if data.ways else data.counted.sum() - count
     )
+    extras = {
+        "degrees_of_freedom": degrees_of_freedom,
+        "unit_weights": fit.unit_weights,
+    } | negative_variance(scores, data)
     return LocalEffect(mean, sd, mean - half, mean + half, two_sided_p_value(mean, sd), extras)
 
 
@@ -247,3 +264,97 @@ def polynomial(
 ) -> LocalEffect:
     """The coefficient of the side in `least_squares`, beside (n, k) `terms`."""
     return least_squares(data, sides(data.x)[1], terms, level, conley)
+
+
+# The wild cluster bootstrap with the null imposed (Cameron, Gelbach and Miller 2008).
+#
+# If the null lies δ below the estimate, its residuals are e + δx, with the fit's residuals e and
+# what the controls leave of the regressor, x. A draw's t is then (a + δb) / √(a quadratic in δ). So
+# each draw is made once, and serves every null.
+
+
+class Bootstrapped(NamedTuple):
+    """The p-value of no effect, and the least and greatest effects that are not rejected."""
+
+    p_value: Array
+    lower: Array
+    upper: Array
+
+
+def wild_weights(key: Array, count: int, dtype: np.dtype) -> Array:
+    """(count,) for one draw: Rademacher's signs, or for few clusters Webb's six values."""
+    sizes = _WEBB if count <= _FEW_FOR_SIGNS else np.ones(1)
+    return jax.random.choice(key, jnp.asarray([*-sizes, *sizes], dtype), (count,))
+
+
+def wild_bootstrap(
+    key: Array,
+    data: Running,
+    regressor: Array,
+    terms: Array,
+    level: Array | float,
+    draws: int,
+    counts: tuple[int, ...],
+) -> Bootstrapped:
+    """For the coefficient of the `regression`. `counts` has the size of each of the `groupings`.
+
+    With two ways of clustering, the weights are drawn for the way that has fewer clusters, and each
+    draw's t has the two-way variance. An end of the interval can be infinite.
+    """
+    fit = regression(data, regressor, terms)
+    # The small-sample factor is the same in every t, so it is left out of all.
+    sd = jnp.sqrt(variance_of(fit.unit_weights * fit.residuals, data))
+    shifts, squares = _draws(jax.random.split(key, draws), data, fit, counts)
+
+    def p_value(gap: Array) -> Array:
+        mix = jnp.stack([jnp.ones_like(gap), gap])
+        variances = combined_variance((squares @ mix @ mix).T)
+        return simulated_p_value((1 - _TIE) * (gap / sd) ** 2, (shifts @ mix) ** 2 / variances)
+
+    def end(direction: Array) -> Array:
+        def is_kept(reach: Array) -> Array:
+            return p_value(direction * reach * sd) > 1 - level + _TIE
+
+        def halve(_: Array, ends: Array) -> Array:
+            return ends.at[jnp.where(is_kept(ends.mean()), 0, 1)].set(ends.mean())
+
+        reaches = jnp.asarray(_REACH, sd.dtype)
+        inner = jnp.max(jnp.where(lax.map(is_kept, reaches), reaches, 0))
+        outer = jnp.min(jnp.where(reaches > inner, reaches, jnp.inf))
+        reach = loops.fori_loop(40, halve, jnp.stack([inner, outer])).mean()
+        return fit.coefficient - direction * reach * sd
+
+    lower, upper = lax.map(end, jnp.array([1, -1], sd.dtype))
+    return Bootstrapped(p_value(fit.coefficient), lower, upper)
+
+
+def _draws(
+    keys: Array, data: Running, fit: Regression, counts: tuple[int, ...]
+) -> tuple[Array, Array]:
+    """For e and x: each draw's (2,) coefficients, and (groupings, 2, 2) products of score sums."""
+    count, dtype = min(counts[:2]), data.y.dtype
+    drawn, parts = data.ways[counts.index(count)], jnp.column_stack([fit.residuals, fit.regressor])
+
+    def refit(weights: Array) -> tuple[Array, list[Array]]:
+        outcomes = weights[drawn][:, None] * parts
+        shifts = fit.unit_weights @ outcomes
+        residuals = fit.held.left_of(outcomes) - jnp.outer(fit.regressor, shifts)
+        scores, sized = (
+            fit.unit_weights[:, None] * residuals,
+            zip(data.groupings, counts, strict=True),
+        )
+        return shifts, [jax.ops.segment_sum(scores, ids, size) for ids, size in sized]
+
+    # A refit is linear in the weights. If clusters are fewer than draws, one for each is enough.
+    is_tabled = count <= len(keys) and count * sum(counts) <= _MOST_SUMS
+    table = lax.map(refit, jnp.eye(count, dtype=dtype)) if is_tabled else None
+
+    def draw(key: Array) -> tuple[Array, Array]:
+        weights = wild_weights(key, count, dtype)
+        if is_tabled:
+            shifts, sums = jax.tree.map(lambda x: jnp.tensordot(weights, x, 1), table)
+        else:
+            shifts, sums = refit(weights)
+        return shifts, jnp.stack([x.T @ x for x in sums])
+
+    return lax.map(draw, keys, batch_size=_BATCH if is_tabled else None)

@@ -1,17 +1,18 @@
-"""The local linear jump, with a bias-corrected interval or a bias-aware one."""
+"""Local linear regression on each side: its bandwidths, its jump, and two intervals."""
 
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.special import ndtr, ndtri
+from jax.scipy.special import ndtri
 
 from georddjax._support import loops
+from georddjax._support.compiler import jit
 from georddjax._support.lapack import solve_positive
-from georddjax._support.numerics import ratio, root, two_sided_p_value
-from georddjax._support.precision import in_full_precision
-from georddjax.local.bandwidths import Bandwidths, cct_rule, ik_rule
+from georddjax._support.loops import in_full_precision
+from georddjax._support.numerics import ratio, root, two_sided_p_value, two_sided_tail
 from georddjax.local.least_squares import (
     Regression,
     coefficient_count,
@@ -25,8 +26,10 @@ from georddjax.local.running import (
     adjustment,
     cluster_sums,
     local_scores,
+    moment_matrix,
     negative_variance,
     neighbour_residuals,
+    powers,
     sides,
     small_sample_factor,
     smoothers,
@@ -34,13 +37,140 @@ from georddjax.local.running import (
     variance_of,
 )
 
+_FEWEST_VALUES, _HEAPED = 10, 0.2  # within a pilot bandwidth, once this share of units are ties
 _GOLDEN = (5**0.5 - 1) / 2
+
+
+# Bandwidths that minimise the mean squared error of a local linear jump.
+
+
+@jit
+def ik_rule(y: Array, x: Array, counted: Array) -> Array:
+    """That of Imbens and Kalyanaraman (2012), over the `counted` units, in three steps."""
+    n, scale = counted.sum(), _sd(x, counted)  # the steps work in units of sd(x)
+    x, y, side = x / scale, y - counted @ y / n, sides(x) * counted[None]
+
+    pilot = 1.84 * n ** (-1 / 5)
+    near = side * (jnp.abs(x) <= pilot)[None]
+    counts = near.sum(axis=1)
+    density = counts.sum() / (2 * n * pilot)
+    variances = (near @ y**2 - (near @ y) ** 2 / counts) / (counts - 1)
+
+    cubic = counted[:, None] * jnp.column_stack([side[1], powers(x, 4)])
+    third = 6 * solve_positive(cubic.T @ cubic, cubic.T)[-1] @ y
+    second_pilot = (7200 * variances / (density * third**2 * side.sum(axis=1))) ** (1 / 7)
+    near = side * (jnp.abs(x)[None] <= second_pilot[:, None])
+    gram, products = moment_matrix(near @ powers(x, 5)), (near * y[None]) @ powers(x, 3)
+    last_row = jnp.cross(gram[:, 0], gram[:, 1])  # of the inverse, up to the determinant
+    curvatures = 2 * jnp.sum(last_row * products, 1) / jnp.sum(last_row * gram[:, 2], 1)
+    curvatures = jnp.where(gram[:, 0, 0] < 3, jnp.nan, curvatures)
+
+    penalty = jnp.sum(2160 * variances / (gram[:, 0, 0] * second_pilot**4))
+    bias = (curvatures[1] - curvatures[0]) ** 2 + penalty
+    return scale * (480 * variances.sum() / (density * n * bias)) ** (1 / 5)
+
+
+def _sd(x: Array, counted: Array) -> Array:
+    return jnp.sqrt(counted @ (x - counted @ x / counted.sum()) ** 2 / (counted.sum() - 1))
+
+
+class Bandwidths(NamedTuple):
+    """For the lines, and for the parabolas that estimate their bias."""
+
+    main: Array | float
+    bias: Array | float
+
+
+def cct_rule(data: Running, neighbours: Array, is_fuzzy: bool = False) -> Bandwidths:
+    """That of Calonico, Cattaneo and Titiunik (2014), as Calonico et al. (2017) refine it.
+
+    Each bandwidth needs the next derivative, so it comes down from the third. `neighbours` are the
+    data's `neighbour_residuals`. If it `is_fuzzy`, the first covariate is the uptake.
+    """
+    reach = jnp.max(sides(data.x) * (data.counted * jnp.abs(data.x))[None], axis=1)
+    distinct, least = _distinct_values(data)
+    known = jnp.where(data.weights > 0, data.x, jnp.nan)
+    quartiles = jnp.nanquantile(known, jnp.array([0.25, 0.75], known.dtype))
+    spread = jnp.minimum(_sd(data.x, data.counted), (quartiles[1] - quartiles[0]) / 1.349)
+    least = jnp.maximum(least, data.holding(5))
+    pilot = jnp.clip(2.576 * spread * distinct**-0.2, least, reach.max())
+
+    def best(order: int, derivative: int, further: Array, regularise: bool) -> Array:
+        optimal = _plug_in(
+            data, neighbours, order, derivative, pilot, further, regularise, is_fuzzy
+        )
+        return jnp.minimum(optimal, reach.max())
+
+    third = jnp.maximum(best(3, 3, reach * (1 + 1e-8), False), least)
+    # A kernel gives its edge no weight, so a parabola needs four distances and a line three.
+    second = jnp.maximum(best(2, 2, third, True), data.holding(4))
+    return Bandwidths(jnp.maximum(best(1, 0, second, True), data.holding(3)), second)
+
+
+def _distinct_values(data: Running) -> tuple[Array, Array]:
+    """Their number; and if many units are tied, the bandwidth that holds ten on each side."""
+    x = jax.lax.stop_gradient(jnp.sort(jnp.where(data.weights > 0, data.x, jnp.inf)))
+    distinct = sides(x) @ (jnp.isfinite(x) & (x != jnp.roll(x, 1))).astype(x.dtype)
+    is_heaped = jnp.max(1 - distinct / (sides(data.x) @ data.counted)) >= _HEAPED
+    return distinct.sum(), jnp.where(is_heaped, data.holding(_FEWEST_VALUES) * (1 + 1e-8), 0)
+
+
+def _plug_in(
+    data: Running,
+    neighbours: Array,
+    order: int,
+    derivative: int,
+    pilot: Array,
+    further: Array,
+    regularise: bool,
+    is_fuzzy: bool,
+) -> Array:
+    """For the jump in one coefficient. `pilot` judges its variance, `further` its bias."""
+    near, wide = data.kernel(pilot), data.kernel(further)
+    weights = smoothers(data.x, near, order)[:, derivative]
+    next_term = smoothers(data.x, wide, order + 1)[:, -1]
+    constant = weights @ data.x ** (order + 1) * pilot ** (derivative - order - 1)
+    residuals = unexplained(data.x, data.columns, near, order)
+
+    def one_side(side: Array) -> Array:
+        mix, only = adjustment(residuals, side @ near), side[:, None]
+        if is_fuzzy:
+            mix = _of_the_ratio(residuals, side @ near, side @ weights @ data.columns)
+        variance = variance_of(
+            local_scores(data, only * weights, neighbours, mix, near, order), data
+        )
+        scores = local_scores(data, only * next_term, neighbours, mix, wide, order + 1)
+        doubt = variance_of(scores, data)
+        bias = (side @ constant) * (side @ next_term @ data.columns @ mix)
+        return jnp.stack([variance, bias, 3 * (side @ constant) ** 2 * doubt])
+
+    variance, bias, doubt = jax.lax.map(one_side, jnp.eye(2, dtype=data.x.dtype)).T
+    squared_bias = (bias[1] - bias[0]) ** 2 + regularise * doubt.sum()
+    scaled = (2 * derivative + 1) * pilot ** (2 * derivative + 1) * variance.sum()
+    return (scaled / (2 * (order + 1 - derivative) * squared_bias)) ** (1 / (2 * order + 3))
+
+
+def _of_the_ratio(residuals: Array, weights: Array, coefficients: Array) -> Array:
+    """The mix of the outcome, the uptake and the covariates that linearises τ_y / τ_t.
+
+    It is (y − t τ_y / τ_t) / τ_t, with each of the two adjusted for the covariates.
+    """
+    outcome, uptake = (
+        jnp.insert(adjustment(jnp.delete(residuals, other, axis=1), weights), other, 0)
+        for other in (1, 0)
+    )
+    stage = coefficients @ uptake
+    return (outcome - uptake * (coefficients @ outcome) / stage) / stage
+
+
+# The local linear jump, with a bias-corrected interval or a bias-aware one.
 
 
 # Local polynomials beside fixed effects of any size.
 #
-# Many effects fit much of the noise, and change each outcome's pull on the jump. So the pulls here
-# are those of the whole regression, and the residuals allow for the coefficients that it takes.
+# Many effects fit much of the noise, and change each outcome's weight in the jump. So the unit
+# weights here are those of the whole regression, and the residuals allow for the coefficients that
+# it takes.
 
 
 def without_effects(data: Running) -> Running:
@@ -55,18 +185,18 @@ def without_effects(data: Running) -> Running:
     return data.replace(y=y, covariates=data.covariates[:, :0], effects=None)
 
 
-def jump_pulls(data: Running, bandwidth: Array) -> Array:
-    """(n,) of the outcomes on the jump between two lines, with a triangular kernel."""
-    return _jump(data.replace(weights=data.kernel(bandwidth).sum(axis=0)), 1).pulls
+def jump_weights(data: Running, bandwidth: Array) -> Array:
+    """(n,) each outcome's weight in the jump between two lines, with a triangular kernel."""
+    return _jump(data.replace(weights=data.kernel(bandwidth).sum(axis=0)), 1).unit_weights
 
 
-def corrected_pulls(data: Running, pulls: Array, bandwidth: Array) -> Array:
-    """`pulls` less those on their bias, as parabolas within this bandwidth estimate it."""
+def corrected_weights(data: Running, unit_weights: Array, bandwidth: Array) -> Array:
+    """`unit_weights` less those of their bias, as parabolas within this bandwidth estimate it."""
     weights, squares = data.kernel(bandwidth).sum(axis=0), (sides(data.x) * data.x[None] ** 2).T
     lines = jnp.column_stack([_side_and_terms(data.x, 1), data.covariates])
     left = controls(lines, weights, data.effects).left_of(squares)
     weighted = weights[:, None] * left
-    return pulls - weighted @ solve_positive(left.T @ weighted, pulls @ squares)
+    return unit_weights - weighted @ solve_positive(left.T @ weighted, unit_weights @ squares)
 
 
 def noise_within(data: Running, bandwidth: Array, order: int) -> Array:
@@ -83,14 +213,14 @@ def noise_within(data: Running, bandwidth: Array, order: int) -> Array:
     return jnp.sqrt(factor) * near * fit.residuals
 
 
-def worst_bias(x: Array, pulls: Array) -> Array:
-    """For second derivatives up to 1: over each side, the integral of |Σ pulls × (|x| − s)₊|.
+def worst_bias(x: Array, unit_weights: Array) -> Array:
+    """For second derivatives up to 1: on each side, the integral of |Σ unit_weights × (|x| − s)₊|.
 
     Unlike a plain line's, that sum can change sign. The trapezoids then err on the large side.
     """
     order = jnp.argsort(-jnp.abs(jax.lax.stop_gradient(x)))
     gaps = -jnp.diff(jnp.abs(x)[order], append=0)
-    beyond = jnp.cumsum((sides(x) * pulls[None])[:, order], axis=1)
+    beyond = jnp.cumsum((sides(x) * unit_weights[None])[:, order], axis=1)
     heights = jnp.abs(jnp.cumsum(beyond * gaps[None], axis=1)).sum(axis=0)
     return heights @ (gaps + jnp.append(gaps[1:], 0)) / 2
 
@@ -120,9 +250,9 @@ def local_linear(data: Running, given: Bandwidths, level: Array) -> LocalEffect:
     if data.effects is None:
         mean, centre, scores = _jumps(data, main, bias, neighbours)
     else:
-        extras["unit_weights"] = pulls = jump_pulls(data, main)
-        corrected = corrected_pulls(data, pulls, bias)
-        mean, centre = pulls @ data.y, corrected @ data.y
+        extras["unit_weights"] = unit_weights = jump_weights(data, main)
+        corrected = corrected_weights(data, unit_weights, bias)
+        mean, centre = unit_weights @ data.y, corrected @ data.y
         scores = corrected * noise_within(data, jnp.maximum(main, bias), 2)
     sd = jnp.sqrt(variance_of(scores, data))
     half = ndtri((1 + level) / 2) * sd
@@ -172,22 +302,19 @@ def bias_aware(data: Running, bandwidth: Array, curvature: Array, level: Array) 
     if data.effects is None:
         mean, scores, bias_per_curvature = _jump_and_bias(data, bandwidth)
     else:
-        extras["unit_weights"] = pulls = jump_pulls(data, bandwidth)
-        mean, scores = pulls @ data.y, pulls * noise_within(data, bandwidth, 1)
-        bias_per_curvature = worst_bias(data.x, pulls)
+        extras["unit_weights"] = unit_weights = jump_weights(data, bandwidth)
+        mean, scores = unit_weights @ data.y, unit_weights * noise_within(data, bandwidth, 1)
+        bias_per_curvature = worst_bias(data.x, unit_weights)
     sd = jnp.sqrt(variance_of(scores, data))
 
-    def tail(z: Array, bias: Array) -> Array:
-        return ndtr(bias - z) + ndtr(-bias - z)
-
     worst, z, zero = curvature * bias_per_curvature / sd, jnp.abs(mean) / sd, jnp.zeros_like(sd)
-    half = sd * root(lambda critical: 1 - level - tail(critical, worst), zero, worst + 10)
-    can_turn = tail(z, zero) < 1 - level
+    half = sd * root(lambda critical: 1 - level - two_sided_tail(critical, worst), zero, worst + 10)
+    can_turn = two_sided_tail(z, zero) < 1 - level
     clear = jnp.where(can_turn, z, 10)  # without a root, the gradient would be NaN
-    turning = root(lambda bias: tail(clear, bias) - (1 - level), zero, clear + 10)
+    turning = root(lambda bias: two_sided_tail(clear, bias) - (1 - level), zero, clear + 10)
     extras |= negative_variance(scores, data)
     extras["turning_curvature"] = jnp.where(can_turn, turning * sd / bias_per_curvature, 0)
-    return LocalEffect(mean, sd, mean - half, mean + half, tail(z, worst), extras)
+    return LocalEffect(mean, sd, mean - half, mean + half, two_sided_tail(z, worst), extras)
 
 
 def _adjusted(data: Running, bandwidth: Array, curvature: Array) -> Running:

@@ -202,7 +202,7 @@ def cluster_sums(values: Array, clusters: Array) -> Array:
     return jax.ops.segment_sum(values, clusters, len(clusters))
 
 
-def cluster_count(used: Array, data: Running) -> Array:
+def fewest_clusters(used: Array, data: Running) -> Array:
     """In the way that has fewer. `used` (n,) is 1 for units that count."""
     counts = [jnp.sum(cluster_sums(used, x) > 0, dtype=used.dtype) for x in data.ways]
     return jnp.stack(counts).min()
@@ -213,7 +213,7 @@ def small_sample_factor(used: Array, data: Running, terms: Array | int) -> Array
     n = used.sum()
     if not data.ways:
         return n / (n - terms)
-    groups = cluster_count(used, data)
+    groups = fewest_clusters(used, data)
     return (n - 1) / (n - terms) * groups / (groups - 1)
 
 

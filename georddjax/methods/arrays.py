@@ -275,14 +275,14 @@ def shock_ratio(sample: Sample, units: Units) -> float:
     columns = sparse.hstack([whiten @ indicators(finer, coarser), sparse.csr_array(y[:, None])])
     explained = columns.T @ basis
     gram = (columns.T @ columns).toarray() - explained @ explained.T
-    freedom = np.count_nonzero(sample.weights) - basis.shape[1]
+    degrees_of_freedom = np.count_nonzero(sample.weights) - basis.shape[1]
 
     def log_likelihood(*variances: float) -> float:
         sds = np.sqrt(np.where(np.arange(len(gram) - 1) < count, *variances))
         lower = linalg.cholesky(np.outer(sds, sds) * gram[:-1, :-1] + np.eye(len(sds)), lower=True)
         fitted = linalg.solve_triangular(lower, sds * gram[:-1, -1], lower=True)
         left = max(gram[-1, -1] - fitted @ fitted, 1e-12 * (y @ y))
-        return -np.log(np.diagonal(lower)).sum() - freedom * np.log(left) / 2
+        return -np.log(np.diagonal(lower)).sum() - degrees_of_freedom * np.log(left) / 2
 
     weights = softmax([[log_likelihood(a, b) for b in _VARIANCES] for a in _VARIANCES])
     return float(np.sqrt(weights.sum(axis=0) @ _VARIANCES / (weights.sum(axis=1) @ _VARIANCES)))

@@ -22,7 +22,7 @@ from georddjax.identified import NotIdentified
 from georddjax.methods.method import Method, attempt
 from georddjax.report import markup, storage
 from georddjax.report.folder import check_free, write_files
-from georddjax.report.geojson import to_geojson
+from georddjax.report.markup import to_geojson
 from georddjax.report.summaries import rows_section
 from georddjax.report.text import Section
 from georddjax.sample.sample import Sample

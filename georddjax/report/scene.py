@@ -1,7 +1,6 @@
 """What maps and binned plots show of a sample."""
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
-from functools import partial
+from collections.abc import Hashable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -76,7 +75,7 @@ def scene_of(sample: Sample) -> Scene:
         sample.shapes,
         sample.response.name,
         layout.plane.unit,
-        sample.faced,
+        sample.used_border,
         distance_unit=layout.distance_unit,
         is_located=layout.is_located,
         identified_share=sample.identified_share,
@@ -104,7 +103,7 @@ def sample_profile(
     bins: int | None = None,
     window: float | None = None,
 ) -> Profile:
-    """`profile_of` the units within the `window` or `shown_reach`, with the sample's effects."""
+    """That of the units within the `window` or `shown_reach`, with the sample's effects."""
     if window is not None and np.ndim(window := as_scale(window, "window", allow_zero=False)):
         raise ValueError("window must be one distance, which holds for both sides.")
     near = sample.take(sample.distance <= (window or shown_reach(sample)))
@@ -114,41 +113,19 @@ def sample_profile(
             f"{counted(near.counts.min(), 'unit')}, and the plot needs {MIN_UNITS}. Widen it. It "
             f"is in {sample.layout.distance_unit}."
         )
-    absorb = None if near.effects is None else partial(within, near)
-    arrays = near.signed_distances, near.y, near.weights, near.covariates
-    return profile_of(*arrays, jump, bins, absorb)
+    return _profile(near, jump, bins)
 
 
-def profile_of(
-    x: np.ndarray,
-    y: np.ndarray,
-    w: np.ndarray,
-    covariates: np.ndarray,
-    jump: pd.Series,
-    bins: int | None = None,
-    absorb: Callable[[np.ndarray], np.ndarray] | None = None,
-) -> Profile:
-    """Bins of equal count, and a curve for each side, the given jump apart.
+def _profile(sample: Sample, jump: pd.Series, bins: int | None) -> Profile:
+    """So many `bins` of equal count on each side, and a curve for each, the given jump apart.
 
     Both are adjusted to the mean covariates and the mean fixed effect. The curves only guide the
     eye: unlike the estimate, they ignore where along the border a unit lies.
-
-    Args:
-        x: (n,) signed distances. A control on the line itself is at −0.0.
-        y: (n,) values.
-        w: (n,) positive weights.
-        covariates: (n, p).
-        jump: With its `mean` and `sd`.
-        bins: On each side.
-        absorb: Takes (n, k) columns to what fixed effects leave of them, as `within` does.
     """
-    treated, reach = ~np.signbit(x), np.abs(x).max()
+    x, y, w, treated = sample.signed_distances, sample.y, sample.weights, sample.is_treated
+    reach = np.abs(x).max()
     if bins is not None:
-        check_count(bins, "bins", most=int(min(treated.sum(), (~treated).sum())))
-
-    def centred(columns: np.ndarray) -> np.ndarray:
-        return columns - np.average(columns, 0, w)
-
+        check_count(bins, "bins", most=int(sample.counts.min()))
     degrees = [
         min(_DEGREE, 1 + int(rows.sum()) // 60, len(np.unique(x[rows])) - 1)
         for rows in (treated, ~treated)
@@ -161,8 +138,8 @@ def profile_of(
         return np.reshape(powers, (len(powers), len(at))).T
 
     level, root = y - jump["mean"] * treated, np.sqrt(w)[:, None]
-    columns = np.column_stack([level, smooth(x), covariates])
-    left = (absorb or centred)(centred(columns))
+    columns = np.column_stack([level, smooth(x), sample.covariates])
+    left = within(sample, columns - np.average(columns, 0, w))
     fitted = np.linalg.lstsq(root * left[:, 1:], root[:, 0] * left[:, 0], _ROUNDING)[0]
     shape, residuals = fitted[: sum(degrees)], left[:, 0] - left[:, 1:] @ fitted
     base = float(np.average(level - smooth(x) @ shape, weights=w))

@@ -9,9 +9,8 @@ from typing import Any
 import numpy as np
 
 from georddjax._support.pytree import Pytree
-from georddjax.gp.model import BorderModel, Model
+from georddjax.gp.model import BorderModel, Model, SeparateSides, SharedSurface
 from georddjax.gp.parameters import leaves_of
-from georddjax.gp.variants import SeparateSides, SharedSurface
 from georddjax.kernels import (
     Matern12,
     Matern32,

@@ -196,10 +196,10 @@ def estimate_sections(
 ) -> list[Section]:
     """The headline, any event study, the borders that were estimated, and those that were not."""
     done, lead = effects[effects["reason"] == ""], pooled_lines(effects, pooled, settings, level)
-    found = f"{(done['p_holm'] < 1 - level).sum()} of {counted(len(done), 'border')}"
+    share = f"{(done['p_holm'] < 1 - level).sum()} of {counted(len(done), 'border')}"
     bar = f"p < {1 - level:.3g} after Holm's adjustment"
     lead += [estimand_line(settings, "It", "the borders")] * (pooled is not None)
-    lead += [f"The robust estimate finds a jump at {found} ({bar})."]
+    lead += [f"The robust estimate finds a jump at {share} ({bar})."]
     lead += [estimand_line(settings, "Each jump", "its border")] * (pooled is None)
     lead += groupings(settings)
     study = "The pooled change, by the time since the start"

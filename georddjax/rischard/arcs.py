@@ -24,7 +24,7 @@ from georddjax._support.inputs import cast
 from georddjax._support.lapack import cholesky, log_determinant, solve_lower, solve_upper
 from georddjax._support.numerics import unless_idle, with_jvp
 from georddjax._support.pytree import Pytree
-from georddjax.gp.kriging import condition, side_by_side
+from georddjax.gp.kriging import block_columns, condition
 from georddjax.gp.linalg import Block
 from georddjax.gp.model import Model
 from georddjax.splits import PlaceboSplits
@@ -328,7 +328,7 @@ def map_arcs(function: Callable[[Arc], Result], splits: PlaceboSplits, mesh: Mes
 
 def split_features(block: Block) -> Array:
     """(2, 2q + p, n): each unit's features if it is treated, and if it is a control."""
-    return jnp.stack([rows.T for rows in side_by_side([block.own] * 2, [block.shared] * 2)])
+    return jnp.stack([rows.T for rows in block_columns([block.own] * 2, [block.shared] * 2)])
 
 
 def cliff_prior(model: Model, sentinels: Array) -> tuple[Array, Array]:

@@ -15,7 +15,7 @@ from georddjax._support.pytree import Pytree
 from georddjax.gp.fitting import fit
 from georddjax.gp.model import BorderModel, Model, require_plain
 from georddjax.gp.units import Units, completed, covariate_count, pooled
-from georddjax.rischard.averages import Effect, late_of, prepare_late
+from georddjax.rischard.cliff import Effect, late_of, prepare_late
 
 
 class Balance(Pytree):
@@ -67,9 +67,9 @@ def _covariate_balance(
         ]
         as_outcome = [u.replace(y=y, covariates=None) for u, y in zip(sides, values, strict=True)]
         fitted = fit(model.replace(sigma_covariates=0.0), as_outcome)
-        found = late_of(fitted.model, as_outcome, points, weights)
-        in_own_units = jax.tree.map(lambda x: x * scales[column], found)
-        return Balance(in_own_units.replace(p_value=found.p_value), fitted.converged)
+        effect = late_of(fitted.model, as_outcome, points, weights)
+        in_own_units = jax.tree.map(lambda x: x * scales[column], effect)
+        return Balance(in_own_units.replace(p_value=effect.p_value), fitted.converged)
 
     return lax.map(jump, jnp.arange(len(centres)))
 

@@ -20,7 +20,7 @@ from georddjax._support import loops
 from georddjax._support.compiler import program
 from georddjax._support.inputs import cast, check_probability, to_host
 from georddjax._support.lapack import solve_positive
-from georddjax._support.precision import in_full_precision
+from georddjax._support.loops import in_full_precision
 from georddjax._support.pytree import Pytree
 from georddjax.gp import lbfgs
 from georddjax.gp.closures import unsealed
@@ -28,7 +28,7 @@ from georddjax.gp.fitting import Objective, objective_for, regular
 from georddjax.gp.model import BorderModel
 from georddjax.gp.parameters import LogScale, warn_of_freed_priors
 from georddjax.gp.units import Units
-from georddjax.rischard.averages import Effect, late_of, prepare_late
+from georddjax.rischard.cliff import Effect, late_of, prepare_late
 
 _ROUNDS, _STEPS_PER_ROUND = 12, 25
 

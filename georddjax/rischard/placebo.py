@@ -21,9 +21,8 @@ from georddjax._support.pytree import Pytree
 from georddjax.gp.cells import Cells, merge_checked
 from georddjax.gp.likelihood import log_densities, whitened_log_densities
 from georddjax.gp.linalg import Block, factor
-from georddjax.gp.model import BorderModel, Model, prepare, require_plain
+from georddjax.gp.model import BorderModel, Model, SharedSurface, prepare, require_plain
 from georddjax.gp.units import Units, from_above
-from georddjax.gp.variants import SharedSurface
 from georddjax.rischard.arcs import (
     Arc,
     Products,
@@ -34,7 +33,7 @@ from georddjax.rischard.arcs import (
     solve_arc,
     split_features,
 )
-from georddjax.rischard.averages import Effect, effect, late_of, sentinel_weights
+from georddjax.rischard.cliff import Effect, effect, late_of, sentinel_weights
 from georddjax.rischard.null import null_variances, simulate
 from georddjax.rischard.significance import Significance, chi2_statistics, whitening
 from georddjax.rischard.split_weights import kriged_sides, line_weights, split_weights
@@ -128,12 +127,12 @@ def _with_two_surfaces(
         return run(_unplanned, model, units, plan)
     if precision is None or units.y.dtype != jnp.float64:
         return run(_placebo, model, units, plan)
-    found, accurate = run(_mixed_placebo, model, units, plan)
+    effects, accurate = run(_mixed_placebo, model, units, plan)
     if known(accurate) is None:
-        ways = [lambda _, *given: run(_placebo, *given), lambda found, *_: found]
-        chosen = accurate.astype(jnp.int32), found, model, units, plan
+        ways = [lambda _, *given: run(_placebo, *given), lambda effects, *_: effects]
+        chosen = accurate.astype(jnp.int32), effects, model, units, plan
         return on_any_mesh(lambda way, *given: loops.switch(way, ways, *given), *chosen)
-    return found if accurate else run(_placebo, model, units, plan)
+    return effects if accurate else run(_placebo, model, units, plan)
 
 
 @partial(jit, static_argnums=3)
@@ -177,10 +176,10 @@ def _mixed_placebo(
     variance, weights = split_weights(model, block, splits, mesh, jnp.float32)
     error = weights[:, 0] - _first_weights(model, block, splits)
     both = calibrated(block, jnp.append(variance, 1), jnp.column_stack([weights, error]))
-    found = jax.tree.map(lambda field: field[:-1], both)
+    effects = jax.tree.map(lambda field: field[:-1], both)
     worst = jnp.maximum(both.null_sd[-1], abs(both.mean[-1]) / 3)
-    return found, (worst < _MOST_ERROR * found.null_sd[0]) & jnp.isfinite(
-        found.sd + found.mean
+    return effects, (worst < _MOST_ERROR * effects.null_sd[0]) & jnp.isfinite(
+        effects.sd + effects.mean
     ).all()
 
 

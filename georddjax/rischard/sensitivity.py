@@ -4,11 +4,13 @@ Every function takes the arguments of `late_at`, with None for the inverse-varia
 """
 
 import math
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Generic, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.special import log_ndtr
 from numpy.typing import ArrayLike
@@ -22,23 +24,25 @@ from georddjax._support.inputs import (
     check_finite,
     check_shape,
 )
-from georddjax._support.pytree import Pytree
-from georddjax.gp.closures import unsealed
+from georddjax._support.messages import listed
+from georddjax._support.pytree import Pytree, Role
+from georddjax.gp.closures import sealed, unsealed
 from georddjax.gp.kriging import Kriging, combine, pointwise, residuals_of
 from georddjax.gp.likelihood import log_marginal_likelihood, solve_likelihood
 from georddjax.gp.linalg import Factored, map_stacks, stack_alike
 from georddjax.gp.model import BorderModel
-from georddjax.gp.parameters import POSITIVE, leaves_of, with_values
-from georddjax.gp.units import Units, from_above
-from georddjax.rischard.averages import (
+from georddjax.gp.parameters import POSITIVE, Leaf, leaves_of, with_values
+from georddjax.gp.units import Units, check_units, dtype_of, from_above
+from georddjax.rischard.cliff import (
     Effect,
+    calibrate,
+    effect,
     inverse_variance_mean,
     krige_late,
     late_of,
     prepare_late,
     scalar_effect,
 )
-from georddjax.rischard.cliff import calibrate
 
 ModelType = TypeVar("ModelType", bound=BorderModel)
 Slopes_co = TypeVar("Slopes_co", bound=BorderModel, covariant=True)
@@ -87,17 +91,23 @@ def _sensitivity(
     model: BorderModel, sides: Sequence[Units], points: Array, weights: Array | None
 ) -> Sensitivity:
     def with_log_p(model: BorderModel) -> tuple[Effect, Effect]:
-        found = late_of(model, sides, points, weights)
+        estimate = late_of(model, sides, points, weights)
         # The logarithm keeps a derivative where the p-value itself underflows.
-        return found.replace(p_value=log_ndtr(-jnp.abs(found.mean) / found.null_sd)), found
+        return estimate.replace(
+            p_value=log_ndtr(-jnp.abs(estimate.mean) / estimate.null_sd)
+        ), estimate
 
-    slopes, found = jax.jacrev(with_log_p, has_aux=True)(model)
-    derivative = slopes.replace(p_value=jax.tree.map(lambda d: d * found.p_value, slopes.p_value))
+    slopes, estimate = jax.jacrev(with_log_p, has_aux=True)(model)
+    derivative = slopes.replace(
+        p_value=jax.tree.map(lambda d: d * estimate.p_value, slopes.p_value)
+    )
 
     def relative(value: Array, slope: BorderModel) -> BorderModel:
         return jax.tree.map(lambda d, theta: d * theta / value, slope, model)
 
-    return Sensitivity(found, derivative, jax.tree.map(relative, found.replace(p_value=1), slopes))
+    return Sensitivity(
+        estimate, derivative, jax.tree.map(relative, estimate.replace(p_value=1), slopes)
+    )
 
 
 class Grid(Pytree):
@@ -177,8 +187,8 @@ def appraise(
     else:
         kriging = krige_late(model, sides, points, None)
         log_likelihood = log_marginal_likelihood(model, regions)
-    found = scalar_effect(calibrate(kriging, model._null_block(sides)))
-    return Appraisal(found, kriging.weights[:, 0], log_likelihood)
+    estimate = scalar_effect(calibrate(kriging, model._null_block(sides)))
+    return Appraisal(estimate, kriging.weights[:, 0], log_likelihood)
 
 
 def _kriging_and_likelihood(
@@ -219,3 +229,106 @@ def _influence(
     signed = krige_late(model, sides, points, weights).weights[:, 0]
     changes = signed * residuals_of(model, sides).residual
     return changes[: len(sides[0].y)], changes[len(sides[0].y) :]
+
+
+# The LATE with the hyperparameters averaged out, over the draws of any sampler.
+
+
+def late_over_draws(
+    models: BorderModel,
+    treated: Units,
+    control: Units,
+    points: ArrayLike,
+    weights: ArrayLike | None = None,
+) -> Effect:
+    """The LATE averaged over draws of the hyperparameters.
+
+    `models` is one model in which each sampled leaf has a leading axis of draws, such as
+    `posterior.model(draws)` or `Model(Matern32(draws["sigma"], 0.5), draws["noise"])`. A leaf
+    counts as sampled if its first axis is as long as the draws, and the others are held.
+
+    The variance adds the spread between the draws to that within them. The p-value treats the
+    averaged unit weights as fixed, and the null law as normal. The rest is as in `late_at`.
+    """
+    check_units(treated, "treated")
+    draws = _sampled(leaves_of(models), treated.coords.shape[1])
+    draws = _without_held_arrays(models, draws, treated)
+    model = _first(models, draws)
+    model, sides, points, weights = prepare_late(model, treated, control, points, weights)
+    return _late_over_draws(model, cast(draws, points.dtype), sides, points, weights)
+
+
+def _sampled(leaves: Sequence[Leaf], dimension: int) -> dict[str, Array]:
+    """The leaves that have an axis of draws, whose length the scales show."""
+    arrays = [x for x in leaves if np.ndim(x.value)]
+    # A lengthscale with one value for each axis of the map may be draws, or may not.
+    lengths = [x for x in arrays if x.role in POSITIVE and x.name.endswith(".lengthscale")]
+    unclear = [x.name for x in lengths if np.shape(x.value) == (dimension,)]
+    clear = [x for x in arrays if x.name not in unclear]
+    counts = {x.name: len(x.value) for x in [x for x in clear if x.role in POSITIVE] or clear}
+    has_chains = any(x.role == Role.NOISE and np.ndim(x.value) > 1 for x in leaves)
+    if len({*counts.values()}) != 1 or has_chains:
+        shapes = {x.name: np.shape(x.value) for x in clear if x.name in counts}
+        raise ValueError(
+            "The sampled leaves of models need one leading axis of draws, of one length, as in "
+            f"posterior.model(x), but have {shapes or 'none'}. Join any chains into that axis."
+        )
+    (count,) = {*counts.values()}
+    if unclear and count == dimension and len(arrays) < len(leaves):
+        raise ValueError(
+            f"{unclear[0]} may hold {count} draws, or a length for each of {count} axes. Pass more "
+            "draws, or give every leaf the axis of draws."
+        )
+    return {x.name: x.value for x in arrays if len(x.value) == count}
+
+
+def _first(models: BorderModel, draws: dict[str, Array]) -> BorderModel:
+    first = [x.value[0] if x.name in draws else x.value for x in leaves_of(models)]
+    return jax.tree.unflatten(jax.tree.structure(models), first)
+
+
+def _without_held_arrays(
+    models: BorderModel, draws: dict[str, Array], units: Units
+) -> dict[str, Array]:
+    """A user's array may be as long as the draws by chance, as a network's layer can be."""
+    leaves = leaves_of(models)
+    scales = {x.name: x.value for x in leaves if x.name in draws and x.role in POSITIVE}
+    if len(draws) in (len(leaves), len(scales)) or not scales:
+        return draws
+
+    def works(sampled: dict[str, Array]) -> bool:
+        try:
+            sealed(_first(models, sampled), units.coords.shape[1], dtype_of([units]))
+        except (TypeError, ValueError, IndexError):
+            return False
+        return True
+
+    if not works(scales):
+        return draws
+    if not works(draws):
+        return scales
+    warnings.warn(
+        f"Took {listed(x for x in draws if x not in scales)} for draws, though the kernel would "
+        "also take the whole array. To hold it, pass another number of draws. To confirm it, give "
+        "every leaf the axis of draws.",
+        stacklevel=3,
+    )
+    return draws
+
+
+@jit
+def _late_over_draws(
+    model: BorderModel,
+    draws: dict[str, Array],
+    sides: Sequence[Units],
+    points: Array,
+    weights: Array | None,
+) -> Effect:
+    sides = from_above(sides, model)
+    each = lax.map(
+        jax.checkpoint(lambda x: krige_late(with_values(model, x), sides, points, weights)), draws
+    )
+    mean = Kriging(each.weights.mean(axis=0), each.cov.mean(axis=0))
+    nulls = lax.map(lambda x: calibrate(mean, with_values(model, x)._null_block(sides)), draws)
+    estimates = each.weights[..., 0] @ model._null_block(sides).y
+    return effect(estimates.mean(), mean.cov[0, 0] + estimates.var(), nulls.null_cov.mean())

@@ -19,8 +19,7 @@ from georddjax._support.pytree import Pytree
 from georddjax.gp.likelihood import whitened_log_densities
 from georddjax.gp.model import Model, require_plain
 from georddjax.gp.units import Units, from_above
-from georddjax.rischard.averages import prepare_cliff, with_nugget
-from georddjax.rischard.cliff import Cliff, prepare_sides
+from georddjax.rischard.cliff import Cliff, prepare_cliff, prepare_sides, with_nugget
 
 
 class Band(Pytree):

@@ -36,7 +36,7 @@ from georddjax.rischard.arcs import (
     solve_arc,
     split_features,
 )
-from georddjax.rischard.averages import inverse_variance_mean, sentinel_weights, with_nugget
+from georddjax.rischard.cliff import inverse_variance_mean, sentinel_weights, with_nugget
 from georddjax.splits import Lines, PlaceboSplits
 
 # Half as many cells take up to half as many products again. Twice as many save only one.

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from georddjax._support import loops
+from georddjax._support.loops import in_full_precision
 from georddjax._support.numerics import in_chunks
-from georddjax._support.precision import in_full_precision
 from georddjax._support.pytree import Pytree
 from georddjax.robust.exact import Spectra
 from georddjax.robust.grid import grid_size

@@ -25,7 +25,7 @@ from georddjax.sample.rules.periods import (
     without_straddlers,
 )
 from georddjax.sample.rules.places import (
-    along_faced_border,
+    along_used_border,
     noting_constant_blocks,
     noting_unread_cells,
     with_any_strays,
@@ -39,7 +39,7 @@ from georddjax.sample.rules.weights import (
     without_singletons,
 )
 from georddjax.sample.sample import Response, Sample
-from georddjax.sample.values import with_values
+from georddjax.sample.values import with_columns
 
 # The steps at one border. Those with a name are rules, which the user can turn off.
 _STEPS: tuple[tuple[str, Callable[[Sample], Sample]], ...] = (
@@ -53,7 +53,7 @@ _STEPS: tuple[tuple[str, Callable[[Sample], Sample]], ...] = (
     ("", noting_constant_blocks),
     ("many_periods", in_few_periods),
     ("lone_periods", in_shared_periods),
-    ("trimming", along_faced_border),
+    ("trimming", along_used_border),
     ("reused_clusters", with_lasting_clusters),
     ("exits", unless_rows_end_with_events),
     ("", with_precisions),
@@ -73,7 +73,7 @@ def choose(design: Design, options: Options) -> Sample:
 
 def read(sample: Sample) -> Sample:
     """The rows in the window, with their values. What the other rows hold does not matter."""
-    return with_values(within_window(sample))
+    return with_columns(within_window(sample))
 
 
 def apply_rules(sample: Sample) -> Sample:
@@ -106,7 +106,7 @@ def placed(layout: Layout, border: Geometry | None, options: Options) -> Sample:
         rules=switches,
         regions=range(len(layout.names)),
         whole_border=border,
-        faced=border,
+        used_border=border,
         region=layout.region[rows],
         coords=layout.coords[rows],
         distance=layout.distance_to(border, rows),
@@ -129,7 +129,7 @@ def _on_the_prior(options: Options) -> list[Note]:
 def at_border(sample: Sample, pair: tuple[int, int], border: Geometry) -> Sample:
     """The rows of two of many regions, treated first. Its account and its notes start afresh."""
     own = sample.take(np.isin(sample.region, pair))
-    located = {"region": 1 * (own.region != pair[0]), "whole_border": border, "faced": border}
+    located = {"region": 1 * (own.region != pair[0]), "whole_border": border, "used_border": border}
     distance = sample.layout.distance_to(border, own.row)
     return replace(own, regions=pair, distance=distance, left_out=(), notes=(), **located)
 

@@ -135,12 +135,14 @@ def _check_clusters(sample: Sample, name: Hashable, clusters: np.ndarray) -> Non
         )
 
 
-def effective_count(sample: Sample, pulls: np.ndarray) -> float:
+def effective_count(sample: Sample, unit_weights: np.ndarray) -> float:
     """How many equal units, or clusters, carry an estimate with these weights on its outcomes.
 
     It is 1 if one of them gives all of the variance, and their number if all give the same.
     """
-    ways = [np.bincount(numbered(x), pulls**2) for x in sample.cluster_sets] or [pulls**2]
+    ways = [np.bincount(numbered(x), unit_weights**2) for x in sample.cluster_sets] or [
+        unit_weights**2
+    ]
     return min(float(shares.sum() ** 2 / np.sum(shares**2)) for shares in ways)
 
 
@@ -170,7 +172,7 @@ def noting_unidentified_stretches(sample: Sample) -> Sample:
     """With the share of the border that carries the estimate, and a note if that is not all."""
     if not (names := _groupings(sample)):
         return sample
-    if sample.faced is None:
+    if sample.used_border is None:
         compared = compared_units(sample)
         near = (_nearest(sample, x, max(int(_NEAR * x.sum()), AROUND)) for x in sample.masks)
         if (share := min(compared[rows].mean() for rows in near)) > _MOST:

@@ -5,15 +5,15 @@ from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
+import geopandas as gpd
 import numpy as np
 import pandas as pd
 from scipy import sparse
 from shapely import Geometry
 
-from georddjax._support.inputs import cast
 from georddjax._support.messages import Note, counted
 from georddjax.columns.lookup import column, plain_id
-from georddjax.design.layout import SIDES, Layout, LeftOut
+from georddjax.design.layout import RASTER_NOTES, SIDES, Layout, LeftOut
 from georddjax.identified import NotIdentified
 from georddjax.options import Options
 from georddjax.sample.groups import group_means, least, numbered
@@ -70,11 +70,13 @@ class Sample:
     # Where the units lie.
     regions: Sequence[int]  # positions among those of the layout
     whole_border: Geometry | None
-    faced: Geometry | None  # the stretches of it along which the sides face each other
+    used_border: Geometry | None  # the stretches of it along which the sides face each other
     region: np.ndarray  # positions in `regions`
     coords: np.ndarray  # (n, 2) in the layout's plane
-    distance: np.ndarray  # to `faced`
-    identified_share: float = 1  # of `faced`, along which fixed effects do not take up the jump
+    distance: np.ndarray  # to `used_border`
+    identified_share: float = (
+        1  # of `used_border`, along which fixed effects do not take up the jump
+    )
 
     # What was measured, once the columns are read.
     response: Response  # whose jump a method estimates; the outcome, unless a check made another
@@ -109,11 +111,12 @@ class Sample:
     def _mapped(
         self, change: Callable[[np.ndarray], np.ndarray], members: sparse.csr_array
     ) -> Self:
-        own, measured = (
-            {name: change(x) for name, x in arrays_of(record).items()}
-            for record in (self, self.response)
+        def changed(record: Sample | Response) -> dict[str, Any]:
+            return {name: change(x) for name, x in arrays_of(record).items()}
+
+        return replace(
+            self.with_response(**changed(self.response)), members=members, **changed(self)
         )
-        return replace(self.with_response(**measured), members=members, **cast(dict, own))
 
     def with_response(self, **changes: Any) -> Self:
         """With some fields of its response changed."""
@@ -275,13 +278,13 @@ class Sample:
 
     @property
     def border(self) -> Geometry:
-        """`faced`, for a step that cannot do without the line."""
-        if self.faced is None:
+        """`used_border`, for a step that cannot do without the line."""
+        if self.used_border is None:
             raise NotIdentified(
                 "This needs the line of the border, and a design from distances has none. Build "
                 "the design from regions or from a border line."
             )
-        return self.faced
+        return self.used_border
 
     def side_columns(self) -> dict[str, float]:
         """For a table: each side's count and weighted mean, and the number of any clusters."""
@@ -302,8 +305,80 @@ class Sample:
         """The options that made the sample."""
         given = {"window": self.window, "rules": dict(self.rules)}
         sides = (
-            {} if self.layout.ids and self.faced is None else zip(SIDES, self.names, strict=True)
+            {}
+            if self.layout.ids and self.used_border is None
+            else zip(SIDES, self.names, strict=True)
         )
         settings = self.options.settings() | {"length_unit": self.layout.plane.unit} | dict(sides)
         settings |= {"start": plain_id(self.options.start)} if "start" in settings else {}
         return settings | {name: x for name, x in given.items() if x}
+
+
+# What became of each row of the user's table.
+
+
+def reasons(size: int, left_out: LeftOut, otherwise: str = "") -> np.ndarray:
+    """(N,) the first reason given for each row."""
+    reason = np.full(size, otherwise, object)
+    for name, rows in reversed(left_out):
+        reason[rows] = name
+    return reason
+
+
+def account(read: Sample, samples: Mapping[int, Sample], label: str = "") -> pd.DataFrame:
+    """A row for each of the table's, as in `Estimate.rows`, for samples taken from rows `read`.
+
+    A row is used if any sample uses it. The one that has it nearest its border describes it, and
+    the column `label` gets that sample's key.
+    """
+    layout, size, groups = read.layout, len(read.layout.table), 0
+    side, key, group = np.full((3, size), -1)
+    distance, weight = np.full(size, np.inf), np.zeros(size)
+    for number, sample in samples.items():
+        rows, shares = sample.members.indices, sample.members.data
+        unit, is_merged = sample.unit_of(rows), len(rows) > len(sample)
+        far = layout.distance_to(sample.used_border, rows) if is_merged else sample.distance[unit]
+        nearer = far < distance[rows] if label else key[rows] < 0
+        rows, unit = rows[nearer], unit[nearer]
+        side[rows], key[rows], distance[rows] = sample.region[unit], number, far[nearer]
+        weight[rows] = shares[nearer] * sample.weights[unit]
+        group[rows], groups = (groups + unit, groups + len(sample)) if is_merged else (-1, groups)
+    used, first = key >= 0, next(iter(samples.values()), read)
+    if len(layout.names) == 2:  # the other rows have a side and a distance too
+        rows = np.flatnonzero(~used & (layout.region >= 0))
+        side[rows] = np.argsort(first.regions)[layout.region[rows]]
+        distance[rows] = layout.distance_to(first.used_border, rows)
+    left_out = sum((sample.left_out for sample in samples.values()), read.left_out)
+    columns = {
+        "used": used,
+        "reason": np.where(used, "", reasons(size, left_out, "no_estimate")),
+        "side": np.array([*SIDES, None])[side],
+        "distance": _unless(np.isinf(distance), distance),
+        "weight": weight,
+        "group": _unless(group < 0, group),
+    }
+    if label:
+        columns |= {"region": np.array([*layout.ids, None], object)[layout.region]}
+        columns |= {label: _unless(~used, key)}
+    if RASTER_NOTES in layout.table.attrs and read.options.period in layout.table:
+        columns |= {
+            "period": layout.table[read.options.period].array
+        }  # the user never had its rows
+    return pd.DataFrame(columns).set_axis(layout.table.index)
+
+
+def _unless(absent: np.ndarray, values: np.ndarray) -> pd.Series:
+    """With `<NA>` for what a row does not have."""
+    kind = "Float64" if values.dtype.kind == "f" else "Int64"
+    return pd.Series(values, dtype=kind).mask(absent) if absent.any() else pd.Series(values)
+
+
+def unit_table(sample: Sample, **columns: np.ndarray) -> gpd.GeoDataFrame:
+    """A row for each unit, with the index and the geometry of its first row."""
+    points = sample.layout.table
+    table = pd.DataFrame(
+        {"side": np.take(SIDES, sample.region), **columns}, points.index[sample.row]
+    )
+    if not sample.layout.is_located:
+        return table
+    return gpd.GeoDataFrame(table, geometry=points.geometry.array[sample.row])

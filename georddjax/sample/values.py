@@ -27,7 +27,7 @@ from georddjax.sample.sample import Response, Sample
 _IDS = [name for name, declared in COLUMN_OPTIONS.items() if declared["is_id"]]
 
 
-def with_values(sample: Sample) -> Sample:
+def with_columns(sample: Sample) -> Sample:
     """Check and encode the named columns, less the rows that lack a value or have no weight."""
     options, notes = sample.options, Notes(sample.notes)
     # In a panel's changes, a unit's shock is its own, and a period's is common to all.

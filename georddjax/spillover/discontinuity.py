@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from georddjax._support.compiler import jit
 from georddjax._support.inputs import as_scale, cast, checked, known, working_dtype
 from georddjax._support.pytree import Pytree
-from georddjax.local.bandwidths import cct_rule, ik_rule
+from georddjax.local.local_linear import cct_rule, ik_rule
 from georddjax.local.running import (
     Running,
     inverse_2x2,

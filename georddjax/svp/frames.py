@@ -23,9 +23,9 @@ from georddjax.geometry.cells import place_numbers
 from georddjax.options import Rules, as_list
 from georddjax.report import text
 from georddjax.report.markup import Summarised
-from georddjax.sample.accounts import reasons
 from georddjax.sample.choosing import checked_rules
 from georddjax.sample.rules.repeats import repeats_note
+from georddjax.sample.sample import reasons
 from georddjax.svp.basis import Basis, distances, spatial_basis
 from georddjax.svp.inference import Variation, check_regression, estimate, regress
 

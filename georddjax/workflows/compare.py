@@ -1,12 +1,12 @@
 """The table of a paper: a row for each outcome, group, window and method."""
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import product
 from numbers import Integral
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -39,9 +39,8 @@ from georddjax.report.page import Report
 from georddjax.report.paper_table import ALL, Column, Tabulated, cells_in_words
 from georddjax.report.text import Section
 from georddjax.robust.prior import RobustPrior, changed_factors
-from georddjax.sample.accounts import account
 from georddjax.sample.choosing import apply_rules, placed_in, read
-from georddjax.sample.sample import CLUSTER_COUNTS, Padding, Sample
+from georddjax.sample.sample import CLUSTER_COUNTS, Padding, Sample, account
 from georddjax.workflows.results import Checked, Result
 
 if TYPE_CHECKING:
@@ -69,12 +68,8 @@ class Specification(Checked, Tabulated):
     window: float | None
     method: str
     _shown: Column = field(repr=False)
-    _estimated: tuple[Method, Sample] = field(repr=False)
-
-    def _checked(
-        self, check: Callable[[Method, Sample, Any], pd.DataFrame], given: object
-    ) -> pd.DataFrame:
-        return check(*self._estimated, given)
+    _method: Method = field(repr=False)
+    _sample: Sample = field(repr=False)
 
     @property
     def effect(self) -> pd.Series:
@@ -134,7 +129,7 @@ class Comparison(Result):
         (outcome, group, window, method), title = row[KEYS], estimated[1].response.name
         shown = Column(dict(row), title, method, self.settings, self._level, window, self._unit)
         shown = shown if group == paper_table.ALL else shown._replace(group=group)
-        return Specification(outcome, group, window, method, shown, estimated)
+        return Specification(outcome, group, window, method, shown, *estimated)
 
     @property
     def _unit(self) -> str:

@@ -11,7 +11,7 @@ import pandas as pd
 
 from georddjax._support.compiler import own_settings
 from georddjax._support.messages import rounded
-from georddjax.checks.variations import balance_table, donut_table, shifted_table
+from georddjax.checks.falsification import balance_table, donut_table, shifted_table
 from georddjax.methods.method import Method
 from georddjax.report.markup import Summarised
 from georddjax.report.page import Picture, Report, free_folder, plain_data, versions
@@ -82,10 +82,13 @@ class Result(Summarised):
 class Checked:
     """An estimate by some method from some sample, which is all that these checks need."""
 
+    _method: Method
+    _sample: Sample
+
     def _checked(
         self, check: Callable[[Method, Sample, Any], pd.DataFrame], given: object
     ) -> pd.DataFrame:
-        raise NotImplementedError
+        return check(self._method, self._sample, given)
 
     @own_settings()
     def balance(self, covariates: Sequence[Hashable] | None = None) -> pd.DataFrame:
@@ -123,7 +126,7 @@ class Dependence(Summarised):
 
     def plot(self) -> "Figure":
         """The estimate as each hyperparameter varies, and a map of each unit's influence."""
-        from georddjax.report.figures.sensitivity import sensitivity_figure
+        from georddjax.report.figures.overview import sensitivity_figure
 
         windows = getattr(self, "windows", None)
         return sensitivity_figure(

@@ -11,7 +11,7 @@ import pytest
 
 import georddjax as gx
 from georddjax._support.messages import Notes
-from georddjax.cli.inputs import read_design
+from georddjax.cli.commands import read_design
 from georddjax.cli.main import _parse, main
 from tests.support.cases import assert_close, data_path
 from tests.support.rasters import CRS, GRID, every_cell, rasterio, write, write_netcdf

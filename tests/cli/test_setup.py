@@ -10,9 +10,8 @@ import numpy as np
 import pytest
 
 from georddjax._support.messages import Notes
-from georddjax.cli.cache import compilation_cache
-from georddjax.cli.inputs import read_design
-from georddjax.cli.main import _parse
+from georddjax.cli.commands import read_design
+from georddjax.cli.main import _parse, compilation_cache
 from tests.support.cases import run_python
 
 COMMON = "analyze --outcome log_price --region-id district"
@@ -44,7 +43,7 @@ def test_control_left_out(city, design, tmp_path):
 
 CACHING = """
 import os, pathlib, jax
-from georddjax.cli.cache import compilation_cache
+from georddjax.cli.main import compilation_cache
 
 def run(keep):
     jax.clear_caches()
@@ -70,7 +69,7 @@ def test_no_cache_writes_nothing_and_a_cut_entry_is_replaced(tmp_path):
 
 EVICTING = """
 import jax
-from georddjax.cli.cache import compilation_cache
+from georddjax.cli.main import compilation_cache
 
 with compilation_cache(True):
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

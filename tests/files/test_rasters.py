@@ -258,7 +258,7 @@ def test_a_raster_without_a_crs_takes_the_one_given(tmp_path, numbered):
         ({"y": "damaged.tif"}, {}, "Cannot read damaged.tif as a raster"),
         ({"y": "far.tif"}, {}, "far.tif does not overlap.*CRS"),
         ({"y": "a.tif", "x": "far.tif"}, {}, "far.tif has no data at any cell"),
-        ({"y": "two.tif"}, {}, r'2 bands.*\("two.tif", 1\)'),
+        ({"y": "two.tif"}, {}, r"2 bands.*\('two.tif', 1\)"),
         ({"y": ("two.tif", 0)}, {}, "no band 0"),
         ({"cell": "a.tif"}, {}, "Rename that raster"),
         ({"y": {}}, {}, "empty"),

@@ -11,7 +11,7 @@ import pytest
 import shapely
 
 from georddjax.report import markup, page, text
-from georddjax.report.geojson import to_geojson
+from georddjax.report.markup import to_geojson
 
 
 @pytest.mark.parametrize("east", [-179.95, 180.05])

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import georddjax as gx
-from georddjax.checks.placebos import usual_rejections
+from georddjax.checks.falsification import usual_rejections
 from tests.support.cases import assert_close, assert_gradient, case
 from tests.support.towns import PANEL, estimate, town, years
 

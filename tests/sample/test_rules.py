@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 import georddjax as gx
 from georddjax.options import Options
 from georddjax.sample.choosing import RULES, choose
+from georddjax.sample.sample import arrays_of
 from tests.studies import rules_study
 from tests.support.cases import ROOT, assert_close, seeds
 from tests.support.towns import ORIGIN, PANEL, design, located, regions, town, years
@@ -91,7 +92,7 @@ def test_a_rule_acts_and_says_so_unless_it_is_off(rule):
     assert rule in acting(chosen(table, {rule: True}, **options))
     if rule not in ("pooling", "strays"):
         assert off.members.nnz == len(table)
-    arrays = on.arrays(), off.arrays()
+    arrays = [arrays_of(x) | arrays_of(x.response) for x in (on, off)]
     assert any(not np.array_equal(x, arrays[1].get(name)) for name, x in arrays[0].items()) or (
         len(np.unique(on.parts.period)) < len(np.unique(off.parts.period))
     )

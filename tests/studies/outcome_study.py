@@ -21,7 +21,7 @@ from scipy.special import expit
 
 import georddjax as gx
 from georddjax._support.messages import Notes
-from georddjax.checks.placebos import density_jump
+from georddjax.checks.falsification import density_jump
 from georddjax.methods.robust import Robust
 from georddjax.options import Options
 from georddjax.sample.choosing import choose

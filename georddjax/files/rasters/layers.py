@@ -12,10 +12,10 @@ from pyproj import CRS
 from georddjax._support.inputs import as_array, checked
 from georddjax._support.messages import Notes, counted, listed, option, suggestion
 from georddjax.files.rasters.declared import Coding
-from georddjax.files.rasters.reading import Raster, Stored, describe, read, variables
+from georddjax.files.rasters.reading import Raster, Stored, describe, read_band, variables
 
 File: TypeAlias = str | os.PathLike[str]
-Source: TypeAlias = File | tuple[File, int | str]  # a file of one band, or a file and a band
+RasterSource: TypeAlias = File | tuple[File, int | str]  # a file of one band, or a file and a band
 Period = TypeVar("Period", bound=Hashable)
 
 _COARSER = 1.5  # a cell this much wider than the units' gives its value to several of them
@@ -31,7 +31,7 @@ class Layer(NamedTuple):
     coding: Coding  # the file's, with what the user overrules
 
 
-class Values(NamedTuple):
+class LayerValues(NamedTuple):
     """One layer at n cells."""
 
     values: np.ndarray  # (n,) in the unit that the scale and the offset give; NaN is no data
@@ -39,7 +39,9 @@ class Values(NamedTuple):
 
 
 def layers_of(
-    rasters: Mapping[str, Source | Mapping[Period, Source]], crs: CRS | None, notes: Notes
+    rasters: Mapping[str, RasterSource | Mapping[Period, RasterSource]],
+    crs: CRS | None,
+    notes: Notes,
 ) -> list[Layer]:
     """In the order given. Only the files' headers are read."""
     if not isinstance(rasters, Mapping):
@@ -149,16 +151,18 @@ def periods_of(layers: Sequence[Layer]) -> list[Hashable]:
 
 def sampled(
     layers: Sequence[Layer], centres: np.ndarray, progress: bool | None, notes: Notes
-) -> list[Values]:
+) -> list[LayerValues]:
     """Each layer's values at the positions (n, 2) on the first one's grid."""
-    first, values = layers[0].raster, dict[int, Values]()
+    first, values = layers[0].raster, dict[int, LayerValues]()
     for raster in {layer.raster.path: layer.raster for layer in layers}.values():
         own = {index: x for index, x in enumerate(layers) if x.raster is raster}
         positions = (
             centres if raster is first else raster.positions(first.coords(centres, raster.crs))
         )
         whole = any(x.coding.codes != raster.codings[x.band].codes for x in own.values())
-        stored = read(raster, sorted({x.band for x in own.values()}), positions, progress, whole)
+        stored = read_band(
+            raster, sorted({x.band for x in own.values()}), positions, progress, whole
+        )
         values |= {index: _decoded(layer, stored, notes) for index, layer in own.items()}
         if raster is not first and not raster.has_grid_of(first):
             placed = np.flatnonzero(stored.is_inside)[0]
@@ -169,11 +173,11 @@ def sampled(
     return [values[index] for index in range(len(layers))]
 
 
-def _decoded(layer: Layer, read: Stored, notes: Notes) -> Values:
-    raster, coding, stored = layer.raster, layer.coding, read.by_band[layer.band]
+def _decoded(layer: Layer, read: Stored, notes: Notes) -> LayerValues:
+    raster, coding, stored = layer.raster, layer.coding, read_band.by_band[layer.band]
     dtype, declared = raster.dtypes[layer.band], raster.codings[layer.band]
     lacks = coding.is_code(stored, dtype)
-    causes = _causes(layer, stored[lacks], read.is_inside[lacks])
+    causes = _causes(layer, stored[lacks], read_band.is_inside[lacks])
     if lacks.all():
         which = f" in band {layer.band}" * (len(raster.bands) > 1)
         raise ValueError(
@@ -192,7 +196,7 @@ def _decoded(layer: Layer, read: Stored, notes: Notes) -> Values:
             f"Applied the scale {coding.scale:g} and the offset {coding.offset:g} {whose} "
             f"{raster.name}."
         )
-    return Values(np.where(lacks, np.nan, stored) * coding.scale + coding.offset, causes)
+    return LayerValues(np.where(lacks, np.nan, stored) * coding.scale + coding.offset, causes)
 
 
 def _causes(layer: Layer, stored: np.ndarray, is_inside: np.ndarray) -> list[str]:

@@ -44,7 +44,7 @@ def check_exists(path: Path) -> None:
 
 
 @contextmanager
-def opened(path: str, **options: str) -> Iterator["DatasetReader"]:
+def open_raster(path: str, **options: str) -> Iterator["DatasetReader"]:
     """`options` are those of the file's driver."""
     rasterio = _rasterio()
     if not is_gdal_name(path):
@@ -63,7 +63,7 @@ def opened(path: str, **options: str) -> Iterator["DatasetReader"]:
 
 def variables(path: str) -> dict[str, str]:
     """GDAL's name for each raster of a file that holds several, as a NetCDF file may."""
-    with opened(os.path.expanduser(path)) as file:
+    with open_raster(os.path.expanduser(path)) as file:
         return {} if file.count else {re.split("[:/]", x)[-1]: x for x in file.subdatasets}
 
 
@@ -156,13 +156,13 @@ class Raster:
         named = [n for n, name in self.bands.items() if wanted is None or name == str(wanted)]
         named = named or [n for n, time in self.times.items() if time == str(wanted)]
         numbered = [n for n in self.bands if str(n) == str(wanted)]
-        found = named or numbered if isinstance(wanted, str) else numbered or named
-        if len(found) != 1:
-            problem = "several bands named" if found else "no band"
+        matches = named or numbered if isinstance(wanted, str) else numbered or named
+        if len(matches) != 1:
+            problem = "several bands named" if matches else "no band"
             raise ValueError(
                 f"{self.name} has {problem} {wanted!r}. {suggestion(wanted, self.bands.values())}"
             )
-        return found[0]
+        return matches[0]
 
     def has_grid_of(self, other: "Raster") -> bool:
         """Whether its cells are the other's, though it may have more or fewer of them."""
@@ -203,7 +203,7 @@ class Stored(NamedTuple):
 def describe(path: str | os.PathLike[str], crs: CRS | None = None) -> Raster:
     """Read a file's header. `crs` is for a file that has none."""
     path = os.path.expanduser(path)
-    with opened(path) as file:
+    with open_raster(path) as file:
         if not file.count:
             names = [*variables(path)] or ["NAME"]
             raise ValueError(
@@ -247,7 +247,7 @@ def describe(path: str | os.PathLike[str], crs: CRS | None = None) -> Raster:
         )
 
 
-def read(
+def read_band(
     raster: Raster, bands: Sequence[int], positions: np.ndarray, progress: bool | None, whole: bool
 ) -> Stored:
     """At the cells that hold these positions (n, 2). Each block that has any is read once.
@@ -259,7 +259,7 @@ def read(
     inside = np.flatnonzero(is_inside)
     columns, rows = positions[inside].astype(int).T
     values = np.full((len(bands), len(positions)), np.nan)
-    with opened(raster.path, **options) as file:
+    with open_raster(raster.path, **options) as file:
         block_rows, block_columns = file.block_shapes[bands[0] - 1]
         block = rows // block_rows * raster.width + columns // block_columns
         order = np.argsort(block, kind="stable")

@@ -19,9 +19,9 @@ from georddjax.design.maps import named_crs
 from georddjax.design.vicinity import Vicinity, vicinity_of
 from georddjax.files.rasters.layers import (
     Layer,
+    LayerValues,
     Period,
-    Source,
-    Values,
+    RasterSource,
     check_named,
     layers_of,
     overruled,
@@ -37,7 +37,7 @@ _FEWEST_CLASSES, _MOST_CLASSES = 3, 40
 
 
 def raster_units(
-    rasters: Mapping[str, Source | Mapping[Period, Source]],
+    rasters: Mapping[str, RasterSource | Mapping[Period, RasterSource]],
     regions_or_border: gpd.GeoDataFrame | gpd.GeoSeries | Geometry,
     window: float | None = None,
     *,
@@ -210,16 +210,16 @@ def _no_overlap(raster: Raster, near: Vicinity) -> str:
 def _with_values(
     cells: gpd.GeoDataFrame,
     layers: Sequence[Layer],
-    values: Sequence[Values],
+    values: Sequence[LayerValues],
     near: Vicinity,
     notes: Notes,
 ) -> gpd.GeoDataFrame:
     """A row for each cell, or each cell and period, in which the first raster has data."""
     periods, size = periods_of(layers), len(cells)
-    found = {(layer.name, layer.period): x.values for layer, x in zip(layers, values, strict=True)}
+    bands = {(layer.name, layer.period): x.values for layer, x in zip(layers, values, strict=True)}
     columns = {
         name: np.concatenate(
-            [found[name, x if (name, x) in found else None] for x in periods or [None]]
+            [bands[name, x if (name, x) in bands else None] for x in periods or [None]]
         )
         for name in dict.fromkeys(layer.name for layer in layers)
     }

@@ -58,7 +58,7 @@ def running_of(sample: Sample, more_effects: np.ndarray | None = None) -> Runnin
     return padded(data, padded_size(max(2 * sample.padding.rows, len(x))))
 
 
-def run(function: Callable[..., Value], *arguments: object, **static: object) -> Value:
+def compiled(function: Callable[..., Value], *arguments: object, **static: object) -> Value:
     """A pure function, compiled, with its result on the host."""
     # JAX compiles once for a Python float, and again for a NumPy one.
     arguments = jax.tree.map(lambda x: np.float64(x) if isinstance(x, float) else x, arguments)

@@ -1,31 +1,42 @@
-"""The three classical methods of a paper's table."""
+"""The three classical methods of a paper's table, and the stacked regression of many borders."""
 
-from collections.abc import Hashable
-from typing import cast
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Self, cast
 
 import jax
 import numpy as np
+import pandas as pd
 import shapely
 from jax import Array
 
 from georddjax._support.inputs import is_finite
 from georddjax._support.messages import Note, Notes, message_of, number, option
+from georddjax.columns.encoding import is_constant
 from georddjax.geometry.lines import nearest, pieces
 from georddjax.gp.units import padded
 from georddjax.identified import NotIdentified
-from georddjax.local.bandwidths import Bandwidths
-from georddjax.local.bootstrap import Bootstrapped, wild_bootstrap
-from georddjax.local.least_squares import TERMS, polynomial
-from georddjax.local.local_linear import bias_aware, fuzzy_bandwidths, local_linear
+from georddjax.local.least_squares import (
+    TERMS,
+    Bootstrapped,
+    least_squares,
+    polynomial,
+    wild_bootstrap,
+)
+from georddjax.local.local_linear import Bandwidths, bias_aware, fuzzy_bandwidths, local_linear
 from georddjax.local.running import LocalEffect, Running, sides
 from georddjax.methods.classical.inference import (
     Classical,
+    as_fields,
+    compiled,
     on_the_bootstrap,
     on_the_cutoff,
-    run,
+    on_the_variance,
     running_of,
+    with_students_t,
 )
-from georddjax.methods.method import Row, attempt
+from georddjax.methods.method import FIVE, Method, Row, attempt, ratio_of_jumps
+from georddjax.sample.changes import as_regions
 from georddjax.sample.choosing import apply_rules
 from georddjax.sample.effects import (
     are_few,
@@ -36,12 +47,14 @@ from georddjax.sample.effects import (
     within,
 )
 from georddjax.sample.groups import numbered
-from georddjax.sample.identification import check_identified
+from georddjax.sample.identification import MIN_CLUSTERS, check_identified, effective_count
 from georddjax.sample.rules.weights import are_singletons
 from georddjax.sample.sample import Sample
 
 _FOR_A_QUARTIC, _TO_CHOOSE = 5, 6  # distances a side; the farthest has no weight in a kernel
 _UNITS_PER_LEVEL, _SIDE_LEFT = 25, 0.9  # with less of either, the usual sd is over 5% too small
+_BORDER = "nearest border"  # the name of its fixed effects
+_FEW_CARRYING = 6
 
 
 class Local(Classical):
@@ -76,7 +89,7 @@ class BiasCorrected(Local):
         _check_within(sample, float(widths.bias), 3)
         used = _check_within(sample, float(widths.main), 2)
         return self.row(
-            sample, used, data, lambda one, level: run(local_linear, one, widths, level), notes
+            sample, used, data, lambda one, level: compiled(local_linear, one, widths, level), notes
         )
 
 
@@ -98,13 +111,13 @@ class BiasAware(Local):
             whole = effects_as_covariates(whole) if sample.effects is None else whole
             _check_within(whole, np.inf, _FOR_A_QUARTIC)
             if sample.window:
-                given = run(
+                given = compiled(
                     bias_aware, running_of(whole), float(sample.window), -1.0, self.level
                 ).extras["curvature"]
 
         def fit(one: Running, level: float) -> LocalEffect:
             curvature = -1.0 if given is None else float(given)
-            return run(bias_aware, one, float(sample.window or 0), curvature, level)
+            return compiled(bias_aware, one, float(sample.window or 0), curvature, level)
 
         width = sample.window or float(fit(data, self.level).extras["bandwidth"])
         return self.row(sample, _check_within(sample, width, 2), data, fit, notes)
@@ -149,7 +162,7 @@ class Polynomial(Classical):
         static = {"degree": tuning.degree, "variable": tuning.polynomial}
 
         def fit(one: Running, level: float) -> LocalEffect:
-            return run(_polynomial_of, one, coords, level, tuning.conley, **static)
+            return compiled(_polynomial_of, one, coords, level, tuning.conley, **static)
 
         data = data.replace(weights=data.weights * padded(shared, size))
         row = self.row(sample, used, data, fit, notes)
@@ -165,7 +178,9 @@ class Polynomial(Classical):
         tuning, counts = self.tuning, tuple(int(ids.max()) + 1 for ids in data.groupings)
         static = {"degree": tuning.degree, "variable": tuning.polynomial, "draws": tuning.bootstrap}
         seed = np.uint32(tuning.seed)
-        bootstrapped = run(_bootstrap_of, seed, data, coords, self.level, counts=counts, **static)
+        bootstrapped = compiled(
+            _bootstrap_of, seed, data, coords, self.level, counts=counts, **static
+        )
         if not is_finite(bootstrapped):
             raise NotIdentified(
                 "The bootstrap's interval has no end, as there are too few draws or clusters to "
@@ -193,8 +208,8 @@ def _chosen_bandwidths(sample: Sample, data: Running, level: float) -> Bandwidth
     uptake = sample.uptake
     if uptake is not None and all(np.ptp(uptake[rows]) > 0 for rows in sample.masks):
         y, uptake = padded((sample.y, uptake), len(data.y))  # its rule needs them uncentred
-        return run(fuzzy_bandwidths, data.replace(y=y), uptake)
-    chosen = run(local_linear, data, Bandwidths(0.0, 0.0), level).extras
+        return compiled(fuzzy_bandwidths, data.replace(y=y), uptake)
+    chosen = compiled(local_linear, data, Bandwidths(0.0, 0.0), level).extras
     return Bandwidths(chosen["bandwidth"], chosen["bias_bandwidth"])
 
 
@@ -257,3 +272,93 @@ def _segments(sample: Sample, given: Hashable) -> np.ndarray | None:
     lengths = shapely.length(pieces(sample.border))
     share = (foot.along + np.cumsum([0, *lengths])[foot.piece]) / lengths.sum()
     return numbered(np.minimum(share * count, count - 1).astype(int))
+
+
+# One regression over all borders, with each unit at its nearest one (Black 1999).
+
+
+@dataclass(frozen=True, eq=False)
+class Stack(Method):
+    """The units of all borders as one sample, whose treated side is each border's own."""
+
+    sample: Sample
+    gaps: np.ndarray  # (n,) the difference in treatment at each unit's border
+
+    @classmethod
+    def of(
+        cls, read: Sample, samples: Mapping[int, Sample], gaps: np.ndarray, level: float
+    ) -> Self:
+        """From the samples of some borders, by position. Without clusters, the regions stand in."""
+        every = as_regions([*samples.values()])
+        border = np.array([*samples])[every.region]
+        side = np.concatenate([x.region for x in samples.values()])
+        region = np.array([x.regions for x in samples.values()])[every.region, side]
+        # In a tie the larger difference wins, so that the regions' order seldom matters.
+        order = np.lexsort([border, -abs(gaps[border]), np.round(every.distance, 6)])
+        nearest = np.zeros(len(every), bool)
+        nearest[order] = ~pd.Series(every.row[order]).duplicated()
+        every = with_effects(every, levels_by_name(every) | {_BORDER: border})
+        every = replace(every, region=side, regions=(0, 1), unmerged=read, options=read.options)
+        if every.clusters is None:
+            many = len(np.unique(region[nearest & (gaps[border] != 0)])) >= MIN_CLUSTERS
+            options = replace(read.options, cluster="region" if many else None, second_cluster=None)
+            every = replace(every, clusters=region if many else None, options=options)
+        return cls(level, every.take(nearest), gaps[border[nearest]])
+
+    @property
+    def clusters(self) -> list[Hashable]:
+        """What the errors are clustered by."""
+        return self.sample.options.clusters
+
+    def effect(self, sample: Sample, notes: Notes) -> pd.Series:
+        """That of one unit of the treatment, or by two-stage least squares that of uptake."""
+        fit = self._fit(sample)
+        if (uptake := sample.uptake) is not None:
+            if not (stage := self._fit(sample.first_stage)["mean"]):
+                raise NotIdentified("Uptake does not jump.")
+            fit = ratio_of_jumps(
+                fit["mean"],
+                stage,
+                lambda x: self._fit(sample.with_response(values=sample.y - x * uptake)),
+            )
+        notes.warn_of(*on_the_variance(fit))
+        if fit["carrying"] < _FEW_CARRYING:
+            notes.warn(
+                f"in effect under {_FEW_CARRYING} units or clusters carry the stacked "
+                "regression, so its interval may be far too narrow."
+            )
+        fit = with_students_t(fit, self.level)
+        return pd.Series({name: fit[name] for name in FIVE}, dtype=float, name="stacked")
+
+    def jump(self, sample: Sample) -> pd.Series:
+        """Per unit of treatment, for these units with any response."""
+        return self.effect(replace(sample, uptake=None), Notes())
+
+    def _fit(self, sample: Sample) -> dict[str, Any]:
+        is_used = sample.weights > 0
+        is_used[is_used] = ~are_singletons(np.asarray(sample.effects)[is_used])
+        if not is_used.any() or is_constant(sample.y[is_used]):
+            raise NotIdentified(f"{sample.response.name!r} does not vary within the fixed effects.")
+        used, doses = sample.take(is_used), 1.0 * (self.gaps * sample.is_treated)[is_used]
+        data = running_of(used)
+        fit = as_fields(
+            compiled(
+                least_squares,
+                data,
+                *padded((doses, np.zeros((len(used), 0))), len(data.y)),
+                self.level,
+            )
+        )
+        least = 1e-7 * used.y.std() / abs(self.gaps).max()
+        if not (
+            np.isfinite([fit["mean"], fit["sd"]]).all()
+            and fit["sd"] > least
+            and fit["degrees_of_freedom"] > 0
+        ):
+            raise NotIdentified("Too little tells the treatment from the other terms.")
+        return fit | {"carrying": effective_count(used, fit["unit_weights"][: len(used)])}
+
+    def where_treatment_differs(self) -> Self:
+        """Only at those borders is either side the treated one."""
+        differs = self.gaps != 0
+        return replace(self, sample=self.sample.take(differs), gaps=self.gaps[differs])

@@ -16,19 +16,16 @@ from georddjax._support.compiler import program
 from georddjax._support.messages import Notes, length
 from georddjax.geometry.estimands import ESTIMANDS, estimand, kernel_density
 from georddjax.gp.likelihood import outcome_products
-from georddjax.gp.model import BorderModel, Model
+from georddjax.gp.model import BorderModel, Model, SharedSurface
 from georddjax.gp.units import Units, padded_regions
-from georddjax.gp.variants import SharedSurface
 from georddjax.methods.method import ratio_of_jumps, rescaled, with_interval
 from georddjax.methods.rischard.fitting import longest_lengthscale
 from georddjax.methods.rischard.routes import in_few_cells, is_costly
 from georddjax.methods.rischard.sample import RoutedSample, finite
-from georddjax.rischard.averages import Effect, cliff_and_averages, late, sentinel_weights
-from georddjax.rischard.cliff import Cliff
+from georddjax.rischard.cliff import Cliff, Effect, cliff_and_averages, late, sentinel_weights
 from georddjax.rischard.levels import Working, differences
-from georddjax.rischard.null import bootstrap
+from georddjax.rischard.null import bootstrap, detectable_effect
 from georddjax.rischard.placebo import placebo, placebo_tests
-from georddjax.rischard.power import detectable_effect
 from georddjax.rischard.significance import (
     Band,
     Significance,
@@ -141,7 +138,7 @@ def per_unit_of_uptake(
         for outcome in (rest / scale, rest / scale + y)
     ]
     jumps = averages(model, sides[0], *averaged)[1]
-    stages = {name: gap + scale * found.mean for name, found in jumps.items()}
+    stages = {name: gap + scale * jump.mean for name, jump in jumps.items()}
     products = program(outcome_products)(model, [sample.sides, *sides])
     gram = np.outer([1, scale], [1, scale]) * np.asarray(products)
     spread = times(reduced["inverse_variance"], np.sqrt(max(gram[1, 1], 0) / gram[0, 0]))
@@ -183,8 +180,8 @@ def averages(
     weightings: Mapping[str, np.ndarray | None],
 ) -> tuple[Cliff, dict[str, Effect], np.ndarray]:
     """The cliff, an effect for each projection and each weighting, and the units' weights."""
-    found = program(cliff_and_averages)(model, sides, sentinels, *projected)
-    cliff, of_projected, unit_weights = finite(found, "the cliff")
+    computed = program(cliff_and_averages)(model, sides, sentinels, *projected)
+    cliff, of_projected, unit_weights = finite(computed, "the cliff")
     effects = {name: program(late, small=True)(cliff, w) for name, w in weightings.items()}
     for row, name in enumerate(_PROJECTED):
         effects[name] = jax.tree.map(lambda field, row=row: field[row], of_projected)
@@ -203,8 +200,8 @@ def in_users_units(
     snapped = {k: np.bincount(tree.query(at)[1], w, count) for k, (at, w) in projected.items()}
     assert sample.working is not None
     working = sample.working.replace(regions=sample.sides)
-    found = program(_averages)(working, sample.sentinels, of_logs.cov, {**weightings, **snapped})
-    cliff, averages, slope = finite(found, "the differences")
+    computed = program(_averages)(working, sample.sentinels, of_logs.cov, {**weightings, **snapped})
+    cliff, averages, slope = finite(computed, "the differences")
     return cliff, {k: v.replace(p_value=effects[k].p_value) for k, v in averages.items()}, slope
 
 
@@ -236,7 +233,7 @@ def _ratio_test(sample: RoutedSample, model: Model, seed: int) -> tuple[float, f
     is_small = min(len(units.y) for units in prepared) <= _LARGEST_EXACT_RATIO_TEST
     if not is_small and is_costly(prepared) and not route.demanded:
         cells = in_few_cells(rows, sample.sentinels, max(sample.counts))
-        found, calibration = (
+        tested, calibration = (
             exact_test(model, *cells),
             f"exact for {len(cells[0].y):,} cells a side",
         )
@@ -244,9 +241,9 @@ def _ratio_test(sample: RoutedSample, model: Model, seed: int) -> tuple[float, f
         # Each side is padded on its own, since the smaller one sets the cost.
         sides = [padded_regions([units])[0] for units in prepared]
         test = exact_test if is_small else partial(program(_simulated_ratio_test), seed)
-        found, calibration = test(model, *sides), "exact" if is_small else f"{_DRAWS:,} draws"
-    found = finite(found, "the likelihood-ratio test")
-    return found.statistic, found.p_value, calibration
+        tested, calibration = test(model, *sides), "exact" if is_small else f"{_DRAWS:,} draws"
+    tested = finite(tested, "the likelihood-ratio test")
+    return tested.statistic, tested.p_value, calibration
 
 
 def _simulated_ratio_test(seed: int, model: Model, treated: Units, control: Units) -> Significance:
@@ -255,10 +252,10 @@ def _simulated_ratio_test(seed: int, model: Model, treated: Units, control: Unit
 
 
 def run_tests(
-    sample: RoutedSample, model: BorderModel, found: Averages, level: float, seed: int
+    sample: RoutedSample, model: BorderModel, averaged: Averages, level: float, seed: int
 ) -> tuple[pd.DataFrame, Band, float]:
     """A row for each test that applies, the simultaneous band, and the detectable effect."""
-    whole = finite(program(_of_the_cliff, small=True)(found.of_model, level, seed), "the tests")
+    whole = finite(program(_of_the_cliff, small=True)(averaged.of_model, level, seed), "the tests")
     best = whole["late"]
     chi2, *homogeneity = zip(whole["tests"].statistic, whole["tests"].p_value, strict=True)
     rows: dict[str, tuple] = {
@@ -273,8 +270,8 @@ def run_tests(
         rows["homogeneity"] = (*homogeneity[0], "exact")
     table = pd.DataFrame.from_dict(rows, "index", columns=["statistic", "p_value", "calibration"])
     if sample.working is not None:  # the band is for the differences, and not their logarithms
-        whole["band"] = finite(program(_band, small=True)(seed, found.cliff, level), "the band")
-    return table.rename_axis("test"), whole["band"], found.slope * whole["detectable_effect"]
+        whole["band"] = finite(program(_band, small=True)(seed, averaged.cliff, level), "the band")
+    return table.rename_axis("test"), whole["band"], averaged.slope * whole["detectable_effect"]
 
 
 def placebo_sweep(

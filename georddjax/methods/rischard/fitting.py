@@ -16,10 +16,9 @@ from georddjax.geometry.cells import neighbouring_pairs
 from georddjax.gp import lbfgs, propagation
 from georddjax.gp.fitting import TOLERANCE, Fit, Objective, objective_for
 from georddjax.gp.likelihood import log_marginal_likelihood
-from georddjax.gp.model import BorderModel, Model, prepare_regions
+from georddjax.gp.model import BorderModel, Model, SeparateSides, SharedSurface, prepare_regions
 from georddjax.gp.parameters import LogScale, held_at_zero, leaves_of
 from georddjax.gp.units import Units, subset, unpadded
-from georddjax.gp.variants import SeparateSides, SharedSurface
 from georddjax.kernels import Kernel, Matern12
 from georddjax.methods.rischard.sample import (
     KERNELS,
@@ -189,8 +188,10 @@ def settle_model(sample: RoutedSample, options: ModelOptions, notes: Notes) -> S
     """The fitted model, or the user's own. Notes a fit that ends at an edge."""
     start, mesh = starting_model(sample, options), options.mesh
     if options.model is not None:
-        found = program(log_marginal_likelihood, mesh=mesh)(start, sample.for_likelihood(start))
-        return Settled(start, finite(found, "the likelihood"))
+        log_likelihood = program(log_marginal_likelihood, mesh=mesh)(
+            start, sample.for_likelihood(start)
+        )
+        return Settled(start, finite(log_likelihood, "the likelihood"))
     fitted = converged(fit_on_route(sample, start, mesh, sample.options.progress))
     if sample.tied.any():
         notes.add(
@@ -234,8 +235,8 @@ def search(
     state = program(_begin, small=True)(objective)
     with progress_bar("Fitting", None, progress) as bar:
         for _ in range(200):
-            found = program(Objective.evaluate)(objective, state.trial)
-            state = program(lbfgs.advance, small=True)(state, found, TOLERANCE, enough)
+            evaluation = program(Objective.evaluate)(objective, state.trial)
+            state = program(lbfgs.advance, small=True)(state, evaluation, TOLERANCE, enough)
             if jax.block_until_ready(state).stopped:
                 break
             bar.update()

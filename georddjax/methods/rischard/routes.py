@@ -28,7 +28,7 @@ from georddjax.gp.units import (
     unpadded,
 )
 from georddjax.gp.vecchia import joint_vecchia, vecchia
-from georddjax.rischard.averages import late_at, late_by_pair
+from georddjax.rischard.cliff import late_at, late_by_pair
 from georddjax.splits import PlaceboSplits, halve, placebo_splits
 
 FEW_CELLS, _TILE = 1000, 1024
@@ -41,7 +41,9 @@ _BYTES_PER_PAIR = 32  # an upper bound: a factor, its inverse as it grows, and t
 # Cheaper stand-ins for a region's units.
 
 
-def in_cells(sides: Sequence[Units], sentinels: np.ndarray, cells: int, nodes: int) -> list[Units]:
+def merged_in_cells(
+    sides: Sequence[Units], sentinels: np.ndarray, cells: int, nodes: int
+) -> list[Units]:
     """Each side merged into cells that grow with their distance from the sentinels."""
     plans = [plan_cells(units.coords, sentinels, cells, nodes) for units in sides]
     with own_settings():
@@ -50,7 +52,7 @@ def in_cells(sides: Sequence[Units], sentinels: np.ndarray, cells: int, nodes: i
 
 def in_few_cells(sides: Sequence[Units], sentinels: np.ndarray, most: int) -> list[Units]:
     """Coarser cells, for work that is repeated often or is cubic in both sides at once."""
-    return in_cells(sides, sentinels, min(most, FEW_CELLS), nodes=4)
+    return merged_in_cells(sides, sentinels, min(most, FEW_CELLS), nodes=4)
 
 
 def in_tiles(units: Units) -> list[Units]:
@@ -136,8 +138,8 @@ class Route:
     def residuals(self, model: BorderModel, sides: Sequence[Units]) -> Residuals:
         """Leave-one-out residuals of the sides' own rows, treated first."""
         regions = self.for_likelihood(sides, model.is_joint)
-        found = program(residuals_of, planned=True)(model, regions)
-        return unpadded(to_host(found), regions, sides)
+        residuals = program(residuals_of, planned=True)(model, regions)
+        return unpadded(to_host(residuals), regions, sides)
 
     def influence(
         self, model: BorderModel, sides: Sequence[Units], kriged: Sequence[Units], on: np.ndarray
@@ -260,7 +262,7 @@ class ApproximateRoute(Route):
         return None
 
     def for_kriging(self, sides: Sequence[Units], sentinels: np.ndarray) -> list[Units]:
-        return in_cells(sides, sentinels, _cell_count(sides), 8)
+        return merged_in_cells(sides, sentinels, _cell_count(sides), 8)
 
     def for_checks(
         self, sides: Sequence[Units], sentinels: np.ndarray, like: Sequence[Units] = ()

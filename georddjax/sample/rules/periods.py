@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from georddjax._support.messages import counted, listed, option, switch
+from georddjax._support.messages import counted, listed, option, rule_switch
 from georddjax.columns.lookup import plain_id, refuse_rows
 from georddjax.geometry.cells import place_numbers, radii
 from georddjax.identified import NotIdentified
@@ -94,7 +94,7 @@ def checked_units(sample: Sample) -> Sample:
         NotIdentified,
     )
     advice = "Correct those rows, or give them new ids."
-    or_else = " To leave out those units, pass " + switch("straddlers", True) + "."
+    or_else = " To leave out those units, pass " + rule_switch("straddlers", True) + "."
     ways = zip(sample.cluster_sets, sample.options.clusters, strict=False)
     clusters = [
         ("cluster", x, f" A cluster of {name!r} must hold whole units.") for x, name in ways
@@ -171,7 +171,7 @@ def unless_rows_end_with_events(sample: Sample) -> Sample:
                 "end, with the outcome it had at the event, or leave out "
                 + option("period")
                 + " and analyse one row for each unit still at risk at the start. If the rows are "
-                "right as they are, pass " + switch("exits", False) + "."
+                "right as they are, pass " + rule_switch("exits", False) + "."
             )
     return sample
 

@@ -90,7 +90,7 @@ def without_cut_shapes(sample: Sample) -> Sample:
 # Stretches of the border that have units on one side only, such as a coast.
 
 
-def along_faced_border(sample: Sample) -> Sample:
+def along_used_border(sample: Sample) -> Sample:
     """With distances to the other stretches. Forced, it trims even those that do no harm."""
     if (whole := sample.whole_border) is None:
         return sample
@@ -98,28 +98,30 @@ def along_faced_border(sample: Sample) -> Sample:
     # Longer distances put rows outside the window, and the border is judged by those that remain.
     while len(sample) != before:
         check_side_sizes(sample.is_treated, sample.names, sample.notes)
-        before, faced = (
+        before, used_border = (
             len(sample),
             facing(whole, *sample.distinct_units(), sample.forces("trimming")),
         )
-        if faced is None:
+        if used_border is None:
             raise NotIdentified(
                 "The two sides do not face each other: their units lie along different stretches "
                 "of the border, so a jump cannot be told from a change along it. Add units where "
                 "both sides have some, and check that the border is the right line."
             )
-        if faced is not sample.faced:
-            distance = sample.layout.distance_to(faced, sample.row)
-            sample = within_window(replace(sample, faced=faced, distance=distance), "trimming")
+        if used_border is not sample.used_border:
+            distance = sample.layout.distance_to(used_border, sample.row)
+            sample = within_window(
+                replace(sample, used_border=used_border, distance=distance), "trimming"
+            )
     if len(sample) < count:
         sample = sample.noted(
             f"Left out {counted(count - len(sample), 'row')} within the window only of stretches "
             "of the border that lack units on one side."
             + " Without them, those stretches do no harm, and still count."
-            * (sample.faced is whole),
+            * (sample.used_border is whole),
             "trimming",
         )
-    if sample.faced is whole:
+    if sample.used_border is whole:
         return sample
     unit = sample.layout.plane.unit
     part, total = (length(x.length, unit) for x in (sample.border, whole))

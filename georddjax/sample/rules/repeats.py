@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from georddjax._support.inputs import MIN_UNITS
-from georddjax._support.messages import Notes, counted, option, switch
+from georddjax._support.messages import Notes, counted, option, rule_switch
 from georddjax.geometry.cells import neighbouring_pairs, place_numbers
 from georddjax.sample.effects import carried_over, levels_by_name
 from georddjax.sample.groups import group_means, least, numbered, varies_within
@@ -138,7 +138,7 @@ def without_copies(sample: Sample) -> Sample:
     if ties.are_suspect and (1 - ties.between) ** count < np.exp(_CHANCE):
         return sample.warned(
             f"rows at one place hardly ever differ in {sample.options.outcome!r}. If they are "
-            "copies, the interval is too narrow: pass " + switch("copies", True) + ".",
+            "copies, the interval is too narrow: pass " + rule_switch("copies", True) + ".",
             "copies",
         )
     columns = [sample.y, sample.weights, sample.uptake, *sample.covariates.T]
@@ -220,7 +220,7 @@ def merged_by_area(sample: Sample) -> Sample:
         return sample.warned(
             f"neighbours often have the same value of {sample.options.outcome!r}. If it was "
             "measured by area, the interval is too narrow: give one row for each area, name "
-            "the areas as " + option("cluster") + ", or pass " + switch("areas", True) + ".",
+            "the areas as " + option("cluster") + ", or pass " + rule_switch("areas", True) + ".",
             "areas",
         )
     else:

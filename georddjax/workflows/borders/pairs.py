@@ -30,8 +30,8 @@ from georddjax.design.regions import shared_borders
 from georddjax.identified import NotIdentified
 from georddjax.methods.robust import Headline, Robust
 from georddjax.options import Options
+from georddjax.sample.changes import change_to
 from georddjax.sample.choosing import apply_rules, at_border, placed, read
-from georddjax.sample.derived import change_to
 from georddjax.sample.rules.periods import while_they_differ
 from georddjax.sample.sample import Padding, Sample
 

@@ -159,9 +159,11 @@ def shared_units(borders: Sequence[Border], coords: np.ndarray) -> np.ndarray:
             scale = 0.35 * np.sqrt(np.mean(sample.distance**2))
             for sign, rows in zip((1, -1), sample.masks, strict=True):
                 far, place = sample.distance[rows], least(sample.members, places)[rows]
-                pulls = pd.Series(np.exp((far.min() - far) / scale)).groupby(place).sum()
-                pulls *= sign / np.sqrt(2 * pulls @ pulls)
-                entries.append([pulls.to_numpy(), np.full(len(pulls), index), pulls.index])
+                unit_weights = pd.Series(np.exp((far.min() - far) / scale)).groupby(place).sum()
+                unit_weights *= sign / np.sqrt(2 * unit_weights @ unit_weights)
+                entries.append(
+                    [unit_weights.to_numpy(), np.full(len(unit_weights), index), unit_weights.index]
+                )
     values, rows, columns = (np.concatenate(x) for x in zip(*entries, strict=True))
     loadings = sparse.csr_array((values, (rows, columns)), (len(borders), places.max() + 1))
     correlation = (loadings @ loadings.T).toarray()
@@ -169,9 +171,11 @@ def shared_units(borders: Sequence[Border], coords: np.ndarray) -> np.ndarray:
     return correlation
 
 
-def pooled(pool: Pool, jumps: pd.DataFrame, doses: pd.Series | None, notes: Notes) -> pd.Series:
+def pooled_effect(
+    pool: Pool, jumps: pd.DataFrame, doses: pd.Series | None, notes: Notes
+) -> pd.Series:
     """The pooled effect, with warnings on too few regions and on a dose that steers it."""
-    found, regions = pool.over(jumps), np.unique(pool.pairs[jumps["mean"].notna()])
+    effect, regions = pool.over(jumps), np.unique(pool.pairs[jumps["mean"].notna()])
     if len(regions) < _FEW_REGIONS:
         notes.warn(
             f"{counted(len(regions), 'region')} say little of how much regions differ for "
@@ -182,8 +186,8 @@ def pooled(pool: Pool, jumps: pd.DataFrame, doses: pd.Series | None, notes: Note
         odd = regions[far_out((own - own.median()).to_numpy(), _FAR_OUT)]
         rest, label = jumps.astype(float), "the pooled effect"
         rest.loc[np.isin(pool.pairs, odd).any(axis=1)] = np.nan
-        notes += steering_note([doses.iloc[odd]], {label: found}, lambda: {label: pool.over(rest)})
-    return found
+        notes += steering_note([doses.iloc[odd]], {label: effect}, lambda: {label: pool.over(rest)})
+    return effect
 
 
 def warn_if_eventless(pool: Pool, borders: Sequence[Border], notes: Notes) -> None:
@@ -199,14 +203,14 @@ def warn_if_eventless(pool: Pool, borders: Sequence[Border], notes: Notes) -> No
 
 def pooled_periods(pool: Pool, borders: Sequence[Border], notes: Notes) -> EventStudy:
     """The pooled change at each time since the start, over the borders that have that time."""
-    times, found, counts = sorted({time for border in borders for time in border.changes}), {}, {}
+    times, changes, counts = sorted({time for border in borders for time in border.changes}), {}, {}
     for time in times:
         jumps = jumps_table([border.changes.get(time) for border in borders])
         if count := np.count_nonzero(pool.gaps[jumps["mean"].notna()]):
-            found[time], counts[time] = pool.over(jumps), count
-    index = pd.Index(list(found), name="since_start")
+            changes[time], counts[time] = pool.over(jumps), count
+    index = pd.Index(list(changes), name="since_start")
     table = pd.DataFrame({"after": index >= 0, "borders": list(counts.values())}, index)
-    table = table.join(jumps_table(list(found.values()), index))
+    table = table.join(jumps_table(list(changes.values()), index))
     earlier = table.loc[index < 0, "p_value"]
     return EventStudy(table, level_before(earlier, earlier.iloc[:0], pool.level, notes))
 
@@ -232,8 +236,8 @@ def weak_first_stages(borders: Sequence[Border], level: float, notes: Notes) -> 
     def squares(jumps: Sequence[pd.Series]) -> np.ndarray:
         return np.array([(jump["mean"] / jump["sd"]) ** 2 for jump in jumps])
 
-    found = [x.headline for x in borders if x.headline]
-    stages = squares([x.first_stage for x in found])
+    headlines = [x.headline for x in borders if x.headline]
+    stages = squares([x.first_stage for x in headlines])
     if stages.mean() < WEAK_F:
         notes.warn(
             f"the first stages are weak (their mean F is under {WEAK_F}), so the pooled effect "
@@ -242,4 +246,4 @@ def weak_first_stages(borders: Sequence[Border], level: float, notes: Notes) -> 
         )
     if chdtrc(len(stages), stages.sum()) < 1 - level:
         return None
-    return float(chdtrc(len(found), squares([x.jump for x in found]).sum()))
+    return float(chdtrc(len(headlines), squares([x.jump for x in headlines]).sum()))

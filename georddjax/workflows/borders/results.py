@@ -3,19 +3,18 @@
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING, ClassVar, cast
 
 import geopandas as gpd
 import numpy as np
 import pandas as pd
 
 from georddjax._support.compiler import own_settings
-from georddjax._support.inputs import cast
 from georddjax.checks.catalogue import STACKED_CHECKS
+from georddjax.checks.falsification import balance_table
 from georddjax.checks.multiple import EventStudy
-from georddjax.checks.variations import balance_table
 from georddjax.gp.model import BorderModel
-from georddjax.methods.classical.stacked import Stack
+from georddjax.methods.classical.regressions import Stack
 from georddjax.report.page import Picture, Report
 from georddjax.report.paper_table import Column, Tabulated
 from georddjax.report.scene import sample_profile, scene_of
@@ -31,8 +30,7 @@ from georddjax.report.summaries import (
     title,
 )
 from georddjax.report.text import Section
-from georddjax.sample.accounts import account
-from georddjax.sample.sample import Sample
+from georddjax.sample.sample import Sample, account
 from georddjax.workflows.borders.pairs import Border
 from georddjax.workflows.results import Result
 

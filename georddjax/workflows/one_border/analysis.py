@@ -11,8 +11,12 @@ from georddjax._support.compiler import own_settings
 from georddjax.gp.closures import opened
 from georddjax.gp.model import BorderModel
 from georddjax.methods.method import Method, beside
-from georddjax.methods.rischard.method import CliffArguments, Rischard, cliff_arguments
-from georddjax.methods.rischard.sensitivity import sensitivities
+from georddjax.methods.rischard.method import (
+    CliffArguments,
+    Rischard,
+    cliff_arguments,
+    sensitivities,
+)
 from georddjax.report.page import Report
 from georddjax.report.scene import Along, Scene, scene_of
 from georddjax.report.summaries import (
@@ -23,8 +27,7 @@ from georddjax.report.summaries import (
     placebo_section,
 )
 from georddjax.report.text import Section
-from georddjax.sample.accounts import unit_table
-from georddjax.sample.sample import Sample
+from georddjax.sample.sample import Sample, unit_table
 from georddjax.workflows.one_border.estimate import AtOneBorder, Estimate
 from georddjax.workflows.results import SensitivityReport
 

@@ -11,9 +11,9 @@ from jax.sharding import Mesh
 from georddjax._support.compiler import own_settings
 from georddjax._support.messages import Note, Notes, length, message_of, option, rounded
 from georddjax.checks.along import cliff_table, gaps_to_units
+from georddjax.checks.falsification import sweeps
 from georddjax.checks.multiple import event_study
 from georddjax.checks.outliers import ByMethod, odd_values, outlier_notes, steering_note
-from georddjax.checks.placebos import sweeps
 from georddjax.design.design import Design
 from georddjax.gp.model import BorderModel
 from georddjax.identified import NotIdentified
@@ -241,7 +241,7 @@ def analyze(
 
 def _planned(sample: Sample, options: ModelOptions) -> tuple[RoutedSample, dict[str, np.ndarray]]:
     """The route and the user's own estimands. Options that these data rule out are refused."""
-    if sample.faced is None:
+    if sample.used_border is None:
         raise ValueError(
             "The method of Rischard et al. needs the line of the border, and a design from "
             "distances has none. Use estimate or compare, which do not."

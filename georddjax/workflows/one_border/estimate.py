@@ -1,11 +1,11 @@
 """What `estimate` returns: a thin view, whose methods each call one check or one figure."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property, partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import geopandas as gpd
 import pandas as pd
@@ -14,14 +14,13 @@ from georddjax._support.compiler import own_settings
 from georddjax._support.messages import progress_bar
 from georddjax.checks.along import averages_table, cliff_table
 from georddjax.checks.catalogue import CHECKS
+from georddjax.checks.falsification import density_jump, placebo_table, verdict, windows_table
 from georddjax.checks.multiple import EventStudy
-from georddjax.checks.placebos import density_jump, placebo_table
-from georddjax.checks.variations import verdict, windows_table
 from georddjax.design.design import Design
 from georddjax.design.layout import SIDES
 from georddjax.identified import NotIdentified
 from georddjax.methods.arrays import RobustArrays, robust_arrays
-from georddjax.methods.method import Method, OwnEstimands, attempt
+from georddjax.methods.method import OwnEstimands, attempt
 from georddjax.methods.robust import Headline, Robust
 from georddjax.report.page import Picture, Report, record
 from georddjax.report.paper_table import Column, Tabulated
@@ -42,8 +41,7 @@ from georddjax.report.summaries import (
     weights_section,
 )
 from georddjax.report.text import Section
-from georddjax.sample.accounts import account, unit_table
-from georddjax.sample.sample import Sample
+from georddjax.sample.sample import Sample, account, unit_table
 from georddjax.workflows.results import Checked, Result, RobustSensitivity
 
 if TYPE_CHECKING:
@@ -67,11 +65,6 @@ class AtOneBorder(Result, Checked, Tabulated):
     @cached_property
     def _rows(self) -> pd.DataFrame:
         return account(self._sample, {0: self._sample})
-
-    def _checked(
-        self, check: Callable[[Method, Sample, Any], pd.DataFrame], given: object
-    ) -> pd.DataFrame:
-        return check(self._method, self._sample, given)
 
     @property
     def robust(self) -> pd.Series | None:
@@ -175,7 +168,7 @@ class AtOneBorder(Result, Checked, Tabulated):
                 "There is no map, as the design has only distances. Build it from regions or from "
                 "a border line, or use plot_profile()."
             )
-        return draw_map(ax, self._scene(), marks_start=self._sample.faced is not None)
+        return draw_map(ax, self._scene(), marks_start=self._sample.used_border is not None)
 
     def plot_cliff(self, ax: "Axes | None" = None) -> "Axes":
         """This result's `cliff`, the jump along the border, on `ax` or on a new figure's axes."""
@@ -224,7 +217,7 @@ class AtOneBorder(Result, Checked, Tabulated):
 
     @own_settings()
     def _report(self, sensitivity: bool = True, density_test: bool = False) -> Report:
-        from georddjax.report.figures.sensitivity import weights_figure
+        from georddjax.report.figures.overview import weights_figure
 
         report, scene = super()._report(), scene_of(self._sample)
         if self.periods is not None:

@@ -10,7 +10,7 @@ import shapely
 import georddjax as gx
 from georddjax.checks.multiple import holm
 from georddjax.files.city import TRUE_EFFECT, simulated_city
-from georddjax.methods.rischard import routes, sensitivity
+from georddjax.methods.rischard import method, routes
 from tests.support.cases import assert_close
 
 
@@ -96,7 +96,7 @@ def test_sensitivity_report(result):
 def test_sensitivity_of_large_data_takes_its_steps_in_turn(result, monkeypatch):
     together = result.sensitivity()
     monkeypatch.setattr(routes, "_COSTLY", 0)
-    monkeypatch.setattr(sensitivity, "side_by_side", None)
+    monkeypatch.setattr(method, "side_by_side", None)
     in_turn = result.sensitivity()
     assert_close(in_turn.overturn, together.overturn, 1e-6)
     assert_close(in_turn.profile["mean"].to_numpy(), together.profile["mean"].to_numpy())

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import georddjax as gx
-from georddjax.local.bootstrap import wild_weights
+from georddjax.local.least_squares import wild_weights
 from georddjax.local.local_linear import worst_bias
 from tests.support.cases import assert_close
 

@@ -8,7 +8,7 @@ import pytest
 import shapely
 
 import georddjax as gx
-from georddjax.report.geojson import to_geojson
+from georddjax.report.markup import to_geojson
 from tests.support.cases import assert_close
 from tests.support.towns import PANEL, design, estimate, regions, town, years
 

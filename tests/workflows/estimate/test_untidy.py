@@ -12,8 +12,7 @@ import shapely
 
 import georddjax as gx
 from georddjax.checks.outliers import far_out
-from georddjax.cli.cache import compilation_cache
-from georddjax.cli.main import main
+from georddjax.cli.main import compilation_cache, main
 from tests.support.cases import assert_close
 from tests.support.towns import NORTH, PANEL, SOUTH, design, estimate, located, regions, town, years
 
