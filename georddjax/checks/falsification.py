@@ -87,7 +87,7 @@ def _before_the_policy(sample: Sample, name: Hashable) -> Iterable[tuple[str, np
 
 def _in_own_units(values: pd.Series) -> tuple[list[str], np.ndarray]:
     """The names and the (n, k) columns of `encode`, but not standardised."""
-    encoded, labels, _ = encode(values)
+    encoded, labels = encode(values)
     if len(labels) > 1:  # an indicator for each level
         return labels, encoded
     own = elapsed(values)[0] if holds_dates(values) else numbers(values, "Covariate")

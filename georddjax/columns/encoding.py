@@ -141,8 +141,8 @@ def looks_like_ids(values: pd.Series) -> bool:
     return bool(has_one_length and distinct[0] >= 10_000 and np.mean(steps <= 2) > 0.7)
 
 
-def encode(values: pd.Series, notes: Notes | None = None) -> tuple[np.ndarray, list[str], float]:
-    """One standardised column for numbers, or an indicator for each level; names; the scale."""
+def encode(values: pd.Series, notes: Notes | None = None) -> tuple[np.ndarray, list[str]]:
+    """One standardised column for numbers, or an indicator for each level; and their names."""
     if holds_dates(values):
         times, unit = elapsed(values)
         values = pd.Series(times, values.index, name=values.name)
@@ -156,7 +156,7 @@ def encode(values: pd.Series, notes: Notes | None = None) -> tuple[np.ndarray, l
         kind = "floating"  # a spreadsheet's column, with some numbers typed as text
     if kind not in ("categorical", "boolean", "string", "mixed", "mixed-integer"):
         array = numbers(values, "Covariate")
-        return ((array - array.mean()) / array.std())[:, None], [str(values.name)], array.std()
+        return ((array - array.mean()) / array.std())[:, None], [str(values.name)]
 
     if kind not in ("categorical", "boolean"):
         parsed = _parse(values)
@@ -175,7 +175,7 @@ def encode(values: pd.Series, notes: Notes | None = None) -> tuple[np.ndarray, l
             + ". Or is it numbers stored as text?"
         )
     indicators = (codes[:, None] == np.arange(len(levels))).astype(float)
-    return indicators, [f"{values.name}={level}" for level in levels], 1.0
+    return indicators, [f"{values.name}={level}" for level in levels]
 
 
 def checked_events(

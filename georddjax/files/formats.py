@@ -23,11 +23,11 @@ from georddjax.files.rasters.reading import check_exists, is_gdal_name, open_ras
 from georddjax.files.tables import (
     NumberedRow,
     choose_table,
+    columns_in_use,
     find_header,
     matches,
     read_delimited,
     table_from_rows,
-    used_cells,
     with_names,
 )
 
@@ -106,7 +106,7 @@ def read_layer(
     if about["driver"] == "GeoJSON":
         with suppress(json.JSONDecodeError, UnicodeDecodeError):  # GDAL forgives more
             return _read_geojson(path, wanted, about["crs"])
-    used = used_cells(about["fields"], wanted)
+    used = columns_in_use(about["fields"], wanted)
     try:
         # As text, times keep the offsets that they were written with.
         fields, ids, shapes, values = pyogrio.raw.read(
@@ -173,7 +173,7 @@ def read_stata(path: Path, wanted: Sequence[str]) -> pd.DataFrame:
     """The codes of the columns in use, with the labels of those that are `wanted`."""
     with pd.read_stata(path, convert_categoricals=False, iterator=True) as reader:
         names = list(reader.variable_labels())
-        table = with_names(reader.read(columns=used_cells(names, wanted) or None), names)
+        table = with_names(reader.read(columns=columns_in_use(names, wanted) or None), names)
         label_sets = reader.value_labels()
     used = [label for name in wanted for label in matches(table, name)] if label_sets else []
     table.attrs[VALUE_LABELS] = {name: _labels(path, table[name]) for name in used}
@@ -325,7 +325,7 @@ def _read_parquet(path: Path, wanted: Sequence[str]) -> pd.DataFrame:
 
     schema = pyarrow.parquet.ParquetDataset(path).schema
     shapes = [*json.loads((schema.metadata or {}).get(b"geo", "{}")).get("columns", ())]
-    used = [*dict.fromkeys(used_cells(schema.names, wanted) + shapes)]
+    used = [*dict.fromkeys(columns_in_use(schema.names, wanted) + shapes)]
     table = (gpd.read_parquet if shapes else pd.read_parquet)(path, columns=used)
     in_index = [name for name in table.index.names if name is not None and name not in table]
     table = (table.reset_index(in_index) if in_index else table).reset_index(drop=True)

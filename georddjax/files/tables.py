@@ -55,7 +55,7 @@ def resolve(columns: pd.Index, name: str, role: str) -> Any:
     return labels[0]
 
 
-def used_cells(columns: Iterable[str], wanted: Sequence[str]) -> list[str]:
+def columns_in_use(columns: Iterable[str], wanted: Sequence[str]) -> list[str]:
     """The columns that are `wanted` or may locate the rows. The others need not be readable."""
     names = {*map(plain_name, (*wanted, *LONGITUDES, *LATITUDES, *EASTINGS, *NORTHINGS, *SHAPES))}
     return [label for label in columns if plain_name(label) in names]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from jax.scipy.special import log_ndtr
+from scipy.special import log_ndtr
 
 from georddjax._support.inputs import is_finite, to_host
 from georddjax._support.messages import Notes

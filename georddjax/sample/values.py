@@ -69,8 +69,8 @@ def with_columns(sample: Sample) -> Sample:
         options=options,
         response=_response(options, y, weights, is_counted),
         estimand_weights=weights,
-        covariates=np.hstack([np.zeros((len(y), 0)), *(columns for columns, _, _ in encoded)]),
-        terms={label: name for name, (_, labels, _) in named for label in labels},
+        covariates=np.hstack([np.zeros((len(y), 0)), *(columns for columns, _ in encoded)]),
+        terms={label: name for name, (_, labels) in named for label in labels},
         uptake=_uptake(others["fuzzy"]) if "fuzzy" in others else None,
         clusters=clusters.get("cluster"),
         second_clusters=clusters.get("second_cluster"),
@@ -137,10 +137,10 @@ def _in_numbers(values: pd.Series, role: str) -> pd.Series:
     return pd.Series(numbers(values, role), values.index, name=values.name)
 
 
-def _note_lone_levels(encoded: Sequence[tuple], notes: Notes) -> None:
+def _note_lone_levels(encoded: Sequence[tuple[np.ndarray, list[str]]], notes: Notes) -> None:
     lone = [
         label
-        for columns, labels, _ in encoded
+        for columns, labels in encoded
         for label, count in zip(labels, np.count_nonzero(columns, axis=0), strict=True)
         if count == 1
     ]

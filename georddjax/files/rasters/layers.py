@@ -12,7 +12,7 @@ from pyproj import CRS
 from georddjax._support.inputs import as_array, checked
 from georddjax._support.messages import Notes, counted, listed, option, suggestion
 from georddjax.files.rasters.declared import Coding
-from georddjax.files.rasters.reading import Raster, Stored, describe, read_band, variables
+from georddjax.files.rasters.reading import Raster, Stored, describe, read_bands, variables
 
 File: TypeAlias = str | os.PathLike[str]
 RasterSource: TypeAlias = File | tuple[File, int | str]  # a file of one band, or a file and a band
@@ -160,7 +160,7 @@ def sampled(
             centres if raster is first else raster.positions(first.coords(centres, raster.crs))
         )
         whole = any(x.coding.codes != raster.codings[x.band].codes for x in own.values())
-        stored = read_band(
+        stored = read_bands(
             raster, sorted({x.band for x in own.values()}), positions, progress, whole
         )
         values |= {index: _decoded(layer, stored, notes) for index, layer in own.items()}
@@ -174,10 +174,10 @@ def sampled(
 
 
 def _decoded(layer: Layer, read: Stored, notes: Notes) -> LayerValues:
-    raster, coding, stored = layer.raster, layer.coding, read_band.by_band[layer.band]
+    raster, coding, stored = layer.raster, layer.coding, read.by_band[layer.band]
     dtype, declared = raster.dtypes[layer.band], raster.codings[layer.band]
     lacks = coding.is_code(stored, dtype)
-    causes = _causes(layer, stored[lacks], read_band.is_inside[lacks])
+    causes = _causes(layer, stored[lacks], read.is_inside[lacks])
     if lacks.all():
         which = f" in band {layer.band}" * (len(raster.bands) > 1)
         raise ValueError(

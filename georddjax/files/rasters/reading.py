@@ -247,7 +247,7 @@ def describe(path: str | os.PathLike[str], crs: CRS | None = None) -> Raster:
         )
 
 
-def read_band(
+def read_bands(
     raster: Raster, bands: Sequence[int], positions: np.ndarray, progress: bool | None, whole: bool
 ) -> Stored:
     """At the cells that hold these positions (n, 2). Each block that has any is read once.

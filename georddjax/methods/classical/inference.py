@@ -7,10 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 import pandas as pd
-from jax.scipy.special import ndtr, ndtri
 from scipy.spatial import KDTree
 from scipy.spatial.distance import pdist
-from scipy.special import stdtr, stdtrit
+from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 from georddjax._support.compiler import program
 from georddjax._support.inputs import as_scale, check_count, to_host

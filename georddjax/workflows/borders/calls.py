@@ -332,7 +332,7 @@ def with_robust(
     effects: pd.DataFrame, robust: pd.DataFrame, level: float, notes: Notes
 ) -> pd.DataFrame:
     """Add the robust columns, and note where the two methods give different verdicts."""
-    table = beside(effects, robust, "robust_").assign(robust_p_holm=robust["p_holm"])
+    table = beside(effects, robust[FIVE], "robust_").assign(robust_p_holm=robust["p_holm"])
     table = table.astype(dict.fromkeys(table.columns.difference(effects.columns), "Float64"))
     for row in robust[(robust["reason"] != "") & (effects["reason"] == "")].itertuples():
         notes.warn(
