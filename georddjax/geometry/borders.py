@@ -4,8 +4,8 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 import shapely
+from scipy import ndimage
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 from shapely import Geometry, LineString
@@ -226,7 +226,7 @@ def _stretches(
     """On one piece, the runs of feet with opposites, and how many places each serves."""
     # Feet pile up at a bend, in no particular order, so there all have the longest reach.
     pile = place_numbers(np.round(feet.point / (1e-7 * line.length)))
-    reach = pd.Series(feet.reach).groupby(pile).transform("max").to_numpy()
+    reach = ndimage.maximum(feet.reach, pile, np.arange(pile.max() + 1))[pile]
     order, along, previous = (
         np.arange(len(has_opposite)),
         feet.along,

@@ -5,7 +5,6 @@ import os
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
-import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
@@ -18,7 +17,9 @@ def place_numbers(coords: np.ndarray) -> np.ndarray:
     """(n,) each unit's place, numbered in order of first appearance."""
     if np.all(np.diff(np.sort(coords[:, 0])) > 0):  # as is common, and far quicker to see
         return np.arange(len(coords))
-    return pd.factorize(coords @ [1, 1j])[0]
+    from pandas import factorize  # slow to import, and `import georddjax` does without it
+
+    return factorize(coords @ [1, 1j])[0]
 
 
 def neighbouring_pairs(
@@ -37,8 +38,7 @@ def neighbouring_pairs(
 
 def some_places(coords: np.ndarray, most: int) -> np.ndarray:
     """Up to `most` of the distinct places, the same ones however the map is turned or sorted."""
-    places = pd.unique(coords @ [1, 1j])
-    places = np.column_stack([places.real, places.imag])
+    places = coords[np.unique(place_numbers(coords), return_index=True)[1]]
     return places[spread_over(places, most)]
 
 

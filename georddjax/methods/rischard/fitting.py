@@ -246,18 +246,14 @@ def search(
 def converged(fitted: Fit) -> Settled:
     """A fit's model and log likelihood, or an error that says what to try."""
     if not fitted.converged:
+        is_roughest = isinstance(side_models(fitted.model)[0].kernel, Matern12)
         raise RuntimeError(
             f"The fit did not converge in {fitted.steps} steps. This happens when the outcome has "
             "almost no noise, has extreme outliers, or repeats itself at one place. Try "
-            + _rougher(fitted.model)
+            + ("" if is_roughest else option("kernel", "matern12") + ", ")
             + "the logarithm of the outcome, or one row for each place."
         )
     return Settled(fitted.model, float(fitted.log_likelihood))
-
-
-def _rougher(model: BorderModel) -> str:
-    roughest = isinstance(side_models(model)[0].kernel, Matern12)
-    return "" if roughest else option("kernel", "matern12") + ", "
 
 
 def _begin(objective: Objective) -> lbfgs.Search:
