@@ -89,6 +89,7 @@ MISTAKES = {
 
 
 @pytest.mark.extended
+@pytest.mark.every_python
 def test_mypy_accepts_the_manual_and_rejects_each_mistake(tmp_path):
     pytest.importorskip("mypy")
     scripts = {f"page_{p.stem.replace('-', '_')}": "\n".join(blocks(p, "python")) for p in PAGES}

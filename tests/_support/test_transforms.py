@@ -13,13 +13,13 @@ CORE = ["log_marginal_likelihood", "late", "likelihood_ratio_test", "placebo"]
 
 
 @pytest.mark.extended
-@pytest.mark.every_python  # only the older JAX can hang under vmap
+@pytest.mark.every_python
 def test_the_main_functions_under_vmap_match_single_calls_and_do_not_hang():
     assert "placebo ok" in run_python(SCRIPT, "value", 2, *CORE).stdout
 
 
 @pytest.mark.extended
-@pytest.mark.every_python  # only the older JAX can hang under vmap
+@pytest.mark.every_python
 def test_the_main_gradients_under_vmap_do_not_hang():
     assert "late ok" in run_python(SCRIPT, "gradient", 2, "log_marginal_likelihood", "late").stdout
 
@@ -33,7 +33,7 @@ def test_a_batched_lapack_call_is_seen():
 NAMES = [*under_vmap.SEARCHES, *under_vmap.FUNCTIONS]
 
 
-@pytest.mark.slow
+@pytest.mark.extended
 @pytest.mark.parametrize("share", range(6))
 @pytest.mark.parametrize("mode", ["gradient", "value"])
 def test_every_function_under_vmap_matches_single_calls_and_cannot_hang(mode, share):

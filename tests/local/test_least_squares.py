@@ -41,7 +41,6 @@ def test_a_dose_and_its_gradients_equal_those_with_indicators():
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("cluster", [[], ["town"], ["other"], ["town", "other"], ["other", "b"]])
 @pytest.mark.parametrize("absorb", [["a"], ["a", "b"], ["a", "b", "c"]])
-@pytest.mark.every_python
 def test_polynomial_equals_pyfixest(absorb, cluster):
     with warnings.catch_warnings(action="ignore"):
         pyfixest = pytest.importorskip("pyfixest", reason="needs the extra `peers`")

@@ -125,7 +125,6 @@ def test_with_the_rules_off_portland_equals_rdrobust_on_the_listed_distances():
 
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("cluster", ["pair", "town", "other"])
-@pytest.mark.every_python
 def test_singletons_nested_effects_and_few_clusters_count_as_in_pyfixest(cluster):
     rng = np.random.default_rng(0)
     table = pd.DataFrame({"x": rng.uniform(-1, 1, 150), "pair": rng.integers(60, size=150)})

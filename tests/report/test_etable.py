@@ -18,7 +18,6 @@ def cells(results, **options):
     return {label: list(row) for (_, label), row in shown.iterrows()}
 
 
-@pytest.mark.every_python
 def test_rows_merge_with_pyfixests():
     formula, data = "y ~ treated + age | street+shop", pd.DataFrame(TOWN.drop(columns="geometry"))
     theirs = pytest.importorskip("pyfixest").feols(formula, data, vcov={"CRV1": "agent"})

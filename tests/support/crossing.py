@@ -38,13 +38,8 @@ CASES = (
     *("000000000000", "011110101111", "022011010110", "101011110100", "112100010000"),
     *("120111101011", "202101101111", "210011010101", "221000011000"),
 )
-CHECKED = (
-    "000000000000",
-    "011110101111",
-    "022011010110",
-    "101011110100",
-    "202101101111",
-)  # enough for each check to meet each choice
+# These are enough for each check to meet each choice.
+CHECKED = ("000000000000", "011110101111", "022011010110", "101011110100", "202101101111")
 OF_BOTH = ("balance", "donut", "shifted_borders", "power", "sensitivity")
 OF_THE_ROBUST = ("cliff", "averages", "homogeneity_test", "placebo", "density_test")
 OF_RISCHARD = ("residuals",)
@@ -119,9 +114,10 @@ def saved_files(result, **options):
         return {x.name: "" if x.suffix == ".png" else x.read_text("utf-8") for x in files}
 
 
-def record(case):
+def recorded(case, results):
+    """Every table and text of those results, by name."""
     entries = {}
-    for name, result in results_of(case).items():
+    for name, result in results.items():
         if isinstance(result, ValueError):
             entries[name] = str(result)
             continue
@@ -139,6 +135,6 @@ def record(case):
 if __name__ == "__main__":
     records = {}
     for case in sys.argv[2:] or CASES:
-        records[case] = record(case)
+        records[case] = recorded(case, results_of(case))
         Path(sys.argv[1]).write_bytes(pickle.dumps(records))
         print(case, "recorded", flush=True)
