@@ -11,6 +11,7 @@ import sys
 import tempfile
 from pathlib import Path
 
+import jax
 import numpy as np
 import pandas as pd
 import shapely
@@ -77,6 +78,7 @@ def table_for(options):
 
 def results_of(case):
     """By name, each result or check, or the error that took its place."""
+    jax.clear_caches()  # the programs of a few cases would use up a process's memory maps
     options = options_of(case)
     table, covariates = table_for(options), options.pop("covariates", [])
     design, regions = towns.design(table), towns.regions(**QUARTERS).assign(policy=[1, 1, 0, 0])
