@@ -127,7 +127,8 @@ def _land_grid(border: Any, land: Any, distance: float, spacing: float | None) -
         [[-distance], [distance]]
     )
     low, high = np.clip(around, land.bounds[:2], land.bounds[2:])
-    counts = np.maximum(1, np.ceil((high - low) / spacing))
+    # Across a straight border the ratio is a whole number, which rounding must not tip over.
+    counts = np.maximum(1, np.ceil(np.round((high - low) / spacing, 6)))
     if counts.prod() > MAX_GRID_POINTS:
         raise ValueError(
             f"A spacing of {spacing:.4g} needs {counts.prod():,.0f} grid points, and the limit is "

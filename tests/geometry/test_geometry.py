@@ -105,6 +105,15 @@ def test_estimands_average_x_as_the_integrals_do(name, expected):
     assert np.all(points[:, 1] == 0)
 
 
+def test_the_grid_of_land_does_not_turn_on_the_last_digit_of_the_distance():
+    options = {"land": box(0, -9, 2, 9), "density": lambda points: 1 + points[:, 1] ** 2}
+    first, *others = (
+        estimand("projected_population", BORDER, np.zeros((1, 2)), distance=x, **options).weights
+        for x in 0.3 + 1e-12 * np.arange(40)
+    )
+    assert_close(np.array(others), np.tile(first, (39, 1)), 1e-6)
+
+
 @pytest.mark.parametrize("n", [500, 30_000])
 def test_the_default_density_is_a_kernel_estimate(n):
     coords = np.random.default_rng(0).normal(size=(n, 2))
