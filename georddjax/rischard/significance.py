@@ -117,14 +117,15 @@ def chi2_statistics(whiten: Array, means: Array) -> Array:
 def quadratic_test(cliff: Cliff, about_the_mean: Array) -> Significance:
     """The χ² test, or with `about_the_mean` the homogeneity test."""
     whiten = whitening(cliff.cov)
+    # If the sentinels are out of every unit's reach, the cliff is flat but for rounding. The
+    # statistic is then rounding squared, and a law with these weights finds it ordinary.
+    rounding = jnp.finfo(whiten.dtype).eps * jnp.vdot(whiten @ cliff.null_cov, whiten)
     constant = whiten.sum(axis=1)
     along_constant = jnp.outer(constant, constant @ whiten) / (constant @ constant)
     whiten = jnp.where(about_the_mean, whiten - along_constant, whiten)
     statistic = chi2_statistics(whiten, cliff.mean)
-    weights, _ = eigh(whiten @ cliff.null_cov @ whiten.T)
-    return Significance(
-        statistic, tail_probability(jnp.maximum(weights, 0), statistic, positive=True)
-    )
+    weights = jnp.maximum(eigh(whiten @ cliff.null_cov @ whiten.T)[0], rounding)
+    return Significance(statistic, tail_probability(weights, statistic, positive=True))
 
 
 # Two surfaces against one (Rischard 2017, section 6.2).

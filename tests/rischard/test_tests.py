@@ -103,6 +103,13 @@ def test_homogeneity_ignores_a_large_constant_jump_and_finds_a_varying_one():
     assert np.mean(p_values(c, simulate(c, varying))[3] < 0.05) > 0.9
 
 
+@pytest.mark.parametrize("seed", range(12))
+def test_a_cliff_that_no_unit_can_bend_is_homogeneous(seed):
+    c = case(seed)
+    c = c._replace(model=gx.Model(gx.kernels.Matern12(0.5, 1e-5), 0.3, 5.0, sigma_covariates=1.0))
+    assert gx.homogeneity_test(gx.cliff(*c)).p_value == pytest.approx(1)
+
+
 def test_bootstrap_agrees_with_the_exact_tests():
     c = case(3)
     simulated = gx.bootstrap(KEY, *c, draws=20_001)
