@@ -46,7 +46,7 @@ class Vicinity:
             )
             counts = np.bincount(inside[0], minlength=len(self.regions))
             most = sorted(np.argsort(-counts, kind="stable")[:_MOST_TALLIED])
-            tally = {f"in {[*self.regions][index]}": counts[index] for index in most}
+            tally = {f"in {[*self.regions][index]}": int(counts[index]) for index in most}
         else:
             side = nearest(joined(self.borders), coords).side * (self.treated_side or 1)
             names = ("treated", "control") if self.treated_side else ("one", "other")
