@@ -252,7 +252,8 @@ def _read_raster(
                 f"Some cells have no {listed(rest)}, since they lie outside every region, or in "
                 "one that lacks a value. Name the --control regions, or pass --drop-missing."
             )
-    return cells.astype(dict.fromkeys(arguments.categorical, "category"))
+    # The table's own `astype` would lose the raster's notes, in older versions of geopandas.
+    return cells.assign(**{x: cells[x].astype("category") for x in arguments.categorical})
 
 
 def _map_source(arguments: Namespace) -> Source:

@@ -38,7 +38,7 @@ def leaves_of(model: object) -> list[Leaf]:
     return [Leaf(name(path), role, value) for (path, value), role in pairs]
 
 
-def with_values(model: Tree, values: Mapping[str, Array]) -> Tree:
+def with_values(model: Tree, values: Mapping[str, Array | float]) -> Tree:
     """The model with the named leaves changed. A number fills a whole array."""
     changed = [
         jnp.broadcast_to(values[x.name], jnp.shape(x.value)) if x.name in values else x.value

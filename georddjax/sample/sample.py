@@ -361,9 +361,8 @@ def account(read: Sample, samples: Mapping[int, Sample], label: str = "") -> pd.
         columns |= {"region": np.array([*layout.ids, None], object)[layout.region]}
         columns |= {label: _unless(~used, key)}
     if RASTER_NOTES in layout.table.attrs and read.options.period in layout.table:
-        columns |= {
-            "period": layout.table[read.options.period].array
-        }  # the user never had its rows
+        # The user never had this table, and so cannot look up a row's period.
+        columns |= {"period": layout.table[read.options.period].array}
     return pd.DataFrame(columns).set_axis(layout.table.index)
 
 

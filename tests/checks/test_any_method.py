@@ -26,7 +26,7 @@ def column(table, method, outcome="y", covariates=()):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_balance_is_the_methods_own_jump_in_a_covariate(method):
-    table = TOWN.assign(age=TOWN["age"] + 3 * TOWN["north"]).query("abs(b) < 400")
+    table = TOWN.assign(age=TOWN["age"] + 10 * TOWN["north"]).query("abs(b) < 400")
     balance = column(table, method, covariates=["age"]).balance(["age", "size"])
     for name in balance.index:
         assert_close(balance.loc[name, FIVE].to_numpy(float), column(table, method, name).effect)

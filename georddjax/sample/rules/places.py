@@ -202,7 +202,7 @@ def noting_constant_blocks(sample: Sample) -> Sample:
 def _block_among(sample: Sample, rows: np.ndarray) -> str:
     """The value and its extent in words, or nothing."""
     glance = np.unique(sample.y[rows[:: 1 + len(rows) // _MOST_SEEN]], return_counts=True)[1]
-    sides = [sample.y[rows[sample.region[rows] == index]] for index in (0, 1)]
+    sides = [sample.y[rows][sample.region[rows] == index] for index in (0, 1)]
     is_level = [len(y) > 0 and np.ptp(y) == 0 for y in sides]
     if all(is_level) or (glance.max() < _LEAST_SHARE * glance.sum() / 5 and not any(is_level)):
         return ""
