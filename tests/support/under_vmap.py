@@ -163,7 +163,7 @@ def batched_lapack_calls(lowered):
 
 def rounded_products(lowered):
     """The matrix products that a GPU would compute in TF32."""
-    return [x for x in re.findall(r".*dot_general.*", lowered.as_text()) if "HIGHEST" not in x]
+    return [x for x in lowered.as_text().splitlines() if "dot_general" in x and "HIGHEST" not in x]
 
 
 def gradient_of(function):
