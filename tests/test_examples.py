@@ -95,10 +95,12 @@ def test_county_unemployment(run):
     assert length == pytest.approx(530, rel=0.1)  # km
 
 
+@pytest.mark.slow
 def test_calibration(run):
     assert max(run("calibration", 200)("known hyperparameters")) < 0.13
 
 
+@pytest.mark.slow
 def test_spillover_simulation(run):
     after = run("spillover_simulation")
     for rho in (-0.5, 0.0, 0.5):
@@ -122,6 +124,7 @@ def test_commuting_zones(run, tmp_path):
     assert (tmp_path / "commuting_zones.png").exists()
 
 
+@pytest.mark.slow
 def test_svp_simulation(run):
     assert run("svp_simulation", 200)("kappa 1.0")[0] == pytest.approx(0.93, abs=0.065)
 
@@ -143,6 +146,7 @@ def test_size_study(run):
     assert 0.5 < after("US counties +robust")[-1] < 1.3
 
 
+@pytest.mark.slow
 def test_projections(run):
     after = run("projections", data_path(""), "--angles", 2)
     assert after("estimates span")[0] < 0.2
@@ -156,6 +160,7 @@ def test_swiss_religion(run):
     assert lower < -13.46 < upper < 0
 
 
+@pytest.mark.slow
 def test_design_study(run):
     assert run("design_study", "fuzzy", "--runs", 20)("first stage 0.7:")[0] >= 0.8
     assert run("design_study", "clusters", "--runs", 5)("sd 0.0:")[-1] < 1.15

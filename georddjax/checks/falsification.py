@@ -43,13 +43,16 @@ def balance_table(
     """
     if not (names := as_list(sample.options.covariates if names is None else names)):
         raise ValueError("The analysis has no covariates. Name the columns to check.")
+    bare = _without_covariates(sample := method.units_read(sample))
     outcomes = {label: x for name in names for label, x in _before_the_policy(sample, name)}
-    bare = _without_covariates(sample)
 
     def jump_in(name: str) -> Row | NotIdentified:
         bar.update()
         if (lacks := np.isnan(values := outcomes[name])).all():
-            return NotIdentified(f"Too few units have a value of {name!r} to compare.")
+            return NotIdentified(
+                f"Too few units have a value of {name!r} to compare, or all have the same."
+                + " Only the rows before the start count." * (sample.options.period is not None)
+            )
         centred = bare.measuring(name, np.nan_to_num(values - np.nanmean(values)))
         return attempt(method.jump_afresh, centred.without_weight(lacks))
 
@@ -57,7 +60,11 @@ def balance_table(
         table = jumps_table(method.each(jump_in, outcomes), pd.Index(outcomes, name="covariate"))
     missing = [np.isnan(values).sum() for values in outcomes.values()]
     table = table.assign(missing=missing) if any(missing) else table
-    sides = [bare.measuring(*x).take(~np.isnan(x[1])).side_columns() for x in outcomes.items()]
+    reach = table.reindex(columns=["bandwidth"])["bandwidth"].fillna(np.inf)
+    sides = [
+        bare.measuring(name, x).take(~np.isnan(x) & (bare.distance < reach[name])).side_columns()
+        for name, x in outcomes.items()
+    ]
     shown = pd.DataFrame(sides, table.index)[_OF_THE_SIDES]
     return table.join(shown.astype(dict.fromkeys(shown.columns[shown.isna().any()], "Float64")))
 
@@ -77,7 +84,7 @@ def _before_the_policy(sample: Sample, name: Hashable) -> Iterable[tuple[str, np
     rows = np.sort(early.members.indices)
     values = column(sample.layout.table, name, "covariate", rows)
     present = plain_values(values).notna().to_numpy()
-    if not present.all() and values[present].nunique() < 2:  # its gaps leave nothing to compare
+    if values[present].nunique() < 2:
         return [(str(name), np.full(len(sample), np.nan))]
     labels, columns = _in_own_units(values[present])
     shares = sample.members[:, rows[present]]
@@ -102,8 +109,10 @@ def donut_table(
         nearest = [np.quantile(sample.distance[x], [0.02, 0.05, 0.1, 0.2]) for x in sample.masks]
         radii = [0, *_between_values(np.min(nearest, axis=0), sample.distance)]
     index = pd.Index(checked(np.atleast_1d(radii), "radii", "k").astype(float), name="radius")
-    if index.max() > (depth := min(sample.distance[rows].max() for rows in sample.masks)):
-        raise ValueError(f"A radius above {depth:.4g} leaves one side without units.")
+    if not index.max() <= (depth := min(sample.distance[rows].max() for rows in sample.masks)):
+        raise ValueError(
+            f"A radius above {depth:.4g} leaves one side without units. Give one or more below it."
+        )
     holes = [sample.distance < radius for radius in index]
     jumps = method.each(lambda hole: attempt(method.jump, sample.without_weight(hole)), holes)
     return jumps_table(jumps, index).assign(left_out=np.sum(holes, axis=1))

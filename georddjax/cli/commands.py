@@ -96,11 +96,15 @@ def _save(save: Callable[..., None], arguments: Namespace, options: dict[str, bo
     """Says what became of any earlier results that are no part of the new ones."""
     before = our_files(folder := arguments.out)
     save(folder, **options)
-    print(f"Wrote {folder / 'report.html'}", file=sys.stderr)
+    print(
+        f"Wrote {folder / 'report.html'}"
+        + ", and replaced the earlier report and tables" * bool(before),
+        file=sys.stderr,
+    )
     if removed := sorted(before - our_files(folder)):
         print(f"Removed {listed(removed)}, which belonged to the earlier report.", file=sys.stderr)
     if kept := sorted((before & ANY_FILE) - {*FILES[arguments.command]}):
-        print(f"Kept {listed(kept)} of another command, whose report is replaced.", file=sys.stderr)
+        print(f"Kept {listed(kept)} of another command.", file=sys.stderr)
 
 
 def _density_test(result: AtOneBorder) -> pd.Series | None:

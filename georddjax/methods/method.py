@@ -59,9 +59,13 @@ class Method:
         """Likewise for another response, to which nothing learnt of the outcome applies."""
         return self.jump(sample)
 
+    def units_read(self, sample: Sample) -> Sample:
+        """With any units beyond the sample's window from which it takes a rule of thumb."""
+        return sample
+
     def jump_at_shift(self, moved: Sample, side: int, shift: float) -> Row:
-        """Likewise at a copy of the border that lies so far within one side."""
-        return self.jump_afresh(moved)
+        """The jump at a copy of the border that lies so far within one side."""
+        return self.jump(moved)
 
     def effect(self, sample: Sample, notes: Notes) -> Row:
         """The estimate to report: the jump, or in a fuzzy design the effect of uptake."""

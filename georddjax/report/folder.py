@@ -71,7 +71,10 @@ def write_files(
     folder: Path, files: Mapping[str, str | bytes], stale: Collection[str] = ()
 ) -> None:
     """Put all the files in place, or none. Any of our own among the `stale` ones are removed."""
-    contents = {name: _as_bytes(content) for name, content in files.items()}
+    contents = {
+        name: x.encode(errors="backslashreplace") if isinstance(x, str) else x
+        for name, x in files.items()
+    }
     check_free(folder, [x for x in contents if _digest_at(folder / x) != _digest(contents[x])])
     removed = [name for name in stale if name not in contents and _is_ours(folder / name)]
     record = {name: x for name, x in _record(folder).items() if name not in stale}
@@ -133,10 +136,6 @@ def _record(folder: Path) -> dict[str, str]:
     with suppress(OSError, ValueError, TypeError):
         return dict(json.loads((folder / _RECORD).read_bytes()))
     return {}
-
-
-def _as_bytes(content: str | bytes) -> bytes:
-    return content.encode(errors="backslashreplace") if isinstance(content, str) else content
 
 
 def _digest_at(path: Path) -> str | None:

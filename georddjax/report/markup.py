@@ -73,11 +73,6 @@ def _fit(rows: Rows, size: tuple[float, int]) -> bool:
     return bool(np.sum(digit * widths + gap) <= _PAGE)
 
 
-def fit_at_the_usual_size(rows: Rows) -> bool:
-    """Whether these need neither `SMALL` nor `narrowed`."""
-    return _fit(rows, _USUAL)
-
-
 def narrowed(rows: Rows) -> list[list[Rows]]:
     """Tables that fit in `SMALL` type, in which each of the rows has one line or two.
 
@@ -165,7 +160,7 @@ def _panel_as_latex(panel: pd.DataFrame) -> list[str]:
         return _tabular("l" + "c" * (len(head[0]) - 1), map(_latex_row, head), lines)
 
     rows = [list(panel.columns), *panel.to_numpy().tolist()]
-    if fit_at_the_usual_size(rows):
+    if _fit(rows, _USUAL):
         return [tabular(rows[:1], rows[1:])]
     return [
         f"{{{SMALL}%\n" + tabular(head, [x for row in body for x in row]) + "}"

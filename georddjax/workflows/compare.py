@@ -92,6 +92,7 @@ class Comparison(Result):
             that were used; with clusters `n_clusters`, and for a second way `n_second_clusters`;
             what is particular to a method, such as its `bandwidth`; and a `reason`,
             which is empty unless the row has no estimate.
+        results: The rows that have an estimate, each with its own checks.
         differences: With `by`, the test that the groups' effects are equal, for each outcome,
             window and method.
         notes: What was left out, repaired or projected, and any warnings.
@@ -135,12 +136,10 @@ class Comparison(Result):
     def _unit(self) -> str:
         return next(iter(self._read.values())).layout.distance_unit
 
-    def _panels(self) -> list[Section]:
-        return paper_table.panels(self.table, self.differences, self.settings, self._unit)
-
     def _sections(self) -> list[Section]:
+        panels = paper_table.panels(self.table, self.differences, self.settings, self._unit)
         legend = paper_table.legend(self.table, self.settings, self._unit, self._level)
-        return [*self._panels(), Section("Notes", lines=[*legend, *self.notes])]
+        return [*panels, Section("Notes", lines=[*legend, *self.notes])]
 
     def to_latex(self) -> str:
         """A tabular for each outcome and group, which needs booktabs, and then the notes."""

@@ -26,11 +26,39 @@ def column(table, method, outcome="y", covariates=()):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_balance_is_the_methods_own_jump_in_a_covariate(method):
-    table = TOWN.assign(age=TOWN["age"] + 10 * TOWN["north"]).query("abs(b) < 400")
+    table = TOWN.assign(age=TOWN["age"] + 10 * TOWN["north"])
     balance = column(table, method, covariates=["age"]).balance(["age", "size"])
     for name in balance.index:
-        assert_close(balance.loc[name, FIVE].to_numpy(float), column(table, method, name).effect)
+        assert_close(
+            balance.loc[name, FIVE].to_numpy(float), column(table, method, name).effect, 1e-6
+        )
     assert (balance["p_value"] < 0.05).tolist() == [True, False]
+
+
+def test_a_covariate_gets_its_own_bound_on_the_curvature():
+    table = TOWN.assign(months=12 * TOWN["age"])
+    (found,) = gx.compare(design(table), "y", methods=["bias_aware"], curvature=1e-5).results
+    balance = found.balance(["age", "months"])
+    assert_close(*(balance["upper"] * [12, 1]), 1e-6)
+
+
+def test_balance_counts_the_units_within_its_bandwidth():
+    comparison = gx.compare(design(TOWN), "y", methods=["local_linear"])
+    names = ["corrected_mean", "bandwidth", "n_treated", "n_control", "mean_treated"]
+    balance = comparison.results[0].balance(["y"])
+    assert_close(balance[names].to_numpy(float), comparison.table[names].to_numpy(float), 1e-6)
+
+
+def test_a_covariate_that_is_constant_in_the_window_costs_only_its_row():
+    table = TOWN.assign(far=1.0 * (TOWN["b"] > 420))
+    balance = column(table, "polynomial", covariates=["age", "far"]).balance()
+    assert balance["mean"].isna().tolist() == [False, True]
+    assert "all have the same" in balance.loc["far", "reason"]
+
+
+def test_a_donut_needs_a_radius():
+    with pytest.raises(ValueError, match="Give one or more"):
+        column(TOWN, "polynomial").donut([])
 
 
 def test_a_donut_is_the_method_on_the_farther_units():

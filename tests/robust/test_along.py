@@ -99,7 +99,7 @@ def test_influence_is_the_change_on_leaving_a_unit_out():
     assert report.verdict().startswith("The jump is significant at 0.05")
 
 
-@pytest.mark.extended
+@pytest.mark.slow
 def test_power_is_that_of_a_simulation():
     table, rng = town(jump=0, noise=0), np.random.default_rng(1)
     runs = [estimate(table.assign(y=table["y"] + rng.normal(0, 0.3, 200))) for _ in range(200)]

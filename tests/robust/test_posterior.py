@@ -143,7 +143,7 @@ def test_the_gradient_of_the_draws_is_that_of_their_law():
     assert slope == pytest.approx(float(expected), rel=0.1)
 
 
-@pytest.mark.extended
+@pytest.mark.slow
 def test_with_even_noise_held_the_size_is_at_most_7_percent():
     rng = np.random.default_rng(11)
     coords = rng.uniform([-1, 0], [1, 1], (300, 2)) * np.repeat([[1, 1], [1, -1]], 150, axis=0)

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 
 import georddjax as gx
 from georddjax.cli.main import main
+from tests.support import crossing
 from tests.support.cases import HOSTILE, assert_close, seeds
 from tests.support.towns import PANEL, design, estimate, located, regions, town, years
 
@@ -186,6 +187,16 @@ def test_analyze_borders_at_one_pair_is_analyze(name):
     )
     assert_close(row["robust_mean"], alone.robust["mean"], 1e-6)
     assert both.rows[alone.rows.columns].equals(alone.rows)
+
+
+@pytest.mark.extended
+def test_analyze_borders_keeps_every_column_of_the_robust_estimates():
+    quarters = regions(**crossing.QUARTERS).assign(policy=[1, 1, 0, 0])
+    both = gx.analyze_borders(town(), quarters, "name", "y", treatment="policy")
+    assert "weight" in both.estimate.effects
+    for name, values in both.estimate.effects.items():
+        kept = both.effects.get(f"robust_{name}", both.effects.get(name))
+        assert kept.tolist() == values.tolist(), name
 
 
 @pytest.mark.extended

@@ -177,7 +177,7 @@ def check(function, differentiate, calls, model=C.model):
     at which a hang was seen.
     """
     function = gradient_of(function) if differentiate else function
-    models = jax.tree.map(lambda x: x * np.linspace(1, 1.3, 32 if calls > 1 else 3), model)
+    models = jax.tree.map(lambda x: x * np.linspace(1, 1.3, 32 if calls > 1 else 2), model)
     lowered = jax.jit(jax.vmap(function)).lower(models)
     assert batched_lapack_calls(lowered) == []
     assert rounded_products(lowered) == []

@@ -211,10 +211,7 @@ class Classical(Method):
     def jump(self, sample: Sample) -> Row:
         check_identified(sample)
         row = self.effect(replace(sample, uptake=None).take(sample.weights > 0), Notes())
-        return {name: row[name] for name in FIVE}
-
-    def jump_afresh(self, sample: Sample) -> Row:
-        return replace(self, unwindowed=None).jump(sample)
+        return {name: row[name] for name in (*FIVE, "corrected_mean", "bandwidth") if name in row}
 
     def row(
         self, sample: Sample, used: Sample, data: Running, fitter: Fitter, notes: Notes
@@ -267,7 +264,8 @@ class Classical(Method):
         whole = "units" if used.clusters is None else f"clusters of {used.options.cluster!r}"
         raise NotIdentified(
             f"There are too few {whole} here to judge the noise by, or the fit passes through them "
-            "all. Widen the window, or use fewer terms."
+            "all. Widen the window, or use fewer terms. A variable that follows from the side has "
+            "no noise in any window."
         )
 
 

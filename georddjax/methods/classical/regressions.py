@@ -27,6 +27,7 @@ from georddjax.local.local_linear import Bandwidths, bias_aware, fuzzy_bandwidth
 from georddjax.local.running import LocalEffect, Running, sides
 from georddjax.methods.classical.inference import (
     Classical,
+    Tuning,
     as_fields,
     compiled,
     on_the_bootstrap,
@@ -96,6 +97,14 @@ class BiasCorrected(Local):
 class BiasAware(Local):
     """The local linear jump and honest interval of Armstrong and Kolesár (2020)."""
 
+    def units_read(self, sample: Sample) -> Sample:
+        whole = apply_rules(self.unwindowed) if sample.window and self.unwindowed else sample
+        return replace(whole, window=sample.window)
+
+    def jump_afresh(self, sample: Sample) -> Row:
+        """The outcome's bound on the curvature says nothing of a variable in other units."""
+        return BiasAware(self.level, Tuning()).jump(sample)
+
     def _fit(self, sample: Sample, notes: Notes) -> dict[str, float]:
         if sample.uptake is not None:
             raise NotIdentified(
@@ -107,7 +116,7 @@ class BiasAware(Local):
         data = running_of(sample)
         given: Array | float | None = self.tuning.curvature
         if given is None:  # the rule of thumb reads all of each side
-            whole = apply_rules(self.unwindowed) if sample.window and self.unwindowed else sample
+            whole = self.units_read(sample)
             whole = effects_as_covariates(whole) if sample.effects is None else whole
             _check_within(whole, np.inf, _FOR_A_QUARTIC)
             if sample.window:

@@ -24,7 +24,7 @@ from georddjax.gp.model import BorderModel, require_plain
 from georddjax.identified import NotIdentified
 from georddjax.kernels import Kernel
 from georddjax.methods.classical.regressions import Stack
-from georddjax.methods.method import FIVE, beside, jumps_table, with_interval
+from georddjax.methods.method import FIVE, jumps_table, with_interval
 from georddjax.methods.rischard.effects import effects_table
 from georddjax.methods.rischard.fitting import Settled, settle, side_models
 from georddjax.methods.rischard.method import Rischard
@@ -332,8 +332,12 @@ def with_robust(
     effects: pd.DataFrame, robust: pd.DataFrame, level: float, notes: Notes
 ) -> pd.DataFrame:
     """Add the robust columns, and note where the two methods give different verdicts."""
-    table = beside(effects, robust[FIVE], "robust_").assign(robust_p_holm=robust["p_holm"])
-    table = table.astype(dict.fromkeys(table.columns.difference(effects.columns), "Float64"))
+    own = robust.filter(
+        ["mean", "lower", "upper", "p_value", "p_holm", "sd", "first_stage", "ratio"]
+    )
+    table = effects.join(own.add_prefix("robust_").astype("Float64")).join(
+        robust.filter(["start", "until", "weight"])
+    )
     for row in robust[(robust["reason"] != "") & (effects["reason"] == "")].itertuples():
         notes.warn(
             f"there is no robust estimate for {row.treated} and {row.control}. " + row.reason

@@ -195,8 +195,8 @@ class BorderAnalysis(BorderEstimates):
             `Analysis.effects`; `p_holm` and `p_bh`, adjusted by Holm's and by Benjamini and
             Hochberg's method; the numbers of units; the border's `length`; `reason`, which is
             empty unless the pair could not be estimated, when its estimates are `<NA>`; and the
-            ones to report: `robust_mean`, `robust_lower`, `robust_upper`, `robust_p_value` and
-            `robust_p_holm`.
+            ones to report: `robust_mean`, `robust_lower`, `robust_upper`, `robust_p_value`,
+            `robust_p_holm` and `robust_sd`. The other columns of `estimate.effects` follow.
         pooled: With a `treatment`, the `mean`, `sd`, `lower`, `upper` and `p_value` of the change
             in the outcome per unit of it. `effects` then has each `treatment_difference`.
         borders: The line of each row, in the CRS of the points.

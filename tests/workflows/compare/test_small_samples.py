@@ -182,7 +182,7 @@ def test_each_row_of_an_awkward_table_has_a_reason_or_a_positive_sd(seed):
         assert row["reason"] or (row["sd"] > 1e-4 and row["lower"] < row["upper"])
 
 
-@pytest.mark.extended
+@pytest.mark.slow
 def test_awkward_tables_without_a_warning_reject_at_most_a_tenth_of_the_time():
     found = []
 
