@@ -170,7 +170,7 @@ def test_all_borders_equal_the_pairs_taken_alone(city):
     assert_close(list(found.effects.loc[0, ["mean", "sd", "null_sd", "p_value"]]), expected, 1e-6)
     alone = gx.analyze(design, "log_price", ["kind"], False).robust
     assert_close(
-        list(found.effects.loc[0, "robust_mean":]), list(alone.iloc[[0, 2, 3, 4, 4]]), 1e-6
+        list(found.effects.loc[0, "robust_mean":]), list(alone.iloc[[0, 2, 3, 4, 4, 1]]), 1e-6
     )
     assert found.effects.loc[1, "robust_mean":].isna().all()
     assert "Jumps in log_price" in found.plot().axes[0].get_title()
