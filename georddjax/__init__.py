@@ -44,7 +44,7 @@ if TYPE_CHECKING:
     from georddjax.files.rasters.units import raster_units
     from georddjax.report.storage import load_model, save_model
     from georddjax.workflows.borders.calls import analyze_borders, estimate_borders
-    from georddjax.workflows.compare import compare
+    from georddjax.workflows.compare.calls import compare
     from georddjax.workflows.one_border.calls import analyze, estimate
 
 __version__ = VERSION
@@ -117,7 +117,7 @@ _LAZY = {
     "Design": "design.design",
     "analyze": "workflows.one_border.calls",
     "analyze_borders": "workflows.borders.calls",
-    "compare": "workflows.compare",
+    "compare": "workflows.compare.calls",
     "estimate": "workflows.one_border.calls",
     "estimate_borders": "workflows.borders.calls",
     "load_model": "report.storage",

@@ -30,7 +30,7 @@ if TYPE_CHECKING:
     from georddjax.methods.rischard.method import CliffArguments
     from georddjax.svp.frames import VariationAnalysis
     from georddjax.workflows.borders.results import BorderAnalysis, BorderEstimates
-    from georddjax.workflows.compare import Comparison, Specification
+    from georddjax.workflows.compare.results import Comparison, Specification
     from georddjax.workflows.one_border.analysis import Analysis
     from georddjax.workflows.one_border.estimate import Estimate
     from georddjax.workflows.results import RobustSensitivity, SensitivityReport
@@ -85,12 +85,12 @@ _LAZY = {
     "BorderAnalysis": "workflows.borders.results",
     "BorderEstimates": "workflows.borders.results",
     "CliffArguments": "methods.rischard.method",
-    "Comparison": "workflows.compare",
+    "Comparison": "workflows.compare.results",
     "Estimate": "workflows.one_border.estimate",
     "RobustArrays": "methods.arrays",
     "RobustSensitivity": "workflows.results",
     "SensitivityReport": "workflows.results",
-    "Specification": "workflows.compare",
+    "Specification": "workflows.compare.results",
     "VariationAnalysis": "svp.frames",
 }
 

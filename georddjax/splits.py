@@ -3,7 +3,7 @@
 import dataclasses
 from functools import partial
 from types import ModuleType
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,10 +24,9 @@ from georddjax._support.inputs import (
     known,
     working_dtype,
 )
-from georddjax._support.pytree import Pytree
+from georddjax._support.pytree import Pytree, Tree
 from georddjax.identified import NotIdentified
 
-Tree = TypeVar("Tree")
 MAX_ANGLES, MAX_SENTINELS = 3600, 2000
 
 

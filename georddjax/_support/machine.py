@@ -16,9 +16,8 @@ import jax
 import scipy.linalg  # noqa: F401  (JAX borrows its LAPACK, which must be loaded to be found)
 from threadpoolctl import ThreadpoolController
 
-from georddjax._support.compiler import own_settings
+from georddjax._support.compiler import Result, own_settings
 
-Result = TypeVar("Result")
 _restorer = threading.Lock()  # held by the one call that will put the user's count back
 _controller = cache(ThreadpoolController)  # finding the libraries takes milliseconds
 Item = TypeVar("Item")

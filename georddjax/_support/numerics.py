@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,10 +10,9 @@ from jax import Array, lax
 from jax.scipy.special import ndtr
 
 from georddjax._support import loops
-from georddjax._support.compiler import map_over
+from georddjax._support.compiler import Result, map_over
 from georddjax._support.loops import in_full_precision
 
-Result = TypeVar("Result")
 _TRUSTED_STEPS, _MOST_STEPS = 8, 100  # in the search for a root; later ones must halve in length
 _SPACING = 0.1
 _BEND = 0.4  # the path is a hyperbola that leans this much; below 1 keeps a normal tail decaying

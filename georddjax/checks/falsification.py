@@ -23,10 +23,9 @@ from georddjax.options import as_list
 from georddjax.robust.arguments import checked_sides
 from georddjax.robust.ratio import jump_and_log_ratio
 from georddjax.sample.rules.weights import precisions
-from georddjax.sample.sample import Padding, Sample
+from georddjax.sample.sample import SIDE_COLUMNS, Padding, Sample
 from georddjax.splits import MAX_ANGLES, check_halves
 
-_OF_THE_SIDES = ["n_treated", "n_control", "mean_treated", "mean_control"]
 _SHARES = (0.1, 0.2, 0.35, 0.5, 0.75, 1.0)  # of the units, that the windows hold
 _FEWEST = 10  # units on a side of a window
 
@@ -65,7 +64,7 @@ def balance_table(
         bare.measuring(name, x).take(~np.isnan(x) & (bare.distance < reach[name])).side_columns()
         for name, x in outcomes.items()
     ]
-    shown = pd.DataFrame(sides, table.index)[_OF_THE_SIDES]
+    shown = pd.DataFrame(sides, table.index)[SIDE_COLUMNS]
     return table.join(shown.astype(dict.fromkeys(shown.columns[shown.isna().any()], "Float64")))
 
 

@@ -26,7 +26,7 @@ from georddjax.report.text import printable, render
 from georddjax.robust.prior import RobustPrior
 from georddjax.sample.choosing import RULES
 from georddjax.workflows.borders.calls import analyze_borders, estimate_borders
-from georddjax.workflows.compare import compare
+from georddjax.workflows.compare.calls import compare
 from georddjax.workflows.one_border.calls import analyze, estimate
 from georddjax.workflows.one_border.estimate import AtOneBorder
 from georddjax.workflows.results import Result

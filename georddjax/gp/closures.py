@@ -7,7 +7,6 @@ value that it closes over becomes a leaf.
 
 import dataclasses
 from collections.abc import Callable, Hashable
-from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,10 +16,9 @@ from jax.extend.core import ClosedJaxpr, Jaxpr
 
 from georddjax import kernels
 from georddjax._support.inputs import cast
-from georddjax._support.pytree import Parametric, Role, Setting, is_numeric, roles
+from georddjax._support.pytree import Parametric, Role, Setting, Tree, is_numeric, roles
 from georddjax.kernels import Covariance, Kernel
 
-Tree = TypeVar("Tree")
 SEALED = "_unsealed"  # the field that the name of a leaf leaves out
 
 

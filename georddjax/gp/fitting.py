@@ -50,6 +50,10 @@ class Objective(Pytree):
     def __call__(self, point: Array) -> Array:
         return self._value_and_solution(point)[0]
 
+    def unit_count(self) -> Array:
+        """The number of units that count."""
+        return active_count(self.space.origin._stacks(self.regions))
+
     def evaluate(self, point: Array) -> lbfgs.Evaluation:
         """Value, gradient and average information, from one factorisation.
 
@@ -295,7 +299,7 @@ def regular(matrix: Array) -> Array:
 
 def _run_optimizer(optimizer: Any, objective: Any, max_steps: Array, tolerance: Array) -> tuple:
     optimizer = optax.with_extra_args_support(optimizer)
-    count = active_count(objective.space.origin._stacks(objective.regions))
+    count = objective.unit_count()
 
     def loss(point: Array) -> Array:
         return objective(point) / count

@@ -4,7 +4,7 @@ import dataclasses
 import warnings
 from collections.abc import Mapping, Sequence
 from itertools import compress
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,10 +12,9 @@ import numpy as np
 from jax import Array
 
 from georddjax._support.inputs import known
-from georddjax._support.pytree import Pytree, Role, roles
+from georddjax._support.pytree import Pytree, Role, Tree, roles
 from georddjax.gp.closures import SEALED
 
-Tree = TypeVar("Tree")
 HELD_BY_DEFAULT = (Role.WIDE_PRIOR, Role.GIVEN)
 POSITIVE = (Role.SCALE, Role.NOISE, Role.PRIOR, Role.WIDE_PRIOR)
 

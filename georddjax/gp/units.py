@@ -5,7 +5,7 @@ Such rows pad a region to a few sizes, since each new size compiles again.
 
 from collections.abc import Mapping, Sequence
 from itertools import pairwise
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -23,11 +23,9 @@ from georddjax._support.inputs import (
     known,
     working_dtype,
 )
-from georddjax._support.pytree import Pytree, Role
+from georddjax._support.pytree import Pytree, Role, Tree
 from georddjax.families import family_named
 from georddjax.gp.parameters import leaves_of
-
-Tree = TypeVar("Tree")
 
 
 class Rows(Converted[ArrayLike, Any]):

@@ -10,7 +10,7 @@ are stored as rows.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,18 +19,16 @@ from jax.sharding import Mesh
 from jax.typing import DTypeLike
 
 from georddjax._support import loops
-from georddjax._support.compiler import map_over
+from georddjax._support.compiler import Result, map_over
 from georddjax._support.inputs import cast
 from georddjax._support.lapack import cholesky, log_determinant, solve_lower, solve_upper
 from georddjax._support.numerics import unless_idle, with_jvp
-from georddjax._support.pytree import Pytree
+from georddjax._support.pytree import Pytree, Tree
 from georddjax.gp.kriging import block_columns, condition
 from georddjax.gp.linalg import Block
 from georddjax.gp.model import Model
 from georddjax.splits import PlaceboSplits
 
-Tree = TypeVar("Tree")
-Result = TypeVar("Result")
 SIGNS = (1, -1)  # of the treated side and the control side
 
 

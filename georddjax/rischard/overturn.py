@@ -17,7 +17,7 @@ from jax.typing import ArrayLike
 from numpy import typing as npt
 
 from georddjax._support import loops
-from georddjax._support.compiler import program
+from georddjax._support.compiler import Result, program
 from georddjax._support.inputs import cast, check_probability, to_host
 from georddjax._support.lapack import solve_positive
 from georddjax._support.loops import in_full_precision
@@ -33,7 +33,6 @@ from georddjax.rischard.cliff import Effect, late_of, prepare_late
 _ROUNDS, _STEPS_PER_ROUND = 12, 25
 
 State = TypeVar("State")
-Result = TypeVar("Result")
 
 
 class Overturn(Pytree):

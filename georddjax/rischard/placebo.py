@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, Literal, Protocol, TypeVar
+from typing import Any, Literal, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,15 @@ from jax.sharding import Mesh
 from numpy.typing import ArrayLike
 
 from georddjax._support import loops
-from georddjax._support.compiler import flat_mesh, jit, map_over, on_any_mesh, program, takes_mesh
+from georddjax._support.compiler import (
+    Result,
+    flat_mesh,
+    jit,
+    map_over,
+    on_any_mesh,
+    program,
+    takes_mesh,
+)
 from georddjax._support.inputs import cast, check_count, check_shape, known
 from georddjax._support.lapack import cholesky, log_determinant, solve_lower, solve_positive
 from georddjax._support.machine import on_one_thread
@@ -39,7 +47,6 @@ from georddjax.rischard.significance import Significance, chi2_statistics, white
 from georddjax.rischard.split_weights import kriged_sides, line_weights, split_weights
 from georddjax.splits import Lines, PlaceboSplits, by_angle, is_planned, lines_at
 
-Result = TypeVar("Result")
 _SPLITS_AT_ONCE = 1024
 _MOST_ERROR = 4e-4  # the sd of the error in a z: five of them make 0.002
 

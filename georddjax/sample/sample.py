@@ -18,6 +18,7 @@ from georddjax.identified import NotIdentified
 from georddjax.options import Options
 from georddjax.sample.groups import group_means, least, numbered
 
+SIDE_COLUMNS = ["n_treated", "n_control", "mean_treated", "mean_control"]
 CLUSTER_COUNTS = ("n_clusters", "n_second_clusters")
 
 

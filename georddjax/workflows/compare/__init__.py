@@ -1,0 +1,1 @@
+"""Several methods, outcomes, windows and groups in one table."""
