@@ -30,13 +30,12 @@ from georddjax.rischard.significance import (
     sample_cliff,
     simultaneous_band,
 )
+from georddjax.robust.arguments import RobustPrior
+from georddjax.robust.borders import pooled_late
 from georddjax.robust.cliff import robust_cliff
-from georddjax.robust.estimate import robust_late
+from georddjax.robust.estimate import robust_late, robust_log_ratio
 from georddjax.robust.placebo import robust_placebo
-from georddjax.robust.pooled import pooled_late
 from georddjax.robust.posterior import robust_posterior
-from georddjax.robust.prior import RobustPrior
-from georddjax.robust.ratio import robust_log_ratio
 
 if TYPE_CHECKING:
     from georddjax.design.design import Design

@@ -62,10 +62,10 @@ def on_any_mesh(function: Callable[..., Result], *arguments: object) -> Result:
 
 
 @contextmanager
-def own_settings() -> Iterator[None]:
+def own_settings(float64: bool = True) -> Iterator[None]:
     """The context of an analysis, whatever the caller has set for their own code."""
     with (
-        jax.enable_x64(True),
+        jax.enable_x64(float64),
         jax.set_mesh(None),
         jax.numpy_rank_promotion("allow"),
         jax.numpy_dtype_promotion("standard"),
@@ -132,25 +132,28 @@ def jit(
     return call
 
 
-@lru_cache(512)
-def program(
-    function: Callable[..., Any], small: bool = False, loops: bool = False, **static: Any
-) -> Callable[..., Any]:
+def is_traced(arguments: object = None) -> bool:
+    """Whether a transformation is under way. Under `jit` the arguments may all be constants."""
+    return any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves((arguments, jnp.zeros(()))))
+
+
+class Program:
     """`jax.jit` of `function` with the `static` arguments, compiled as quickly as JAX allows.
 
     `small` skips optimisation, for work that takes less time than optimising it. Only an outermost
     `jit` may have options, so within a transformation this is a plain one. XLA_FLAGS come first.
     """
-    bound = partial(function, **static)
-    options = _QUICK | (_SMALL if small else _LOOPS if loops else {})
-    nested = jax.jit(bound)
-    outermost = cache(lambda: jax.jit(bound, compiler_options=_usable(options)))
+
+    def __init__(
+        self, function: Callable[..., Any], small: bool = False, loops: bool = False, **static: Any
+    ) -> None:
+        bound = partial(function, **static)
+        options = _usable(_QUICK | (_SMALL if small else _LOOPS if loops else {}))
+        self.nested, self.outermost = jax.jit(bound), jax.jit(bound, compiler_options=options)
 
     @in_full_precision
-    def call(*arguments: Any) -> Any:
-        # Under `jit` the arguments may all be constants, but a new array is always traced.
-        leaves = jax.tree.leaves((arguments, jnp.zeros(())))
-        traced = any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
-        return on_any_mesh(nested if traced else outermost(), *arguments)
+    def __call__(self, *arguments: object) -> Any:
+        return on_any_mesh(self.nested if is_traced(arguments) else self.outermost, *arguments)
 
-    return call
+
+program = lru_cache(512)(Program)

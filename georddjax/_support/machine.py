@@ -7,8 +7,9 @@ more than one, and a robust program keeps only one core busy.
 import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from functools import cache
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache, partial
 from pathlib import Path, PurePosixPath
 from typing import TypeVar
 
@@ -61,19 +62,23 @@ def on_one_thread(function: Callable[..., Result], *arguments: object) -> Result
         _restorer.release()
 
 
+@contextmanager
+def thread_pool() -> Iterator[Callable[..., Future]]:
+    """Yields a function that starts a job. After an error or Ctrl-C no further one starts."""
+    device, float64 = jax.config.jax_default_device, jax.config.jax_enable_x64
+
+    def own_job(job: Callable[..., Result], *arguments: object) -> Result:
+        with own_settings(float64), jax.default_device(device):  # settings belong to a thread
+            return job(*arguments)
+
+    pool = ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS))
+    try:
+        yield partial(pool.submit, own_job)
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
 def side_by_side(step: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
-    """`step` of each item, a few at a time. After an error or Ctrl-C no further one starts."""
-    device = jax.config.jax_default_device
-
-    def run() -> list[Result]:
-        pool = ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS))
-        try:
-            return [*pool.map(own_step, items)]
-        finally:
-            pool.shutdown(cancel_futures=True)
-
-    def own_step(item: Item) -> Result:
-        with own_settings(), jax.default_device(device):  # JAX's settings belong to a thread
-            return step(item)
-
-    return on_one_thread(run)
+    """`step` of each item, a few at a time."""
+    with thread_pool() as start:
+        return on_one_thread(lambda: [job.result() for job in [start(step, x) for x in items]])

@@ -1,11 +1,12 @@
 """Small primitives that keep gradients finite and memory bounded, and the χ² tail."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtr
 
@@ -74,6 +75,14 @@ def unless_idle(needed: Array | None, function: Callable[..., Result], *argument
 
     branches: list[Callable[..., Result]] = [zeros, once]
     return loops.switch(needed.astype(jnp.int32), branches, *arguments)
+
+
+def at_least_size(
+    needed: Array, sizes: Sequence[int], function: Callable[..., Result], *arguments: object
+) -> Result:
+    """`function(size, *arguments)` for the first of the `sizes` that holds what is `needed`."""
+    choice = jnp.sum(needed > np.array(sizes[:-1], needed.dtype), dtype=jnp.int32)
+    return loops.switch(choice, [partial(function, size) for size in sizes], *arguments)
 
 
 def in_chunks(rows: Array, most: int) -> Array:

@@ -21,9 +21,10 @@ from georddjax.methods.arrays import by_side
 from georddjax.methods.method import Method, Row, as_row, attempt, jumps_table
 from georddjax.options import as_list
 from georddjax.robust.arguments import checked_sides
-from georddjax.robust.ratio import jump_and_log_ratio
+from georddjax.robust.estimate import jump_and_log_ratio
+from georddjax.robust.model import RobustModel
 from georddjax.sample.rules.weights import precisions
-from georddjax.sample.sample import SIDE_COLUMNS, Padding, Sample
+from georddjax.sample.sample import SIDE_COLUMNS, Sample
 from georddjax.splits import MAX_ANGLES, check_halves
 
 _SHARES = (0.1, 0.2, 0.35, 0.5, 0.75, 1.0)  # of the units, that the windows hold
@@ -69,11 +70,10 @@ def balance_table(
 
 
 def _without_covariates(sample: Sample) -> Sample:
-    """But with those terms that stand for fixed effects, and padded for all."""
+    """But with those terms that stand for fixed effects."""
     kept = np.array([source in sample.options.absorb for source in sample.terms.values()], bool)
     terms = dict(compress(sample.terms.items(), kept))
-    padding = sample.padding._replace(covariates=len(sample.terms))
-    return replace(sample, covariates=sample.covariates[:, kept], terms=terms, padding=padding)
+    return replace(sample, covariates=sample.covariates[:, kept], terms=terms)
 
 
 def _before_the_policy(sample: Sample, name: Hashable) -> Iterable[tuple[str, np.ndarray]]:
@@ -123,7 +123,7 @@ def shifted_table(
     """The jump, far minus near units, at copies of the border that are shifted into each side."""
     copies = []
     for side, rows in enumerate(sample.masks):
-        own = replace(sample.take(rows), padding=Padding.holding([sample]))
+        own = sample.take(rows)
         usual = _between_values(np.quantile(own.distance, [0.2, 0.35, 0.5]), own.distance)
         for shift in usual if distances is None else checked_shifts(distances, own.distance):
             moved = {"distance": abs(own.distance - shift), "region": 1 * (own.distance <= shift)}
@@ -271,8 +271,8 @@ def density_jump(
     land = plots(border, coords, is_treated, shapes)
     rates = land.units / land.expected
     units = Units(land.centre, rates, weights=precisions(land.centre, rates, land.expected))
-    sides, far, levels = (by_side(x, land.signed > 0) for x in (units, abs(land.signed), rates))
+    sides, far, levels = (by_side(land.signed > 0, x) for x in (units, abs(land.signed), rates))
     # The question is whether units heap anywhere, and not how much on average.
     both = checked_sides(sides[0], sides[1], far, estimand=INVERSE_VARIANCE)
-    ratio = jump_and_log_ratio(both, levels, "poisson", level)[1]
+    ratio = jump_and_log_ratio(RobustModel(both), levels, "poisson", level)[1]
     return as_row(ratio).rename("density_test")

@@ -1,6 +1,6 @@
 """Tests that take several estimates together: over periods, over groups, and over outcomes."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,7 @@ from georddjax._support.messages import Notes, progress_bar
 from georddjax.columns.lookup import plain_id
 from georddjax.methods.method import Method, attempt, beside, jumps_table
 from georddjax.sample.changes import change_to, levels_in
-from georddjax.sample.sample import Padding, Sample
+from georddjax.sample.sample import Sample
 
 
 @dataclass(frozen=True)
@@ -32,14 +32,10 @@ def event_study(method: Method, sample: Sample, notes: Notes) -> EventStudy | No
         *(levels_in(sample, x) for x in periods),
         *(attempt(change_to, sample, x) for x in (*periods, *later_half)),
     ]
-    padding, estimates = Padding.holding(x for x in (sample, *samples) if isinstance(x, Sample)), []
+    estimates = []
     with progress_bar("Periods", len(samples), sample.options.progress) as bar:
         for one in samples:
-            estimates.append(
-                attempt(method.jump, replace(one, padding=padding))
-                if isinstance(one, Sample)
-                else one
-            )
+            estimates.append(attempt(method.jump, one) if isinstance(one, Sample) else one)
             bar.update()
     index = pd.Index([*map(plain_id, sample.calendar.array[periods])], name="period")
     jumps, changes = jumps_table(estimates[:count], index), jumps_table(estimates[count:])

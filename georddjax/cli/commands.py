@@ -23,7 +23,7 @@ from georddjax.report.folder import check_apart, check_writable, our_files, writ
 from georddjax.report.page import ANY_FILE, FILES, free_folder, record, to_json
 from georddjax.report.summaries import density_section, in_words
 from georddjax.report.text import printable, render
-from georddjax.robust.prior import RobustPrior
+from georddjax.robust.arguments import RobustPrior
 from georddjax.sample.choosing import RULES
 from georddjax.workflows.borders.calls import analyze_borders, estimate_borders
 from georddjax.workflows.compare.calls import compare

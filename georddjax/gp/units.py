@@ -23,6 +23,7 @@ from georddjax._support.inputs import (
     known,
     working_dtype,
 )
+from georddjax._support.padding import padded
 from georddjax._support.pytree import Pytree, Role, Tree
 from georddjax.families import family_named
 from georddjax.gp.parameters import leaves_of
@@ -196,18 +197,9 @@ def subset(units: Tree, rows: np.ndarray) -> Tree:
 
 
 def padded_size(n: int) -> int:
-    """Round up to one of a few sizes."""
+    """For an exact likelihood, whose cubic cost calls for finer steps than `padded_count` has."""
     step = 64 if n <= 128 else max(128, 2 ** (n.bit_length() - 5))
     return -(-n // step) * step
-
-
-def padded(units: Tree, size: int) -> Tree:
-    """The same region with units of weight 0 added, or an array over its units with zeros."""
-
-    def pad(array: np.ndarray) -> np.ndarray:
-        return np.pad(array, [(0, size - len(array))] + [(0, 0)] * (array.ndim - 1))
-
-    return jax.tree.map(pad, units)
 
 
 def shared_sizes(counts: Sequence[int], power: int, worth: int) -> list[int]:

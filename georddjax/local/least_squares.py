@@ -281,10 +281,12 @@ class Bootstrapped(NamedTuple):
     upper: Array
 
 
-def wild_weights(key: Array, count: int, dtype: np.dtype) -> Array:
-    """(count,) for one draw: Rademacher's signs, or for few clusters Webb's six values."""
-    sizes = _WEBB if count <= _FEW_FOR_SIGNS else np.ones(1)
-    return jax.random.choice(key, jnp.asarray([*-sizes, *sizes], dtype), (count,))
+def wild_weights(key: Array, count: Array | int, size: int, dtype: np.dtype) -> Array:
+    """(size,) for one draw: Rademacher's signs, or for a small `count` Webb's six values."""
+    webb, signs = (
+        jax.random.choice(key, jnp.asarray([*-x, *x], dtype), (size,)) for x in (_WEBB, np.ones(1))
+    )
+    return jnp.where(count <= _FEW_FOR_SIGNS, webb, signs)
 
 
 def wild_bootstrap(
@@ -294,9 +296,9 @@ def wild_bootstrap(
     terms: Array,
     level: Array | float,
     draws: int,
-    counts: tuple[int, ...],
+    sizes: tuple[int, ...],
 ) -> Bootstrapped:
-    """For the coefficient of the `regression`. `counts` has the size of each of the `groupings`.
+    """For the coefficient of the `regression`. `sizes` exceed the ids of each of the `groupings`.
 
     With two ways of clustering, the weights are drawn for the way that has fewer clusters, and each
     draw's t has the two-way variance. An end of the interval can be infinite.
@@ -304,7 +306,7 @@ def wild_bootstrap(
     fit = regression(data, regressor, terms)
     # The small-sample factor is the same in every t, so it is left out of all.
     sd = jnp.sqrt(variance_of(fit.unit_weights * fit.residuals, data))
-    shifts, squares = _draws(jax.random.split(key, draws), data, fit, counts)
+    shifts, squares = _draws(jax.random.split(key, draws), data, fit, sizes)
 
     def p_value(gap: Array) -> Array:
         mix = jnp.stack([jnp.ones_like(gap), gap])
@@ -329,11 +331,11 @@ def wild_bootstrap(
 
 
 def _draws(
-    keys: Array, data: Running, fit: Regression, counts: tuple[int, ...]
+    keys: Array, data: Running, fit: Regression, sizes: tuple[int, ...]
 ) -> tuple[Array, Array]:
     """For e and x: each draw's (2,) coefficients, and (groupings, 2, 2) products of score sums."""
-    count, dtype = min(counts[:2]), data.y.dtype
-    drawn, parts = data.ways[counts.index(count)], jnp.column_stack([fit.residuals, fit.regressor])
+    size, dtype, ways = min(sizes[:2]), data.y.dtype, jnp.stack(data.ways)
+    drawn, parts = ways[ways.max(axis=1).argmin()], jnp.column_stack([fit.residuals, fit.regressor])
 
     def refit(weights: Array) -> tuple[Array, list[Array]]:
         outcomes = weights[drawn][:, None] * parts
@@ -341,16 +343,16 @@ def _draws(
         residuals = fit.held.left_of(outcomes) - jnp.outer(fit.regressor, shifts)
         scores, sized = (
             fit.unit_weights[:, None] * residuals,
-            zip(data.groupings, counts, strict=True),
+            zip(data.groupings, sizes, strict=True),
         )
-        return shifts, [jax.ops.segment_sum(scores, ids, size) for ids, size in sized]
+        return shifts, [jax.ops.segment_sum(scores, ids, count) for ids, count in sized]
 
     # A refit is linear in the weights. If clusters are fewer than draws, one for each is enough.
-    is_tabled = count <= len(keys) and count * sum(counts) <= _MOST_SUMS
-    table = lax.map(refit, jnp.eye(count, dtype=dtype)) if is_tabled else None
+    is_tabled = size <= len(keys) and size * sum(sizes) <= _MOST_SUMS
+    table = lax.map(refit, jnp.eye(size, dtype=dtype)) if is_tabled else None
 
     def draw(key: Array) -> tuple[Array, Array]:
-        weights = wild_weights(key, count, dtype)
+        weights = wild_weights(key, drawn.max() + 1, size, dtype)
         if is_tabled:
             shifts, sums = jax.tree.map(lambda x: jnp.tensordot(weights, x, 1), table)
         else:

@@ -1,6 +1,7 @@
-"""A sample as the arrays that the pure functions take: as it is, or padded to a few sizes."""
+"""A sample as the arrays that the pure functions take, and the robust model of one."""
 
 from dataclasses import replace
+from functools import partial
 from itertools import compress
 from typing import NotRequired, TypedDict
 
@@ -11,21 +12,24 @@ from scipy.special import softmax
 
 from georddjax._support.inputs import independent_columns
 from georddjax._support.messages import listed, option
-from georddjax.gp.units import Tree, Units, padded, padded_size, subset
+from georddjax.gp.units import Tree, Units, subset
 from georddjax.identified import DENSITY, NotIdentified
-from georddjax.robust.arguments import checked_sides, is_family
-from georddjax.robust.clusters import MOST_COLUMNS
+from georddjax.robust.arguments import (
+    MOST_COLUMNS,
+    Grouped,
+    Reweighted,
+    RobustPrior,
+    checked_sides,
+    is_family,
+)
 from georddjax.robust.grid import SHOCKS
-from georddjax.robust.prior import RobustPrior
-from georddjax.robust.stretches import nearness
-from georddjax.robust.strip import Grouped, Reweighted, Sides, typical_distance
+from georddjax.robust.layout import typical_distance
+from georddjax.robust.model import RobustModel
+from georddjax.robust.terms import nearness
 from georddjax.sample.effects import are_few, coefficients, effect_count, indicators, within
 from georddjax.sample.identification import compared_units
 from georddjax.sample.sample import Sample
 
-_SIZES = (128, 512, 2048, 8192)  # few, since the cost hardly depends on them
-_ALIKE = 0.8  # sides this near in size get one, and then share a program with the shifted borders
-_WIDTHS = (8, 16, 32, 64, 128, 192, 256, 384)  # indicators are padded, to share compiled programs
 _NEIGHBOURS, _MOST_LEAN = 8, 0.98
 _REACHES = np.array([1, 0.3, 0.1, 0.03])  # of the shapes, in typical distances
 _TOLERANCE = 1e-5
@@ -46,12 +50,8 @@ class RobustArrays(TypedDict):
 
 
 def robust_arrays(sample: Sample, level: float) -> RobustArrays:
-    """For the user: copies without padding, with the map's coordinates and the outcome's level."""
-
-    def split(values: Tree) -> tuple[Tree, Tree]:
-        return subset(values, sample.is_treated), subset(values, ~sample.is_treated)
-
-    units, uptake = robust_units(sample, padded=False)
+    """For the user: copies with the map's coordinates and the outcome's level."""
+    (units, uptake), split = robust_units(sample), partial(by_side, sample.is_treated)
     y = sample.y if sample.effects is None else units.y + sample.y.mean()
     treated, control = split(units.replace(coords=sample.coords, y=y))
     arrays = RobustArrays(treated=treated, control=control, distances=split(sample.distance))
@@ -73,9 +73,9 @@ def prior_of(sample: Sample) -> RobustPrior:
     return RobustPrior(**sample.options.prior)
 
 
-def units_of(sample: Sample, width: int = 0) -> Units:
-    """With centred coordinates and outcome, clusters as ids, and at least `width` covariates."""
-    covariates = np.pad(sample.covariates, ((0, 0), (0, max(width - len(sample.terms), 0))))
+def units_of(sample: Sample) -> Units:
+    """With centred coordinates and outcome, and clusters as ids."""
+    covariates = sample.covariates
     if sample.response.family:  # a rate depends on the covariates: take their average
         covariates = covariates - covariates.mean(axis=0)
     ids = None if sample.clusters is None else np.unique(sample.clusters, return_inverse=True)[1]
@@ -83,51 +83,32 @@ def units_of(sample: Sample, width: int = 0) -> Units:
     return Units(*centred, covariates if covariates.size else None, sample.weights, ids)
 
 
-def robust_units(sample: Sample, padded: bool = True) -> tuple[Units, np.ndarray | None]:
+def robust_units(sample: Sample) -> tuple[Units, np.ndarray | None]:
     """`units_of` with the fixed effects and all clusters, and any uptake to match.
 
-    Redundant covariates are left out, since their flat priors would magnify rounding. If `padded`,
-    zeros take their place, and fill the sample's padding.
+    Redundant covariates are left out, since their flat priors would magnify rounding.
     """
     kept = independent_columns(sample.covariates)
-    width = max(len(sample.terms), sample.padding.covariates) * padded
     terms = dict(compress(sample.terms.items(), kept))
     sample = replace(sample, covariates=sample.covariates[:, kept], terms=terms)
-    return with_groupings(sample, units_of(sample, width), padded)
+    return with_groupings(sample, units_of(sample))
 
 
-def by_side(values: np.ndarray | Units, is_treated: np.ndarray, least: int = 0) -> list:
-    """The treated rows of `values` and the others, each padded with zeros to `least` or more."""
-    masks = (is_treated, ~is_treated)
-    counts = [int(max(least, rows.sum())) for rows in masks]
-    common = next((size for size in _SIZES if size >= max(counts)), None)
-    if common is None and min(counts) > _ALIKE * max(counts):
-        common = padded_size(max(counts))
-    return [
-        padded(subset(values, rows), common or padded_size(count))
-        for rows, count in zip(masks, counts, strict=True)
-    ]
+def by_side(is_treated: np.ndarray, values: Tree) -> tuple[Tree, Tree]:
+    """The treated rows of some units or an array, and the others."""
+    return subset(values, is_treated), subset(values, ~is_treated)
 
 
-def paired(sample: Sample, values: np.ndarray | Units) -> list:
-    """`by_side` for values over a sample's units."""
-    return by_side(values, sample.is_treated, sample.padding.rows)
-
-
-def sides_of(sample: Sample, units: Units | None = None) -> Sides:
-    """As the robust functions take them. Raises `NotIdentified` if they cannot carry an estimate.
-
-    `units` are its `robust_units`, if those are at hand.
-    """
-    treated, control = paired(sample, units or robust_units(sample)[0])
-    distances, prior = paired(sample, sample.distance), prior_of(sample)
+def model_of(sample: Sample, units: Units | None = None) -> RobustModel:
+    """Raises `NotIdentified` if there can be none. `units` are its `robust_units`, if at hand."""
+    treated, control = by_side(sample.is_treated, units or robust_units(sample)[0])
+    distances, prior = by_side(sample.is_treated, sample.distance), prior_of(sample)
     # The family's range was checked on the user's column. These values are centred, and may be
     # changes, a covariate or the uptake.
     sides = checked_sides(treated, control, distances, prior, estimand=sample.options.estimand)
-    sides = sides.replace(has_family=is_family(sample.response.family))
-    if sides.clusters is None or sample.padding.clusters < sample.cluster_count:
-        return sides
-    return sides.replace(clusters=sides.clusters.replace(count=sample.padding.clusters))
+    return RobustModel(
+        sides.replace(has_family=is_family(sample.response.family)), sample.table_rows
+    )
 
 
 def at_the_border(sample: Sample, typical: float | None = None) -> np.ndarray:
@@ -138,9 +119,8 @@ def at_the_border(sample: Sample, typical: float | None = None) -> np.ndarray:
 
 
 def by_unit(sample: Sample, values: np.ndarray) -> np.ndarray:
-    """Values over the rows of `sides_of`, treated first, in the order of the sample's units."""
-    rows = np.concatenate(paired(sample, 1 + np.arange(len(sample))))  # padding is 0
-    return np.bincount(rows, np.where(rows > 0, values, 0))[1:]
+    """Values over the rows of `model_of`, treated first, in the order of the sample's units."""
+    return values[np.argsort(np.argsort(~sample.is_treated, kind="stable"))]
 
 
 # Fixed effects and a second set of clusters, in the forms that the robust model takes.
@@ -152,13 +132,14 @@ def by_unit(sample: Sample, values: np.ndarray) -> np.ndarray:
 # that the fit used.
 
 
-def with_groupings(sample: Sample, units: Units, padded: bool) -> tuple[Units, np.ndarray | None]:
+def with_groupings(sample: Sample, units: Units) -> tuple[Units, np.ndarray | None]:
     """The sample's `units` with its effects and all its clusters, and any uptake to match."""
     uptake, grouped = sample.uptake, {}
     if sample.effects is not None:
         design = indicators(*sample.effects.T)
         if are_few(sample):
-            units = _with_indicators(units, design.toarray(), padded)
+            both = np.hstack([_covariates(units), design.toarray() - design.mean(axis=0)])
+            units = units.replace(covariates=both[:, independent_columns(both)])
         else:
             units, uptake = _net_of_effects(sample, units, design)
             grouped["leverage"] = _leverage(sample, design)
@@ -178,13 +159,6 @@ def _has_estimated_weights(sample: Sample) -> bool:
     """Whether the precisions are out of proportion to the user's weights."""
     factors = (sample.weights / sample.estimand_weights)[sample.weights > 0]
     return bool(np.ptp(factors) > 1e-9 * factors.max())
-
-
-def _with_indicators(units: Units, columns: np.ndarray, padded: bool) -> Units:
-    both, levels = np.hstack([_covariates(units), columns - columns.mean(axis=0)]), columns.shape[1]
-    width = both.shape[1] - levels + next((x for x in _WIDTHS if x >= levels), levels)
-    both = both[:, independent_columns(both)]
-    return units.replace(covariates=np.pad(both, ((0, 0), (0, (width - both.shape[1]) * padded))))
 
 
 def _covariates(units: Units) -> np.ndarray:

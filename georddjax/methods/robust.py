@@ -9,21 +9,21 @@ from scipy.special import log_ndtr
 
 from georddjax._support.inputs import is_finite, to_host
 from georddjax._support.messages import Notes
+from georddjax._support.padding import padded, padded_shape
 from georddjax.design.layout import SIDES
 from georddjax.families import FAMILIES
 from georddjax.geometry.cells import some_places
 from georddjax.geometry.lines import sentinels
 from georddjax.identified import NotIdentified
-from georddjax.methods.arrays import by_side, by_unit, paired, prior_of, robust_units, sides_of
+from georddjax.methods.arrays import by_side, by_unit, model_of, prior_of, robust_units
 from georddjax.methods.method import FIVE, CliffAlong, Method, Row, as_row, jumps_table
+from georddjax.robust.arguments import RobustPrior
 from georddjax.robust.cliff import cliff_of
-from georddjax.robust.estimate import late_of
+from georddjax.robust.estimate import jump_and_log_ratio, late_of
 from georddjax.robust.homogeneity import homogeneity_p_value
-from georddjax.robust.influence import robust_influence
+from georddjax.robust.model import RobustModel
 from georddjax.robust.placebo import robust_placebo
-from georddjax.robust.posterior import posterior_of
-from georddjax.robust.prior import RobustPrior
-from georddjax.robust.ratio import jump_and_log_ratio
+from georddjax.robust.posterior import influence, unit_weights
 from georddjax.sample.identification import are_identified, check_identified
 from georddjax.sample.sample import Sample
 from georddjax.splits import halve, placebo_angles
@@ -61,17 +61,29 @@ class Robust(Method):
         check_identified(sample)
         if len(some_places(sample.coords[sample.weights > 0][:: 1 + len(sample) // 10_000], 5)) < 5:
             check_identified(sample, distances=3)  # four places leave nothing to judge the noise by
-        units, uptake = robust_units(sample)
-        taken = paired(sample, np.asarray(uptake)) if per_uptake else None
-        return as_row(late_of(sides_of(sample, units), self.level, taken))
+        taken = (
+            by_side(sample.is_treated, np.asarray(robust_units(sample)[1])) if per_uptake else None
+        )
+        return as_row(late_of(self._model(sample), self.level, taken))
+
+    def _model(self, sample: Sample) -> RobustModel:
+        """That of a headline is kept, so that its checks need not lay out the units again."""
+        if (model := self._kept.get(key := (sample, RobustModel))) is None:
+            model = model_of(sample)
+        if key in self._kept:
+            self._kept[key] = model
+        return model
 
     def headline(self, sample: Sample, notes: Notes) -> Headline:
         """The numbers to report, in any design."""
+        self._kept.setdefault((sample, RobustModel))
         if (family := sample.response.family) is None:
             jump, ratio = self.jump(sample), None
         else:
             levels = sample.y if sample.response.levels is None else sample.response.levels
-            both = jump_and_log_ratio(sides_of(sample), paired(sample, levels), family, self.level)
+            both = jump_and_log_ratio(
+                self._model(sample), by_side(sample.is_treated, levels), family, self.level
+            )
             jump, log_ratio = map(as_row, both)
             ratio = _ratio(log_ratio) if _has_ratio(sample, levels, family, notes) else None
         self._kept[sample] = jump
@@ -89,16 +101,16 @@ class Robust(Method):
 
     def unit_weights(self, sample: Sample) -> np.ndarray:
         """(n,) each unit's weight in the jump."""
-        return by_unit(sample, np.concatenate(posterior_of(sides_of(sample)).unit_weights))
+        return by_unit(sample, self._model(sample).run(unit_weights))
 
     def influence(self, sample: Sample) -> np.ndarray:
         """(n,) the jump less that without each unit."""
-        return by_unit(sample, to_host(robust_influence(sides_of(sample))))
+        return by_unit(sample, self._model(sample).run(influence))
 
     def cliff(self, sample: Sample, count: int) -> CliffAlong:
         if (key := (sample, count)) not in self._kept:
             points = sentinels(sample.border, count) - sample.origin
-            self._kept[key] = to_host(cliff_of(sides_of(sample), points, self.level))
+            self._kept[key] = cliff_of(self._model(sample), points, self.level)
         if not is_finite(cliff := self._kept[key]):
             raise NotIdentified(_TOO_FEW)
         columns = {name: getattr(cliff, name) for name in (*FIVE[:4], "band_lower", "band_upper")}
@@ -107,13 +119,14 @@ class Robust(Method):
 
     def homogeneity_p_value(self, sample: Sample) -> float:
         points = sentinels(sample.border, 100) - sample.origin
-        if np.isnan(p_value := float(homogeneity_p_value(sides_of(sample), points))):
+        if np.isnan(p_value := float(homogeneity_p_value(self._model(sample), points))):
             raise NotIdentified(_TOO_FEW)
         return p_value
 
     def sweep(self, sample: Sample, side: int, n_angles: int) -> pd.DataFrame:
         if (key := (sample, side, n_angles)) not in self._kept:
-            units = by_side(robust_units(sample)[0], sample.is_treated, sample.counts.max())[side]
+            units = by_side(sample.is_treated, robust_units(sample)[0])[side]
+            units = padded(units, padded_shape(len(units.y), 0, sample.table_rows)[0])
             angles, treated, ends = halve(units.coords, placebo_angles(n_angles), 2, units.weights)
             model: dict = {"prior": prior_of(sample), "estimand": sample.options.estimand}
             effects = robust_placebo(

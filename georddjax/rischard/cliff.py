@@ -13,11 +13,12 @@ from georddjax._support.compiler import jit
 from georddjax._support.inputs import cast, check_shape, checked, known, working_dtype
 from georddjax._support.lapack import solve_positive
 from georddjax._support.numerics import safe_sqrt, two_sided_p_value
+from georddjax._support.padding import padded
 from georddjax._support.pytree import Pytree
 from georddjax.gp.kriging import Kriging, Target, averaged, combine, krige, pointwise
 from georddjax.gp.linalg import Block, Factored, Probe, factor
 from georddjax.gp.model import BorderModel, Model, prepare, prepare_regions
-from georddjax.gp.units import Units, from_above, known_weights, padded
+from georddjax.gp.units import Units, from_above, known_weights
 
 # The jump in the outcome at each point of the border.
 

@@ -4,63 +4,33 @@
 
 Each function below integrates one term out of a Gram matrix, at each of that term's grid points,
 and hands what is left to the next. The last Gram matrix is that of the side T and the outcomes,
-from which `mixture` reads the jump τ. `stretches` adds to it where τ is a mean over units.
+from which `mixture` reads the jump τ. `stretch_terms` adds to it where τ is a mean over units.
 All variances are multiples of the noise's, s².
 """
 
-from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple, Protocol, TypeVar
+from typing import Protocol, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from georddjax._support.compiler import Result
 from georddjax._support.lapack import cholesky, log_determinant, solve_lower
-from georddjax._support.numerics import unless_idle
+from georddjax._support.numerics import at_least_size
+from georddjax._support.padding import CLUSTERS, padded_count
 from georddjax._support.pytree import Pytree
+from georddjax._support.stages import each, stage
 from georddjax.gp.likelihood import integrate_out
 from georddjax.robust import profiles, surface
-from georddjax.robust.cells import CellColumns
-from georddjax.robust.clusters import narrowed
-from georddjax.robust.spectral import with_random_effects
-from georddjax.robust.stretches import jump_variance
-from georddjax.robust.strip import Strip
+from georddjax.robust.arguments import Clusters, RobustPrior
+from georddjax.robust.layout import PooledSides
+from georddjax.robust.surface import Grams, Points, with_random_effects
+from georddjax.robust.terms import Columns, Terms, jump_variance
 
 SHOCKS = np.geomspace(2e-3, 200, 22)  # κ
-
-# Z'Σ⁻¹Z for the columns Z that are left, and log |Σ|. Each grid adds a leading axis to both.
-Grams = tuple[Array, Array]
-Given = TypeVar("Given")
-Found = TypeVar("Found")
-
-
-class Points(NamedTuple):
-    """Grid points of the surface. Each field has a row for each ℓ."""
-
-    strength: Array  # λ
-    shock: Array  # κ, if the shocks are inverted with the surface, and otherwise 0
-    scatter: Array  # the variance of the differences within a cell
-    used: Array | None  # None if all are
-
-    @classmethod
-    def at(cls, strength: Array, shock: Array, inside: Array, used: Array | None) -> "Points":
-        """`inside` is the `surface.scatter`."""
-        return cls(strength, shock, 1 + shock + strength * inside[:, None], used)
-
-    @property
-    def lengthscales(self) -> Array:
-        """One for each row."""
-        return jnp.asarray(surface.LENGTHSCALES, self.strength.dtype)
-
-    def map(self, function: Callable[[Given], Found], values: Given) -> Found:
-        """`function` of the values at each point that is used, and zeros at the others."""
-        rows = jax.tree.map(
-            lambda x: x.reshape(self.strength.size, *x.shape[2:]), (self.used, values)
-        )
-        found = lax.map(lambda row: unless_idle(row[0], function, row[1]), rows)
-        return jax.tree.map(lambda x: x.reshape(*self.strength.shape, *x.shape[1:]), found)
+BATCH = 7  # points of the surface in one call of a stage. Every route has a multiple of this.
 
 
 class Surfaces(Protocol):
@@ -70,53 +40,115 @@ class Surfaces(Protocol):
     def points(self) -> Points:
         """Those at which Σ is inverted."""
 
-    def grams(self, columns: Array) -> Grams:
-        """For (cells, k) columns Z, at each point."""
+    def grams(self, columns: Columns) -> Grams:
+        """For all the columns side by side, at each point."""
 
 
 class Evidence(Pytree):
     """All that the data say about jumps in q standardised outcomes, at G grid points."""
 
-    gram: Array  # (G, 1 + q, 1 + q) of the side and the outcomes, given the other terms
+    gram: Array  # (G, v + 1 + q, v + 1 + q) of any varying terms, the side and the outcomes
     log_weight: Array  # (G,) the prior weight over the root of the covariance's determinant
-    freedom: Array  # the residual degrees of freedom
-    scales: Array  # (q,) the outcomes' standard deviations
+    degrees_of_freedom: Array  # of the residuals
+    outcome_sds: Array  # (q,)
 
-    def alone(self, outcome: Array | int) -> "Evidence":
-        """On one of the outcomes."""
+    def alone(self, outcome: Array) -> Self:
+        """On one of the outcomes, if no terms vary."""
         kept = jnp.array([0, 1 + outcome])
-        return self.replace(
-            gram=self.gram[:, kept[:, None], kept], scales=self.scales[outcome, None]
-        )
+        gram = self.gram[:, kept[:, None], kept]
+        return self.replace(gram=gram, outcome_sds=self.outcome_sds[outcome, None])
 
 
-def grid_size(strip: Strip) -> int:
+def grid_size(has_clusters: bool) -> int:
     """The most grid points that any route has."""
-    shocks = len(SHOCKS) if strip.has_clusters else 1
+    shocks = len(SHOCKS) if has_clusters else 1
     return len(surface.LENGTHSCALES) * len(surface.STRENGTHS) * shocks * len(profiles.roots())
 
 
-def evidence_under(surfaces: Surfaces, strip: Strip, cells: CellColumns, scales: Array) -> Evidence:
+def evidence_under(
+    surfaces: Surfaces, pooled: PooledSides, terms: Terms, clusters: Clusters | None
+) -> Evidence:
     """One list over ℓ, λ, κ and the profile's candidates, with the prior's weights."""
-    points = surfaces.points
-    factor = surface.grid_factor(strip.prior)
-    # The profiles have a loop of their own, in which no large call sets BLAS threads spinning.
-    given = narrowed(_over_surfaces, strip, cells.members, cells, surfaces, factor)
-    gram, log_det = points.map(partial(lax.map, _over_profiles), given)
-    prior = _prior(strip, lax.stop_gradient(points.strength))
-    if points.used is not None:
-        prior = jnp.where(points.used[..., None], prior, 0)
-        harmless = jnp.eye(gram.shape[-1], dtype=gram.dtype)[None, None, None, None]
-        gram = jnp.where(points.used[..., None, None, None, None], gram, harmless)
+    most = terms.columns.clusters.shape[1]
+    if clusters is None or clusters.is_counted or clusters.second:
+        given = _over_surfaces(most, surfaces, terms, pooled.prior)
+    else:  # traced ids have a column for each row, of which they need only the first few
+        widths = sorted({min(padded_count(x, CLUSTERS), most) for x in range(1, 257)} | {most})
+        given = at_least_size(
+            clusters.numbers.max() + 1, widths, _over_surfaces, surfaces, terms, pooled.prior
+        )
+    gram, log_weight = each(
+        lambda batch: _over_profiles(*batch, pooled.prior, pooled.has_family),
+        (_in_batches(surfaces.points), given),
+    )
+    gram = gram.reshape(-1, *gram.shape[-2:])
+    return Evidence(gram, log_weight.ravel(), terms.degrees_of_freedom, terms.outcome_sds)
+
+
+def _in_batches(values: Result) -> Result:
+    return jax.tree.map(lambda x: x.reshape(-1, BATCH, *x.shape[1:]), values)
+
+
+def _over_surfaces(clusters: int, surfaces: Surfaces, terms: Terms, prior: RobustPrior) -> Grams:
+    """f(s) has the strength λ and the lengthscale ℓ: each of the surfaces' points."""
+    columns = terms.columns._replace(clusters=terms.columns.clusters[:, :clusters])
+    # The later stages need only the columns' widths, and so serve any number of cells.
+    widths = terms.replace(columns=jax.tree.map(lambda x: x[:0], columns))
+    batches = _in_batches((surfaces.points, surfaces.grams(columns)))
+    return each(lambda batch: _over_shocks(*batch, widths, prior), batches)
+
+
+@stage
+def _over_shocks(points: Points, grams: Grams, terms: Terms, prior: RobustPrior) -> Grams:
+    """A cluster's shock has the variance κ: each κ, or only 0 if no clusters are columns."""
+    clusters, linear, *others, _ = (x.shape[1] for x in terms.columns)
+    known_within = np.delete(
+        np.eye(len(terms.within) + sum(others)), linear + np.arange(sum(others)), 0
+    )
+    known_within = known_within.astype(terms.within.dtype)
+    within = known_within.T @ terms.within @ known_within
+
+    def at(given: tuple[Points, Grams]) -> Grams:
+        point, (gram, log_det) = given
+        shocks = (SHOCKS if clusters else np.zeros(1)).astype(gram.dtype)
+        grams, more = with_random_effects(gram, clusters, shocks) if clusters else (gram[None], 0)
+        grams += within[None] / (point.scatter + shocks)[:, None, None]
+        log_dets = log_det + more + terms.contrasts * jnp.log(point.scatter + shocks)
+        variance = jump_variance(surface.grid_factor(prior) * point.strength)
+        return lax.map(partial(_without_linear_terms, terms.columns, variance), (grams, log_dets))
+
+    return each(at, (points, grams), points.used)
+
+
+def _without_linear_terms(columns: Columns, variance: Array, given: Grams) -> Grams:
+    """m and γ have flat priors, and the stretches' jumps a given variance, so they need no grid."""
+    gram, log_det = given
+    first, end = np.cumsum([columns.linear.shape[1], columns.stretches.shape[1]])
+    sds = jnp.where(
+        (np.arange(len(gram)) >= first) & (np.arange(len(gram)) < end), variance**0.5, 1
+    )
+    rest = integrate_out(sds[:, None] * gram * sds[None], log_det, end)
+    return rest.gram, rest.log_det
+
+
+@stage
+def _over_profiles(
+    points: Points, grams: Grams, prior: RobustPrior, has_family: Array | np.bool
+) -> tuple[Array, Array]:
+    """The last Gram matrices, and the logarithms of their weights before the outcomes' fit."""
+    gram, log_det = each(partial(lax.map, _given_each_profile), grams, points.used)
+    harmless = jnp.eye(gram.shape[-1], dtype=gram.dtype)[None, None, None]
+    weights = _prior_weights(prior, has_family, lax.stop_gradient(points.strength))
+    is_possible = (weights > 0) & points.used[:, None]
     # The logarithm of a weight of 0 would have no derivative.
-    log_prior = jnp.where(prior > 0, jnp.log(jnp.where(prior > 0, prior, 1)), -jnp.inf)
-    log_weight = log_prior[:, :, None] - log_det / 2
-    return Evidence(gram.reshape(-1, *gram.shape[-2:]), log_weight.ravel(), cells.freedom, scales)
+    log_prior = jnp.where(is_possible, jnp.log(jnp.where(is_possible, weights, 1)), -jnp.inf)
+    gram = jnp.where(points.used[:, None, None, None, None], gram, harmless)
+    return gram, log_prior[:, None] - log_det / 2
 
 
-def _prior(strip: Strip, strength: Array) -> Array:
-    """(..., candidates) the probabilities of grid points with these λ."""
-    whole, part = surface.grid_shift(strip.prior)
+def _prior_weights(prior: RobustPrior, has_family: Array | np.bool, strength: Array) -> Array:
+    """(..., candidates) for grid points with these λ. They average 1 over the whole grid."""
+    whole, part = surface.grid_shift(prior)
     lowest, highest = 1.1 * float(surface.STRENGTHS[0]), 0.9 * float(surface.STRENGTHS[-1])
 
     def weights(strength: Array) -> Array:
@@ -124,44 +156,13 @@ def _prior(strip: Strip, strength: Array) -> Array:
         density = jnp.sqrt(strength / (surface.STEP**part + strength))
         # The points at the grid's ends stand for as much as the prior reaches beyond them.
         width = 1 + jnp.where(strength < lowest, -part, jnp.where(strength > highest, part, 0))
-        return density * width * profiles.weights(strength * surface.STEP**whole, strip.has_family)
+        return density * width * profiles.weights(strength * surface.STEP**whole, has_family)
 
     every = weights(jnp.asarray(surface.STRENGTHS, strength.dtype)[:, None])
-    return weights(strength[..., None]) / (every.mean() * grid_size(strip))
+    return weights(strength[..., None]) / every.mean()
 
 
-def _over_surfaces(members: Array, cells: CellColumns, surfaces: Surfaces, factor: Array) -> Grams:
-    """f(s) has the strength λ and the lengthscale ℓ: each of the surfaces' points."""
-    cells, points = cells.replace(members=members), surfaces.points
-    given = *surfaces.grams(cells.columns), points.scatter, factor * points.strength
-    return points.map(partial(_over_shocks, cells), given)
-
-
-def _over_shocks(cells: CellColumns, given: tuple[Array, Array, Array, Array]) -> Grams:
-    """A cluster's shock has the variance κ: each κ, or only 0 if no clusters are columns."""
-    gram, log_det, scatter, strength = given
-    if clusters := cells.members.shape[1]:
-        shocks = SHOCKS.astype(gram.dtype)
-        grams, more = with_random_effects(gram, clusters, shocks)
-    else:
-        grams, shocks = gram[None], np.zeros(1, gram.dtype)
-        more = jnp.zeros_like(shocks)
-    grams += cells.within[None] / (scatter + shocks)[:, None, None]
-    more += cells.contrasts * jnp.log(scatter + shocks)
-    without = partial(_without_linear_terms, cells, jump_variance(strength))
-    return lax.map(without, (grams, log_det + more))
-
-
-def _without_linear_terms(cells: CellColumns, variance: Array, given: Grams) -> Grams:
-    """m and γ have flat priors, and the stretches' jumps a given variance, so they need no grid."""
-    gram, log_det = given
-    first, end = np.cumsum([cells.linear.shape[1], cells.stretches.shape[1]])
-    sds = jnp.ones_like(gram[0]).at[first:end].set(jnp.sqrt(variance))
-    rest = integrate_out(sds[:, None] * gram * sds[None], log_det, end)
-    return rest.gram, rest.log_det
-
-
-def _over_profiles(given: Grams) -> Grams:
+def _given_each_profile(given: Grams) -> Grams:
     """g(r) is a sum of curves: each candidate for their covariance."""
     gram, log_det = given
     roots = profiles.roots().astype(gram.dtype)

@@ -1,51 +1,61 @@
-"""How noisy each cell is, judged from differences between close neighbours.
+"""What differences between close neighbours show: how noisy each cell is, and any blur.
 
-The noise may vary with the distance to the border, with the side, and from place to place. Units
-at one location may share part of it, as flats of one building and repeated rows do.
+The mean of a cell whose units have the total weight W, and lie m to a place, has the variance
+
+    (σ²_unit + m σ²_place) × v_distance × v_place / W.
+
+σ²_unit is each unit's own noise. σ²_place is shared by the units at one location, such as the flats
+of a building or repeated rows. The two v are smooth factors, around 1, for the distance to the
+border and for the place on the map.
 """
 
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from georddjax._support.numerics import ratio, smallest, squared_distances
-from georddjax.identified import DENSITY
+from georddjax._support.numerics import (
+    ratio,
+    safe_sqrt,
+    smallest,
+    squared_distances,
+)
+from georddjax._support.padding import padded
+from georddjax._support.stages import stage
+from georddjax.robust.arguments import EXACT_CELLS
+from georddjax.robust.layout import TILE, PooledSides
 from georddjax.robust.profiles import BUMP_SPACING, BUMP_VARIANCE
-from georddjax.robust.strip import EXACT_CELLS, Strip
-from georddjax.robust.tiles import TILE
 
 _NEIGHBOURS = 3
 _BAND, _FARTHEST = 0.25, 6  # the bandwidth over distances, and their cap, in typical distances
 _PATCH = 30  # patches within the bandwidth over the map
 # Cells' worth of evidence that the noise is the same at all distances, and in all patches.
 _EVEN_BANDS, _EVEN_PATCHES = 3, 15
+_NEAR, _FAR = slice(0, 4), slice(8, 16)  # neighbours, by their rank, in the test for blur
+_CLEARLY = 2  # standard errors
+_FEWEST = 128  # places. With fewer, the far neighbours span the map, and any trend would do.
 
 
-def noise_precisions(strip: Strip, residuals: Array, tiles: Array | None) -> Array:
-    """(cells,) the means' inverse noise variances: about 1 for a unit, 0 if empty.
+class NoisePattern(NamedTuple):
+    """The noise of each cell, without v_place. Each field is (cells,)."""
 
-    A cell is compared with the nearest of its tile and that one's neighbours, or if None of all.
-    """
-    centres = strip.means(strip.units.coords)
-    side, distance = strip.means(jnp.column_stack([strip.treated, abs(strip.running)])).T
-    even, excess, seen = _scatter(strip, residuals, _nearest(strip, centres, side, tiles))
-    by_distance = _smoothed(excess, seen, partial(_over_bands, side, distance), _EVEN_BANDS)
-    if strip.estimand == DENSITY:  # or noisy places would count for less
-        return even / by_distance
-    over_patches = partial(_over_patches, strip, centres)
-    by_place = _smoothed(excess / by_distance, seen, over_patches, _EVEN_PATCHES)
-    return even / (by_distance * by_place)
+    scale: Array  # one over the sd of its mean: about 1 for a unit, and 0 if it is empty
+    excess: Array  # its scatter, over what that sd would give
+    has_scatter: Array  # 1 or 0
 
 
-def _nearest(strip: Strip, centres: Array, side: Array, tiles: Array | None) -> Array:
-    """(cells, 3) on the cell's own side, or −1."""
+@stage
+def nearest_cells(pooled: PooledSides, tiles: Array | None) -> Array:
+    """(cells, 3) on the cell's own side, or −1: among its tile and that one's neighbours, or all."""
+    means = pooled.means(jnp.column_stack([pooled.treated, pooled.coords]))
+    side, centres = means[:, 0], means[:, 1:]
 
     def among(own: Array, others: Array) -> Array:
-        allowed = (others >= 0) & (others < strip.filled)
+        allowed = (others >= 0) & (others < pooled.filled)
         allowed = allowed[None] & (abs(side[own][:, None] - side[others][None]) < 0.5)
         squares = squared_distances(centres[own], centres[others])
         squares = jnp.where(allowed & (own[:, None] != others[None]), squares, jnp.inf)
@@ -54,40 +64,58 @@ def _nearest(strip: Strip, centres: Array, side: Array, tiles: Array | None) -> 
         return jnp.where(jnp.isfinite(gaps), others[columns], -1)
 
     if tiles is None:
-        return among(*2 * [jnp.arange(len(side), dtype=strip.cell.dtype)])
+        every = jnp.arange(min(len(side), EXACT_CELLS), dtype=pooled.cell.dtype)
+        return padded(among(every, every), len(side))
     return jax.vmap(among)(tiles[:, -TILE:], tiles).reshape(len(side), -1)
 
 
-def _scatter(strip: Strip, residuals: Array, near: Array) -> tuple[Array, Array, Array]:
-    """Each mean's precision under even noise; its scatter over the usual; and 1 if it shows any."""
-    weights, counted, place = strip.units.weights, strip.counted, strip.place
+@stage
+def noise_pattern(pooled: PooledSides, residuals: Array, near: Array) -> NoisePattern:
+    """From (n,) residuals, and the `nearest_cells`.
+
+    σ²_unit is the residuals' variance within places. A cell's *scatter* is the variance between its
+    places, or if it has only one, the mean of (difference)² / (1/W + 1/W') over its neighbours. That
+    has the expectation σ²_unit + m σ²_place, which gives σ²_place by the method of moments. v is a
+    local mean of the scatter over that expectation.
+    """
+    weights, counted, place = pooled.weights, pooled.counted, pooled.place
     at_place = jax.ops.segment_sum(
         jnp.column_stack([counted, weights, weights * residuals]), place, len(place)
     )[place]
-    crowd, level = at_place[:, 0], ratio(at_place[:, 2], at_place[:, 1])
-    own = ratio(weights @ (residuals - level) ** 2, counted @ (1 - ratio(1, crowd)))
+    m, place_mean = at_place[:, 0], ratio(at_place[:, 2], at_place[:, 1])
+    unit_variance = ratio(weights @ (residuals - place_mean) ** 2, counted @ (1 - ratio(1, m)))
+    values = jnp.column_stack([place_mean, m, pooled.treated, abs(pooled.running)])
+    mean, cell_m, side, distance = pooled.means(values).T
+    total, places = pooled.sums(weights), pooled.sums(ratio(counted, m))
 
-    mean, cell_crowd = strip.means(jnp.column_stack([level, crowd])).T
-    total, places = strip.sums(weights), strip.sums(ratio(counted, crowd))
-
-    # A cell of several places shows its own scatter. Any other is compared with its neighbours.
     variance = ratio(1, total)
     pair = jnp.where(near >= 0, ratio(1, variance[:, None] + variance[near]), 0)
 
     def over_neighbours(values: Array) -> Array:
         return ratio(jnp.sum(pair * values, axis=1), jnp.sum(pair > 0, axis=1, dtype=pair.dtype))
 
-    crowded = cell_crowd * variance
-    several = places > 1.5
-    inside = ratio(strip.sums(weights * (level - mean[strip.cell]) ** 2), several * (places - 1))
-    scatter = jnp.where(several, inside, over_neighbours((mean[:, None] - mean[near]) ** 2))
-    crowding = jnp.where(several, cell_crowd, over_neighbours(crowded[:, None] + crowded[near]))
-    seen = ((total > 0) & (crowding > 0)).astype(total.dtype)
-    shared = jnp.maximum(ratio(seen @ ratio(scatter - own, crowding), seen.sum()), 1e-12)
+    several, squares = places > 1.5, pooled.sums(weights * (place_mean - mean[pooled.cell]) ** 2)
+    between = over_neighbours((mean[:, None] - mean[near]) ** 2)
+    scatter = jnp.where(several, ratio(squares, several * (places - 1)), between)
+    shared = cell_m * variance
+    scatter_m = jnp.where(several, cell_m, over_neighbours(shared[:, None] + shared[near]))
+    has_scatter = ((total > 0) & (scatter_m > 0)).astype(total.dtype)
+    moment = ratio(has_scatter @ ratio(scatter - unit_variance, scatter_m), has_scatter.sum())
 
-    excess = scatter / (own + shared * jnp.maximum(crowding, 1)) + 1e-6
-    repeats = (own + shared * jnp.maximum(cell_crowd, 1)) / (own + shared)
-    return total / repeats, excess, seen
+    def expected(m: Array | int) -> Array:
+        return unit_variance + jnp.maximum(moment, 1e-12) * jnp.maximum(m, 1)
+
+    excess = scatter / expected(scatter_m) + 1e-6
+    v_distance = _smoothed(excess, has_scatter, partial(_over_bands, side, distance), _EVEN_BANDS)
+    precision = total * expected(1) / (expected(cell_m) * v_distance)
+    return NoisePattern(safe_sqrt(precision), excess / v_distance, has_scatter)
+
+
+@stage
+def local_noise(pooled: PooledSides, pattern: NoisePattern) -> Array:
+    """(cells,) √v_place. The default estimand leaves it out, or noisy places would count for less."""
+    over_patches = partial(_over_patches, pooled, pooled.means(pooled.coords))
+    return jnp.sqrt(_smoothed(pattern.excess, pattern.has_scatter, over_patches, _EVEN_PATCHES))
 
 
 def _over_bands(side: Array, distance: Array, values: Array) -> Array:
@@ -99,28 +127,57 @@ def _over_bands(side: Array, distance: Array, values: Array) -> Array:
     return BUMP_VARIANCE * ((1 + side) * treated + (2 - side) * control) / 2
 
 
-def _over_patches(strip: Strip, centres: Array, values: Array) -> Array:
+def _over_patches(pooled: PooledSides, centres: Array, values: Array) -> Array:
     """Sums by a Gaussian kernel over the other patches, whose bandwidth follows their density.
 
     Each of the first 512 cells heads a patch, and any later tile joins the nearest.
     """
     heads, later = jnp.split(centres, [min(EXACT_CELLS, len(centres))])
-    own = jnp.arange(len(heads), dtype=strip.cell.dtype)
+    own = jnp.arange(len(heads), dtype=pooled.cell.dtype)
     # In float32, heads that are equally near on a lattice tie, whatever the rounding.
     gaps = squared_distances(later[::TILE], heads).astype(jnp.float32)
     nearest_head = lax.argmin(gaps, 1, own.dtype)
     patch = jnp.concatenate([own, jnp.repeat(nearest_head, TILE)[: len(later)]])
-    known = (own[None] < strip.filled) & (own[None] != own[:, None])
+    allowed = (own[None] < pooled.filled) & (own[None] != own[:, None])
     squares = squared_distances(heads, heads)
-    to_others = jnp.where(known, squares, jnp.inf)
+    to_others = jnp.where(allowed, squares, jnp.inf)
     nearest = jnp.take_along_axis(to_others, smallest(to_others, _PATCH), axis=1)
     reach = jnp.max(jnp.where(jnp.isfinite(nearest), nearest, 0), axis=1, keepdims=True)
-    kernel = jnp.where(known, jnp.exp(-ratio(squares, 2 * reach)), 0)
+    kernel = jnp.where(allowed, jnp.exp(-ratio(squares, 2 * reach)), 0)
     return (kernel @ jax.ops.segment_sum(values, patch, len(heads)))[patch]
 
 
-def _smoothed(values: Array, seen: Array, summed: Callable[[Array], Array], prior: float) -> Array:
+def _smoothed(
+    values: Array, counted: Array, summed: Callable[[Array], Array], prior: float
+) -> Array:
     """Local means relative to the overall mean, and drawn toward it."""
-    relative = seen * values / (seen @ values / seen.sum())
-    total, count = summed(jnp.column_stack([relative, seen])).T
+    relative = counted * values / (counted @ values / counted.sum())
+    total, count = summed(jnp.column_stack([relative, counted])).T
     return (total + prior) / (count + prior)
+
+
+@stage
+def blur_of(pooled: PooledSides, residuals: Array) -> Array:
+    """The usual distance between neighbouring cells if the (n,) residuals are blurred, or else 0.
+
+    Under the rough surface, and with no noise at all, the mean absolute difference between two
+    places grows as the fourth root of their distance. If it clearly grows faster, each value is
+    itself an average over its surroundings, as on an interpolated raster.
+    """
+    means = pooled.means(jnp.column_stack([pooled.treated, residuals, pooled.coords]))
+    (side, values), centres = means.T[:2], means[:, 2:]
+    cells = jnp.arange(len(side), dtype=pooled.cell.dtype)
+    probes = cells[:EXACT_CELLS]  # all the cells, or a random sample of them
+    allowed = (abs(side[probes, None] - side[None]) < 0.5) & (probes[:, None] != cells[None])
+    allowed &= (probes[:, None] < pooled.filled) & (cells[None] < pooled.filled)
+    squares = squared_distances(*lax.stop_gradient((centres[probes], centres)))
+    others = smallest(jnp.where(allowed, squares, jnp.inf), _FAR.stop)
+    has_all = (allowed.sum(axis=1) >= _FAR.stop).astype(side.dtype)
+    gaps = safe_sqrt(jnp.sum((centres[probes, None] - centres[others]) ** 2, axis=2))
+    near, far = (
+        ratio(has_all @ gaps[:, ranks].mean(axis=1), has_all.sum()) for ranks in (_NEAR, _FAR)
+    )
+    steps = abs(values[probes, None] - values[others])
+    excess = steps[:, _FAR].mean(axis=1) * near**0.25 - steps[:, _NEAR].mean(axis=1) * far**0.25
+    is_clear = has_all @ excess > _CLEARLY * jnp.sqrt(has_all @ excess**2) + 1e-6
+    return jnp.where(is_clear & (has_all.sum() >= _FEWEST), near, 0)

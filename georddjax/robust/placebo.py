@@ -4,6 +4,7 @@ The surface and the noise are the same for every split, so they are inverted onc
 only brings new columns: its side, and the curves of its distances.
 """
 
+from dataclasses import replace
 from typing import Any, Protocol
 
 import jax
@@ -12,25 +13,30 @@ import numpy as np
 from jax import Array, lax
 from numpy.typing import ArrayLike
 
+from georddjax._support.compiler import is_traced
 from georddjax._support.inputs import MIN_UNITS, cast, check_shape, known
 from georddjax._support.lapack import cholesky
-from georddjax._support.numerics import safe_sqrt
-from georddjax.gp.units import Units, dtype_of, known_weights
-from georddjax.identified import NotIdentified, checked_estimand
+from georddjax._support.numerics import (
+    safe_sqrt,
+)
+from georddjax._support.stages import array_module, each, stage
+from georddjax.gp.units import Units, known_weights
+from georddjax.identified import NotIdentified
 from georddjax.robust import profiles
-from georddjax.robust.along import feet
-from georddjax.robust.arguments import checked_level, checked_regions, is_family
-from georddjax.robust.cells import CellColumns, in_cells, noise_scale
-from georddjax.robust.clusters import members
-from georddjax.robust.exact import Spectra
-from georddjax.robust.grid import SHOCKS, Surfaces, evidence_under
-from georddjax.robust.mixture import RobustEffect, jump_in, likeliest, summarise
-from georddjax.robust.prior import RobustPrior, checked_prior
-from georddjax.robust.routes import known_route, run, weigh
-from georddjax.robust.screening import screened
-from georddjax.robust.strip import Inversion, Sides, Strip
-from georddjax.robust.surface import STRENGTHS
-from georddjax.robust.vecchia import Blocks, FactoredTiles, TileConditionals
+from georddjax.robust.arguments import (
+    EXACT_CELLS,
+    Inversion,
+    RobustPrior,
+    checked_level,
+    checked_regions,
+)
+from georddjax.robust.cliff import feet
+from georddjax.robust.grid import BATCH, SHOCKS, Surfaces, evidence_under
+from georddjax.robust.large.vecchia import TileConditionals
+from georddjax.robust.layout import PooledSides
+from georddjax.robust.mixture import RobustEffect, jump_in, summarise
+from georddjax.robust.model import CellModel, RobustModel
+from georddjax.robust.surface import STRENGTHS, Spectra
 from georddjax.splits import by_angle, is_planned, lines_at
 
 _STRENGTHS = np.sqrt(STRENGTHS[::2] * STRENGTHS[1::2])  # half as many do as well
@@ -83,13 +89,13 @@ def robust_placebo(
         >>> print(np.round(gx.robust_placebo(units, [0, 45, 90], n_sentinels=10).p_value, 2))
         [0.85 0.5  0.96]
     """
-    named, clusters = checked_regions({"units": units})
+    region = checked_regions({"units": units}, prior, family, estimand)
     given: Any = splits
     if not is_planned(given):
         given = lines_at(units.coords, given, n_sentinels, units.weights)
     if not hasattr(given, "treated"):
         raise TypeError("splits must come from georddjax.geometry.placebo_splits.")
-    (n, d), dtype = units.coords.shape, dtype_of([units])
+    (n, d), dtype = units.coords.shape, region.units[0].y.dtype
     check_shape(given.treated, "splits (one column for each unit)", "A", n)
     check_shape(given.sentinels, "splits.sentinels", len(given.treated), "R", d)
     if given.sentinels.shape[1] < 2:
@@ -101,82 +107,81 @@ def robust_placebo(
             raise NotIdentified(
                 f"Too few units: a split has {fewest} on a side, and needs {MIN_UNITS}."
             )
-    region = cast(named["units"], dtype)
-    model = (
-        checked_prior(prior, dtype),
-        clusters,
-        is_family(family),
-        known_route([*named.values()], clusters),
-        checked_estimand(estimand),
-    )
-    whole = Sides([region], [jnp.ones(n, dtype)], *model)
-    lines = given.treated, cast(given.sentinels, dtype)
-    return by_angle(run(_robust_placebo, whole, lines, checked_level(level, whole)), splits)
+    lines = cast(given.sentinels, dtype), checked_level(level, region)
+    effects = RobustModel(region).run(_sweep, *lines, by_row=[given.treated.T])
+    return jax.device_put(by_angle(effects, splits))
 
 
-def _robust_placebo(strip: Strip, lines: tuple[Array, Array], level: Array) -> RobustEffect:
-    outcomes, scales = strip.standardised(strip.units.y[:, None])
-    tiles = strip.tiles()
-    scale = noise_scale(strip, outcomes[:, 0], tiles)
-    # One split shows how strong the surface and the shocks are, which then hold for all.
-    first = _reference(strip)
+def _sweep(model: CellModel, treated: Array, sentinels: Array, level: Array) -> RobustEffect:
+    rows = model.rows
     surfaces: Surfaces
-    if tiles is None:
-        surfaces = _spectra(first, scale)
-        strip = strip.replace(units=strip.units.replace(clusters=outcomes[:, :0]), clusters=None)
+    if model.tiles is not None and rows.clusters is not None:
+        rows = rows.replace(route=Inversion.NEIGHBOURS_AND_CLUSTER)
+    # One split shows how strong the surface and the shocks are, which then hold for all.
+    reference = CellModel.of(rows, _reference(model.pooled), model.tiles)
+    if model.tiles is None:
+        surfaces = _spectra(reference, model.scale)
+        rows = rows.replace(clusters=None, cluster_columns=rows.cluster_columns[:, :0])
     else:
-        if strip.clusters is not None:
-            strip, first = (
-                x.replace(route=Inversion.NEIGHBOURS_AND_CLUSTER) for x in (strip, first)
-            )
-        surfaces = _factored(first, in_cells(first, outcomes, scale), tiles, scales)
+        surfaces = _factored(replace(reference, scale=model.scale))
 
-    @jax.checkpoint
     def one_split(line: tuple[Array, Array]) -> RobustEffect:
-        cells = in_cells(_split(strip, line), outcomes, scale)
-        evidence = evidence_under(surfaces, strip, cells, scales)
-        return summarise(jump_in(evidence), level)
+        terms = replace(model, rows=rows, pooled=_split(model.pooled, *line)).terms()
+        return summarise(
+            jump_in(evidence_under(surfaces, model.pooled, terms, rows.clusters)), level
+        )
 
-    return lax.map(one_split, lines)
+    return each(
+        jax.checkpoint(one_split) if is_traced() else one_split,
+        (treated.T, sentinels),
+        threads=True,
+    )
 
 
-def _reference(strip: Strip) -> Strip:
+@stage
+def _reference(pooled: PooledSides) -> PooledSides:
     """A split that the units alone decide, so that no result depends on the other angles."""
-    coords = lax.stop_gradient(strip.units.coords)
+    coords = lax.stop_gradient(pooled.coords)
     squares = jnp.sum(coords**2, axis=1)
-    skew = squares @ coords / squares.sum() ** 1.5 * strip.counted.sum() ** 0.5
+    skew = squares @ coords / squares.sum() ** 1.5 * pooled.counted.sum() ** 0.5
     # It lies across the direction in which they are skewed. A lattice has none.
     across = skew + 1e-4 * 0.618 ** jnp.arange(len(skew), dtype=skew.dtype)
     offsets = coords @ (across / jnp.linalg.norm(across))
-    return strip.split((offsets > 0).astype(coords.dtype), jnp.abs(offsets))
+    return pooled.split((offsets > 0).astype(coords.dtype), jnp.abs(offsets))
 
 
-def _split(strip: Strip, line: tuple[Array, Array]) -> Strip:
-    coords, sentinels = strip.units.coords, strip.located(line[1])
+@stage
+def _split(pooled: PooledSides, treated: Array, sentinels: Array) -> PooledSides:
+    coords, sentinels = pooled.coords, pooled.located(sentinels)
     distance = safe_sqrt(jnp.sum((coords - feet(coords, sentinels, jnp.inf)) ** 2, axis=1))
     # A line passes through the median unit, and rounding must not decide whether that is off it.
-    return strip.split(line[0].astype(coords.dtype), jnp.where(distance < 1e-9, 0, distance))
+    return pooled.split(treated.astype(coords.dtype), jnp.where(distance < 1e-9, 0, distance))
 
 
-def _factored(strip: Strip, cells: CellColumns, tiles: Array, scales: Array) -> FactoredTiles:
+def _factored(model: CellModel) -> TileConditionals:
     """At the few grid points that hold most of the weight."""
-    blocks = Blocks.of(strip, cells.scale, tiles)
-    points, evidence = screened(strip, blocks, cells, scales)
-    weights = jump_in(evidence).weights
-    weights = lax.stop_gradient(weights).reshape(points.strength.size, -1).sum(axis=1)
-    chosen = likeliest(weights, _KEPT)
-    return FactoredTiles.of(TileConditionals(points, blocks), chosen, weights[chosen] > _NEGLIGIBLE)
+    screen, xp = model.screen(model.terms()), array_module()
+    window, evidence = screen.likeliest()
+    weights = jump_in(evidence).weights.reshape(window.used.size, -1).sum(axis=1)
+    chosen, surfaces = xp.argsort(-weights, stable=True)[:BATCH], screen.surfaces(window)
+    points = jax.tree.map(lambda x: x[chosen], surfaces.points)
+    used = (np.arange(BATCH) < _KEPT) & (weights[chosen] > _NEGLIGIBLE)
+    return surfaces.replace(points=points._replace(used=used)).factored()
 
 
-def _spectra(strip: Strip, scale: Array) -> Spectra:
+def _spectra(model: CellModel, scale: Array) -> Spectra:
     """With any shocks as part of the noise, at the posterior mean of their variance κ."""
-    columns = members(strip, scale)
-    if columns.shape[1] == 0:
-        return Spectra.of(strip, scale, _STRENGTHS)
-    evidence = weigh(strip, strip.units.y[:, None])
-    weights = jump_in(evidence).weights
+    scaled = replace(model, scale=scale)
+    if not model.rows.has_clusters:
+        return scaled.spectra(_STRENGTHS)
+    weights = jump_in(model.weigh(model.terms())[0]).weights
     by_shock = weights.reshape(-1, len(SHOCKS), len(profiles.roots())).sum(axis=(0, 2))
-    shock = by_shock @ SHOCKS.astype(weights.dtype)
-    root = cholesky(jnp.eye(len(scale), dtype=scale.dtype) + shock * columns @ columns.T)
-    found = Spectra.of(strip, scale, _STRENGTHS, root)
-    return found.replace(points=found.points._replace(scatter=found.points.scatter + shock))
+    shock = (by_shock * SHOCKS.astype(weights.dtype)).sum()
+    columns = scaled.terms().columns.clusters[: min(len(model.rows.y), EXACT_CELLS)]
+    spectra = scaled.spectra(_STRENGTHS, _noise_root(columns, shock))
+    return spectra.replace(points=spectra.points._replace(scatter=spectra.points.scatter + shock))
+
+
+@stage
+def _noise_root(columns: Array, shock: Array) -> Array:
+    return cholesky(jnp.eye(len(columns), dtype=columns.dtype) + shock * columns @ columns.T)

@@ -116,6 +116,7 @@ def placed(layout: Layout, border: Geometry | None, options: Options) -> Sample:
         members=sparse.csr_array(
             (ones, rows, np.arange(len(rows) + 1)), (len(rows), len(layout.table))
         ),
+        table_rows=len(rows),
         left_out=layout.left_out,
         notes=(*layout.notes, *_on_the_prior(options)),
     )

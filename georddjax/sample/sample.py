@@ -1,9 +1,9 @@
 """The units that an analysis compares, and the rows of the user's table that each stands for."""
 
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import geopandas as gpd
 import numpy as np
@@ -20,20 +20,6 @@ from georddjax.sample.groups import group_means, least, numbered
 
 SIDE_COLUMNS = ["n_treated", "n_control", "mean_treated", "mean_control"]
 CLUSTER_COUNTS = ("n_clusters", "n_second_clusters")
-
-
-class Padding(NamedTuple):
-    """Sizes to pad to, so that many estimates share one compiled program."""
-
-    rows: int = 0  # on a side
-    covariates: int = 0
-    clusters: int = 0
-
-    @classmethod
-    def holding(cls, samples: Iterable["Sample"]) -> "Padding":
-        """The least that has room for each of these."""
-        sizes = [(x.counts.max(), len(x.terms), x.cluster_count) for x in samples]
-        return cls(*map(int, np.max([cls(), *sizes], axis=0)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,7 +90,7 @@ class Sample:
     is_by_area: bool = False
     left_out: LeftOut = ()
     notes: tuple[Note, ...] = ()
-    padding: Padding = field(default_factory=Padding)
+    table_rows: int = 0  # before any window or rule, so that all parts can be padded alike
 
     def __len__(self) -> int:
         return len(self.region)

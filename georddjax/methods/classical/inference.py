@@ -15,8 +15,8 @@ from georddjax._support.compiler import program
 from georddjax._support.inputs import as_scale, check_count, to_host
 from georddjax._support.machine import on_one_thread
 from georddjax._support.messages import Notes, listed, number, option
+from georddjax._support.padding import padded, padded_shape
 from georddjax.geometry.cells import some_places
-from georddjax.gp.units import padded, padded_size
 from georddjax.identified import NotIdentified, unexplained_side
 from georddjax.local.least_squares import TERMS
 from georddjax.local.running import LocalEffect, Running
@@ -46,7 +46,7 @@ def running_of(sample: Sample, more_effects: np.ndarray | None = None) -> Runnin
     """The sample's units, padded. `more_effects` (n,) are one more set of fixed effects."""
     # A control on the line itself must stay on the left.
     x = np.where(sample.region == 0, sample.distance, -np.maximum(sample.distance, 1e-300))
-    units = units_of(replace(sample, clusters=None), sample.padding.covariates)
+    units = units_of(replace(sample, clusters=None))
     covariates = sample.covariates if units.covariates is None else units.covariates
     ways = [numbered(clusters) for clusters in sample.cluster_sets]
     groupings = [*ways, numbered(*ways)] if len(ways) == 2 else ways
@@ -54,7 +54,8 @@ def running_of(sample: Sample, more_effects: np.ndarray | None = None) -> Runnin
     levels = [numbered(one) for one in sets if one is not None]
     arrays: tuple = x, units.y, units.weights / units.weights.mean(), covariates, *groupings
     data = Running(*arrays).replace(effects=np.column_stack(levels) if levels else None)
-    return padded(data, padded_size(max(2 * sample.padding.rows, len(x))))
+    rows, width = padded_shape(*covariates.shape, sample.table_rows)
+    return padded(data.replace(covariates=padded(covariates, width, 1)), rows)
 
 
 def compiled(function: Callable[..., Value], *arguments: object, **static: object) -> Value:

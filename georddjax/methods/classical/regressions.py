@@ -12,9 +12,9 @@ from jax import Array
 
 from georddjax._support.inputs import is_finite
 from georddjax._support.messages import Note, Notes, message_of, number, option
+from georddjax._support.padding import CLUSTERS, padded, padded_count
 from georddjax.columns.encoding import is_constant
 from georddjax.geometry.lines import nearest, pieces
-from georddjax.gp.units import padded
 from georddjax.identified import NotIdentified
 from georddjax.local.least_squares import (
     TERMS,
@@ -184,11 +184,12 @@ class Polynomial(Classical):
 
     def _bootstrapped(self, data: Running, coords: np.ndarray, notes: Notes) -> dict[str, float]:
         """The p-value and the interval of `polynomial` by the wild cluster bootstrap."""
-        tuning, counts = self.tuning, tuple(int(ids.max()) + 1 for ids in data.groupings)
+        tuning = self.tuning
+        sizes = tuple(padded_count(ids.max() + 1, CLUSTERS) for ids in data.groupings)
         static = {"degree": tuning.degree, "variable": tuning.polynomial, "draws": tuning.bootstrap}
         seed = np.uint32(tuning.seed)
         bootstrapped = compiled(
-            _bootstrap_of, seed, data, coords, self.level, counts=counts, **static
+            _bootstrap_of, seed, data, coords, self.level, sizes=sizes, **static
         )
         if not is_finite(bootstrapped):
             raise NotIdentified(
@@ -249,10 +250,10 @@ def _bootstrap_of(
     degree: int,
     variable: str,
     draws: int,
-    counts: tuple[int, ...],
+    sizes: tuple[int, ...],
 ) -> Bootstrapped:
     terms = TERMS[variable](data.x, coords, degree)
-    return wild_bootstrap(jax.random.key(seed), data, sides(data.x)[1], terms, level, draws, counts)
+    return wild_bootstrap(jax.random.key(seed), data, sides(data.x)[1], terms, level, draws, sizes)
 
 
 def _polynomial_of(

@@ -13,6 +13,7 @@ from georddjax._support.compiler import own_settings, program
 from georddjax._support.inputs import to_host
 from georddjax._support.machine import memory_limit
 from georddjax._support.messages import option, progress_bar
+from georddjax._support.padding import padded
 from georddjax.geometry.cells import PlaceboCells, place_numbers, plan_cells, plan_placebo_cells
 from georddjax.gp.cells import merge
 from georddjax.gp.kriging import Residuals, residuals_of, within_places
@@ -21,7 +22,6 @@ from georddjax.gp.units import (
     Places,
     Units,
     is_located,
-    padded,
     padded_regions,
     shared_sizes,
     subset,

@@ -32,9 +32,9 @@ from georddjax.methods.rischard.routes import Route
 from georddjax.methods.rischard.sample import ModelOptions, RoutedSample, finite
 from georddjax.methods.robust import Robust
 from georddjax.options import Options, Rules, picked
-from georddjax.robust.prior import RobustPrior, changed_factors
+from georddjax.robust.arguments import RobustPrior, changed_factors
 from georddjax.sample.changes import as_regions
-from georddjax.sample.sample import Padding, Sample
+from georddjax.sample.sample import Sample
 from georddjax.workflows.borders.pairs import Study, mapped, notes_at, read_study, with_estimates
 from georddjax.workflows.borders.pooling import (
     Pool,
@@ -198,8 +198,8 @@ def _estimates(study: Study, notes: Notes) -> BorderEstimates:
     """One border's steps at each, and then those that pool them."""
     options, layout, level = study.read.options, study.read.layout, study.read.options.level
     is_pooled = not (study.doses is None and study.starts is None)
-    padding = Padding.holding(x.sample for x in study.borders if x.sample)
-    find = partial(with_estimates, method=Robust(level), padding=padding, by_period=is_pooled)
+    most = max((len(x.sample) for x in study.borders if x.sample), default=0)
+    find = partial(with_estimates, method=Robust(level), table_rows=most, by_period=is_pooled)
     study = replace(
         study, borders=(borders := mapped(find, study.borders, "Estimates", options.progress))
     )

@@ -33,7 +33,7 @@ from georddjax.options import Options
 from georddjax.sample.changes import change_to
 from georddjax.sample.choosing import apply_rules, at_border, placed, read
 from georddjax.sample.rules.periods import while_they_differ
-from georddjax.sample.sample import Padding, Sample
+from georddjax.sample.sample import Sample
 
 Pair = tuple[int, int]
 
@@ -185,10 +185,10 @@ def with_sample(border: Border, read: Sample, starts: Starts | None) -> Border:
     return replace(border, sample=used, with_singletons=whole, notes=[*border.notes, *used.notes])
 
 
-def with_estimates(border: Border, method: Robust, padding: Padding, by_period: bool) -> Border:
+def with_estimates(border: Border, method: Robust, table_rows: int, by_period: bool) -> Border:
     """Its headline and the warnings on it, and if asked each period's change."""
     assert border.sample is not None
-    sample, notes, changes = replace(border.sample, padding=padding), Notes(), {}
+    sample, notes, changes = replace(border.sample, table_rows=table_rows), Notes(), {}
     headline = method.headline(sample, notes)
     notes += outlier_notes(method, sample, headline.effect)
     if by_period and sample.calendar is not None:
@@ -196,7 +196,7 @@ def with_estimates(border: Border, method: Robust, padding: Padding, by_period: 
         for period in np.unique(np.asarray(sample.parts.period)):
             with suppress(NotIdentified):  # the pooled table counts the borders that have a change
                 changes[plain_id(since[period])] = method.jump(
-                    replace(change_to(sample, period), padding=padding)
+                    replace(change_to(sample, period), table_rows=table_rows)
                 )
     return replace(border, notes=notes, headline=headline, changes=changes)
 

@@ -17,8 +17,8 @@ from georddjax.geometry.cells import place_numbers
 from georddjax.identified import DENSITY, NotIdentified
 from georddjax.methods.arrays import at_the_border
 from georddjax.methods.method import FIVE, WEAK_F, as_row, jumps_table, rescaled, with_interval
-from georddjax.robust.pooled import Borders, pooled_over
-from georddjax.robust.strip import typical_distance
+from georddjax.robust.borders import Borders, pooled_over
+from georddjax.robust.layout import typical_distance
 from georddjax.sample.groups import least
 from georddjax.sample.identification import ConstantOutcome
 from georddjax.sample.sample import Sample

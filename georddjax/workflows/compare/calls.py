@@ -33,9 +33,9 @@ from georddjax.methods.method import FIVE, Method, Row, attempt
 from georddjax.methods.robust import Robust
 from georddjax.options import Options, Rules, as_list, picked
 from georddjax.report.paper_table import ALL, cells_in_words
-from georddjax.robust.prior import RobustPrior, changed_factors
+from georddjax.robust.arguments import RobustPrior, changed_factors
 from georddjax.sample.choosing import apply_rules, placed_in, read
-from georddjax.sample.sample import CLUSTER_COUNTS, SIDE_COLUMNS, Padding, Sample
+from georddjax.sample.sample import CLUSTER_COUNTS, SIDE_COLUMNS, Sample
 from georddjax.workflows.compare.results import KEYS, Comparison
 
 _CLASSICAL = {"local_linear": BiasCorrected, "bias_aware": BiasAware, "polynomial": Polynomial}
@@ -118,7 +118,7 @@ def compare(
     tables = {
         x: _read(replace(placed, options=replace(options, outcome=x)), windows) for x in outcomes
     }
-    padding, notes = Padding.holding(tables.values()), Notes()
+    notes = Notes()
     keys, rows, used = (
         [*product(outcomes, groups, windows, methods)],
         list[Row | NotIdentified](),
@@ -128,7 +128,7 @@ def compare(
     remarks: dict[Note, list[tuple]] = {}  # and the rows that each concerns
     with own_settings(), progress_bar("Table", len(keys), progress) as bar:
         for (outcome, whole), (group, mask) in product(tables.items(), groups.items()):
-            own, samples = replace(whole.take(mask[whole.row]), padding=padding), {}
+            own, samples = whole.take(mask[whole.row]), {}
             chosen = {x: attempt(apply_rules, replace(own, window=x)) for x in windows}
             for (window, sample), name in product(chosen.items(), methods):
                 method = (

@@ -24,7 +24,7 @@ from georddjax.methods.rischard.routes import shared_out
 from georddjax.methods.rischard.sample import ModelOptions, RoutedSample
 from georddjax.methods.robust import Headline, Robust
 from georddjax.options import Options, Rules, picked
-from georddjax.robust.prior import RobustPrior, changed_factors
+from georddjax.robust.arguments import RobustPrior, changed_factors
 from georddjax.sample.choosing import choose
 from georddjax.sample.sample import Sample
 from georddjax.workflows.one_border.analysis import Analysed, Analysis

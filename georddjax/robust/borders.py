@@ -26,7 +26,7 @@ from georddjax._support.inputs import (
 from georddjax._support.lapack import eigh
 from georddjax._support.pytree import Pytree
 from georddjax.robust.mixture import Mixture, RobustEffect, summarise
-from georddjax.robust.spectral import with_random_effects
+from georddjax.robust.surface import with_random_effects
 
 # Each sd runs over these multiples of the scale of its half-Cauchy prior.
 _MULTIPLES = np.geomspace(0.05, 3000, 60)
