@@ -27,6 +27,7 @@ from georddjax._support.numerics import unless_idle
 Row = TypeVar("Row")
 State = TypeVar("State")
 _on_meeting: ContextVar[Callable[[Program, tuple], None] | None] = ContextVar("", default=None)
+_FEW = 8192
 _one_at_a_time = threading.Lock()
 _WORTH_KEEPING = "jax_persistent_cache_min_compile_time_secs"
 
@@ -36,12 +37,16 @@ def array_module() -> ModuleType:
     return jnp if is_traced() else np
 
 
-def stage(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """A compiled program, whose keywords are static. Known results are NumPy arrays."""
+def stage(function: Callable[Arguments, Result], few: int = _FEW) -> Callable[Arguments, Result]:
+    """A compiled program, whose keywords are static. Known results are NumPy arrays.
+
+    If its arguments have `few` rows, optimising it would take longer than it saves.
+    """
 
     @wraps(function)
     def call(*arguments: Arguments.args, **static: Arguments.kwargs) -> Result:
-        compiled = program(function, loops=True, **static)
+        rows = max((len(x) for x in jax.tree.leaves(arguments) if np.ndim(x)), default=0)
+        compiled = program(function, small=rows < few, loops=True, **static)
         if not is_traced(arguments):
             return jax.tree.map(np.asarray, compiled(*arguments))
         met, outer = _on_meeting.get(), _on_meeting.set(None)  # a stage within it is part of it
@@ -53,6 +58,11 @@ def stage(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
             _on_meeting.reset(outer)
 
     return call
+
+
+def costly_stage(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """A `stage` that has enough work to be optimised at any size."""
+    return stage(function, few=0)
 
 
 def each(

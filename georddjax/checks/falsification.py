@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import compress
 
 import numpy as np
@@ -205,15 +206,16 @@ def sweeps(
     check_count(n_angles, option("n_angles"), most=MAX_ANGLES)
     if not sample.layout.is_located:
         raise NotIdentified("This needs the units' locations, and the design has only distances.")
-    tables, missing = {}, {}
+
+    def on_side(index: int) -> pd.DataFrame:
+        bar.update()
+        check_halves(int(np.count_nonzero(sample.weights[sample.region == index])))
+        return method.sweep(sample, index, n_angles)
+
     with progress_bar("Placebos", len(SIDES), sample.options.progress) as bar:
-        for index, side in enumerate(SIDES):
-            try:
-                check_halves(int(np.count_nonzero(sample.weights[sample.region == index])))
-                tables[side] = method.sweep(sample, index, n_angles)
-            except NotIdentified as reason:
-                missing[side] = f"No placebos on the {side} side. {reason}"
-            bar.update()
+        swept = dict(zip(SIDES, method.each(partial(attempt, on_side), (0, 1)), strict=True))
+    tables = {side: x for side, x in swept.items() if isinstance(x, pd.DataFrame)}
+    missing = {x: f"No placebos on the {x} side. {swept[x]}" for x in SIDES if x not in tables}
     table = pd.concat(tables, names=["side"]).reset_index("side") if tables else None
     return None if table is None else table.reset_index(drop=True), missing
 

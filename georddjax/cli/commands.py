@@ -53,7 +53,7 @@ _OF_TABLES = ("encoding", "decimal", "x", "y")
 
 
 def run(arguments: Namespace) -> None:
-    """Analyse the files, then write and print the results."""
+    """Analyse the files, print the results, and then write the report, which takes longer."""
     if arguments.out:
         arguments.out = free_folder(arguments.out, arguments.command)
         check_apart(arguments.out, ANY_FILE, filter(None, [arguments.points, arguments.regions]))
@@ -70,13 +70,13 @@ def run(arguments: Namespace) -> None:
     if isinstance(result, AtOneBorder):
         density = _density_test(result) if arguments.density_test else None
         saved = {"density_test": density is not None, "sensitivity": not arguments.no_sensitivity}
-    if arguments.out:
-        _save(result.save, arguments, saved)
     results, summary = result.to_dict(), result.summary()
     if density is not None:
         results["density_test"] = record(density)
         summary += "\n\n" + printable(render([density_section(density, arguments.level)]))
-    print(to_json(results) if arguments.json else summary)
+    print(to_json(results) if arguments.json else summary, flush=True)
+    if arguments.out:
+        _save(result.save, arguments, saved)
 
 
 def _analyse(arguments: Namespace, notes: Notes) -> Result:
@@ -132,12 +132,13 @@ def demonstrate(arguments: Namespace) -> None:
     design = Design.from_regions(sales, districts, "district", treated="north", control="south")
     result = estimate(design, "log_price", ["floor_area", "kind"])
     verdict = f"True effect {TRUE_EFFECT:.3f}; estimate {in_words(result.robust, 0.95)}"
+    print(result.summary(), verdict, sep="\n\n", end="\n\n", flush=True)
     figure.parent.mkdir(parents=True, exist_ok=True)
     marked: dict = (
         {"metadata": {"Creator": _MARK}} if figure.suffix in (".png", ".pdf", ".svg") else {}
     )
     result.plot().savefig(figure, dpi=130, **marked)
-    print(result.summary(), verdict, f"Saved the figure to {figure}", sep="\n\n")
+    print(f"Saved the figure to {figure}")
 
 
 # From a command's arguments to frames, a design, and the library's options.

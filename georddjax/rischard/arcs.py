@@ -19,17 +19,19 @@ from jax.sharding import Mesh
 from jax.typing import DTypeLike
 
 from georddjax._support import loops
-from georddjax._support.compiler import Result, map_over
+from georddjax._support.compiler import Result, is_traced, map_over
 from georddjax._support.inputs import cast
 from georddjax._support.lapack import cholesky, log_determinant, solve_lower, solve_upper
 from georddjax._support.numerics import unless_idle, with_jvp
 from georddjax._support.pytree import Pytree, Tree
+from georddjax._support.stages import array_module, each
 from georddjax.gp.kriging import block_columns, condition
 from georddjax.gp.linalg import Block
 from georddjax.gp.model import Model
 from georddjax.splits import PlaceboSplits
 
 SIGNS = (1, -1)  # of the treated side and the control side
+_LARGE = 5000  # units, from which several arcs at once would take too much memory
 
 
 # Factor the first units of a block, a panel of them at a time.
@@ -308,19 +310,20 @@ def solve_arc(
 
 
 def map_arcs(function: Callable[[Arc], Result], splits: PlaceboSplits, mesh: Mesh | None) -> Result:
-    """Apply `function` to one arc at a time. Its results for each split return in their order."""
-    plan = splits.arcs
+    """Apply `function` to each arc. Its results for each split return in their order."""
+    plan, xp = splits.arcs, array_module()
 
-    @jax.checkpoint  # so that gradients, too, hold one arc at a time
-    def if_used(planned: tuple[Array, Array, Array]) -> Result:
+    def at(planned: tuple[Array, Array, Array]) -> Result:
         cores, movers, members = planned
-        filled = jnp.where(members >= 0, members, members[0])
-        of_splits = (
-            jnp.asarray(x)[filled] for x in (plan.extras, splits.treated, splits.sentinels)
-        )
-        return unless_idle(members[0] >= 0, function, Arc(cores, movers, *of_splits))
+        filled = xp.where(members >= 0, members, members[0])
+        of_splits = (xp.asarray(x)[filled] for x in (plan.extras, splits.treated, splits.sentinels))
+        return function(Arc(cores, movers, *of_splits))
 
-    by_arc = map_over(if_used, (plan.cores, plan.movers, plan.members), mesh)
+    arcs = plan.cores, plan.movers, plan.members
+    if is_traced():  # with a checkpoint, so that gradients too hold one arc at a time
+        by_arc = map_over(jax.checkpoint(lambda x: unless_idle(x[2][0] >= 0, at, x)), arcs, mesh)
+    else:
+        by_arc = each(at, arcs, plan.members[:, 0] >= 0, threads=splits.treated.shape[1] < _LARGE)
     return jax.tree.map(lambda leaf: leaf[plan.places[:, 0], plan.places[:, 1]], by_arc)
 
 

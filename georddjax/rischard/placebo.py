@@ -15,6 +15,7 @@ from georddjax._support import loops
 from georddjax._support.compiler import (
     Result,
     flat_mesh,
+    is_traced,
     jit,
     map_over,
     on_any_mesh,
@@ -26,6 +27,7 @@ from georddjax._support.lapack import cholesky, log_determinant, solve_lower, so
 from georddjax._support.machine import on_one_thread
 from georddjax._support.numerics import map_in_chunks, simulated_p_value
 from georddjax._support.pytree import Pytree
+from georddjax._support.stages import costly_stage, stage
 from georddjax.gp.cells import Cells, merge_checked
 from georddjax.gp.likelihood import log_densities, whitened_log_densities
 from georddjax.gp.linalg import Block, factor
@@ -133,7 +135,9 @@ def _with_two_surfaces(
     if isinstance(plan, Lines):
         return run(_unplanned, model, units, plan)
     if precision is None or units.y.dtype != jnp.float64:
-        return run(_placebo, model, units, plan)
+        if mesh is not None or is_traced((model, units, plan)):
+            return run(_placebo, model, units, plan)
+        return jax.device_put(on_one_thread(_placebo, model, units, plan, None))
     effects, accurate = run(_mixed_placebo, model, units, plan)
     if known(accurate) is None:
         ways = [lambda _, *given: run(_placebo, *given), lambda effects, *_: effects]
@@ -166,8 +170,10 @@ def _with_one_surface(
 
 
 def _placebo(model: Model, units: Units, splits: PlaceboSplits, mesh: Mesh | None) -> Effect:
-    block = model._block(units)
-    return calibrated(block, *split_weights(model, block, splits, mesh, block.y.dtype))
+    block = stage(type(model)._block)(model, units)
+    return costly_stage(calibrated)(
+        block, *split_weights(model, block, splits, mesh, block.y.dtype)
+    )
 
 
 def _unplanned(model: Model, units: Units, lines: Lines, mesh: Mesh | None) -> Effect:

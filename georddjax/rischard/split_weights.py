@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +12,10 @@ from jax.sharding import Mesh
 from jax.typing import DTypeLike
 
 from georddjax._support import loops
-from georddjax._support.compiler import map_over
+from georddjax._support.compiler import is_traced, map_over
 from georddjax._support.lapack import cholesky, solve_lower
 from georddjax._support.numerics import ratio, squared_distances, with_jvp
+from georddjax._support.stages import costly_stage
 from georddjax.gp.kriging import condition, krige, pointwise
 from georddjax.gp.linalg import Block
 from georddjax.gp.model import Model
@@ -229,18 +230,29 @@ def split_weights(
     """Each split's variance (A,) and unit weights (n, A), with the large work in `dtype`."""
     own = block.y.dtype
     # Without the outcomes, neither `vmap` over them nor a derivative by them reaches the solves.
-    block = block.replace(y=jnp.zeros(block.y.shape, own))
+    block = block.replace(y=np.zeros(block.y.shape, own))
     worthwhile = (
         own == jnp.float64  # the nugget of float32 is never negligible
         and len(block.y) >= _LEAST_UNITS
         and splits.sentinels.shape[1] >= _LEAST_SENTINELS
         and splits.arcs.members.shape[1] >= _LEAST_IN_ARC
     )
-    solve: Callable[..., tuple[Array, Array]] = partial(_arc_weights, dtype, False)
-    if worthwhile:
+
+    def directly(*given: Any) -> tuple[Array, Array]:
+        return _arc_weights(*given, dtype=dtype, shortcut=False)[:2]
+
+    def by_shortcut(*given: Any) -> tuple[Array, Array]:
+        *iterated, trusted = _arc_weights(*given, dtype=dtype, shortcut=True)
+        if not is_traced():  # the direct route is then compiled only if it is needed
+            return (iterated[0], iterated[1]) if trusted else directly(*given)
+        return lax.cond(
+            trusted, lambda: loops.varying_like((*iterated,), given), lambda: directly(*given)
+        )
+
+    solve = by_shortcut if worthwhile else directly
+    if worthwhile and is_traced():
         # Derivatives are those of the direct route. A batched `cond` would run both routes.
-        rule = partial(jax.jvp, solve)
-        solve = with_jvp(rule)(loops.in_turn(partial(_arc_weights, dtype, True)))
+        solve = with_jvp(partial(jax.jvp, directly))(loops.in_turn(by_shortcut))
     variance, weights = map_arcs(lambda arc: solve(model, block, arc), splits, mesh)
     return variance, weights.T.astype(own)
 
@@ -290,9 +302,10 @@ def kriged_sides(
     return mean.cov[0, 0], weights.at[jnp.concatenate([*rows])].add(mean.weights[:, 0])
 
 
+@costly_stage
 def _arc_weights(
-    dtype: DTypeLike, shortcut: bool, model: Model, block: Block, arc: Arc
-) -> tuple[Array, Array]:
+    model: Model, block: Block, arc: Arc, *, dtype: DTypeLike, shortcut: bool
+) -> tuple[Array, Array, Array]:
     own, sentinels = block.y.dtype, arc.sentinels
     # Far from their origin, coordinates would lose their differences in float32.
     centre = jnp.where(dtype == own, 0, block.coords[jnp.argmax(block.active)])[None]
@@ -311,11 +324,6 @@ def _arc_weights(
         w = sentinel_weights(cov, None)
         return w @ cov @ w, (correction @ w).astype(dtype), w.astype(dtype)
 
-    def directly() -> tuple[Array, Array]:
-        return solve_arc(block, arc, factored, features.shape[1], visit)
-
-    if not shortcut:
-        return directly()
-    variance, weights, trusted = iterate_arc(model, block, features, arc, factored, sentinels)
-    iterated = loops.varying_like((variance, weights), block)
-    return lax.cond(trusted, lambda: iterated, directly)
+    if shortcut:
+        return iterate_arc(model, block, features, arc, factored, sentinels)
+    return *solve_arc(block, arc, factored, features.shape[1], visit), jnp.bool(True)

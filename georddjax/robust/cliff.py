@@ -27,7 +27,7 @@ from georddjax._support.numerics import (
     squared_distances,
 )
 from georddjax._support.pytree import Pytree
-from georddjax._support.stages import stage
+from georddjax._support.stages import costly_stage, stage
 from georddjax.gp.units import Units
 from georddjax.identified import AROUND, DENSITY, LEAST_COMPARED
 from georddjax.kernels import Matern32
@@ -145,7 +145,7 @@ def _varying_jump(pooled: PooledSides, sentinels: Array) -> tuple[Array, Array, 
     return in_cells, roots, jnp.column_stack([between, jnp.ones_like(sentinels[:, 0])])
 
 
-@stage
+@costly_stage
 def _moments(evidence: Evidence, roots: Array) -> tuple[Array, Array]:
     """The mean and covariance of (h, τ), over the likely grid points and the candidates for h."""
     given = partial(_posterior, evidence.degrees_of_freedom)

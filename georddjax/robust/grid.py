@@ -17,11 +17,11 @@ import numpy as np
 from jax import Array, lax
 
 from georddjax._support.compiler import Result
-from georddjax._support.lapack import cholesky, log_determinant, solve_lower
+from georddjax._support.lapack import cholesky
 from georddjax._support.numerics import at_least_size
 from georddjax._support.padding import CLUSTERS, padded_count
 from georddjax._support.pytree import Pytree
-from georddjax._support.stages import each, stage
+from georddjax._support.stages import costly_stage, each
 from georddjax.gp.likelihood import integrate_out
 from georddjax.robust import profiles, surface
 from georddjax.robust.arguments import Clusters, RobustPrior
@@ -98,7 +98,7 @@ def _over_surfaces(clusters: int, surfaces: Surfaces, terms: Terms, prior: Robus
     return each(lambda batch: _over_shocks(*batch, widths, prior), batches)
 
 
-@stage
+@costly_stage
 def _over_shocks(points: Points, grams: Grams, terms: Terms, prior: RobustPrior) -> Grams:
     """A cluster's shock has the variance κ: each κ, or only 0 if no clusters are columns."""
     clusters, linear, *others, _ = (x.shape[1] for x in terms.columns)
@@ -131,7 +131,7 @@ def _without_linear_terms(columns: Columns, variance: Array, given: Grams) -> Gr
     return rest.gram, rest.log_det
 
 
-@stage
+@costly_stage
 def _over_profiles(
     points: Points, grams: Grams, prior: RobustPrior, has_family: Array | np.bool
 ) -> tuple[Array, Array]:
@@ -170,10 +170,13 @@ def _given_each_profile(given: Grams) -> Grams:
     (own, mixed), (_, rest) = (jnp.split(rows, [size], 1) for rows in jnp.split(gram, [size]))
     rows = jnp.swapaxes(roots, 1, 2).reshape(-1, size) @ jnp.hstack([own, mixed])
     own, mixed = jnp.split(rows.reshape(count, rank, -1), [size], 2)
-
-    def given_candidate(blocks: tuple[Array, Array]) -> Grams:
-        lower = cholesky(blocks[0] + jnp.eye(rank, dtype=gram.dtype))
-        explained = solve_lower(lower, blocks[1])
-        return rest - explained.T @ explained, log_det + log_determinant(lower)
-
-    return lax.map(given_candidate, (own @ roots, mixed))
+    # One factorisation does the solve too: if A + I = LL', that of [[A + I, B], [B', C]] has B'L⁻ᵀ
+    # below L, for any C that is large enough.
+    large = (1 + jnp.trace(lax.stop_gradient(rest))) * jnp.eye(len(rest), dtype=rest.dtype)
+    own, corner = (
+        own @ roots + jnp.eye(rank, dtype=rest.dtype)[None],
+        jnp.tile(large, (count, 1, 1)),
+    )
+    lower = lax.map(cholesky, jnp.block([[own, mixed], [mixed.mT, 2 * corner]]))
+    explained, diagonal = lower[:, rank:, :rank], jnp.diagonal(lower, 0, 1, 2)[:, :rank]
+    return rest[None] - explained @ explained.mT, log_det + 2 * jnp.log(diagonal).sum(axis=1)

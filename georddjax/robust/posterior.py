@@ -25,7 +25,7 @@ from georddjax._support.numerics import (
     ratio,
 )
 from georddjax._support.pytree import Pytree
-from georddjax._support.stages import array_module, each, stage
+from georddjax._support.stages import array_module, costly_stage, each, stage
 from georddjax.gp.units import (
     Units,
     by_part,
@@ -208,7 +208,7 @@ def _weights_for(model: CellModel, y: Array) -> Array:
     return unit_weights(model.with_outcome(y))
 
 
-@stage
+@costly_stage
 def _unit_weights(
     surfaces: Spectra | TileConditionals,
     terms: Terms,
@@ -256,7 +256,7 @@ class _LeftOut(NamedTuple):
     log_densities: Array  # of each cell's mean, given the others
 
 
-@stage
+@costly_stage
 def _leave_each_cell_out(
     inverse: Eigenbasis | Whitening,
     terms: Terms,

@@ -27,7 +27,7 @@ from georddjax._support.numerics import (
 )
 from georddjax._support.padding import padded
 from georddjax._support.pytree import Pytree
-from georddjax._support.stages import array_module, stage
+from georddjax._support.stages import array_module, costly_stage, stage
 from georddjax.robust.arguments import EXACT_CELLS, RobustPrior
 from georddjax.robust.layout import PooledSides
 from georddjax.robust.terms import Columns
@@ -230,7 +230,7 @@ def _sizes(cells: int) -> list[int]:
     return [cells // 4, cells // 2, cells] if cells == EXACT_CELLS else [cells]
 
 
-@stage
+@costly_stage
 def _spectra(cells: Footprints, filled: Array, noise_root: Array | None) -> Spectrum:
     def leading(size: int, matrix: Array) -> Spectrum:
         block, identity = (
@@ -247,7 +247,7 @@ def _spectra(cells: Footprints, filled: Array, noise_root: Array | None) -> Spec
     return lax.map(decomposed, LENGTHSCALES.astype(cells.scale.dtype))
 
 
-@stage
+@costly_stage
 def _exact_grams(
     spectra: Spectrum, filled: Array, noise_root: Array | None, strengths: Array, columns: Columns
 ) -> Grams:

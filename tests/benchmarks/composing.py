@@ -21,18 +21,18 @@ def square(n, clusters=None):
     return sides, np.split(abs(coords[:, 1]), 2), surface
 
 
-def many_outcomes(outcomes=1000):
-    sides, distances, surface = square(500)
-    ys = np.split(surface + np.random.default_rng(1).normal(0, 0.2, (outcomes, 500)), 2, axis=1)
+def many_outcomes(outcomes, n):
+    sides, distances, surface = square(n)
+    ys = np.split(surface + np.random.default_rng(1).normal(0, 0.2, (outcomes, n)), 2, axis=1)
     posterior = gx.robust_posterior(*sides, distances)
     batch = jax.jit(jax.vmap(lambda *y: posterior.with_outcomes(*y).effect()))
     return sides, distances, ys, posterior, batch
 
 
-def monte_carlo(outcomes=1000, calls=20):
+def monte_carlo(outcomes, n, required, gigabytes, calls=10):
     # Here the other benchmarks' peers are loaded too, so memory is measured in a new process.
-    peak = float(subprocess.check_output([sys.executable, "-m", __name__]))
-    sides, distances, ys, posterior, batch = many_outcomes(outcomes)
+    peak = float(subprocess.check_output([sys.executable, "-m", __name__, str(outcomes), str(n)]))
+    sides, distances, ys, posterior, batch = many_outcomes(outcomes, n)
 
     def afresh():
         moved = [
@@ -40,11 +40,11 @@ def monte_carlo(outcomes=1000, calls=20):
         ]
         return [gx.robust_late(*pair, distances) for pair in moved]
 
-    title = f"with_outcomes under vmap, {outcomes:,} outcomes at 500 units"
+    title = f"with_outcomes under vmap, {outcomes:,} outcomes at {n:,} units"
     # The peer does a share of the outcomes, so the ratio for each outcome is that much larger.
-    peer = Peer(f"{calls} calls of robust_late", afresh, 20 * calls / outcomes, None, False)
-    compare(title, lambda: batch(*ys), [peer])
-    print(f"  peak in a process of its own: {peak:.2f} GB (limit 1: {verdict(peak < 1)})")
+    peer = Peer(f"{calls} calls of robust_late", afresh, required * calls / outcomes, None, False)
+    compare(title, lambda: batch(*ys), [peer], 3)
+    print(f"  peak alone: {peak:.2f} GB (limit {gigabytes}: {verdict(peak < gigabytes)})")
     print(f"  for each outcome, the ratio is {outcomes / calls:.0f} times that")
     found = batch(*ys)
     alone = posterior.with_outcomes(*(y[-1] for y in ys)).effect()
@@ -66,10 +66,14 @@ def clusters_under_jit():
         )
 
 
-BENCHMARKS = {"monte-carlo": monte_carlo, "clusters-under-jit": clusters_under_jit}
+BENCHMARKS = {
+    "monte-carlo": lambda: monte_carlo(1000, 500, 20, 1),
+    "monte-carlo-large": lambda: monte_carlo(200, 5000, 8, 2),
+    "clusters-under-jit": clusters_under_jit,
+}
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    *_, ys, _, batch = many_outcomes()
+    *_, ys, _, batch = many_outcomes(*map(int, sys.argv[1:]))
     jax.block_until_ready(batch(*ys))
     print(peak_gigabytes())

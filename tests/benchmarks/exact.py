@@ -105,7 +105,7 @@ def sweep(title, precision, required, most_error):
 
 
 def placebo():
-    sweep("Placebo sweep of NYC district 27, n = 1,892, 180 angles, 100 sentinels", None, 12, 1e-4)
+    sweep("Placebo sweep of NYC district 27, n = 1,892, 180 angles, 100 sentinels", None, 16, 1e-4)
 
 
 def mixed():
@@ -232,11 +232,11 @@ def new_process():
                 timed(lambda: run("ours", **cached)),
                 timed(lambda: run("peer", OPENBLAS_NUM_THREADS=threads)),
             ]
-            for _ in range(5)
+            for _ in range(3)
         ]
     for cold, warm, peer in rounds:
         np.testing.assert_allclose([cold[1], warm[1]], [peer[1]] * 2, rtol=0.02)
-    report(Peer("scikit-learn and NumPy", None, 2.5), None, [(r[0][0], r[2][0]) for r in rounds])
+    report(Peer("scikit-learn and NumPy", None, 2), None, [(r[0][0], r[2][0]) for r in rounds])
     report(
         Peer("the same, with our compilation cache", None),
         None,

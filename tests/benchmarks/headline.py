@@ -2,8 +2,6 @@
 
 import contextlib
 import io
-import json
-import resource
 import subprocess
 import sys
 import tempfile
@@ -16,7 +14,7 @@ import shapely
 import georddjax as gx
 from georddjax.files.city import TRUE_EFFECT
 from tests.benchmarks import one_estimate
-from tests.benchmarks.harness import Peer, compare, peak_gigabytes, report, timed, verdict
+from tests.benchmarks.harness import Peer, compare, report, timed, verdict
 from tests.studies import maps
 from tests.support.cases import run_python
 
@@ -168,24 +166,9 @@ def cliff():
     compare("With the estimate too", lambda: ours(gx.estimate(design, "log_price")), [peer], 5)
 
 
-def whole_report():
-    with tempfile.TemporaryDirectory() as folder:
-        for layer, name in zip(city(100_000), ("sales", "districts"), strict=True):
-            layer.to_parquet(f"{folder}/{name}.parquet")
-        words = f"-m georddjax estimate {folder}/sales.parquet {folder}/districts.parquet --json "
-        words += "--outcome log_price --covariates floor_area kind --region-id district "
-        words += f"--treated north --control south --no-cache --out {folder}/out"
-        seconds, done = timed(lambda: run_python(*words.split()))
-    checked([*json.loads(done.stdout)["robust"].values()])
-    peak = peak_gigabytes(resource.RUSAGE_CHILDREN)
-    print(f"The report of estimate on 100,000 units: {seconds:.0f} s; see whole-report for analyze")
-    print(f"  peak {peak:.2f} GB (limit 2: {verdict(peak < 2)})")
-
-
 BENCHMARKS = {
     "robust-sweep": sweep,
     "robust-cliff": cliff,
-    "estimate-report": whole_report,
     "estimate-new-process": new_process,
     "estimate": lambda: second_call(city(1000), 4, 9),
     "estimate-long": lambda: second_call(long_border(20_000), 5, 5),

@@ -25,12 +25,13 @@ def main():
         options,
         sizes,
         tables,
+        waiting,
     )
 
     benchmarks = exact.BENCHMARKS | companions.BENCHMARKS | large.BENCHMARKS | options.BENCHMARKS
     benchmarks |= sizes.BENCHMARKS | headline.BENCHMARKS | tables.BENCHMARKS
     benchmarks |= composing.BENCHMARKS | followups.BENCHMARKS | effects.BENCHMARKS
-    benchmarks |= large_raster.BENCHMARKS
+    benchmarks |= large_raster.BENCHMARKS | waiting.BENCHMARKS
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(benchmarks))
     parser.add_argument("--here", action="store_true", help="run in this process")

@@ -3,13 +3,13 @@
 import jax
 import numpy as np
 import pytest
+from georddjax.robust.influence import robust_influence
 from scipy.spatial import KDTree
 
 import georddjax as gx
 from georddjax.robust import partition, strip, tiles
 from georddjax.robust.arguments import checked_sides
 from georddjax.robust.estimate import late_of
-from georddjax.robust.influence import robust_influence
 from tests.studies import maps, no_jump
 from tests.support.cases import assert_close, assert_gradient
 

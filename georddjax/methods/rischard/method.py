@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from operator import call
 from typing import Any, Self, TypedDict, cast
 
@@ -113,7 +113,9 @@ class Rischard(Method):
         return run_tests(self.sample, self.model, self.averages, self.level, self.options.seed)
 
     def each(self, step: Callable[[Any], Value], items: Iterable[Any]) -> list[Value]:
-        return [*map(step, items)]  # two exact models at once could exceed the memory
+        # Two large models at once could exceed the memory, and two on one mesh could deadlock.
+        in_turn = is_costly(self.sample.sides) or self.options.mesh is not None
+        return [*map(step, items)] if in_turn else side_by_side(step, items)
 
     def jump(self, sample: Sample) -> Row:
         whole = self.sample
@@ -170,7 +172,9 @@ class Rischard(Method):
             rows, side, units, placebo_angles(n_angles), options.n_sentinels
         )
         work = len(units.y) ** 2 * splits.sentinels[..., 0].size
-        sweep = program(placebo_sweep, seed is None and work < _SMALL_SWEEP, mesh=options.mesh)
+        is_small = seed is None and work < _SMALL_SWEEP
+        sweep: Callable = partial(placebo_sweep, mesh=options.mesh)
+        sweep = program(placebo_sweep, small=True, mesh=options.mesh) if is_small else sweep
         late, others = finite(
             on_one_thread(sweep, seed, side_models(self.model)[side], units, splits), "the placebos"
         )

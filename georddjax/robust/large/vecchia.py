@@ -19,9 +19,9 @@ from jax import Array, lax
 
 from georddjax._support import loops
 from georddjax._support.lapack import cholesky, solve_lower, solve_upper
-from georddjax._support.numerics import in_chunks, ratio, safe_sqrt
+from georddjax._support.numerics import in_chunks, ratio, safe_sqrt, unless_idle
 from georddjax._support.pytree import Pytree
-from georddjax._support.stages import array_module, each, stage
+from georddjax._support.stages import array_module, costly_stage, each, stage
 from georddjax.robust.arguments import Clusters
 from georddjax.robust.layout import TILE, TILES_AT_ONCE, PooledSides
 from georddjax.robust.surface import Footprints, Grams, Points, covariance
@@ -200,11 +200,10 @@ def _table(blocks: Blocks, columns: Columns) -> Array:
     return blocks.table(jnp.hstack(columns))
 
 
-@stage
+@costly_stage
 def _rows(blocks: Blocks, point: Points) -> Array:
     """`Whitening.rows`, from each tile's block of Σ = I + λK + κCC'."""
 
-    @jax.checkpoint
     def of_tile(members: Array) -> Array:
         between = covariance(
             jax.tree.map(lambda x: x[members], blocks.footprints), point.lengthscale
@@ -213,7 +212,9 @@ def _rows(blocks: Blocks, point: Points) -> Array:
         noise = np.eye(len(members), dtype=between.dtype)
         return _last_rows(noise + point.strength * between + point.shock * shocks)
 
-    return each(of_tile, blocks.members, blocks.weights > 0)
+    # A checkpoint within the condition would have a gradient store the footprints for each tile.
+    if_used = jax.checkpoint(lambda tile: unless_idle(tile[0] > 0, of_tile, tile[1]))
+    return lax.map(if_used, (blocks.weights, blocks.members))
 
 
 def _last_rows(cov: Array) -> Array:
@@ -236,11 +237,10 @@ def _last_rows(cov: Array) -> Array:
     return jnp.vstack([solve_upper(first, -explained @ on_late), on_late]).T
 
 
-@stage
+@costly_stage
 def _whitened_gram(weights: Array, members: Array, rows: Array, table: Array) -> Grams:
     """(WZ)'WZ and log |Σ|, as weighted sums over the tiles."""
 
-    @jax.checkpoint
     def of_group(weights: Array, members: Array, rows: Array) -> Array:
         white = lax.map(
             lambda x: x[0] @ table[x[1]], (weights[:, None, None] ** 0.5 * rows, members)
@@ -248,6 +248,7 @@ def _whitened_gram(weights: Array, members: Array, rows: Array, table: Array) ->
         white = white.reshape(-1, table.shape[1])
         return white.T @ white
 
+    @jax.checkpoint
     def add(gram: Array, group: list[Array]) -> tuple[Array, None]:
         return lax.cond(group[0][0] > 0, lambda x: x + of_group(*group), lambda x: x, gram), None
 

@@ -1,7 +1,8 @@
 """The calls for one border. `analyze` is `estimate`, with one more method."""
 
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from operator import call
 from typing import Any
 
 import numpy as np
@@ -267,12 +268,15 @@ def _fitted_if_possible(
 ) -> Analysed | str:
     """The method of Rischard et al., or why it failed. Its note on `outliers` replaces those."""
     try:
-        method = Rischard.fitted(sample, options, own := Notes(), weightings)
-        placebo, missing = (
-            sweeps(method, method.sample, options.n_angles) if options.placebo else (None, {})
-        )
-        method = replace(method, options=replace(method.options, mesh=None))  # not to be pickled
-        cliff = cliff_table(method, method.sample, options.n_sentinels)
+        fitted = Rischard.fitted(sample, options, own := Notes(), weightings)
+        method = replace(fitted, options=replace(fitted.options, mesh=None))  # not to be pickled
+        steps: list[Callable[[], Any]] = [
+            lambda: (
+                sweeps(fitted, fitted.sample, options.n_angles) if options.placebo else (None, {})
+            ),
+            lambda: cliff_table(method, method.sample, options.n_sentinels),
+        ]
+        (placebo, missing), cliff = fitted.each(call, steps)
     except RuntimeError as error:
         if first.robust is None:
             raise

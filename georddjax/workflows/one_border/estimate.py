@@ -1,11 +1,10 @@
 """What `estimate` returns: a thin view, whose methods each call one check or one figure."""
 
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import geopandas as gpd
 import pandas as pd
@@ -344,12 +343,13 @@ class Estimate(AtOneBorder):
         """A map, the outcome against the distance to the border, the cliff, and the placebos."""
         from georddjax.report.figures.overview import overview_figure
 
-        shown = self._overview()
-        with suppress(NotIdentified):  # too few units for a panel leave the others to be drawn
-            along = self._along()
-            shown = shown._replace(along=along)
-            shown = shown._replace(along=along._replace(placebo=self.placebo()))
-        return overview_figure(shown)
+        # Too few units for a panel leave the others to be drawn.
+        steps: list[Callable[[], Any]] = [self.placebo, self._along]
+        placebo, along = (
+            None if isinstance(x, NotIdentified) else x for x in self._method.each(attempt, steps)
+        )
+        along = along and along._replace(placebo=placebo)
+        return overview_figure(self._overview()._replace(along=along))
 
     def _add_own_checks(self, report: Report, sensitivity: bool) -> None:
         report.tables["cliff"] = attempt(self.cliff)  # the section on its averages gives any reason
