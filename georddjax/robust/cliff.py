@@ -27,7 +27,7 @@ from georddjax._support.numerics import (
     squared_distances,
 )
 from georddjax._support.pytree import Pytree
-from georddjax._support.stages import costly_stage, stage
+from georddjax._support.stages import costly_stage, each, stage
 from georddjax.gp.units import Units
 from georddjax.identified import AROUND, DENSITY, LEAST_COMPARED
 from georddjax.kernels import Matern32
@@ -145,16 +145,28 @@ def _varying_jump(pooled: PooledSides, sentinels: Array) -> tuple[Array, Array, 
     return in_cells, roots, jnp.column_stack([between, jnp.ones_like(sentinels[:, 0])])
 
 
-@costly_stage
 def _moments(evidence: Evidence, roots: Array) -> tuple[Array, Array]:
     """The mean and covariance of (h, τ), over the likely grid points and the candidates for h."""
-    given = partial(_posterior, evidence.degrees_of_freedom)
-    fits = lax.map(lambda gram: given(gram, roots[_TYPICAL])[0], lax.stop_gradient(evidence.gram))
-    kept = likeliest(evidence.log_weight + fits, _KEPT)
-    logs, means, covs = lax.map(
-        lambda gram: lax.map(partial(given, gram), roots), evidence.gram[kept]
-    )
-    logs += evidence.log_weight[kept, None] + np.log(_WEIGHTS).astype(logs.dtype)[None]
+    kept = _likely_points(evidence, roots[_TYPICAL]).reshape(2, -1)
+    halves = partial(_posteriors, evidence.degrees_of_freedom, roots)
+    return _averaged(evidence.log_weight[kept], *each(halves, evidence.gram[kept], threads=True))
+
+
+@stage
+def _likely_points(evidence: Evidence, factor: Array) -> Array:
+    given = partial(_posterior, evidence.degrees_of_freedom, factor=factor)
+    fits = lax.map(lambda gram: given(gram)[0], lax.stop_gradient(evidence.gram))
+    return likeliest(evidence.log_weight + fits, _KEPT)
+
+
+@costly_stage
+def _posteriors(degrees: Array, roots: Array, grams: Array) -> tuple[Array, Array, Array]:
+    return lax.map(lambda gram: lax.map(partial(_posterior, degrees, gram), roots), grams)
+
+
+@stage
+def _averaged(log_prior: Array, logs: Array, means: Array, covs: Array) -> tuple[Array, Array]:
+    logs += log_prior[..., None] + np.log(_WEIGHTS).astype(logs.dtype)[None, None]
     weights, means = jax.nn.softmax(logs.ravel()), means.reshape(logs.size, -1)
     centred = means - (weights @ means)[None]
     within = jnp.tensordot(weights, covs.reshape(-1, *covs.shape[-2:]), 1)

@@ -80,6 +80,7 @@ def evidence_under(
     gram, log_weight = each(
         lambda batch: _over_profiles(*batch, pooled.prior, pooled.has_family),
         (_in_batches(surfaces.points), given),
+        threads=len(surfaces.points.used) == 2 * BATCH,  # the exact route keeps to one core
     )
     gram = gram.reshape(-1, *gram.shape[-2:])
     return Evidence(gram, log_weight.ravel(), terms.degrees_of_freedom, terms.outcome_sds)

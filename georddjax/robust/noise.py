@@ -25,7 +25,7 @@ from georddjax._support.numerics import (
     squared_distances,
 )
 from georddjax._support.padding import padded
-from georddjax._support.stages import stage
+from georddjax._support.stages import costly_stage, stage
 from georddjax.robust.arguments import EXACT_CELLS
 from georddjax.robust.layout import TILE, PooledSides
 from georddjax.robust.profiles import BUMP_SPACING, BUMP_VARIANCE
@@ -156,7 +156,7 @@ def _smoothed(
     return (total + prior) / (count + prior)
 
 
-@stage
+@costly_stage
 def blur_of(pooled: PooledSides, residuals: Array) -> Array:
     """The usual distance between neighbouring cells if the (n,) residuals are blurred, or else 0.
 

@@ -6,7 +6,7 @@ import pytest
 from scipy import optimize, stats
 
 import georddjax as gx
-from georddjax.robust import clusters, grid
+from georddjax.robust import grid, terms
 from tests.support import dense, dense_robust
 from tests.support.cases import assert_close, assert_gradient, case
 
@@ -133,7 +133,7 @@ def test_bad_pooling(arguments, message):
 @pytest.mark.every_python
 def test_cluster_ids_give_what_their_columns_do(count, monkeypatch):
     """With 70, there are more clusters than cells, and they are summed in several blocks."""
-    monkeypatch.setattr(clusters, "_BLOCK", 32)
+    monkeypatch.setattr(terms, "_BLOCK", 32)
     rng, far = np.random.default_rng(0), [abs(units.coords[:, 1]) for units in C.sides]
     ids = [rng.integers(0, count, len(units.y)) for units in C.sides]
     columns = [u.replace(clusters=np.eye(count)[x]) for u, x in zip(C.sides, ids, strict=True)]

@@ -3,13 +3,16 @@
 import jax
 import numpy as np
 import pytest
-from georddjax.robust.influence import robust_influence
 from scipy.spatial import KDTree
 
 import georddjax as gx
-from georddjax.robust import partition, strip, tiles
-from georddjax.robust.arguments import checked_sides
+from georddjax._support import padding
+from georddjax.robust import layout, noise, surface, terms
+from georddjax.robust.arguments import Inversion, checked_sides
 from georddjax.robust.estimate import late_of
+from georddjax.robust.large import cells
+from georddjax.robust.model import RobustModel
+from georddjax.robust.posterior import influence
 from tests.studies import maps, no_jump
 from tests.support.cases import assert_close, assert_gradient
 
@@ -34,12 +37,14 @@ def arguments(case=CASE, ids=None):
 
 @pytest.fixture
 def exactly(monkeypatch):
-    """A step by the exact route, which no other test takes at this shape."""
+    """A step by the exact route, with a number of rows that no other test pads to."""
 
     def run(step, sides, *more):
         with monkeypatch.context() as patch:
-            patch.setattr(strip, "EXACT_CELLS", N)
-            return step(sides.replace(route=strip.Inversion.EXACT), *more)
+            for module in (noise, surface, terms):
+                patch.setattr(module, "EXACT_CELLS", 1024)
+            patch.setattr(padding, "ROWS", 1024)
+            return step(RobustModel(sides.replace(route=Inversion.EXACT)), *more)
 
     return run
 
@@ -51,7 +56,7 @@ def exactly(monkeypatch):
 )
 def test_neighbours_give_nearly_the_exact_posterior(exactly, clusters):
     sides = checked_sides(*arguments(ids=IDS.get(clusters)))
-    found, exact = late_of(sides, 0.95, None), exactly(late_of, sides, 0.95, None)
+    found, exact = late_of(RobustModel(sides), 0.95, None), exactly(late_of, sides, 0.95, None)
     assert sides.route == 1 + (clusters in ("villages", "scattered"))
     assert abs(found.mean - exact.mean) < (0.3 if sides.route == 2 else 0.15) * exact.sd
     assert found.sd == pytest.approx(float(exact.sd), rel=0.1)
@@ -63,17 +68,18 @@ def test_the_screen_tells_the_surface_from_the_shocks_of_tight_villages(exactly)
     coords = CASE.coords[ids] * (1 + np.random.default_rng(1).normal(0, 1e-3, (N, 2)))
     y = 2 * np.sin(coords[:, 0]) + np.random.default_rng(2).normal(0, 0.3, N)
     sides = checked_sides(*arguments(CASE._replace(coords=coords, y=y, signed=coords[:, 1]), ids))
-    found, exact = late_of(sides, 0.95, None), exactly(late_of, sides, 0.95, None)
+    found, exact = late_of(RobustModel(sides), 0.95, None), exactly(late_of, sides, 0.95, None)
     assert_close([found.mean, found.sd], [exact.mean, exact.sd], 0, 0.2 * float(exact.sd))
 
 
 @pytest.mark.extended
 def test_and_nearly_the_exact_influence_and_effect_of_uptake(exactly):
     sides = checked_sides(*arguments())
-    found, exact = robust_influence(sides), exactly(robust_influence, sides)
+    found, exact = RobustModel(sides).run(influence), exactly(RobustModel.run, sides, influence)
+    found, exact = found[:1024], exact[:1024]
     assert np.linalg.norm(found - exact) < 0.25 * np.linalg.norm(exact)
     uptake = no_jump.padded(CASE, (CASE.signed > 0) + np.random.default_rng(1).normal(0, 0.3, N))
-    found, exact = late_of(sides, 0.95, uptake), exactly(late_of, sides, 0.95, uptake)
+    found, exact = late_of(RobustModel(sides), 0.95, uptake), exactly(late_of, sides, 0.95, uptake)
     assert_close([found.lower, found.upper], [exact.lower, exact.upper], 0, 0.3 * float(exact.sd))
 
 
@@ -140,17 +146,15 @@ def test_a_placebo_is_as_sharp_as_a_real_border():
 
 
 def test_cells_are_finest_at_the_border_and_turn_with_the_map():
-    def cells(coords):
+    def cells_of(coords):
         ones = np.ones(N)
-        units = partition.Located(
+        units = layout.Located(
             coords - coords.mean(0), abs(CASE.signed), 1.0 * (CASE.signed > 0), ones
         )
-        place, places = partition.place_numbers(units.coords, units.treated, ones)
-        return np.asarray(
-            jax.jit(partition.cell_numbers, static_argnums=3)(units, place, places, 200)
-        )
+        place = layout.place_numbers(units.coords, units.treated, ones)
+        return np.asarray(cells.cell_numbers(units, place, capacity=200))
 
-    cell, turned = cells(CASE.coords), cells(CASE.coords @ [[0.6, 0.8], [-0.8, 0.6]])
+    cell, turned = cells_of(CASE.coords), cells_of(CASE.coords @ [[0.6, 0.8], [-0.8, 0.6]])
     assert len(set(cell)) == len(set(zip(cell, turned, CASE.signed > 0, strict=True))) == 200
     sizes = np.bincount(cell)[cell]
     assert sizes[abs(CASE.signed) < 0.1].mean() < 0.6 * sizes[abs(CASE.signed) > 0.7].mean()
@@ -158,11 +162,11 @@ def test_cells_are_finest_at_the_border_and_turn_with_the_map():
 
 def test_each_tile_is_conditioned_on_distinct_earlier_cells_with_the_nearest_among_them():
     centres = np.pad(CASE.coords, ((0, 1024 - N), (0, 0)))
-    position = jax.jit(tiles.positions)(centres, np.arange(1024) < N)
+    position = jax.jit(cells.positions)(centres, np.arange(1024) < N)
     assert sorted(position[:N]) == list(range(N))
     ordered = centres[np.argsort(position)]
-    for members in np.asarray(jax.jit(tiles.tiles_of)(ordered, np.int32(N)))[1 : N // tiles.TILE]:
-        earlier, own = np.split(members[members >= 0], [-tiles.TILE])
+    for members in np.asarray(jax.jit(cells.tiles_of)(ordered, np.int32(N)))[1 : N // layout.TILE]:
+        earlier, own = np.split(members[members >= 0], [-layout.TILE])
         assert earlier.max() < own.min()
-        assert len(set(earlier)) == min(tiles.NEIGHBOURS, own.min())
+        assert len(set(earlier)) == min(cells.NEIGHBOURS, own.min())
         assert np.isin(KDTree(ordered[: own.min()]).query(ordered[own])[1], earlier).mean() > 0.8

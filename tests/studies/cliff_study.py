@@ -18,6 +18,7 @@ import numpy as np
 import georddjax as gx
 from georddjax.robust.arguments import checked_sides
 from georddjax.robust.homogeneity import homogeneity_p_value
+from georddjax.robust.model import RobustModel
 from tests.studies import no_jump
 
 jax.config.update("jax_enable_x64", True)
@@ -119,7 +120,10 @@ def study(draw, method, runs, rng):
 
 def not_level(draw, runs, rng):
     """How often the test of `homogeneity_test()` rejects."""
-    test = jax.jit(homogeneity_p_value)
+
+    def test(sides, at):
+        return homogeneity_p_value(RobustModel(sides), at)
+
     drawn = (draw(rng) for _ in range(runs))
     found = [test(checked_sides(*no_jump.sides(case, case.y)), at) for case, at, _ in drawn]
     return np.mean(np.array(found) < 0.05)

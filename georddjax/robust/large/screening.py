@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from georddjax._support.compiler import Result
+from georddjax._support.compiler import Result, is_traced
 from georddjax._support.stages import array_module, scan, stage
 from georddjax.robust.arguments import Clusters
 from georddjax.robust.grid import BATCH, SHOCKS, Evidence, evidence_under
@@ -145,6 +145,8 @@ class Screen:
             # If all of the last window will be kept, it need not be ranked.
             used = xp.where(left == 0, is_likely, (left > 1) | (wanted < logs.size))
             window = Window(xp.where(left == 0, index, around), used)
+            if not is_traced() and not used.any():
+                return (window.index, np.zeros_like(logs)), None
             logs, result = weigh(window, left == 0)
             return (window.index, logs.reshape(shape)), (window, result)
 

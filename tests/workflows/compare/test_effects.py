@@ -114,7 +114,9 @@ def test_the_bootstrap_equals_a_dense_loop(ways, count):
     options = {"absorb": ["level"], "weights": "w", "cluster": [*ways[::-1]], "seed": 3}
     row = row_of(table, bootstrap=99, **options)
     keys = jax.random.split(jax.random.key(3), 99)
-    weights = np.asarray(jax.vmap(lambda key: wild_weights(key, table["g"].nunique(), float))(keys))
+    weights = np.asarray(
+        jax.vmap(lambda key: wild_weights(key, *2 * [table["g"].nunique()], float))(keys)
+    )
     assert len(np.unique(weights)) == (6 if count == 8 else 2)
     assert_close(row["p_value"], dense_p_value(table, ways, 0, weights))
     for end, inward in ((row["lower"], 1e-5), (row["upper"], -1e-5)):
