@@ -152,7 +152,7 @@ def _moments(evidence: Evidence, roots: Array) -> tuple[Array, Array]:
     return _averaged(evidence.log_weight[kept], *each(halves, evidence.gram[kept], threads=True))
 
 
-@stage
+@costly_stage
 def _likely_points(evidence: Evidence, factor: Array) -> Array:
     given = partial(_posterior, evidence.degrees_of_freedom, factor=factor)
     fits = lax.map(lambda gram: given(gram)[0], lax.stop_gradient(evidence.gram))

@@ -111,7 +111,7 @@ def noise_pattern(pooled: PooledSides, residuals: Array, near: Array) -> NoisePa
     return NoisePattern(safe_sqrt(precision), excess / v_distance, has_scatter)
 
 
-@stage
+@costly_stage
 def local_noise(pooled: PooledSides, pattern: NoisePattern) -> Array:
     """(cells,) √v_place. The default estimand leaves it out, or noisy places would count for less."""
     over_patches = partial(_over_patches, pooled, pooled.means(pooled.coords))
