@@ -193,6 +193,16 @@ def test_replications(run):
     assert after("Africa, all: polynomial") == [0.0166, 0.0115]
 
 
+def test_mezzogiorno(run, tmp_path):
+    after = run("mezzogiorno.py", data_path(""))
+    assert after("All years, as published:") == [1.64, 0.44]
+    assert after("2013, as published:") == [4.10, 1.13]
+    assert 0.02 < after("every year: p =")[0] < 0.05
+    sizes = [after(f"Size of {x}:")[0] for x in ("robust", "local_linear", "polynomial")]
+    assert sizes[0] < 0.1 < min(sizes[1:])
+    assert (tmp_path / "mezzogiorno.png").exists()
+
+
 def test_portland_zones(run):
     after = run("portland_zones.py", data_path(""))
     for window, guide, error in ((400, -3.42, 0.71), (100, -2.22, 0.64)):

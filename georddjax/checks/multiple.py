@@ -1,5 +1,6 @@
 """Tests that take several estimates together: over periods, over groups, and over outcomes."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,9 +8,14 @@ import pandas as pd
 from scipy.special import chdtrc, ndtri
 
 from georddjax._support.messages import Notes, progress_bar
-from georddjax.columns.lookup import plain_id
-from georddjax.methods.method import Method, attempt, beside, jumps_table
+from georddjax.checks.null_model import local_residuals
+from georddjax.columns.lookup import id_texts, plain_id
+from georddjax.geometry.cells import place_numbers
+from georddjax.methods.method import Estimated, Method, attempt, beside, jumps_table
+from georddjax.options import as_list
 from georddjax.sample.changes import change_to, levels_in
+from georddjax.sample.effects import indicators
+from georddjax.sample.groups import numbered, varies_within
 from georddjax.sample.sample import Sample
 
 
@@ -77,19 +83,45 @@ def holm_of(p_values: pd.Series) -> pd.Series:
     return adjusted.reindex(p_values.index)
 
 
-def implied_sds(estimates: pd.DataFrame, level: float) -> np.ndarray:
-    """Those of normal laws with the same intervals, which so keep any allowance for bias."""
-    width = (estimates["upper"] - estimates["lower"]).to_numpy(float, na_value=np.nan)
-    return width / (2 * ndtri((1 + level) / 2))
+def equality_test(estimates: Sequence[Estimated]) -> dict[str, float]:
+    """Wald's test that estimates from separate rows are of one effect.
 
-
-def equality_test(estimates: pd.DataFrame, level: float) -> dict[str, float]:
-    """Wald's test that independent estimates are of one effect."""
-    bounded = estimates[np.isfinite(implied_sds(estimates, level))]
+    Each one's variance is that of a normal law with the same interval, and so keeps any allowance
+    for bias. They are correlated as far as their rows share clusters, units or locations.
+    """
+    bounded = [x for x in estimates if np.isfinite(x.row["upper"])]
     if len(bounded) < 2:
         return {"groups": len(bounded)}
-    centres = ((bounded["lower"] + bounded["upper"]) / 2).to_numpy(float)
-    precisions = implied_sds(bounded, level) ** -2.0
-    statistic = precisions @ (centres - np.average(centres, weights=precisions)) ** 2
-    p_value = chdtrc(len(bounded) - 1, statistic)
+    lower, upper = np.array([(x.row["lower"], x.row["upper"]) for x in bounded]).T
+    cov, contrasts = _shared_covariance(bounded), np.diff(np.eye(len(bounded)), axis=0)
+    np.fill_diagonal(cov, ((upper - lower) / (2 * ndtri((1 + bounded[0].method.level) / 2))) ** 2)
+    gaps, among = contrasts @ (lower + upper) / 2, contrasts @ cov @ contrasts.T
+    statistic = gaps @ np.linalg.pinv(among, 1e-10, hermitian=True) @ gaps
+    p_value = chdtrc(len(gaps), statistic)
     return {"groups": len(bounded), "statistic": statistic, "p_value": p_value}
+
+
+def _shared_covariance(estimates: Sequence[Estimated]) -> np.ndarray:
+    """Σ over the clusters of the products of two estimates' summed scores, as in one regression."""
+    samples, ways = [x.sample for x in estimates], []
+    options, group = samples[0].options, np.repeat(range(len(samples)), [*map(len, samples)])
+    for name in options.clusters or as_list(options.unit_id):
+        ways.append(numbered(np.concatenate([id_texts(x.column(name)) for x in samples])))
+    if not ways and samples[0].layout.is_located:
+        ways.append(place_numbers(np.vstack([x.coords for x in samples])))
+    if not any(varies_within(way, group).any() for way in ways):
+        return np.zeros((len(samples), len(samples)))
+    scores = np.concatenate([*map(_scores, estimates)])
+    sums = ((indicators(group).T * scores) @ indicators(*ways)).toarray()
+    # With two ways each has its own sums, which together would exceed the estimate's variance.
+    sds = np.array([x.row["sd"] for x in estimates])
+    sums *= (sds / np.maximum(np.linalg.norm(sums, axis=1), sds))[:, None]
+    return sums @ sums.T
+
+
+def _scores(estimated: Estimated) -> np.ndarray:
+    """(n,) each unit's part in the error. Failing the method's own, only that of its noise."""
+    if "scores" in estimated.row:
+        return estimated.row["scores"]
+    sample, stage = estimated.sharp()
+    return estimated.method.unit_weights(sample) * local_residuals(sample) / stage

@@ -3,7 +3,7 @@
 import sys
 from argparse import Namespace
 from collections.abc import Callable, Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from inspect import signature
 from pathlib import Path
 
@@ -21,15 +21,17 @@ from georddjax.identified import NotIdentified
 from georddjax.options import COLUMN_OPTIONS, Options, as_list, picked
 from georddjax.report.folder import check_apart, check_writable, our_files, write_files
 from georddjax.report.page import ANY_FILE, FILES, free_folder, record, to_json
+from georddjax.report.paper_table import Style
 from georddjax.report.summaries import density_section, in_words
 from georddjax.report.text import printable, render
 from georddjax.robust.arguments import RobustPrior
 from georddjax.sample.choosing import RULES
 from georddjax.workflows.borders.calls import analyze_borders, estimate_borders
 from georddjax.workflows.compare.calls import compare
+from georddjax.workflows.compare.results import Comparison
 from georddjax.workflows.one_border.calls import analyze, estimate
 from georddjax.workflows.one_border.estimate import AtOneBorder
-from georddjax.workflows.results import Result
+from georddjax.workflows.results import Calibrated, Result
 
 _CALLS: dict[str, Callable[..., Result]] = {
     "estimate": estimate,
@@ -57,8 +59,13 @@ def run(arguments: Namespace) -> None:
     if arguments.out:
         arguments.out = free_folder(arguments.out, arguments.command)
         check_apart(arguments.out, ANY_FILE, filter(None, [arguments.points, arguments.regions]))
-    notes = Notes()
+    flags, notes = vars(arguments), Notes()
+    asked = {name: flags[name] for name in ("draws", "effect") if flags.get(name) is not None}
+    if asked and not arguments.calibrate:
+        raise ValueError(f"--{next(iter(asked))} goes with --calibrate.")
+    style = Style.of(flags.get("digits"), dict(flags.get("labels", ())), flags.get("stars", False))
     result = _analyse(arguments, notes)
+    result = replace(result, _style=style) if isinstance(result, Comparison) else result
     result.notes[:] = map(in_command_terms, [*notes.shown(), *result.notes])
     result.settings.update(
         points=arguments.points.name, regions=arguments.regions and arguments.regions.name
@@ -70,11 +77,17 @@ def run(arguments: Namespace) -> None:
     if isinstance(result, AtOneBorder):
         density = _density_test(result) if arguments.density_test else None
         saved = {"density_test": density is not None, "sensitivity": not arguments.no_sensitivity}
-    results, summary = result.to_dict(), result.summary()
-    if density is not None:
-        results["density_test"] = record(density)
-        summary += "\n\n" + printable(render([density_section(density, arguments.level)]))
-    print(to_json(results) if arguments.json else summary, flush=True)
+    later = [] if density is None else [density_section(density, arguments.level)]
+    if not arguments.json:
+        print(result.summary(), flush=True)
+    if isinstance(result, Calibrated) and arguments.calibrate:
+        result.calibrate(**asked, seed=arguments.seed)
+        later += result._calibration_sections()
+    if arguments.json:
+        tested = {} if density is None else {"density_test": record(density)}
+        print(to_json(result.to_dict() | tested), flush=True)
+    elif later:
+        print("\n" + printable(render(later)), flush=True)
     if arguments.out:
         _save(result.save, arguments, saved)
 

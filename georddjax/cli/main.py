@@ -1,6 +1,7 @@
 """The command's entry point: its set-up, its cache of programs and its exit codes."""
 
 import argparse
+import gc
 import io
 import os
 import re
@@ -37,6 +38,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         from georddjax.cli.commands import demonstrate, run  # slow, and --help needs neither
 
         raise_again()
+        gc.freeze()  # what was imported lasts, and need not be searched for garbage again
         with compilation_cache(keep=not arguments.no_cache):
             (demonstrate if arguments.command == "demo" else run)(arguments)
     except (ValueError, RuntimeError, OSError, MemoryError, ImportError) as error:

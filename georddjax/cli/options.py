@@ -85,6 +85,12 @@ def _add_analysis(parser: argparse.ArgumentParser, name: str) -> None:
     _add_reading(groups("reading"))
     if name == "compare":
         _add_table(groups)
+    if takes_distance:
+        add = groups("calibration")
+        add("--calibrate", action="store_true", help="add the size, power and calibrated intervals")
+        add("--draws", type=int, metavar="N", help="simulated outcomes (default 200)")
+        add("--effect", type=float, metavar="JUMP", help="the one to find the power against")
+        add("--seed", type=int, default=0, help="for those draws and any bootstrap's (default 0)")
     if name in ("analyze", "borders"):
         _add_model(groups, has_checks=name == "analyze")
     add = groups("output")
@@ -127,6 +133,11 @@ def _add_table(groups: Groups) -> None:
     add("--by", metavar="COL", help="groups, each with rows of its own")
     methods = ["robust", "local_linear", "bias_aware", "polynomial"]
     add("--methods", nargs="+", choices=methods, default=methods, help="default: all")
+    add("--conley", type=float, metavar="LENGTH", help="the cutoff of Conley's errors")
+    add("--conley-kernel", choices=["triangular", "uniform"], default="triangular")
+    add("--digits", type=int, metavar="N", help="decimal places (default: by the errors)")
+    add("--labels", type=_label, default=[], metavar="NAME=TEXT", help="names to show", **SEVERAL)
+    add("--stars", action="store_true", help="for p below 0.1, 0.05 and 0.01")
     add = groups("the polynomial method")
     add("--segments", metavar="COL", help="segments of the border, or a number of equal ones")
     add("--degree", type=int, default=1, metavar="N", help="default 1")
@@ -136,9 +147,7 @@ def _add_table(groups: Groups) -> None:
         default="distance",
         help="its variable",
     )
-    add("--conley", type=float, metavar="LENGTH", help="the cutoff of Conley's errors")
     add("--bootstrap", type=int, metavar="DRAWS", help="the wild cluster bootstrap, as with 999")
-    add("--seed", type=int, default=0, help="for its draws (default 0)")
     groups("the bias-aware method")(
         "--curvature", type=float, metavar="BOUND", help="default: a rule of thumb"
     )
@@ -146,6 +155,12 @@ def _add_table(groups: Groups) -> None:
 
 def _window(word: str) -> float | None:
     return None if word.lower() in ("none", "all") else float(word)
+
+
+def _label(word: str) -> list[str]:
+    if "=" not in word:
+        raise argparse.ArgumentTypeError(f"write {word!r} as NAME=TEXT, as in y=Income")
+    return word.split("=", 1)
 
 
 def _switch(word: str) -> tuple[str, bool]:

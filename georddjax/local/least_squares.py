@@ -16,7 +16,6 @@ from georddjax._support.numerics import (
     ratio,
     safe_sqrt,
     simulated_p_value,
-    squared_distances,
     two_sided_p_value,
 )
 from georddjax.local.running import (
@@ -24,7 +23,7 @@ from georddjax.local.running import (
     Running,
     combined_variance,
     fewest_clusters,
-    negative_variance,
+    linear_form,
     powers,
     sides,
     small_sample_factor,
@@ -32,7 +31,6 @@ from georddjax.local.running import (
 )
 
 _MOST_STEPS = 20_000  # levels that link up only as a chain take a step each
-_TILE = 512
 _FEW_FOR_SIGNS = 12  # clusters, up to which signs alone give too few distinct draws
 _WEBB = np.sqrt([0.5, 1, 1.5])
 _MOST_SUMS, _BATCH = 5_000_000, 64
@@ -173,32 +171,26 @@ def regression(data: Running, regressor: Array, terms: Array) -> Regression:
 
 
 def least_squares(
-    data: Running,
-    regressor: Array,
-    terms: Array,
-    level: Array | float,
-    conley: tuple[Array, Array] | None = None,
+    data: Running, regressor: Array, terms: Array, level: Array | float
 ) -> LocalEffect:
     """The coefficient of the `regression`, such as that of a side or a dose, and a normal interval.
 
     The errors allow for uneven noise (HC1), or for the data's clusters (CR1) in one or two ways, or
-    with `conley`, the coordinates and a cutoff, for Conley's (1999) correlation. All count the
-    coefficients as fixest does. `extras` has the `degrees_of_freedom` for Student's t, and the
-    (n,) `unit_weights`.
+    for Conley's correlation. All count the coefficients as fixest does. `extras` has the
+    `degrees_of_freedom` for Student's t.
     """
     fit = regression(data, regressor, terms)
-    mean, scores = fit.coefficient, fit.unit_weights * fit.residuals
-    count = coefficient_count(data, fit)
-    variance = variance_of(scores, data) if conley is None else conley_variance(scores, *conley)
-    sd = jnp.sqrt(small_sample_factor(data.counted, data, count) * variance)
+    mean, count = fit.coefficient, coefficient_count(data, fit)
+    scores = (
+        small_sample_factor(data.counted, data, count) ** 0.5 * fit.unit_weights * fit.residuals
+    )
+    sd = jnp.sqrt(variance_of(scores, data))
     half = ndtri((1 + level) / 2) * sd
     degrees_of_freedom = (
         fewest_clusters(data.counted, data) - 1 if data.ways else data.counted.sum() - count
     )
-    extras = {
-        "degrees_of_freedom": degrees_of_freedom,
-        "unit_weights": fit.unit_weights,
-    } | negative_variance(scores, data)
+    extras = {"degrees_of_freedom": degrees_of_freedom, "regression_weights": fit.unit_weights}
+    extras |= linear_form(fit.unit_weights, scores, data)
     return LocalEffect(mean, sd, mean - half, mean + half, two_sided_p_value(mean, sd), extras)
 
 
@@ -212,30 +204,6 @@ def coefficient_count(data: Running, fit: Regression) -> Array:
             free = jnp.where(jnp.all(~used | (clusters == highest[levels])), 0, free)
         count += free
     return count
-
-
-def conley_variance(scores: Array, coords: Array, cutoff: Array) -> Array:
-    """Σ scores × scores × (1 − distance/cutoff)₊ over all pairs, a tile at a time."""
-    count = -(-len(scores) // _TILE)
-    # In order along one axis, most pairs of tiles are too far apart to matter.
-    order = jnp.argsort(jnp.where(scores == 0, jnp.inf, lax.stop_gradient(coords[:, 0])))
-    padding = count * _TILE - len(scores)
-    values = jnp.pad(scores[order], (0, padding)).reshape(count, _TILE)
-    points = jnp.pad(coords[order], ((0, padding), (0, 0)), "edge").reshape(count, _TILE, -1)
-    first, last, used = points[..., 0].min(axis=1), points[..., 0].max(axis=1), values.any(axis=1)
-
-    @jax.checkpoint
-    def product(i: Array, j: Array) -> Array:
-        distances = safe_sqrt(squared_distances(points[i], points[j]))
-        total = values[i] @ jnp.maximum(1 - distances / cutoff, 0) @ values[j]
-        return jnp.where(i < j, 2 * total, total)
-
-    def add(total: Array, pair: tuple[Array, Array]) -> tuple[Array, None]:
-        i, j = pair
-        near = used[i] & used[j] & (first[j] - last[i] < cutoff)
-        return total + lax.cond(near, product, lambda *_: jnp.zeros_like(total), i, j), None
-
-    return loops.scan(add, jnp.zeros_like(scores[0]), jnp.triu_indices(count))[0]
 
 
 def distance_terms(x: Array, degree: int) -> Array:
@@ -259,11 +227,9 @@ TERMS: dict[str, Callable[[Array, Array, int], Array]] = {
 
 
 @in_full_precision
-def polynomial(
-    data: Running, terms: Array, level: Array | float, conley: tuple[Array, Array] | None = None
-) -> LocalEffect:
+def polynomial(data: Running, terms: Array, level: Array | float) -> LocalEffect:
     """The coefficient of the side in `least_squares`, beside (n, k) `terms`."""
-    return least_squares(data, sides(data.x)[1], terms, level, conley)
+    return least_squares(data, sides(data.x)[1], terms, level)
 
 
 # The wild cluster bootstrap with the null imposed (Cameron, Gelbach and Miller 2008).

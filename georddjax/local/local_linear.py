@@ -25,9 +25,9 @@ from georddjax.local.running import (
     Running,
     adjustment,
     cluster_sums,
+    linear_form,
     local_scores,
     moment_matrix,
-    negative_variance,
     neighbour_residuals,
     powers,
     sides,
@@ -38,6 +38,7 @@ from georddjax.local.running import (
 )
 
 _FEWEST_VALUES, _HEAPED = 10, 0.2  # within a pilot bandwidth, once this share of units are ties
+_INFLATION = 1.1  # of the variance by the covariates' coefficients, from which it is counted
 _GOLDEN = (5**0.5 - 1) / 2
 
 
@@ -244,19 +245,18 @@ def local_linear(data: Running, given: Bandwidths, level: Array) -> LocalEffect:
     """
     plain = data if data.effects is None else without_effects(data)
     neighbours = neighbour_residuals(plain)
-    chosen = zip(given, cct_rule(plain, neighbours), strict=True)
+    chosen = zip(given, cct_rule(plain.replace(conley=None), neighbours), strict=True)
     main, bias = (jnp.where(own > 0, own, best) for own, best in chosen)
     extras = {"bandwidth": main, "bias_bandwidth": bias}
     if data.effects is None:
-        mean, centre, scores = _jumps(data, main, bias, neighbours)
+        mean, corrected, scores = _jumps(data, main, bias, neighbours)
     else:
-        extras["unit_weights"] = unit_weights = jump_weights(data, main)
-        corrected = corrected_weights(data, unit_weights, bias)
-        mean, centre = unit_weights @ data.y, corrected @ data.y
+        extras["regression_weights"] = unit_weights = jump_weights(data, main)
+        mean, corrected = unit_weights @ data.y, corrected_weights(data, unit_weights, bias)
         scores = corrected * noise_within(data, jnp.maximum(main, bias), 2)
-    sd = jnp.sqrt(variance_of(scores, data))
+    centre, sd = corrected @ data.y, jnp.sqrt(variance_of(scores, data))
     half = ndtri((1 + level) / 2) * sd
-    extras |= {"corrected_mean": centre} | negative_variance(scores, data)
+    extras |= {"corrected_mean": centre} | linear_form(corrected, scores, data)
     return LocalEffect(
         mean, sd, centre - half, centre + half, two_sided_p_value(centre, sd), extras
     )
@@ -269,20 +269,38 @@ def fuzzy_bandwidths(data: Running, uptake: Array) -> Bandwidths:
     """
     if data.effects is not None:
         data, uptake = without_effects(data), without_effects(data.replace(y=uptake)).y
-    both = data.replace(covariates=jnp.column_stack([uptake, data.covariates]))
+    both = data.replace(covariates=jnp.column_stack([uptake, data.covariates]), conley=None)
     return cct_rule(both, neighbour_residuals(both), is_fuzzy=True)
 
 
 def _jumps(
     data: Running, main: Array, bias: Array, neighbours: Array
 ) -> tuple[Array, Array, Array]:
-    """Without fixed effects: the plain jump, the corrected one, and its (n,) scores."""
+    """Without fixed effects: the plain jump, and (n,) the corrected one's weights and scores."""
     near, wide = data.kernel(main), data.kernel(bias)
     plain = smoothers(data.x, near, 1)[:, 0]
     corrected = plain - (plain @ data.x**2)[:, None] * smoothers(data.x, wide, 2)[:, 2]
-    mix = adjustment(unexplained(data.x, data.columns, near, 1), near.sum(axis=0))
-    mean, centre = ((w[1] - w[0]) @ data.columns @ mix for w in (plain, corrected))
-    return mean, centre, local_scores(data, corrected, neighbours, mix, wide, 2)
+    mix, whole, is_inflated = _with_covariates(data, corrected[1] - corrected[0], near)
+    counted = jnp.where(is_inflated, jnp.stack([-whole, whole]) * sides(data.x), corrected)
+    scores = local_scores(data, counted, neighbours, mix, wide, 2)
+    return (plain[1] - plain[0]) @ data.columns @ mix, whole, scores
+
+
+def _with_covariates(data: Running, weights: Array, kernel: Array) -> tuple[Array, Array, Array]:
+    """For (n,) weights on the adjusted outcome: the `adjustment`, and the weights on y itself.
+
+    The coefficients depend on y too. The field's variance leaves that out, which is harmless unless
+    the covariates predict the side. The last result says whether it would matter.
+    """
+    residuals = unexplained(data.x, data.columns, kernel, 1)
+
+    def adjusted(y: Array) -> tuple[Array, Array]:
+        mix = adjustment(residuals.at[:, 0].set(y), kernel.sum(axis=0))
+        return weights @ data.columns @ mix, mix
+
+    through_coefficients, mix = jax.grad(adjusted, has_aux=True)(residuals[:, 0])
+    whole, noise = weights + through_coefficients, ratio(1, data.weights)
+    return mix, whole, whole**2 @ noise > _INFLATION * (weights**2 @ noise)
 
 
 # The local linear jump, with the bias-aware interval of Armstrong and Kolesár (2020).
@@ -300,19 +318,19 @@ def bias_aware(data: Running, bandwidth: Array, curvature: Array, level: Array) 
     bandwidth, curvature = _settled(_adjusted(data, bandwidth, curvature), bandwidth, curvature)
     extras = {"bandwidth": bandwidth, "curvature": curvature}
     if data.effects is None:
-        mean, scores, bias_per_curvature = _jump_and_bias(data, bandwidth)
+        unit_weights, scores, bias_per_curvature = _jump_and_bias(data, bandwidth)
     else:
-        extras["unit_weights"] = unit_weights = jump_weights(data, bandwidth)
-        mean, scores = unit_weights @ data.y, unit_weights * noise_within(data, bandwidth, 1)
+        extras["regression_weights"] = unit_weights = jump_weights(data, bandwidth)
+        scores = unit_weights * noise_within(data, bandwidth, 1)
         bias_per_curvature = worst_bias(data.x, unit_weights)
-    sd = jnp.sqrt(variance_of(scores, data))
+    mean, sd = unit_weights @ data.y, jnp.sqrt(variance_of(scores, data))
 
     worst, z, zero = curvature * bias_per_curvature / sd, jnp.abs(mean) / sd, jnp.zeros_like(sd)
     half = sd * root(lambda critical: 1 - level - two_sided_tail(critical, worst), zero, worst + 10)
     can_turn = two_sided_tail(z, zero) < 1 - level
     clear = jnp.where(can_turn, z, 10)  # without a root, the gradient would be NaN
     turning = root(lambda bias: two_sided_tail(clear, bias) - (1 - level), zero, clear + 10)
-    extras |= negative_variance(scores, data)
+    extras |= linear_form(unit_weights, scores, data)
     extras["turning_curvature"] = jnp.where(can_turn, turning * sd / bias_per_curvature, 0)
     return LocalEffect(mean, sd, mean - half, mean + half, two_sided_tail(z, worst), extras)
 
@@ -330,13 +348,13 @@ def _adjusted(data: Running, bandwidth: Array, curvature: Array) -> Running:
 
 
 def _jump_and_bias(data: Running, bandwidth: Array) -> tuple[Array, Array, Array]:
-    """Without fixed effects: the jump, its (n,) scores, and its largest bias for M = 1."""
-    kernel = data.kernel(bandwidth)
+    """Without fixed effects: (n,) the jump's weights and scores, and its largest bias for M = 1."""
+    kernel, (weights, bias_per_curvature) = data.kernel(bandwidth), _weights(data, bandwidth)
+    mix, whole, is_inflated = _with_covariates(data, weights, kernel)
     residuals = unexplained(data.x, data.columns, kernel, 1)
-    mix = adjustment(residuals, kernel.sum(axis=0))
-    weights, bias_per_curvature = _weights(data, bandwidth)
-    noise = neighbour_residuals(data, weighted=True) if data.clusters is None else residuals
-    return weights @ data.columns @ mix, weights * (noise @ mix), bias_per_curvature
+    noise = neighbour_residuals(data, weighted=True) if data.is_independent else residuals
+    scores = jnp.where(is_inflated, whole, weights) * (noise @ mix)
+    return whole, scores, jnp.where(is_inflated, worst_bias(data.x, whole), bias_per_curvature)
 
 
 def _weights(data: Running, bandwidth: Array) -> tuple[Array, Array]:

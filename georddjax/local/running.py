@@ -4,18 +4,20 @@ Arrays over sides are ordered (left, right).
 """
 
 from dataclasses import field
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from georddjax._support import loops
 from georddjax._support.lapack import solve_positive
-from georddjax._support.numerics import ratio, safe_sqrt
+from georddjax._support.numerics import ratio, safe_sqrt, squared_distances
 from georddjax._support.pytree import Pytree
 
 _NEIGHBOURS = 3
+_TILE = 512
 
 
 def sides(x: Array) -> Array:
@@ -59,6 +61,14 @@ def smoothers(x: Array, kernel: Array, order: int) -> Array:
     return jax.lax.map(one_side, kernel)
 
 
+class Conley(NamedTuple):
+    """Conley's (1999) errors: within the cutoff, a pair counts 1 − slope × distance / cutoff."""
+
+    coords: Array  # (n, 2), best with the longer axis first
+    cutoff: Array
+    slope: Array  # 1 for the triangular kernel, and 0 for the uniform one
+
+
 class Running(Pytree):
     """What the local methods take. A row of weight 0 does not count, and must be finite."""
 
@@ -70,11 +80,17 @@ class Running(Pytree):
     second_clusters: Array | None = None  # (n,) likewise, for a second way of clustering
     cluster_pairs: Array | None = None  # (n,) with those, a number for each pair of clusters
     effects: Array | None = None  # (n, k) the levels of each set of fixed effects, below n
+    conley: Conley | None = None  # in place of clusters
 
     @property
     def ways(self) -> list[Array]:
         """Each unit's cluster in each way of clustering: none, one or two."""
         return [x for x in (self.clusters, self.second_clusters) if x is not None]
+
+    @property
+    def is_independent(self) -> bool:
+        """Whether the errors are, so that differences between neighbours show their size."""
+        return not self.ways and self.conley is None
 
     @property
     def groupings(self) -> list[Array]:
@@ -168,7 +184,37 @@ def neighbour_residuals(data: Running, weighted: bool = False) -> Array:
 
 def variance_of(scores: Array, data: Running) -> Array:
     """That of a sum, from each unit's (n,) part in its error."""
+    if data.conley is not None:
+        return _conley_variance(scores, *data.conley)
     return combined_variance(_squared_sums(scores, data)) if data.ways else jnp.sum(scores**2)
+
+
+def _conley_variance(scores: Array, coords: Array, cutoff: Array, slope: Array) -> Array:
+    """Σ scores × scores × `Conley`'s kernel over all pairs, a tile at a time."""
+    count = -(-len(scores) // _TILE)
+    # In order along one axis, most pairs of tiles are too far apart to matter.
+    order = jnp.argsort(jnp.where(scores == 0, jnp.inf, lax.stop_gradient(coords[:, 0])))
+    padding = count * _TILE - len(scores)
+    values = jnp.pad(scores[order], (0, padding)).reshape(count, _TILE)
+    points = jnp.pad(coords[order], ((0, padding), (0, 0)), "edge").reshape(count, _TILE, -1)
+    first, last, used = points[..., 0].min(axis=1), points[..., 0].max(axis=1), values.any(axis=1)
+
+    @jax.checkpoint
+    def product(i: Array, j: Array) -> Array:
+        distances = safe_sqrt(squared_distances(points[i], points[j]))
+        total = (
+            values[i]
+            @ jnp.where(distances <= cutoff, 1 - slope * distances / cutoff, 0)
+            @ values[j]
+        )
+        return jnp.where(i < j, 2 * total, total)
+
+    def add(total: Array, pair: tuple[Array, Array]) -> tuple[Array, None]:
+        i, j = pair
+        near = used[i] & used[j] & (first[j] - last[i] <= cutoff)
+        return total + lax.cond(near, product, lambda *_: jnp.zeros_like(total), i, j), None
+
+    return loops.scan(add, jnp.zeros_like(scores[0]), jnp.triu_indices(count))[0]
 
 
 def combined_variance(parts: Array) -> Array:
@@ -182,11 +228,15 @@ def combined_variance(parts: Array) -> Array:
     return jnp.where(_is_negative(parts), parts[:2].max(axis=0), parts[0] + parts[1] - parts[2])
 
 
-def negative_variance(scores: Array, data: Running) -> dict[str, Array]:
-    """For `extras`, with two ways of clustering: 1 if a one-way variance had to stand in."""
-    if data.second_clusters is None:
-        return {}
-    return {"is_one_way": _is_negative(_squared_sums(scores, data)).astype(scores.dtype)}
+def linear_form(unit_weights: Array, scores: Array, data: Running) -> dict[str, Array]:
+    """For `extras`: (n,) each outcome's weight in the interval's centre, and its part in the error.
+
+    With two ways of clustering, `is_one_way` is 1 if a one-way variance had to stand in.
+    """
+    extras = {"unit_weights": unit_weights, "scores": scores}
+    if data.second_clusters is not None:
+        extras["is_one_way"] = _is_negative(_squared_sums(scores, data)).astype(scores.dtype)
+    return extras
 
 
 def _is_negative(parts: Array) -> Array:
@@ -222,9 +272,9 @@ def local_scores(
 ) -> Array:
     """(n,) for `variance_of` (2, n) weights on each side's adjusted outcomes, `columns @ mix`.
 
-    The noise is judged from `neighbours`, or with clusters from the local polynomial's residuals.
+    The noise is judged from `neighbours`, or if it is correlated from the fit's residuals.
     """
-    if not data.ways:
+    if data.is_independent:
         return (weights[1] - weights[0]) * (neighbours @ mix)
     residuals = unexplained(data.x, data.columns @ mix[:, None], kernel, order)[:, 0]
     used = (kernel > 0).astype(weights.dtype)

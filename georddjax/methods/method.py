@@ -1,7 +1,7 @@
 """What every way of estimating a jump offers, and the rows and tables of its estimates."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple, ParamSpec, TypeAlias, TypeVar
 
 import geopandas as gpd
@@ -22,6 +22,7 @@ from georddjax.robust.mixture import RobustEffect
 from georddjax.sample.sample import Sample
 
 FIVE = ["mean", "sd", "lower", "upper", "p_value"]
+BY_UNIT = ("unit_weights", "scores")  # (n,) in the row of a method that is linear in the outcomes
 WEAK_F = 10  # a first stage with a smaller F is weak (Staiger and Stock 1997)
 _IN_THE_OUTCOMES_UNITS = ("mean", "corrected_mean", "lower", "upper", "residual", "sd", "null_sd")
 Row: TypeAlias = pd.Series | dict[str, Any]  # an estimate: the `FIVE` fields, and any others
@@ -105,9 +106,43 @@ class Method:
             {"power": chance(index.to_numpy()), "detectable_effect": detectable}, index
         )
 
+    def repeated(self, sample: Sample, outcomes: np.ndarray) -> np.ndarray:
+        """(k, 3) the interval's centre and ends for each of (k, n) outcomes; NaN without one."""
+        rows = self.each(lambda y: attempt(self.jump, sample.with_response(values=y)), outcomes)
+        failed = dict.fromkeys(FIVE, np.nan)
+        rows = [failed if isinstance(row, NotIdentified) else row for row in rows]
+        return np.array([(centre_of(row), row["lower"], row["upper"]) for row in rows])
+
+    def unit_weights(self, sample: Sample) -> np.ndarray:
+        """(n,) each unit's weight in the jump, for a method whose rows do not say."""
+        raise NotImplementedError
+
     def each(self, step: Callable[[Any], Value], items: Iterable[Any]) -> list[Value]:
         """Several independent estimates."""
         return side_by_side(step, items)
+
+
+class Estimated(NamedTuple):
+    """A method's `effect` in a sample."""
+
+    method: Method
+    sample: Sample
+    row: Row
+
+    def sharp(self) -> tuple[Sample, float]:
+        """A sample, and the divisor by which the error of its jump is that of the effect.
+
+        In a fuzzy design its outcome is y − effect × uptake, and the divisor is the first stage.
+        """
+        if (uptake := self.sample.uptake) is None:
+            return self.sample, 1.0
+        net = self.sample.with_response(values=self.sample.y - self.row["mean"] * uptake)
+        return replace(net, uptake=None), self.row["first_stage"]
+
+
+def centre_of(row: Row) -> float:
+    """The estimate to which its interval belongs."""
+    return row.get("corrected_mean", row["mean"])
 
 
 def attempt(

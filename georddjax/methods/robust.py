@@ -23,7 +23,8 @@ from georddjax.robust.estimate import jump_and_log_ratio, late_of
 from georddjax.robust.homogeneity import homogeneity_p_value
 from georddjax.robust.model import RobustModel
 from georddjax.robust.placebo import robust_placebo
-from georddjax.robust.posterior import influence, unit_weights
+from georddjax.robust.posterior import effects_for, influence, unit_weights
+from georddjax.sample.effects import are_few
 from georddjax.sample.identification import are_identified, check_identified
 from georddjax.sample.sample import Sample
 from georddjax.splits import halve, placebo_angles
@@ -102,6 +103,14 @@ class Robust(Method):
     def unit_weights(self, sample: Sample) -> np.ndarray:
         """(n,) each unit's weight in the jump."""
         return by_unit(sample, self._model(sample).run(unit_weights))
+
+    def repeated(self, sample: Sample, outcomes: np.ndarray) -> np.ndarray:
+        """All at once, with the pattern of the noise held."""
+        if not are_few(sample):  # so many fixed effects are taken out of each outcome beforehand
+            return super().repeated(sample, outcomes)
+        by_row = [np.concatenate(by_side(sample.is_treated, outcomes.T))]
+        effects = self._model(sample).run(effects_for, np.float64(self.level), by_row=by_row)
+        return np.column_stack([effects.mean, effects.lower, effects.upper])
 
     def influence(self, sample: Sample) -> np.ndarray:
         """(n,) the jump less that without each unit."""

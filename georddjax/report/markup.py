@@ -129,6 +129,7 @@ def _latex_entry(value: object) -> str:
     if not is_number and not isinstance(value, text.Figures):
         return _latex_text(shown)
     shown = re.sub(r"e([+-]\d+)", lambda e: rf"\times 10^{{{int(e[1])}}}", shown)
+    shown = re.sub(r"\*+", r"^{\g<0>}", shown)
     return "$" + re.sub(r",(?=\d)", "{,}", shown).replace(" / ", r"\ /\ ") + "$"
 
 
@@ -185,7 +186,7 @@ def to_markdown(sections: Iterable[text.Section]) -> str:
     def escaped(value: object) -> str:
         shown = text.cell(value)
         if isinstance(value, text.Figures):
-            return shown
+            return shown.replace("*", r"\*")
         words = re.sub(
             r"([\\`*_{}\[\]()#+!|~$])", r"\\\1", html.escape(" ".join(shown.split()), False)
         )

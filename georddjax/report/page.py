@@ -57,6 +57,7 @@ def _tables(*names: str) -> tuple[str, ...]:
 
 
 _ALWAYS = ("report.html", "results.json", "rows.csv", "overview.png")
+_CALIBRATED = ("calibration.png", *_tables("calibration"))
 _ONE_BORDER = (
     *(*_ALWAYS, "periods.png", "sensitivity.png", "unit_weights.png", "cliff.geojson"),
     *_tables("robust", "first_stage", "ratio", "density_test", "periods", "elasticities"),
@@ -67,9 +68,9 @@ _BORDERS = (
 )
 # What each command may write, so that a folder can be checked before any long work.
 FILES = {
-    "estimate": _ONE_BORDER + _tables("windows", *(check.name for check in CHECKS)),
+    "estimate": _ONE_BORDER + _CALIBRATED + _tables("windows", *(check.name for check in CHECKS)),
     "analyze": (*_ONE_BORDER, "model.json", *_tables("effects", "tests", "placebo")),
-    "compare": (*_ALWAYS, "table.md", "table.html", *_tables("table", "differences")),
+    "compare": (*_ALWAYS, *_CALIBRATED, "table.md", "table.html", *_tables("table", "differences")),
     "estimate-borders": _BORDERS,
     "borders": (*_BORDERS, "model.json"),
 }

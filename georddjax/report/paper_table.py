@@ -2,17 +2,22 @@
 
 import re
 from collections.abc import Hashable, Mapping, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from georddjax._support.messages import length, number, percent, rounded
+from georddjax._support.inputs import check_count, check_probability
+from georddjax._support.messages import length, number, option, percent, rounded
+from georddjax.checks.calibration import READING
+from georddjax.methods.method import FIVE
 from georddjax.options import as_list
 from georddjax.report.summaries import estimand_line
 from georddjax.report.text import Figures, Section
 from georddjax.sample.sample import CLUSTER_COUNTS
 
+KEYS = ["outcome", "group", "window", "method"]  # of a row of estimates
 ALL = "all"  # the group of all units
 NAMES = {
     "robust": "Robust",
@@ -35,6 +40,45 @@ _SIDE = "treated"  # the coefficient's name. A regressor of that name shares its
 _MOST_NAMED = 4  # controls in one cell
 # Only the first column can give labels to maketables, so our own statistics' keys are their labels.
 _SHOWN_UNASKED = ("N", "n_clusters", "Control mean", "Bandwidth", "Method", "Controls", "Group")
+_CALIBRATED = ("Calibrated SE", "Calibrated p", "Size")
+
+
+class Style(NamedTuple):
+    """The user's choices for a paper's table, as `Comparison.to_latex` describes them."""
+
+    digits: int | None = None
+    labels: Mapping[Hashable, str] = {}
+    stars: Sequence[float] = ()
+
+    @classmethod
+    def of(
+        cls,
+        digits: int | None,
+        labels: Mapping[Hashable, str] | None,
+        stars: Sequence[float] | bool,
+    ) -> "Style":
+        """Checked."""
+        check_count(0 if digits is None else digits, option("digits"), least=0, most=15)
+        levels = (0.1, 0.05, 0.01) * stars if isinstance(stars, bool) else np.ravel(stars)
+        check_probability(levels, option("stars"))
+        return cls(digits, dict(labels or {}), sorted(levels, reverse=True))
+
+    def name(self, key: Hashable) -> str:
+        """Of a column or a group."""
+        return str(self.labels.get(key, key))
+
+    def method(self, key: str) -> str:
+        """Of a method."""
+        return str(self.labels.get(key, NAMES[key]))
+
+    def figure(self, value: float, sd: float) -> str:
+        """An estimate with this standard error, or an end of its interval."""
+        digits = self.digits
+        return rounded(value, sd) if digits is None else f"{round(value, digits) + 0.0:,.{digits}f}"
+
+    def starred(self, text: str, p_value: float) -> Figures:
+        """With a star for each level that the p-value is below."""
+        return Figures(text + "*" * sum(p_value < level for level in self.stars))
 
 
 def bandwidth_name(width: float, unit: str) -> str:
@@ -56,7 +100,11 @@ def cells_in_words(cells: Sequence[Sequence], unit: str) -> str:
 
 
 def panels(
-    table: pd.DataFrame, differences: pd.DataFrame | None, settings: Mapping[str, Any], unit: str
+    table: pd.DataFrame,
+    differences: pd.DataFrame | None,
+    settings: Mapping[str, Any],
+    unit: str,
+    style: Style,
 ) -> list[Section]:
     """One for each outcome and group, which fits a page: methods down it, and windows across."""
     sections, names = [], ["", *(window_name(x, unit) for x in dict.fromkeys(table["window"]))]
@@ -66,25 +114,33 @@ def panels(
 
     for outcome, rows in table.groupby("outcome", sort=False):
         for group, own in rows.groupby("group", sort=False):
-            title = f"Jump in {outcome}" + ("" if group == ALL else f", in group {group}")
-            add(title, _lines(own, bool(settings["bootstrap"])), _specification(settings))
+            title = f"Jump in {style.name(outcome)}" + f", in group {style.name(group)}" * (
+                group != ALL
+            )
+            add(
+                title,
+                _lines(own, bool(settings["bootstrap"]), style),
+                _specification(settings, style),
+            )
         if differences is not None:
             tests = differences[differences["outcome"] == outcome].groupby("method", sort=False)
-            lines = [[NAMES[method], *map(_p_value, own["p_value"])] for method, own in tests]
-            add(f"p-values for the same jump in {outcome} in every group", lines)
+            lines = [
+                [style.method(method), *map(_p_value, own["p_value"])] for method, own in tests
+            ]
+            add(f"p-values for the same jump in {style.name(outcome)} in every group", lines)
     return sections
 
 
-def _specification(settings: Mapping[str, Any]) -> list[str]:
+def _specification(settings: Mapping[str, Any], style: Style) -> list[str]:
     """The controls, the fixed effects and the errors, by name."""
-    controls = ", ".join(map(str, settings["covariates"])) or "none"
-    effects = [*map(str, settings.get("absorb", ()))]
+    controls = ", ".join(map(style.name, settings["covariates"])) or "none"
+    effects = [*map(style.name, settings.get("absorb", ()))]
     if settings["segments"] is not None:
-        effects.append(f"segments ({settings['segments']}) in the polynomial alone")
+        effects.append(f"segments ({style.name(settings['segments'])}) in the polynomial alone")
     lines = [f"Controls: {controls}.", f"Fixed effects: {', '.join(effects) or 'none'}."]
     if clusters := as_list(settings.get("cluster")):
         ways = "Two-way clusters" if len(clusters) == 2 else "Clusters"
-        lines.append(f"{ways}: {' / '.join(map(str, clusters))}.")
+        lines.append(f"{ways}: {' / '.join(map(style.name, clusters))}.")
     if settings["bootstrap"]:
         lines.append(
             "The polynomial's interval and p-value are the wild cluster bootstrap's, from "
@@ -93,27 +149,38 @@ def _specification(settings: Mapping[str, Any]) -> list[str]:
     return lines
 
 
-def _lines(rows: pd.DataFrame, has_bootstrap: bool) -> list[list[str]]:
+def _lines(rows: pd.DataFrame, has_bootstrap: bool, style: Style) -> list[list[str]]:
     lines = []
     for method, cells in rows.groupby("method", sort=False):
         shows_p = has_bootstrap and method == "polynomial"  # its standard error does not give it
-        entries = [_entries(cell, shows_p) for _, cell in cells.iterrows()]
+        entries = [_entries(cell, shows_p, style) for _, cell in cells.iterrows()]
         labels = dict.fromkeys(label for entry in entries for label in entry)
-        lines += [[x or NAMES[method], *(entry.get(x, "") for entry in entries)] for x in labels]
+        lines += [
+            [x or style.method(method), *(entry.get(x, "") for entry in entries)] for x in labels
+        ]
     return lines
 
 
-def _entries(cell: pd.Series, shows_p: bool) -> dict[str, str]:
+def _entries(cell: pd.Series, shows_p: bool, style: Style) -> dict[str, str]:
     """The lines of one cell, by their labels. The first has the method's name for its label."""
     if cell["reason"]:
         return {"": "–"}
     fields = ("mean", "sd", "lower", "upper", "mean_control")
-    mean, sd, lower, upper, control = (rounded(cell[name], cell["sd"]) for name in fields)
-    entries: dict[str, str] = {"": Figures(mean), "  std. error": Figures(f"({sd})")}
+    mean, sd, lower, upper, control = (style.figure(cell[name], cell["sd"]) for name in fields)
+    entries: dict[str, str] = {
+        "": style.starred(mean, cell["p_value"]),
+        "  std. error": Figures(f"({sd})"),
+    }
     is_bounded = np.isfinite(cell["upper"])
     entries["  interval"] = Figures(f"[{lower}, {upper}]") if is_bounded else "unbounded"
     if shows_p:
         entries["  p-value"] = _p_value(cell["p_value"])
+    if not pd.isna(error := cell.get("calibrated_sd")):
+        sd, lower, upper = (style.figure(cell[f"calibrated_{x}"], error) for x in fields[1:4])
+        entries["  calibrated error"] = style.starred(f"({sd})", cell["calibrated_p_value"])
+        entries["  calibrated interval"] = Figures(f"[{lower}, {upper}]")
+        entries["  calibrated p-value"] = _p_value(cell["calibrated_p_value"])
+        entries["  size"] = Figures(f"{cell['calibrated_size']:.2f}")
     if not pd.isna(stage := cell.get("first_stage")):
         entries["  first stage"] = Figures(f"{stage:.3g}")
     if "p_holm" in cell:
@@ -135,7 +202,7 @@ def _p_value(p: float) -> str:
 
 
 def legend(
-    table: pd.DataFrame, settings: Mapping[str, object], unit: str, level: float
+    table: pd.DataFrame, settings: Mapping[str, object], unit: str, level: float, style: Style
 ) -> list[str]:
     """How to read the panels, and why any cell is empty."""
     methods = set(table["method"])
@@ -149,15 +216,51 @@ def legend(
         lines += ["A local method takes the window as its bandwidth, or else chooses one.", *local]
     if "polynomial" in methods:
         variable = _VARIABLES[str(settings["polynomial"])]
-        line = f"The polynomial is of degree {settings['degree']} in {variable}."
-        if settings["conley"] is not None:
-            cutoff = f"{number(settings['conley'])} {settings['length_unit']}"
-            line += f" Its errors are Conley's, to a distance of {cutoff}."
-        lines.append(line)
+        lines.append(f"The polynomial is of degree {settings['degree']} in {variable}.")
+    if settings["conley"] is not None:
+        lines.append(
+            f"The classical errors are Conley's, to a distance of {number(settings['conley'])} "
+            f"{settings['length_unit']}, with a {settings['conley_kernel']} kernel."
+        )
+    if "calibrated_sd" in table:
+        lines.append(
+            "Calibrated figures allow for a surface that was fitted to the outcome. The size is "
+            "how often the usual test rejects on draws from it that have no jump."
+        )
+    if style.stars:
+        levels = (f"{'*' * count} p < {x:g}" for count, x in enumerate(style.stars, 1))
+        lines.append(f"Stars follow each line's own p-value: {', '.join(levels)}.")
     for reason, rows in table[table["reason"] != ""].groupby("reason", sort=False):
-        cells = rows[["outcome", "group", "window", "method"]].to_numpy().tolist()
+        cells = rows[KEYS].to_numpy().tolist()
         lines.append(f"No estimate for {cells_in_words(cells, unit)}. {reason}")
     return lines
+
+
+def row_names(table: pd.DataFrame, unit: str) -> list[str]:
+    """Each row's method, and whichever of its other `KEYS` differ between the rows."""
+    named = {"window": partial(window_name, unit=unit), "method": NAMES.get}
+    keys = [key for key in KEYS if key == "method" or table[key].nunique(dropna=False) > 1]
+    return [", ".join(str(named.get(k, str)(row[k])) for k in keys) for _, row in table.iterrows()]
+
+
+def calibration_section(table: pd.DataFrame, unit: str) -> Section:
+    """The error rates and calibrated intervals, each fitted surface, and how to read them."""
+    rates = {
+        name: [
+            "–" if pd.isna(rate) else Figures(f"{rate:.2f} ({error:.2f})")
+            for rate, error in zip(table[name], table[f"{name}_error"], strict=True)
+        ]
+        for name in ("size", "power")
+    }
+    shown = table[FIVE].assign(size=rates["size"], effect=table["effect"], power=rates["power"])
+    surfaces = [
+        f"For {cells_in_words(rows[KEYS].to_numpy().tolist(), unit)}: {words}"
+        for words, rows in table.assign(told=table["surface"] + table.get("reason", "")).groupby(
+            "told", sort=False
+        )
+    ]
+    shown.index = pd.Index(row_names(table, unit), name="estimate")
+    return Section("Calibration on this map", shown, [*surfaces, *READING])
 
 
 class Column(NamedTuple):
@@ -171,6 +274,7 @@ class Column(NamedTuple):
     window: float | None
     unit: str  # of the window
     group: str | None = None  # if the units are only some
+    calibrated: pd.Series | None = None  # its row of `calibrate`
 
 
 class Tabulated:
@@ -205,7 +309,7 @@ class Tabulated:
     @property
     def __maketables_default_stat_keys__(self) -> list[str]:
         known = _statistics(self._column)
-        return [key for key in _SHOWN_UNASKED if known[key] is not None]
+        return [key for key in (*_SHOWN_UNASKED, *_CALIBRATED) if known[key] is not None]
 
     def __maketables_stat__(self, key: str) -> object:
         return _statistics(self._column).get(key)
@@ -230,7 +334,7 @@ def _variance(column: Column) -> str:
     """By pyfixest's name, where it has one."""
     if column.method == "robust" or column.method not in NAMES:
         return "posterior"
-    if _of_the_polynomial(column, "conley"):
+    if column.settings.get("conley"):
         return "Conley"
     return "CRV" if _clusters(column) else "hetero"
 
@@ -241,7 +345,9 @@ def _statistics(column: Column) -> dict[str, object]:
     width, clusters = row.get("bandwidth", column.window), _clusters(column)
     bootstrap = " (wild bootstrap)" if _of_the_polynomial(column, "bootstrap") else ""
     errors = "by: " + "+".join(map(_in_words, clusters)) if clusters else _variance(column)
+    own = {} if column.calibrated is None else column.calibrated.dropna()
     return {
+        **dict(zip(_CALIBRATED, map(own.get, ("sd", "p_value", "size")), strict=True)),
         "N": int(row["n_treated"] + row["n_control"]),
         "n_clusters": counts[0]
         if len(counts) == 1

@@ -128,7 +128,7 @@ def _cliff(model: CellModel, sentinels: Array, level: Array) -> RobustCliff:
 
 @stage
 def _varying_jump(pooled: PooledSides, sentinels: Array) -> tuple[Array, Array, Array]:
-    """The cells' columns for h's knots; each candidate's root; and (R, knots + 1): (h, τ) to jumps."""
+    """The cells' columns for h; each candidate's root; and (R, knots + 1): (h, τ) to jumps."""
     sentinels = pooled.located(sentinels)
     knots, length = spread_knots(pooled, sentinels, _KNOTS)
     lengthscales = length * _LENGTHSCALES.astype(length.dtype)
@@ -155,7 +155,8 @@ def _moments(evidence: Evidence, roots: Array) -> tuple[Array, Array]:
 @costly_stage
 def _likely_points(evidence: Evidence, factor: Array) -> Array:
     given = partial(_posterior, evidence.degrees_of_freedom, factor=factor)
-    fits = lax.map(lambda gram: given(gram)[0], lax.stop_gradient(evidence.gram))
+    grams, is_possible = lax.stop_gradient(evidence.gram), evidence.log_weight > -jnp.inf
+    fits = each(lambda gram: given(gram)[0], grams, is_possible)
     return likeliest(evidence.log_weight + fits, _KEPT)
 
 

@@ -41,7 +41,7 @@ class Placement(NamedTuple):
 
 
 class PooledRows(Pytree):
-    """`Sides` in one piece, treated first, with nothing left out. Rows of weight 0 hold anything."""
+    """`Sides` in one piece, treated first. Rows of weight 0 may hold anything."""
 
     placement: Placement
     y: Array  # (n,)
@@ -231,7 +231,7 @@ def lay_out(rows: Placement) -> tuple[PooledSides, Located]:
         prior=rows.prior,
         has_family=rows.has_family,
     )
-    # On a symmetric lattice many places are equally far from the mean, and rounding would rank them.
+    # On a lattice many places are equally far from the mean, and rounding must not rank them.
     off_centre = counted[:, None] * (offsets / width + skew(offsets)[None])
     located = Located(off_centre, jnp.abs(running) * depth / width, treated, counted)
     return pooled, lax.stop_gradient(located)
@@ -272,7 +272,7 @@ def _on_the_map(typical: Array, coords: Array, running: Array) -> Array:
 
 
 def place_numbers(coords: Array, treated: Array, counted: Array) -> Array:
-    """(n,) a number that units share if they have one side and location. Uncounted ones are last."""
+    """(n,) a number that units share if they have one side and location. Weight 0 comes last."""
     keys = lax.stop_gradient(jnp.vstack([coords.T, treated, 1 - counted]))
     if keys.dtype == jnp.float64:
         # One key sorts far quicker, and two places all but never share it.

@@ -50,7 +50,7 @@ class NoisePattern(NamedTuple):
 
 @stage
 def nearest_cells(pooled: PooledSides, tiles: Array | None) -> Array:
-    """(cells, 3) on the cell's own side, or −1: among its tile and that one's neighbours, or all."""
+    """(cells, 3) on the cell's own side, or −1: among its tile's cells and neighbours, or all."""
     means = pooled.means(jnp.column_stack([pooled.treated, pooled.coords]))
     side, centres = means[:, 0], means[:, 1:]
 
@@ -74,9 +74,9 @@ def noise_pattern(pooled: PooledSides, residuals: Array, near: Array) -> NoisePa
     """From (n,) residuals, and the `nearest_cells`.
 
     σ²_unit is the residuals' variance within places. A cell's *scatter* is the variance between its
-    places, or if it has only one, the mean of (difference)² / (1/W + 1/W') over its neighbours. That
-    has the expectation σ²_unit + m σ²_place, which gives σ²_place by the method of moments. v is a
-    local mean of the scatter over that expectation.
+    places, or if it has only one, the mean of (difference)² / (1/W + 1/W') over its neighbours.
+    That has the expectation σ²_unit + m σ²_place, which gives σ²_place by the method of moments. v
+    is a local mean of the scatter over that expectation.
     """
     weights, counted, place = pooled.weights, pooled.counted, pooled.place
     at_place = jax.ops.segment_sum(
@@ -113,7 +113,7 @@ def noise_pattern(pooled: PooledSides, residuals: Array, near: Array) -> NoisePa
 
 @costly_stage
 def local_noise(pooled: PooledSides, pattern: NoisePattern) -> Array:
-    """(cells,) √v_place. The default estimand leaves it out, or noisy places would count for less."""
+    """(cells,) √v_place. The default estimand omits it, or noisy places would count for less."""
     over_patches = partial(_over_patches, pooled, pooled.means(pooled.coords))
     return jnp.sqrt(_smoothed(pattern.excess, pattern.has_scatter, over_patches, _EVEN_PATCHES))
 

@@ -197,6 +197,17 @@ def _jumps_together(model: CellModel, outcomes: Array, on_any_route: bool) -> Ju
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[: len(outcomes)], jumps)
 
 
+def effects_for(model: CellModel, outcomes: Array, level: Array) -> RobustEffect:
+    """`with_outcomes` for each column of (n, k) outcomes."""
+    return _effects_for(model.with_outcome(model.rows.y), outcomes, level)
+
+
+@costly_stage
+def _effects_for(model: CellModel, outcomes: Array, level: Array) -> RobustEffect:
+    laws = jax.vmap(lambda y: _other_jump(model, y, False).law)(outcomes.T)
+    return lax.map(lambda law: summarise(law, level), laws)
+
+
 def unit_weights(model: CellModel) -> Array:
     """(n,) each outcome's weight in the estimate."""
     evidence, surfaces = model.weigh(terms := model.terms())

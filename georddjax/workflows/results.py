@@ -1,7 +1,7 @@
 """What all results share: their plain data, their report, and the checks that any method has."""
 
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar
@@ -11,10 +11,13 @@ import pandas as pd
 
 from georddjax._support.compiler import own_settings
 from georddjax._support.messages import rounded
+from georddjax.checks.calibration import calibration_table
 from georddjax.checks.falsification import balance_table, donut_table, shifted_table
-from georddjax.methods.method import Method
+from georddjax.identified import NotIdentified
+from georddjax.methods.method import Estimated, Method
 from georddjax.report.markup import Summarised
 from georddjax.report.page import Picture, Report, free_folder, plain_data, versions
+from georddjax.report.paper_table import calibration_section
 from georddjax.report.scene import Scene
 from georddjax.report.text import Section
 from georddjax.rischard.overturn import Overturn
@@ -77,6 +80,62 @@ class Result(Summarised):
         first, *others = self._sections()
         parts: list = [first, Picture("overview", self.plot(), self._PICTURED), *others]
         return Report(parts, self._members(), self.to_dict(), self.rows)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Calibrated(Result):
+    """A result that can be calibrated, and from then on shows its latest calibration."""
+
+    _calibrations: list[pd.DataFrame] = field(default_factory=list)
+
+    def _to_calibrate(self) -> tuple[pd.DataFrame, list[Estimated | NotIdentified], str]:
+        """The `KEYS` of its rows, their estimates, and the unit of their windows."""
+        raise NotImplementedError
+
+    @own_settings()
+    def calibrate(
+        self, draws: int = 200, effect: float | None = None, seed: int = 0
+    ) -> pd.DataFrame:
+        """Each estimate's size and power on this map, and its calibrated interval and p-value.
+
+        A surface is fitted to the outcome, and each method runs on draws from it that have no jump.
+        The draws come from a model, and the bias of a trend that bends is not in them. Afterwards
+        this result's summary, tables, report and columns for maketables show the calibration too.
+
+        Args:
+            draws: The number of simulated outcomes.
+            effect: The jump to find the power against. None is the one that the best calibrated
+                test of each outcome finds 80% of the time.
+            seed: For the draws.
+
+        Returns:
+            A row for each estimate, with its `mean`; the calibrated `sd`, `lower`, `upper` and
+            `p_value`, and the method's own with the prefix `usual_`; the `effect`; the usual test's
+            `size` and `power`, and the `calibrated_power`, each with its simulation `_error`; the
+            `draws` that gave an estimate; and the fitted `surface` in words.
+        """
+        keys, estimates, _ = self._to_calibrate()
+        self._calibrations[:] = [keys.join(calibration_table(estimates, draws, effect, seed))]
+        return self._calibrations[0].copy()
+
+    def plot_calibration(self) -> "Figure":
+        """Each usual and calibrated interval beside its size. It calibrates first, if need be."""
+        from georddjax.report.figures.estimates import calibration_figure
+
+        table = self._calibrations[0] if self._calibrations else self.calibrate()
+        return calibration_figure(table, self._to_calibrate()[2], self._level)
+
+    def _calibration_sections(self) -> list[Section]:
+        return [calibration_section(x, self._to_calibrate()[2]) for x in self._calibrations]
+
+    def _members(self) -> dict[str, object]:
+        return super()._members() | dict(zip(["calibration"], self._calibrations, strict=False))
+
+    def _report(self) -> Report:
+        report = super()._report()
+        for _ in self._calibrations:
+            report.parts.append(Picture("calibration", self.plot_calibration(), "The calibration"))
+        return report
 
 
 class Checked:

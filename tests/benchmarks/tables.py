@@ -7,7 +7,7 @@ import numpy as np
 import shapely
 
 import georddjax as gx
-from tests.benchmarks.harness import Peer, compare, report, timed
+from tests.benchmarks.harness import Peer, compare, report, timed, verdict
 from tests.benchmarks.headline import checked, city
 from tests.support.cases import data_path, run_python
 
@@ -21,6 +21,18 @@ design = gx.Design.from_regions(sales, districts, "district", "north", "south")
 TABLE = """
 table = gx.compare(design, [*range(5)], windows=[None, 500, 1000, 1500]).table
 assert len(table) == 80 and (abs(table["mean"] - 0.25) < 0.3).all()
+"""
+CALIBRATION = """
+import time; start = time.perf_counter()
+import resource, sys, georddjax as gx
+n, draws = map(int, sys.argv[1:])
+design = gx.Design.from_regions(*gx.simulated_city(n=n), "district", "north", "south")
+comparison = gx.compare(design, "log_price", methods=["robust", "local_linear", "polynomial"])
+middle = time.perf_counter()
+table = comparison.calibrate(draws)
+assert (abs(table["mean"] - 0.25) < 4 * table["sd"]).all() and table["size"].iloc[2] > 0.2
+peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+print(middle - start, time.perf_counter() - middle, peak)
 """
 NYC = """
 import sys, georddjax as gx
@@ -50,6 +62,14 @@ def conley():
 
     peer = Peer("with plain errors", run, None, None, False)
     compare("Conley's errors to 300 m on 100,000 units", lambda: run(conley=300), [peer], 1, 2)
+
+
+def calibrate(n, draws, most):
+    done = run_python("-c", CALIBRATION, n, draws, timeout=3000)
+    first, second, peak = map(float, done.stdout.split())
+    print(f"calibrate with {draws} draws for three methods on {n:,} units, as a new process")
+    report(Peer("the compare before it", None, most and 1 / most), None, [(second, first)])
+    print(f"  peak {peak:.2f} GB (limit 2.5: {verdict(peak < 2.5)})")
 
 
 def nyc_borders():
@@ -102,6 +122,8 @@ BENCHMARKS = {
     "more-pieces": more_pieces,
     "compare": table,
     "conley": conley,
+    "calibrate": lambda: calibrate(2000, 200, 3),
+    "calibrate-large": lambda: calibrate(100_000, 200, None),
     "estimate-borders": nyc_borders,
     "more-borders": more_borders,
 }

@@ -20,7 +20,6 @@ from georddjax.design.regions import overlay
 from georddjax.methods.method import jumps_table
 from georddjax.methods.robust import Robust
 from georddjax.options import Options
-from georddjax.sample.sample import Padding
 from georddjax.workflows.borders import pairs, pooling
 from georddjax.workflows.borders.pairs import read_study
 from tests.support.cases import data_path
@@ -60,7 +59,7 @@ def study(runs, seed):
         read = given.with_response(values=given.y + size * planted(begins[state], year))
         try:
             border = pairs.with_sample(border, read, starts)
-            return pairs.with_estimates(border, Robust(0.95), Padding(512), False)
+            return pairs.with_estimates(border, Robust(0.95), 0, False)
         except ValueError as reason:
             return replace(border, error=reason)
 

@@ -14,7 +14,7 @@ import georddjax as gx
 from georddjax._support.compiler import program
 from georddjax.local.least_squares import distance_terms, polynomial
 from georddjax.local.local_linear import Bandwidths, bias_aware, local_linear
-from georddjax.local.running import Running
+from georddjax.local.running import Conley, Running
 from tests.support import spillover_numpy
 from tests.support.cases import assert_close, case
 
@@ -98,10 +98,11 @@ FUNCTIONS = {
     "corrected": lambda m: local_linear(running(m), Bandwidths(0.0, 0.0), 0.95),
     "bias_aware": lambda m: bias_aware(running(m), 0.0, -1.0, 0.95),
     "polynomial": lambda m: polynomial(
-        running(m).replace(effects=LEVELS),
+        running(m).replace(
+            effects=LEVELS, conley=Conley(jax.numpy.asarray(C.treated.coords), 0.3, 1.0)
+        ),
         distance_terms(RUNNING, 2),
         0.95,
-        (jax.numpy.asarray(C.treated.coords), 0.3),
     ),
     "linearize": lambda m: gx.difference_cliff(gx.linearize(m, COUNTS, "poisson"), C.sentinels),
     "robust_log_ratio": lambda m: gx.robust_log_ratio(

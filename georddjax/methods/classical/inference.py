@@ -14,14 +14,14 @@ from scipy.special import ndtr, ndtri, stdtr, stdtrit
 from georddjax._support.compiler import program
 from georddjax._support.inputs import as_scale, check_count, to_host
 from georddjax._support.machine import on_one_thread
-from georddjax._support.messages import Notes, listed, number, option
+from georddjax._support.messages import Note, Notes, listed, number, option
 from georddjax._support.padding import padded, padded_shape
-from georddjax.geometry.cells import some_places
+from georddjax.geometry.cells import place_numbers, some_places
 from georddjax.identified import NotIdentified, unexplained_side
 from georddjax.local.least_squares import TERMS
-from georddjax.local.running import LocalEffect, Running
+from georddjax.local.running import Conley, LocalEffect, Running
 from georddjax.methods.arrays import units_of
-from georddjax.methods.method import FIVE, WEAK_F, Method, Row, Value, ratio_of_jumps
+from georddjax.methods.method import BY_UNIT, FIVE, WEAK_F, Method, Row, Value, ratio_of_jumps
 from georddjax.options import Options
 from georddjax.sample.effects import effect_count
 from georddjax.sample.groups import numbered
@@ -37,7 +37,9 @@ _FEWEST_EFFECTIVE = 2.5
 # A local parabola's weights at the border are so uneven that a seventh of its units carry it.
 _FEW_FOR_A_PARABOLA, _EFFECTIVE_SHARE = 100, 1 / 7
 _MANY = 30  # degrees of freedom, from which the normal interval is usual
-_NOT_SHOWN = ("degrees_of_freedom", "unit_weights", "is_one_way")
+_NOT_SHOWN = ("degrees_of_freedom", "regression_weights", "is_one_way")
+_SLOPES = {"triangular": 1.0, "uniform": 0.0}  # of Conley's kernels
+_REPEATS = 0.05  # the share of rows that repeat a location, from which a note says so
 Fitter = Callable[[Running, float], LocalEffect]  # from the data and the level
 _FEWEST_DRAWS, _MOST_DRAWS = 19, 1_000_000  # with fewer, no p-value is as low as 0.05
 
@@ -56,6 +58,14 @@ def running_of(sample: Sample, more_effects: np.ndarray | None = None) -> Runnin
     data = Running(*arrays).replace(effects=np.column_stack(levels) if levels else None)
     rows, width = padded_shape(*covariates.shape, sample.table_rows)
     return padded(data.replace(covariates=padded(covariates, width, 1)), rows)
+
+
+def along_own_axes(sample: Sample, size: int) -> np.ndarray:
+    """The padded coordinates, in which even a thin strip has powers that are far from collinear."""
+    if not sample.layout.is_located:
+        raise NotIdentified("This needs the units' locations, and the design has only distances.")
+    axes = np.linalg.eigh(np.cov(sample.coords.T))[1][:, ::-1]
+    return padded((sample.coords - sample.origin) @ axes, size)
 
 
 def compiled(function: Callable[..., Value], *arguments: object, **static: object) -> Value:
@@ -117,6 +127,16 @@ def on_the_units(used: Sample, effective: float, is_bootstrapped: bool) -> Itera
         )
 
 
+def _on_repeated_places(used: Sample) -> Iterator[str]:
+    if place_numbers(used.coords).max() + 1 < (1 - _REPEATS) * len(used):
+        yield (
+            "Many rows share a location with another, and the classical errors take them as "
+            "independent. If they are one unit seen again, or share a building, name that in "
+            + option("cluster")
+            + "."
+        )
+
+
 def on_the_bootstrap(used: Sample) -> Iterator[str]:
     """For clustered least squares without it."""
     if used.clusters is not None and used.uptake is None:
@@ -161,12 +181,13 @@ def on_the_cutoff(used: Sample, cutoff: float) -> Iterator[str]:
 
 @dataclass(frozen=True)
 class Tuning:
-    """The options that belong to one method."""
+    """The options of the classical methods."""
 
     segments: Hashable = None
     degree: int = 1
     polynomial: str = "distance"
     conley: float | None = None
+    conley_kernel: str = "triangular"
     curvature: float | None = None
     bootstrap: int | None = None
     seed: int = 0
@@ -179,6 +200,13 @@ class Tuning:
             )
         if self.conley is not None:
             as_scale(self.conley, option("conley"), allow_zero=False)
+        if self.conley_kernel not in (_SLOPES if self.conley else ["triangular"]):
+            raise ValueError(
+                option("conley_kernel")
+                + f" must be in {listed(_SLOPES)}, and goes with a cutoff in "
+                + option("conley")
+                + f". It is {self.conley_kernel!r}."
+            )
         if self.curvature is not None:
             as_scale(self.curvature, option("curvature"))
         if self.bootstrap is not None:
@@ -195,10 +223,12 @@ class Tuning:
                 + "."
             )
         for name in (x.name for x in fields(self) if getattr(self, x.name) != x.default):
-            owner = "bias_aware" if name == "curvature" else "polynomial"
-            if name != "seed" and owner not in methods:
+            owners = ["bias_aware"] if name == "curvature" else ["polynomial"]
+            owners += ["local_linear", "bias_aware"] * name.startswith("conley")
+            if name != "seed" and not set(owners) & set(methods):
+                named = " or ".join(map(repr, owners))
                 raise ValueError(
-                    option(name) + f" belongs to the method {owner!r}. Add that, or leave it out."
+                    option(name) + f" belongs to the method {named}. Add that, or leave it out."
                 )
 
 
@@ -214,9 +244,25 @@ class Classical(Method):
         row = self.effect(replace(sample, uptake=None).take(sample.weights > 0), Notes())
         return {name: row[name] for name in (*FIVE, "corrected_mean", "bandwidth") if name in row}
 
+    def running(self, sample: Sample, more_effects: np.ndarray | None = None) -> Running:
+        """`running_of` the sample, with any of Conley's errors."""
+        data, cutoff = running_of(sample, more_effects), self.tuning.conley
+        if cutoff is None:
+            return data
+        if sample.clusters is not None:
+            raise NotIdentified(
+                "Give " + option("conley") + " or " + option("cluster") + ", not both."
+            )
+        given: tuple = (
+            along_own_axes(sample, len(data.y)),
+            float(cutoff),
+            _SLOPES[self.tuning.conley_kernel],
+        )
+        return data.replace(conley=Conley(*given))
+
     def row(
         self, sample: Sample, used: Sample, data: Running, fitter: Fitter, notes: Notes
-    ) -> dict[str, float]:
+    ) -> dict[str, Any]:
         """The estimate from the units `used`, with Student's t where the field takes it."""
         fit, level = as_fields(fitter(data, self.level)), self.level
         self._check_error(used, fit)
@@ -242,9 +288,13 @@ class Classical(Method):
             fit["p_value"] = 2 * stdtr(degrees, -z)
         is_bootstrapped = is_least_squares and bool(self.tuning.bootstrap)
         notes.warn_of(*on_the_variance(fit), *on_the_units(used, effective, is_bootstrapped))
-        return {
-            name: float(x) for name, x in fit.items() if name not in _NOT_SHOWN
-        } | used.side_columns()
+        if self.tuning.conley:
+            notes.warn_of(*on_the_cutoff(used, self.tuning.conley))
+        elif used.clusters is None and used.layout.is_located:
+            notes.extend(map(Note, _on_repeated_places(used)))
+        shown = {name: x for name, x in fit.items() if name not in _NOT_SHOWN}
+        by_unit = {x: shown[x][: len(sample)] / fit.get("first_stage", 1) for x in BY_UNIT}
+        return shown | by_unit | used.side_columns()
 
     def _check_error(self, used: Sample, fit: dict[str, Any]) -> None:
         """Refuse a standard error that is missing, or is only rounding."""
@@ -257,7 +307,7 @@ class Classical(Method):
         least = 1e-7 if used.clusters is None else 1e-3 / len(used) ** 0.5
         if fit["sd"] > least * scale and np.isfinite(fit["upper"]):
             return
-        if self.tuning.conley and np.isnan(fit["sd"]) and fit.get("degrees_of_freedom", 0) > 0:
+        if self.tuning.conley and np.isnan(fit["sd"]) and fit.get("degrees_of_freedom", 1) > 0:
             raise NotIdentified(
                 "Conley's variance is negative, as it can be where neighbours' errors alternate. "
                 "Try another cutoff."
@@ -272,8 +322,8 @@ class Classical(Method):
 
 def _effective(sample: Sample, used: Sample, fit: dict[str, Any]) -> float:
     """The `effective_count`. Residuals cannot show the noise of one unit or cluster alone."""
-    if "unit_weights" in fit:
-        count = effective_count(sample, np.asarray(fit["unit_weights"])[: len(sample)])
+    if "regression_weights" in fit:
+        count = effective_count(sample, np.asarray(fit["regression_weights"])[: len(sample)])
     else:
         count = effective_count(used, unexplained_side(used.covariates, used.is_treated)[0])
     has_lone_cluster = used.clusters is not None and min(clusters_by_side(used)) == 1

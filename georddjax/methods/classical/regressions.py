@@ -27,11 +27,10 @@ from georddjax.local.local_linear import Bandwidths, bias_aware, fuzzy_bandwidth
 from georddjax.local.running import LocalEffect, Running, sides
 from georddjax.methods.classical.inference import (
     Classical,
-    Tuning,
+    along_own_axes,
     as_fields,
     compiled,
     on_the_bootstrap,
-    on_the_cutoff,
     on_the_variance,
     running_of,
     with_students_t,
@@ -75,15 +74,15 @@ class Local(Classical):
                 return row
         return self._fit(sample, notes)
 
-    def _fit(self, sample: Sample, notes: Notes) -> dict[str, float]:
+    def _fit(self, sample: Sample, notes: Notes) -> dict[str, Any]:
         raise NotImplementedError
 
 
 class BiasCorrected(Local):
     """The local linear jump and robust interval of Calonico, Cattaneo and Titiunik (2014)."""
 
-    def _fit(self, sample: Sample, notes: Notes) -> dict[str, float]:
-        data, widths = running_of(sample), Bandwidths(*[float(sample.window or 0)] * 2)
+    def _fit(self, sample: Sample, notes: Notes) -> dict[str, Any]:
+        data, widths = self.running(sample), Bandwidths(*[float(sample.window or 0)] * 2)
         if sample.window is None:
             _check_within(sample, np.inf, _TO_CHOOSE)
             widths = _chosen_bandwidths(sample, data, self.level)
@@ -103,9 +102,9 @@ class BiasAware(Local):
 
     def jump_afresh(self, sample: Sample) -> Row:
         """The outcome's bound on the curvature says nothing of a variable in other units."""
-        return BiasAware(self.level, Tuning()).jump(sample)
+        return BiasAware(self.level, replace(self.tuning, curvature=None)).jump(sample)
 
-    def _fit(self, sample: Sample, notes: Notes) -> dict[str, float]:
+    def _fit(self, sample: Sample, notes: Notes) -> dict[str, Any]:
         if sample.uptake is not None:
             raise NotIdentified(
                 "The bias-aware interval cannot take "
@@ -113,7 +112,7 @@ class BiasAware(Local):
                 + ", since it would need a "
                 "bound on the curvature of the uptake too. Use it for the outcome's own jump."
             )
-        data = running_of(sample)
+        data = self.running(sample)
         given: Array | float | None = self.tuning.curvature
         if given is None:  # the rule of thumb reads all of each side
             whole = self.units_read(sample)
@@ -121,7 +120,7 @@ class BiasAware(Local):
             _check_within(whole, np.inf, _FOR_A_QUARTIC)
             if sample.window:
                 given = compiled(
-                    bias_aware, running_of(whole), float(sample.window), -1.0, self.level
+                    bias_aware, self.running(whole), float(sample.window), -1.0, self.level
                 ).extras["curvature"]
 
         def fit(one: Running, level: float) -> LocalEffect:
@@ -135,16 +134,8 @@ class BiasAware(Local):
 class Polynomial(Classical):
     """Least squares on a polynomial in the distance or the location (Dell 2010)."""
 
-    def effect(self, sample: Sample, notes: Notes) -> dict[str, float]:
+    def effect(self, sample: Sample, notes: Notes) -> dict[str, Any]:
         tuning = self.tuning
-        if not sample.layout.is_located and (tuning.conley or tuning.polynomial == "coordinates"):
-            raise NotIdentified(
-                "This needs the units' locations, and the design has only distances."
-            )
-        if tuning.conley and sample.clusters is not None:
-            raise NotIdentified(
-                "Give " + option("conley") + " or " + option("cluster") + ", not both."
-            )
         if tuning.bootstrap and sample.uptake is not None:
             raise NotIdentified(
                 "The bootstrap cannot take "
@@ -153,7 +144,7 @@ class Polynomial(Classical):
                 "whose p-value also tests for no effect of uptake."
             )
         segments = _segments(sample, tuning.segments)
-        data = running_of(sample, segments)
+        data = self.running(sample, segments)
         shared = np.ones(len(sample), bool) if segments is None else _not_alone(sample, segments)
         if not shared.all():
             notes.add("Units alone in their segment (singletons) tell nothing, and do not count.")
@@ -162,16 +153,13 @@ class Polynomial(Classical):
         # The rules have checked the effects among all of the sample's units.
         unchecked = with_effects(used, {}) if used is sample else used
         check_identified(unchecked, distances, np.zeros((len(used), 0)))
-        notes.warn_of(*on_the_cutoff(used, tuning.conley) if tuning.conley else ())
-        coords = np.zeros((0, 2))
-        if tuning.conley or tuning.polynomial == "coordinates":
-            # Along its own axes, even a long and thin strip has powers that are far from collinear.
-            axes = np.linalg.eigh(np.cov(used.coords.T))[1][:, ::-1]
-            coords = padded((sample.coords - used.origin) @ axes, size)
+        coords = (
+            along_own_axes(sample, size) if tuning.polynomial == "coordinates" else np.zeros((0, 2))
+        )
         static = {"degree": tuning.degree, "variable": tuning.polynomial}
 
         def fit(one: Running, level: float) -> LocalEffect:
-            return compiled(_polynomial_of, one, coords, level, tuning.conley, **static)
+            return compiled(_polynomial_of, one, coords, level, **static)
 
         data = data.replace(weights=data.weights * padded(shared, size))
         row = self.row(sample, used, data, fit, notes)
@@ -260,12 +248,10 @@ def _polynomial_of(
     data: Running,
     coords: Array,
     level: Array,
-    cutoff: Array | None,
     degree: int,
     variable: str,
 ) -> LocalEffect:
-    terms = TERMS[variable](data.x, coords, degree)
-    return polynomial(data, terms, level, None if cutoff is None else (coords, cutoff))
+    return polynomial(data, TERMS[variable](data.x, coords, degree), level)
 
 
 def _not_alone(sample: Sample, *more: np.ndarray) -> np.ndarray:

@@ -1,8 +1,8 @@
 """Which grid points matter. With many cells only a few do, and a sample of the tiles finds them.
 
-The log likelihood is a sum over the tiles, so every k-th tile, weighted by k, estimates it. A search
-on that estimate looks at seven points for each ℓ in a pass, first far apart and then close around
-the best so far. A last pass weighs the likeliest of those by all the tiles.
+The log likelihood is a sum over the tiles, so every k-th tile, weighted by k, estimates it. A
+search on that estimate looks at seven points for each ℓ in a pass, first far apart and then close
+around the best so far. A last pass weighs the likeliest of those by all the tiles.
 """
 
 from collections.abc import Callable

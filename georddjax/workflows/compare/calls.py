@@ -1,6 +1,6 @@
 """The table of a paper: a row for each outcome, group, window and method."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from itertools import product
@@ -29,14 +29,14 @@ from georddjax.design.design import Design
 from georddjax.identified import NotIdentified
 from georddjax.methods.classical.inference import Tuning
 from georddjax.methods.classical.regressions import BiasAware, BiasCorrected, Polynomial
-from georddjax.methods.method import FIVE, Method, Row, attempt
+from georddjax.methods.method import BY_UNIT, FIVE, Estimated, Row, attempt
 from georddjax.methods.robust import Robust
 from georddjax.options import Options, Rules, as_list, picked
-from georddjax.report.paper_table import ALL, cells_in_words
+from georddjax.report.paper_table import ALL, KEYS, cells_in_words
 from georddjax.robust.arguments import RobustPrior, changed_factors
 from georddjax.sample.choosing import apply_rules, placed_in, read
 from georddjax.sample.sample import CLUSTER_COUNTS, SIDE_COLUMNS, Sample
-from georddjax.workflows.compare.results import KEYS, Comparison
+from georddjax.workflows.compare.results import Comparison
 
 _CLASSICAL = {"local_linear": BiasCorrected, "bias_aware": BiasAware, "polynomial": Polynomial}
 METHODS = ("robust", *_CLASSICAL)
@@ -55,6 +55,7 @@ def compare(
     degree: int = 1,
     polynomial: str = "distance",
     conley: float | None = None,
+    conley_kernel: str = "triangular",
     curvature: float | None = None,
     bootstrap: int | None = None,
     seed: int = 0,
@@ -91,7 +92,9 @@ def compare(
         degree: For "polynomial": from 0 to 4.
         polynomial: For "polynomial": "distance", with each side's own; or one that both share, in
             the "unsigned" distance or the "coordinates".
-        conley: For "polynomial": Conley's errors, with this cutoff in the map's unit of length.
+        conley: For the classical methods: Conley's errors, with this cutoff in the map's unit of
+            length.
+        conley_kernel: "triangular", or "uniform" as in fixest, which mostly gives larger errors.
         curvature: For "bias_aware": the bound on the second derivative. None is a rule of thumb.
         bootstrap: For "polynomial" with `cluster`: the number of draws of the wild cluster
             bootstrap, which then gives the p-value and the interval.
@@ -124,7 +127,7 @@ def compare(
         list[Row | NotIdentified](),
         [],
     )
-    estimated: dict[int, tuple[Method, Sample]] = {}
+    estimated: dict[int, Estimated] = {}
     remarks: dict[Note, list[tuple]] = {}  # and the rows that each concerns
     with own_settings(), progress_bar("Table", len(keys), progress) as bar:
         for (outcome, whole), (group, mask) in product(tables.items(), groups.items()):
@@ -137,11 +140,13 @@ def compare(
                     else _CLASSICAL[name](level, tuning, replace(own, window=None))
                 )
                 told = Notes()
-                rows.append(
-                    attempt(method.effect, sample, told) if isinstance(sample, Sample) else sample
-                )
-                if isinstance(sample, Sample) and not isinstance(rows[-1], NotIdentified):
-                    samples[window], estimated[len(rows) - 1] = sample, (method, sample)
+                row = attempt(method.effect, sample, told) if isinstance(sample, Sample) else sample
+                rows.append(row)
+                if isinstance(sample, Sample) and not isinstance(row, NotIdentified):
+                    samples[window], estimated[len(rows) - 1] = (
+                        sample,
+                        Estimated(method, sample, row),
+                    )
                     for note in told:
                         remarks.setdefault(note, []).append((outcome, group, window, name))
                 bar.update()
@@ -153,7 +158,7 @@ def compare(
         where = cells_in_words(cells, placed.layout.distance_unit)
         notes.append(note._replace(text=note.text + f" (This is for {where}.)"))
     table = _tidy(keys, rows, len(outcomes) > 1)
-    differences = None if by is None else _differences(table, level)
+    differences = None if by is None else _differences(table, estimated)
     asked = placed.settings()
     settings = {name: asked[name] for name in options.settings()} | {
         "outcome": outcomes,
@@ -254,7 +259,7 @@ def _tidy(
     cells = pd.DataFrame(
         [{} if isinstance(row, NotIdentified) else row for row in rows], range(len(rows))
     )
-    extras = [name for name in cells if name not in (*FIVE, *SIDE_COLUMNS)]
+    extras = [name for name in cells if name not in (*FIVE, *SIDE_COLUMNS, *BY_UNIT)]
     numbers = cells.reindex(columns=[*FIVE, *SIDE_COLUMNS, *extras]).astype(float)
     for name, values in numbers.items():
         kinds = (
@@ -271,10 +276,13 @@ def _tidy(
     return table.assign(reason=pd.Series(reasons, dtype=object))
 
 
-def _differences(table: pd.DataFrame, level: float) -> pd.DataFrame:
+@own_settings()
+def _differences(table: pd.DataFrame, estimated: Mapping[int, Estimated]) -> pd.DataFrame:
     keys, apart = ["outcome", "window", "method"], table[table["group"] != ALL]
     parts = [part for _, part in apart.groupby(keys, dropna=False, sort=False)]
-    tests = pd.DataFrame([equality_test(part, level) for part in parts])
+    tests = pd.DataFrame(
+        [equality_test([estimated[k] for k in part.index if k in estimated]) for part in parts]
+    )
     tests = tests.reindex(columns=["groups", "statistic", "p_value"])
     tests = tests.astype(dict.fromkeys(["statistic", "p_value"], "Float64"))
     cells = [list(part[keys].iloc[0]) for part in parts]

@@ -7,18 +7,17 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from georddjax.methods.method import FIVE, Method
+from georddjax.identified import NotIdentified
+from georddjax.methods.method import FIVE, Estimated, Method
 from georddjax.report import markup, paper_table
 from georddjax.report.page import Report
-from georddjax.report.paper_table import Column, Tabulated
+from georddjax.report.paper_table import KEYS, Column, Style, Tabulated
 from georddjax.report.text import Section
 from georddjax.sample.sample import Sample, account
-from georddjax.workflows.results import Checked, Result
+from georddjax.workflows.results import Calibrated, Checked
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-KEYS = ["outcome", "group", "window", "method"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +49,7 @@ class Specification(Checked, Tabulated):
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Comparison(Result):
+class Comparison(Calibrated):
     """The jump by several methods, in the user's units. It prints as a paper's table.
 
     Attributes:
@@ -71,7 +70,8 @@ class Comparison(Result):
     differences: pd.DataFrame | None
     _read: Mapping[Hashable, Sample]  # by outcome
     _samples: Sequence[tuple[Hashable, Sample]]  # those that gave an estimate, with their outcomes
-    _estimated: Mapping[int, tuple[Method, Sample]]  # by the row of `table`
+    _estimated: Mapping[int, Estimated]  # by the row of `table`
+    _style: Style = field(default_factory=Style)
 
     _COMMAND, _PICTURED = "compare", "Each estimate with its interval"
     _MEMBERS = ("table", "differences")
@@ -88,38 +88,72 @@ class Comparison(Result):
     @property
     def results(self) -> list[Specification]:
         """One for each row of `table` that has an estimate: columns for `maketables.ETable`."""
-        return [
-            self._result(row, self._estimated[k])
-            for k, row in self.table.iterrows()
-            if not row["reason"]
-        ]
+        return [self._result(index, estimated) for index, estimated in self._estimated.items()]
 
-    def _result(self, row: pd.Series, estimated: tuple[Method, Sample]) -> Specification:
-        (outcome, group, window, method), title = row[KEYS], estimated[1].response.name
-        shown = Column(dict(row), title, method, self.settings, self._level, window, self._unit)
-        shown = shown if group == paper_table.ALL else shown._replace(group=group)
-        return Specification(outcome, group, window, method, shown, *estimated)
+    def _result(self, index: int, estimated: Estimated) -> Specification:
+        row, calibrated = (
+            self.table.loc[index],
+            next((x.loc[index] for x in self._calibrations), None),
+        )
+        (outcome, group, window, method), title = row[KEYS], estimated.sample.response.name
+        where = window, self._unit, None if group == paper_table.ALL else group
+        shown = Column(dict(row), title, method, self.settings, self._level, *where, calibrated)
+        return Specification(outcome, group, window, method, shown, *estimated[:2])
+
+    def _to_calibrate(self) -> tuple[pd.DataFrame, list[Estimated | NotIdentified], str]:
+        estimates = [
+            self._estimated.get(k) or NotIdentified(x) for k, x in self.table["reason"].items()
+        ]
+        return self.table[KEYS], estimates, self._unit
 
     @property
     def _unit(self) -> str:
         return next(iter(self._read.values())).layout.distance_unit
 
     def _sections(self) -> list[Section]:
-        panels = paper_table.panels(self.table, self.differences, self.settings, self._unit)
-        legend = paper_table.legend(self.table, self.settings, self._unit, self._level)
+        return [*self._paper_table(self._style), *self._calibration_sections()]
+
+    def _paper_table(self, style: Style) -> list[Section]:
+        table = self.table
+        for calibration in self._calibrations:
+            table = table.join(calibration.drop(columns=KEYS).add_prefix("calibrated_"))
+        panels = paper_table.panels(table, self.differences, self.settings, self._unit, style)
+        legend = paper_table.legend(table, self.settings, self._unit, self._level, style)
         return [*panels, Section("Notes", lines=[*legend, *self.notes])]
 
-    def to_latex(self) -> str:
-        """A tabular for each outcome and group, which needs booktabs, and then the notes."""
-        return markup.sections_as_latex(self._sections())
+    def to_latex(
+        self,
+        digits: int | None = None,
+        labels: Mapping[Hashable, str] | None = None,
+        stars: Sequence[float] | bool = False,
+    ) -> str:
+        """A tabular for each outcome and group, which needs booktabs, and then the notes.
 
-    def to_html(self) -> str:
+        Args:
+            digits: The decimal places of the estimates. None shows two digits of each one's error.
+            labels: Names to show for outcomes, groups, methods, controls, fixed effects and
+                clusters. They are text, and not LaTeX.
+            stars: The p-values below which an estimate gets one more. True is 0.1, 0.05 and 0.01.
+        """
+        return markup.sections_as_latex(self._paper_table(Style.of(digits, labels, stars)))
+
+    def to_html(
+        self,
+        digits: int | None = None,
+        labels: Mapping[Hashable, str] | None = None,
+        stars: Sequence[float] | bool = False,
+    ) -> str:
         """The same as a fragment of HTML."""
-        return markup.to_html(self._sections())
+        return markup.to_html(self._paper_table(Style.of(digits, labels, stars)))
 
-    def to_markdown(self) -> str:
+    def to_markdown(
+        self,
+        digits: int | None = None,
+        labels: Mapping[Hashable, str] | None = None,
+        stars: Sequence[float] | bool = False,
+    ) -> str:
         """The same as Markdown."""
-        return markup.to_markdown(self._sections())
+        return markup.to_markdown(self._paper_table(Style.of(digits, labels, stars)))
 
     def to_csv(self) -> str:
         """The tidy table, with every digit."""
@@ -137,9 +171,9 @@ class Comparison(Result):
         title = Section("Jumps at the border, by several methods", lines=["Treated minus control."])
         report.parts = [title, picture, first, *others]
         texts = {
-            "tex": self.to_latex(),
-            "md": self.to_markdown(),
-            "html": '<meta charset="utf-8">\n' + self.to_html(),
+            "tex": self.to_latex(*self._style),
+            "md": self.to_markdown(*self._style),
+            "html": '<meta charset="utf-8">\n' + self.to_html(*self._style),
         }
         report.texts = {f"table.{ending}": text for ending, text in texts.items()}
         return report

@@ -237,7 +237,7 @@ def analyze(
     )
     settings["n_angles"] = n_angles if placebo else 0
     shared: dict[str, Any] = vars(result) | {"notes": notes.shown(), "settings": settings}
-    return Analysis(**shared, estimate=result, _outcome=outcome_of_fit)
+    return Analysis(**picked(Analysis, shared), estimate=result, _outcome=outcome_of_fit)
 
 
 def _planned(sample: Sample, options: ModelOptions) -> tuple[RoutedSample, dict[str, np.ndarray]]:

@@ -19,10 +19,10 @@ from georddjax.design.design import Design
 from georddjax.design.layout import SIDES
 from georddjax.identified import NotIdentified
 from georddjax.methods.arrays import RobustArrays, robust_arrays
-from georddjax.methods.method import OwnEstimands, attempt
+from georddjax.methods.method import Estimated, OwnEstimands, attempt
 from georddjax.methods.robust import Headline, Robust
 from georddjax.report.page import Picture, Report, record
-from georddjax.report.paper_table import Column, Tabulated
+from georddjax.report.paper_table import ALL, KEYS, Column, Tabulated
 from georddjax.report.scene import (
     Along,
     Overview,
@@ -41,7 +41,7 @@ from georddjax.report.summaries import (
 )
 from georddjax.report.text import Section
 from georddjax.sample.sample import Sample, account, unit_table
-from georddjax.workflows.results import Checked, Result, RobustSensitivity
+from georddjax.workflows.results import Calibrated, Checked, Result, RobustSensitivity
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -117,7 +117,7 @@ class AtOneBorder(Result, Checked, Tabulated):
         """The method and the estimate for a table of regressions."""
         return "robust", self._jump if self.robust is None else self.robust
 
-    @cached_property
+    @property
     def _column(self) -> Column:
         sample, (method, effect) = self._sample, self._reported()
         row, unit = {**effect, **sample.side_columns()}, sample.layout.distance_unit
@@ -243,7 +243,7 @@ class AtOneBorder(Result, Checked, Tabulated):
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Estimate(AtOneBorder):
+class Estimate(AtOneBorder, Calibrated):
     """The robust results for one border, in the user's units. Effects are treated minus control.
 
     An estimate has five fields: `mean`, `sd`, the interval from `lower` to `upper`, and `p_value`.
@@ -335,6 +335,23 @@ class Estimate(AtOneBorder):
         outcome, uptake = self._sample.options.outcome, self._sample.options.fuzzy
         own = f"This concerns the jump in {outcome} itself, not the effect of {uptake}."
         return [] if uptake is None else [own]
+
+    def _to_calibrate(self) -> tuple[pd.DataFrame, list[Estimated | NotIdentified], str]:
+        sample, stage = self._sample, self.first_stage
+        keys = pd.DataFrame(
+            [(sample.options.outcome, ALL, sample.window, "robust")], None, KEYS, object
+        )
+        row = {**self.robust, "first_stage": 1 if stage is None else stage["mean"]}
+        return keys, [Estimated(self._method, sample, row)], sample.layout.distance_unit
+
+    @property
+    def _column(self) -> Column:
+        return super()._column._replace(
+            calibrated=next((x.iloc[0] for x in self._calibrations), None)
+        )
+
+    def _sections(self) -> list[Section]:
+        return [*super()._sections(), *self._calibration_sections()]
 
     def _along(self) -> Along:
         return Along(ROBUST, self.cliff(), self._jump["mean"], None)

@@ -69,14 +69,92 @@ def test_holm_and_the_test_of_the_groups(whole):
     assert tests.iloc[1] < 1e-6
 
 
-def test_conleys_errors_and_equal_segments_equal_the_dense_formula():
-    table = town(n=1200)
-    row = only(table, polynomial="coordinates", degree=2, segments=4, conley=120)
+def conleys_kernel(table, name, cutoff=120):
+    apart = cdist(*2 * [table[["a", "b"]]]) / cutoff
+    return np.maximum(1 - apart, 0) if name == "triangular" else apart <= 1
+
+
+@pytest.mark.parametrize("name", ["triangular", "uniform"])
+def test_conleys_errors_and_equal_segments_equal_the_dense_formula(name):
+    table, options = town(n=1200), {"conley": 120, "conley_kernel": name}
+    row = only(table, polynomial="coordinates", degree=2, segments=4, **options)
     a, b = table[["a", "b"]].to_numpy().T / 1000
     columns = [table["north"], a, b, a * a, a * b, b * b, np.eye(4)[(4 * a).astype(int)]]
     mean, scores = least_squares(np.column_stack(columns), table["y"].to_numpy())
-    kernel = np.maximum(1 - cdist(*2 * [table[["a", "b"]]]) / 120, 0)
+    kernel = conleys_kernel(table, name)
     assert_close([row["mean"], row["sd"]], [mean, np.sqrt(scores @ kernel @ scores * 1200 / 1190)])
+
+
+@pytest.mark.parametrize("name", ["triangular", "uniform"])
+@pytest.mark.parametrize(("method", "degree"), [("bias_aware", 1), ("local_linear", 2)])
+def test_conleys_errors_of_the_local_methods_equal_the_dense_formula(method, degree, name):
+    """With one bandwidth, the corrected line is the local parabola."""
+    table = town(n=1200)
+    row = only(table, method, windows=300, conley=120, conley_kernel=name)
+    near = table.query("abs(b) < 300")
+    y, north, b = near[["y", "north", "b"]].to_numpy(float).T
+    powers = [x * (b / 300) ** k for k in range(degree + 1) for x in (north, 1 + 0 * b)]
+    root = np.sqrt(1 - abs(b) / 300)
+    mean, scores = least_squares(root[:, None] * np.column_stack(powers), root * y)
+    count = near.groupby("north")["y"].transform("size").to_numpy()
+    scores *= np.sqrt(count / (count - 3)) if method == "local_linear" else 1
+    expected = [mean, np.sqrt(scores @ conleys_kernel(near, name) @ scores)]
+    assert_close([row.get("corrected_mean", row["mean"]), row["sd"]], expected, 1e-6)
+
+
+@pytest.mark.parametrize("method", ["local_linear", "bias_aware"])
+def test_covariates_that_predict_the_side_add_the_error_of_their_coefficients(method):
+    rng, table = np.random.default_rng(0), town(n=400)
+    table["near_side"] = table["north"] + rng.normal(0, 0.08, 400)
+    options = {"covariates": ["near_side"], "windows": 500, "curvature": 0.0}
+    options = options if method == "bias_aware" else options | {"curvature": None}
+    rows = pd.DataFrame(
+        only(table.assign(y=rng.normal(size=400)), method, **options) for _ in range(60)
+    )
+    spread = np.sqrt(np.mean(((rows["lower"] + rows["upper"]) / 2) ** 2))
+    assert rows["sd"].mean() == pytest.approx(spread, rel=0.25)
+
+
+def waves(jump=0.3, count=3):
+    """The same places in each wave, with lasting effects that dwarf the noise."""
+    rng, first = np.random.default_rng(0), town()
+    first["y"] += rng.normal(size=200)
+    table = pd.concat([first.assign(wave=k) for k in range(count)], ignore_index=True)
+    gains = jump * table["north"] * (table["wave"] == 1) + rng.normal(0, 0.1, len(table))
+    return table.assign(y=table["y"] + gains)
+
+
+def test_the_test_of_the_groups_is_that_of_one_clustered_regression():
+    table, parts = waves(0.08), []
+    for _, rows in table.groupby("wave"):
+        y, north, b = rows[["y", "north", "b"]].to_numpy(float).T
+        parts.append(least_squares(np.column_stack([north, 1 + 0 * b, b, north * b]), y))
+    gaps, scores = (np.diff(x, axis=0) for x in zip(*parts, strict=True))
+    expected = gaps @ np.linalg.solve(scores @ scores.T * 200 / 196, gaps)
+    found = gx.compare(design(table), "y", by="wave", methods="polynomial").differences
+    assert_close(found["statistic"].iloc[0], expected, 1e-6)
+
+
+@pytest.mark.parametrize("cluster", [None, "id"])
+def test_every_method_sees_a_change_between_waves_that_share_their_units(cluster):
+    options = {"by": "wave", "cluster": cluster, "windows": 500}
+    level, changed = (gx.compare(design(waves(x, 2)), "y", **options) for x in (0, 1))
+    assert (level.differences["p_value"] > 0.05).all()
+    assert (changed.differences["p_value"] < 0.01).all()
+    assert any("share a location" in note for note in level.notes) == (cluster is None)
+
+
+def test_digits_labels_and_stars(whole):
+    labels = {"y": "Yield & more", "west": "West", "robust": "Ours"}
+    latex, row = whole.to_latex(3, labels, stars=True), whole.table.iloc[0]
+    assert f"Ours & ${row['mean']:.3f}^{{***}}$" in latex
+    assert f"({row['sd']:.3f})" in latex
+    assert r"Jump in Yield \& more, in group West" in latex
+    assert f"| Robust | {row['mean']:.0f}\\* |" in whole.to_markdown(0, stars=[0.2])
+    assert f"<td>{row['mean']:.4f}</td>" in whole.to_html(digits=4)
+    for bad in ({"digits": -1}, {"digits": 1.5}, {"stars": [5]}):
+        with pytest.raises(ValueError, match=next(iter(bad))):
+            whole.to_latex(**bad)
 
 
 def test_the_verdict_turns_at_the_turning_curvature():
@@ -108,6 +186,8 @@ def test_a_panel_with_every_option_reaches_every_method():
     [
         ({"methods": ["local"]}, "Unknown method 'local'"),
         ({"methods": ["robust"], "conley": 5}, "conley belongs to the method 'polynomial'"),
+        ({"conley_kernel": "uniform"}, "goes with a cutoff"),
+        ({"conley": 5, "conley_kernel": "flat"}, "conley_kernel must be"),
         ({"windows": [100, 100]}, "each once"),
         ({"windows": [-1]}, "positive"),
         ({"by": "id"}, "from 2 to 50 groups"),

@@ -1,0 +1,93 @@
+"""Does `calibrate` give the classical tests their size at fake borders through real data?
+
+python -m tests.studies.calibrate_study [CASE ...] [--runs 200] [--seed 2]
+
+The model behind it was chosen on seed 1. A calibrated classical interval does not depend on the
+draws, so each run makes few, and the predicted size is their mean over the runs.
+"""
+
+import argparse
+from functools import cache
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+from scipy.spatial import KDTree
+
+import georddjax as gx
+from tests.studies import no_jump, varying_effects
+from tests.support.cases import data_path
+
+TABLES = {"lucas": "Lucas County", "nyc": "NYC homes, log", "counties": "US counties"}
+RASTERS = ("nightlights", "treecover", "forestloss", "temperature")
+METHODS = ["polynomial", "local_linear"]
+CASES = [
+    *TABLES,
+    *RASTERS,
+    *(f"{x}:{way}" for way in ("clusters", "effects") for x in ("lucas", "temperature")),
+    "lucas:large",
+    "treecover:large",
+    "lucas:noise",
+]
+
+
+@cache
+def tables():
+    return no_jump.real_sets(data_path("nyc").parent)
+
+
+def fake_border(name, rng, n):
+    """The coordinates, whose second is the signed distance, and the outcome of n units."""
+    if name in TABLES:
+        return no_jump.fake_border(tables()[TABLES[name]], rng, n)[:2]
+    while True:  # until most of the square has data, and its outcome varies
+        half = np.sqrt(n) * (rng.choice([0.6, 1.5]) if n < 5000 else 0.6)
+        coords, y = varying_effects.around_a_cell(data_path("nyc").parent, name, rng, (half, half))
+        if len(y) > max(n, 3.2 * half**2):
+            rows = rng.choice(len(y), n, replace=False)
+            if np.sum(y[rows] != np.median(y[rows])) >= n / 20:
+                return coords[rows], y[rows] / y[rows].std()
+
+
+def one_run(case, rng, methods=METHODS, draws=20):
+    """A row of `calibrate` for each method. Clusters and fixed effects are patches of the map."""
+    name, _, way = case.partition(":")
+    coords, y = fake_border(name, rng, {"large": 20_000, "effects": 1500}.get(way, 500))
+    count = {"clusters": 40, "effects": 200}.get(way, 1)
+    patch = KDTree(rng.permutation(coords)[:count]).query(coords)[1]
+    y = rng.normal(size=len(y)) if way == "noise" else y + rng.normal(0, 0.5, count)[patch]
+    columns = {"y": y, "signed": coords[:, 1], "patch": patch}
+    table = gpd.GeoDataFrame(columns, geometry=gpd.points_from_xy(*coords.T))
+    options = {"clusters": {"cluster": "patch"}, "effects": {"absorb": ["patch"]}}.get(way, {})
+    design = gx.Design.from_distance(table, "signed", planar=True)
+    return gx.compare(design, "y", methods=methods, **options).calibrate(
+        draws, seed=rng.integers(999)
+    )
+
+
+def study(case, runs, seed, **options):
+    rng = np.random.default_rng([seed, *case.encode()])
+    rows = pd.concat([one_run(case, rng, **options) for _ in range(runs)]).dropna(subset="sd")
+    judged = {
+        "usual": rows["usual_p_value"] < 0.05,
+        "predicted": rows["size"],
+        "calibrated": rows["p_value"] < 0.05,
+        "length": (rows["upper"] - rows["lower"]) / (rows["usual_upper"] - rows["usual_lower"]),
+    }
+    by_method = pd.DataFrame(judged).astype(float).groupby(rows["method"].to_numpy(), sort=False)
+    summary = by_method.agg(dict.fromkeys(judged, "mean") | {"length": "median"})
+    return summary.assign(runs=by_method.size())
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", default=CASES, help=", ".join(CASES))
+    parser.add_argument(
+        "--runs", type=int, default=200, help="half as many for a case with a colon"
+    )
+    parser.add_argument("--seed", type=int, default=2)
+    parser.add_argument("--methods", nargs="+", default=METHODS)
+    given = parser.parse_args()
+    for case in given.cases:
+        summary = study(case, given.runs // (1 + (":" in case)), given.seed, methods=given.methods)
+        print(case, summary.round(3).to_string(), sep="\n", flush=True)
