@@ -36,10 +36,8 @@ for name, rows, effects in (
     ).table.itertuples()
     print(f"{name}, as published: {row.mean:.2f} ({row.sd:.2f})")
 
-by_year = compare(
-    towns, "year", covariates="km", methods="polynomial", degree=0, by="year", cluster="codistat"
-)
-print(f"The same jump in every year: p = {by_year.differences['p_value'].iloc[0]:.3f}")
+by_year = compare(towns, methods="polynomial", by="year", cluster="codistat")
+print(f"The same jump in every year: p = {by_year.differences['p_value'].iloc[0]:.6f}")
 
 comparison = compare(towns.query("year == 2013"))
 for row in comparison.calibrate().itertuples():

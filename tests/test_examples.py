@@ -197,7 +197,7 @@ def test_mezzogiorno(run, tmp_path):
     after = run("mezzogiorno.py", data_path(""))
     assert after("All years, as published:") == [1.64, 0.44]
     assert after("2013, as published:") == [4.10, 1.13]
-    assert 0.02 < after("every year: p =")[0] < 0.05
+    assert after("every year: p =")[0] == 0.000016  # as `test_peers.py` checks
     sizes = [after(f"Size of {x}:")[0] for x in ("robust", "local_linear", "polynomial")]
     assert sizes[0] < 0.1 < min(sizes[1:])
     assert (tmp_path / "mezzogiorno.png").exists()

@@ -20,7 +20,8 @@ _AXIS = "devices"
 _QUICK = {"xla_cpu_use_fusion_emitters": False}
 # For programs of hundreds of small loops, which gain more from wide vectors than from optimising.
 _LOOPS = {"xla_backend_optimization_level": 1, "xla_cpu_prefer_vector_width": 512}
-_SMALL = {"xla_backend_optimization_level": 0}
+# Without that pass a sum is one kernel, and not several.
+_SMALL = {"xla_backend_optimization_level": 0, "xla_disable_hlo_passes": "tree_reduction_rewriter"}
 
 
 def flat_mesh(mesh: Mesh | None) -> Mesh | None:
@@ -99,7 +100,7 @@ def map_over(function: Callable[[Any], Any], rows: Any, mesh: Mesh | None) -> An
 
 
 @cache
-def _is_accepted(name: str, value: int) -> bool:
+def _is_accepted(name: str, value: object) -> bool:
     """Options come and go with releases of jaxlib, and one that has gone must cost only speed."""
     try:
         jax.jit(lambda x: x, compiler_options={name: value}).lower(0).compile()
@@ -108,7 +109,7 @@ def _is_accepted(name: str, value: int) -> bool:
     return True
 
 
-def _usable(options: Mapping[str, int]) -> dict[str, int]:
+def _usable(options: Mapping[str, object]) -> dict[str, object]:
     flags = os.environ.get("XLA_FLAGS", "")
     return {name: x for name, x in options.items() if name not in flags and _is_accepted(name, x)}
 
@@ -148,7 +149,7 @@ class Program:
         self, function: Callable[..., Any], small: bool = False, loops: bool = False, **static: Any
     ) -> None:
         bound = partial(function, **static)
-        options = _usable(_QUICK | (_SMALL if small else _LOOPS if loops else {}))
+        options = _usable({**_QUICK, **(_SMALL if small else _LOOPS if loops else {})})
         self.nested, self.outermost = jax.jit(bound), jax.jit(bound, compiler_options=options)
 
     @in_full_precision

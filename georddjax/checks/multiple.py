@@ -83,19 +83,25 @@ def holm_of(p_values: pd.Series) -> pd.Series:
     return adjusted.reindex(p_values.index)
 
 
+def implied_sds(estimates: pd.DataFrame, level: float) -> np.ndarray:
+    """Those of normal laws with the same intervals, which so keep any allowance for bias."""
+    width = (estimates["upper"] - estimates["lower"]).to_numpy(float, na_value=np.nan)
+    return width / (2 * ndtri((1 + level) / 2))
+
+
 def equality_test(estimates: Sequence[Estimated]) -> dict[str, float]:
     """Wald's test that estimates from separate rows are of one effect.
 
-    Each one's variance is that of a normal law with the same interval, and so keeps any allowance
-    for bias. They are correlated as far as their rows share clusters, units or locations.
+    They have their `implied_sds`, and are correlated as far as their rows share clusters, units or
+    locations.
     """
     bounded = [x for x in estimates if np.isfinite(x.row["upper"])]
     if len(bounded) < 2:
         return {"groups": len(bounded)}
-    lower, upper = np.array([(x.row["lower"], x.row["upper"]) for x in bounded]).T
+    ends = pd.DataFrame([x.row for x in bounded], columns=["lower", "upper"])
     cov, contrasts = _shared_covariance(bounded), np.diff(np.eye(len(bounded)), axis=0)
-    np.fill_diagonal(cov, ((upper - lower) / (2 * ndtri((1 + bounded[0].method.level) / 2))) ** 2)
-    gaps, among = contrasts @ (lower + upper) / 2, contrasts @ cov @ contrasts.T
+    np.fill_diagonal(cov, implied_sds(ends, bounded[0].method.level) ** 2)
+    gaps, among = contrasts @ ends.mean(axis=1).to_numpy(), contrasts @ cov @ contrasts.T
     statistic = gaps @ np.linalg.pinv(among, 1e-10, hermitian=True) @ gaps
     p_value = chdtrc(len(gaps), statistic)
     return {"groups": len(bounded), "statistic": statistic, "p_value": p_value}

@@ -28,7 +28,8 @@ _MOST_SCALES = 12
 _SMOOTHNESS = 0.1, 2.0  # the bounds on ν
 _NEIGHBOURS, _NEARBY = 4, 40  # units that predict one, and that show how noisy its place is
 _EVEN = 10  # units' worth of evidence that a place is as noisy as any
-_FLAT = 1e4  # a prior variance, for an outcome of variance 1
+_FLAT = 1e4  # a prior variance, for residuals of variance 1
+_ROUNDING = 1e-12
 
 
 class NullModel(NamedTuple):
@@ -140,7 +141,8 @@ def _variances(y: np.ndarray, covs: np.ndarray, flat: np.ndarray, scales: np.nda
         return np.exp([*(x[0] + 2 * x[1] * logs - np.exp(x[2]) * scales**2), *x[3:]])
 
     def deviance(x: np.ndarray) -> tuple[float, np.ndarray]:
-        lower = linalg.cholesky(fixed + np.tensordot(variances(x), covs, 1), lower=True)
+        cov = fixed + np.tensordot(variances(x), covs, 1)
+        lower = linalg.cholesky(cov + _ROUNDING * cov.max() * np.eye(len(y)), lower=True)
         half = np.tril(linalg.lapack.dpotri(lower, lower=True)[0])
         solved = linalg.cho_solve((lower, True), y)
         misfit = half + np.tril(half, -1).T - np.outer(solved, solved)
@@ -148,8 +150,9 @@ def _variances(y: np.ndarray, covs: np.ndarray, flat: np.ndarray, scales: np.nda
         slopes = [own.sum(), 2 * own @ logs, -np.exp(x[2]) * own @ scales**2, *rest]
         return y @ solved + 2 * np.log(np.diagonal(lower)).sum(), np.array(slopes)
 
-    bounds = [(-20, 10), _SMOOTHNESS, (-4, -2 * np.log(scales[-1])), *[(-12, 25)] * others]
-    start, options = [-3, 0.5, 0, *[-1] * others], {"ftol": 1e-6}
+    largest = np.log(1 + y.var())  # as where fixed effects dwarf all else
+    bounds = [(-20, 10), _SMOOTHNESS, (-4, -2 * np.log(scales[-1])), *[(-12, 5 + largest)] * others]
+    start, options = [-3, 0.5, 0, -1, *[largest - 1] * (others - 1)], {"ftol": 1e-6}
     return variances(optimize.minimize(deviance, start, jac=True, bounds=bounds, options=options).x)
 
 

@@ -79,8 +79,8 @@ def distance_to_data(coords: np.ndarray, points: np.ndarray) -> tuple[np.ndarray
     """
     places = np.unique(coords @ [1, 1j])
     tree = KDTree(np.column_stack([places.real, places.imag]), balanced_tree=False)
-    sample = tree.data[:: 1 + tree.n // 5000]
-    spacing = np.median(tree.query(sample, k=[min(6, tree.n)], workers=-1)[0])
+    sample = tree.data[:: 1 + tree.n // 1000]
+    spacing = np.median(tree.query(sample, k=[min(6, tree.n)])[0])
     return tree.query(points)[0], 2.5 * float(spacing)
 
 

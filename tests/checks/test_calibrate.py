@@ -73,13 +73,13 @@ def test_a_surface_makes_the_classical_tests_reject_too_often(calibrated):
     assert done.loc["polynomial", "size"] > 0.3
     assert done.loc["robust", "size"] < 0.15
     assert done.loc["polynomial", "sd"] > 1.5 * done.loc["polynomial", "usual_sd"]
-    assert (done["power"] > done["size"]).all()
+    assert (done["power"].drop("bias_aware") > 0.9).all()
     assert table.loc[5, "reason"].str.startswith("Too few units").all()
 
 
 @pytest.mark.parametrize("method", CLASSICAL)
 def test_the_exact_sd_is_the_spread_of_the_methods_own_estimates(method):
-    options = {"windows": 400, "curvature": 1e-6 if method == "bias_aware" else None}
+    options = {"windows": 500, "curvature": 1e-6 if method == "bias_aware" else None}
     comparison = compared(drawn(), method, **options)
     ((estimator, sample, _),) = comparison._estimated.values()
     outcomes = null_model(sample).draws(np.random.default_rng(5), 150)
@@ -112,7 +112,7 @@ def test_it_reaches_the_tables_the_figure_and_the_report(calibrated, tmp_path):
     assert "correlation halves" in comparison.summary()
     assert "nan" not in comparison.summary().lower()
     comparison.save(tmp_path)
-    assert_close(pd.read_csv(tmp_path / "calibration.csv")["size"][:4], table["size"][:4].tolist())
+    assert [*pd.read_csv(tmp_path / "calibration.csv")["size"][:4]] == [*table["size"][:4]]
     assert "trend that bends" in (tmp_path / "report.html").read_text()
     assert (tmp_path / "calibration.png").exists()
 

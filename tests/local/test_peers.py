@@ -136,3 +136,20 @@ def test_singletons_nested_effects_and_few_clusters_count_as_in_pyfixest(cluster
     )
     expected = [fit.coef()["t"], fit.se()["t"], *fit.confint().loc["t"], fit.pvalue()["t"]]
     assert_close(list(row[["mean", "sd", "lower", "upper", "p_value"]]), expected, 1e-6)
+
+
+@pytest.mark.extended
+def test_equal_jumps_at_seven_italian_elections_are_tested_as_in_one_clustered_regression():
+    pyfixest = pytest.importorskip("pyfixest")
+    table = pd.read_csv(data_path("mezzogiorno/municipalities.csv")).query("abs(km) <= 47")
+    design = gx.Design.from_distance(table, "km", "casmez")
+    options = {"absorb": ["segm3", "codprov_istat"], "by": "year", "cluster": "codistat"}
+    ours = gx.compare(design, "index_stateint", methods="polynomial", **options).differences
+    years = sorted(table["year"].unique())
+    terms = {"jump": table["casmez"], "km": table["km"], "both": table["casmez"] * table["km"]}
+    columns = {f"{x}{t}": terms[x] * (table["year"] == t) for x in terms for t in years}
+    formula = f"index_stateint ~ {' + '.join(columns)} | segm3^year + codprov_istat^year"
+    fit = pyfixest.feols(formula, table.assign(**columns), vcov={"CRV1": "codistat"})
+    contrasts = np.diff(np.eye(7, len(columns)), axis=0)
+    theirs = fit.wald_test(contrasts, distribution="chi2")
+    assert ours["statistic"].iloc[0] == pytest.approx(theirs["statistic"], rel=0.03)

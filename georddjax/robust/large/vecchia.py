@@ -9,6 +9,7 @@ W is sparse and triangular. A tile's rows of it are the last rows of L⁻¹, whe
 Σ over N and the tile. Time and memory are therefore linear in the cells.
 """
 
+import threading
 from functools import partial
 from typing import NamedTuple, Self
 
@@ -186,7 +187,9 @@ class TileConditionals(Pytree):
             rows = _rows(blocks, given[0]) if given[1] is None else given[1]
             return _whitened_gram(blocks.weights, blocks.members, rows, table)
 
-        return each(at, (self.points, self.kept), self.points.used, threads=self.kept is None)
+        # Estimates that run side by side fill the cores already, and would only need more memory.
+        is_alone = threading.current_thread() is threading.main_thread()
+        return each(at, (self.points, self.kept), self.points.used, threads=is_alone)
 
     def inverse(self, point: Array) -> Whitening:
         """At one position among the `points`."""

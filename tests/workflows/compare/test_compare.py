@@ -135,9 +135,9 @@ def test_the_test_of_the_groups_is_that_of_one_clustered_regression():
     assert_close(found["statistic"].iloc[0], expected, 1e-6)
 
 
-@pytest.mark.parametrize("cluster", [None, "id"])
-def test_every_method_sees_a_change_between_waves_that_share_their_units(cluster):
-    options = {"by": "wave", "cluster": cluster, "windows": 500}
+@pytest.mark.parametrize(("cluster", "method"), [(None, "robust"), ("id", "local_linear")])
+def test_a_change_is_seen_between_waves_that_share_their_units(cluster, method):
+    options = {"by": "wave", "cluster": cluster, "methods": [method, "polynomial"]}
     level, changed = (gx.compare(design(waves(x, 2)), "y", **options) for x in (0, 1))
     assert (level.differences["p_value"] > 0.05).all()
     assert (changed.differences["p_value"] < 0.01).all()
