@@ -219,8 +219,8 @@ def legend(
         lines.append(f"The polynomial is of degree {settings['degree']} in {variable}.")
     if settings["conley"] is not None:
         lines.append(
-            f"The classical errors are Conley's, to a distance of {number(settings['conley'])} "
-            f"{settings['length_unit']}, with a {settings['conley_kernel']} kernel."
+            f"The classical errors are Conley's, with a {settings['conley_kernel']} kernel, to a "
+            f"distance of {number(settings['conley'])} {settings['length_unit']}."
         )
     if "calibrated_sd" in table:
         lines.append(

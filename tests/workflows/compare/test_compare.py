@@ -137,7 +137,7 @@ def test_the_test_of_the_groups_is_that_of_one_clustered_regression():
 
 @pytest.mark.parametrize(("cluster", "method"), [(None, "robust"), ("id", "local_linear")])
 def test_a_change_is_seen_between_waves_that_share_their_units(cluster, method):
-    options = {"by": "wave", "cluster": cluster, "methods": [method, "polynomial"]}
+    options = {"by": "wave", "cluster": cluster, "methods": [method, "polynomial"], "windows": 500}
     level, changed = (gx.compare(design(waves(x, 2)), "y", **options) for x in (0, 1))
     assert (level.differences["p_value"] > 0.05).all()
     assert (changed.differences["p_value"] < 0.01).all()
