@@ -62,12 +62,7 @@ def is_constant(values: np.ndarray) -> bool:
     return bool(np.ptp(values) <= 1e-13 * np.abs(values).max())
 
 
-def complete_rows(
-    columns: Sequence[pd.Series],
-    drop_missing: bool,
-    notes: Notes,
-    how: str = " to leave those rows out.",
-) -> np.ndarray:
+def complete_rows(columns: Sequence[pd.Series], drop_missing: bool, notes: Notes) -> np.ndarray:
     """The rows with a value in every column. Other rows are an error unless `drop_missing`."""
     kept = np.ones(len(columns[0]), bool)
     for values in columns:
@@ -77,7 +72,7 @@ def complete_rows(
                 f"Column {values.name!r} has missing values in {counted(missing.sum(), 'row')}, "
                 f"first in row {values.index[missing][0]}. Fill them in, or pass "
                 + option("drop_missing", True)
-                + how
+                + " to leave those rows out."
             )
         if missing.any():
             notes.add(

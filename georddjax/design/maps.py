@@ -198,8 +198,7 @@ def choose_plane(crs: Any, around: gpd.GeoSeries, planar: bool, notes: Notes) ->
 
 def _distortion(crs: pyproj.CRS, longitude: float, latitude: float) -> float:
     """The largest relative error of a short distance on the map, in any direction."""
-    east = pyproj.Geod(ellps="WGS84").fwd(longitude, latitude, 90, 1)[:2]
-    north = pyproj.Geod(ellps="WGS84").fwd(longitude, latitude, 0, 1)[:2]
+    east, north = (pyproj.Geod(ellps="WGS84").fwd(longitude, latitude, x, 1)[:2] for x in (90, 0))
     to_map = pyproj.Transformer.from_crs(_LONLAT, crs, always_xy=True)
     centre, *steps = (np.array(to_map.transform(*p)) for p in ((longitude, latitude), east, north))
     jacobian = (np.array(steps) - centre) * crs.axis_info[0].unit_conversion_factor

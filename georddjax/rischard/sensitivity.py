@@ -30,7 +30,7 @@ from georddjax.gp.closures import sealed, unsealed
 from georddjax.gp.kriging import Kriging, combine, pointwise, residuals_of
 from georddjax.gp.likelihood import log_marginal_likelihood, solve_likelihood
 from georddjax.gp.linalg import Factored, map_stacks, stack_alike
-from georddjax.gp.model import BorderModel
+from georddjax.gp.model import BorderModel, SameModel
 from georddjax.gp.parameters import POSITIVE, Leaf, leaves_of, with_values
 from georddjax.gp.units import Units, check_units, dtype_of, from_above
 from georddjax.rischard.cliff import (
@@ -44,7 +44,6 @@ from georddjax.rischard.cliff import (
     scalar_effect,
 )
 
-ModelType = TypeVar("ModelType", bound=BorderModel)
 Slopes_co = TypeVar("Slopes_co", bound=BorderModel, covariant=True)
 
 
@@ -76,12 +75,12 @@ class Sensitivity(Generic[Slopes_co], Pytree):
 
 
 def sensitivity(
-    model: ModelType,
+    model: SameModel,
     treated: Units,
     control: Units,
     points: ArrayLike,
     weights: ArrayLike | None = None,
-) -> Sensitivity[ModelType]:
+) -> Sensitivity[SameModel]:
     """The derivatives of the LATE, its sds and its p-value in every hyperparameter."""
     return unsealed(_sensitivity(*prepare_late(model, treated, control, points, weights)), model)
 

@@ -64,7 +64,7 @@ def check_identified(sample: Sample, distances: int = 1, terms: np.ndarray | Non
         raise ConstantOutcome(
             f"Outcome {sample.response.name!r} is constant here, so it cannot jump."
         )
-    for name, clusters in zip(sample.options.clusters, sample.cluster_sets, strict=False):
+    for clusters, name in sample.named_clusters:
         _check_clusters(sample, name, clusters)
     _check_each_covariate(sample)
     if sample.effects is not None:

@@ -230,10 +230,16 @@ class Sample:
         """Each unit's cluster in each way of clustering: none, one or two."""
         return [x for x in (self.clusters, self.second_clusters) if x is not None]
 
+    @property
+    def named_clusters(self) -> list[tuple[np.ndarray, Hashable]]:
+        """Each of those, with the name of its column."""
+        return list(zip(self.cluster_sets, self.options.clusters, strict=False))
+
     def without_idle_clusters(self, fewest: int) -> Self:
         """Without any way of clustering in which no cluster has `fewest` units."""
-        named = zip(self.cluster_sets, self.options.clusters, strict=False)
-        kept = [(x, name) for x, name in named if np.bincount(numbered(x)).max() >= fewest]
+        kept = [
+            (x, name) for x, name in self.named_clusters if np.bincount(numbered(x)).max() >= fewest
+        ]
         first, second, *_ = [x for x, _ in kept] + [None, None]
         # If only the second way is left, messages must give its name.
         options = (

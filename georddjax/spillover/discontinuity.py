@@ -13,7 +13,15 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from georddjax._support.compiler import jit
-from georddjax._support.inputs import as_scale, cast, checked, known, working_dtype
+from georddjax._support.inputs import (
+    MIN_UNITS,
+    as_scale,
+    cast,
+    checked,
+    is_finite,
+    known,
+    working_dtype,
+)
 from georddjax._support.pytree import Pytree
 from georddjax.local.local_linear import cct_rule, ik_rule
 from georddjax.local.running import (
@@ -24,8 +32,6 @@ from georddjax.local.running import (
     powers,
     triangular_weights,
 )
-
-MIN_UNITS = 5
 
 
 class Rule(Pytree):
@@ -127,11 +133,9 @@ def _check_sides(x: np.ndarray | None, bandwidth: np.ndarray | None) -> None:
 
 def require_finite(result: Any) -> Any:
     """Raise if a result that is not being traced holds NaN."""
-    for leaf in jax.tree.leaves(result):
-        values = known(leaf)
-        if values is not None and not np.isfinite(values).all():
-            raise ValueError(
-                "Too few units lie near the cutoff on one side, or their outcomes do not vary, so "
-                "the bandwidth or the local fit is undefined. Pass a wider, fixed bandwidth."
-            )
+    if not is_finite([known(leaf) for leaf in jax.tree.leaves(result)]):
+        raise ValueError(
+            "Too few units lie near the cutoff on one side, or their outcomes do not vary, so "
+            "the bandwidth or the local fit is undefined. Pass a wider, fixed bandwidth."
+        )
     return result

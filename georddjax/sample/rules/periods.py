@@ -95,9 +95,9 @@ def checked_units(sample: Sample) -> Sample:
     )
     advice = "Correct those rows, or give them new ids."
     or_else = " To leave out those units, pass " + rule_switch("straddlers", True) + "."
-    ways = zip(sample.cluster_sets, sample.options.clusters, strict=False)
     clusters = [
-        ("cluster", x, f" A cluster of {name!r} must hold whole units.") for x, name in ways
+        ("cluster", x, f" A cluster of {name!r} must hold whole units.")
+        for x, name in sample.named_clusters
     ]
     for what, values, more in [("side", sample.region, or_else), *clusters]:
         refuse_rows(

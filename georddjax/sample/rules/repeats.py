@@ -211,8 +211,7 @@ def merged_by_area(sample: Sample) -> Sample:
     if not sample.forces("areas") and pair_numbers(sample) is not None:
         return sample
     value, name = _ranks(sample.y), sample.response.name
-    ways = zip(sample.cluster_sets, sample.options.clusters, strict=False)
-    if areas := [way for way in ways if _is_constant_within(way[0], value)]:
+    if areas := [way for way in sample.named_clusters if _is_constant_within(way[0], value)]:
         area, where = areas[0][0], f"within the clusters of {areas[0][1]!r}"
     elif sample.forces("areas") or (evidence := _evidence(sample, value)) == "sure":
         area, where = _patches(sample.coords, value), "across patches of neighbours"

@@ -38,8 +38,11 @@ from georddjax.sample.sample import Sample
 Pair = tuple[int, int]
 
 
-def _by_region(ids: np.ndarray, values: pd.Series, role: str) -> pd.Series:
-    """A column's value for each region that has one, given each row's region."""
+def _by_region(
+    regions: pd.DataFrame, region_id: Hashable, values: pd.Series, role: str
+) -> pd.Series:
+    """The value of each region that has one, from a column of `regions`."""
+    ids = id_texts(column(regions, region_id, "region id")).to_numpy()
     values, name = values.set_axis(ids).dropna(), values.name
     values = values[pd.notna(values.index) & (values.astype(str).str.strip() != "")]
     if len(mixed := values.groupby(level=0).nunique().loc[lambda count: count > 1]):
@@ -58,8 +61,7 @@ def region_doses(
     pairs: np.ndarray,
 ) -> pd.Series:
     """The treatment of each of the named regions. Only those of the (k, 2) `pairs` need one."""
-    ids = id_texts(column(regions, region_id, "region id")).to_numpy()
-    given = _by_region(ids, column(regions, name, "treatment"), "treatment")
+    given = _by_region(regions, region_id, column(regions, name, "treatment"), "treatment")
     if lacking := [names[index] for index in np.unique(pairs) if names[index] not in given.index]:
         raise ValueError(
             f"Treatment {name!r} is missing for {counted(len(lacking), 'region')}: "
@@ -81,8 +83,7 @@ def given_starts(
     if not isinstance(name := options.start, str):
         return None
     if name in regions.columns:
-        ids = id_texts(column(regions, region_id, "region id")).to_numpy()
-        return _by_region(ids, _or_never(column(regions, name, "start")), "start")
+        return _by_region(regions, region_id, _or_never(column(regions, name, "start")), "start")
     if (
         name not in layout.table.columns
         or (column(layout.table, options.period, "period") == name).any()
