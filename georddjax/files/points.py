@@ -99,19 +99,17 @@ def read_points(
     data = pd.DataFrame({name: read(name, column) for name, column in columns.items()}, table.index)
     if start and start not in data and matches(table, start):  # a column of the regions' starts
         data[start] = _column(table, start, "start").values
-    coordinates = [axis.numbers(source.decimal, usual, notes) for axis in axes]
     if not is_located:
         return data
     if not axes:
         return gpd.GeoDataFrame(data, geometry=_shapes(table, source, notes))
-
-    x, y = coordinates
+    x, y = (axis.numbers(source.decimal, usual, notes) for axis in axes)
     crs = named_crs(source.crs)
     if crs is None and plain_name(x.name) in LONGITUDES and plain_name(y.name) in LATITUDES:
         crs = named_crs("EPSG:4326")
     # A row without coordinates stays in the table, for the design to leave out and account for.
     kept, places = (
-        complete_rows(coordinates, drop_missing, Notes()),
+        complete_rows([x, y], drop_missing, Notes()),
         np.full((2, len(data)), np.nan),
     )
     places[:, kept] = [numbers(values[kept], "Coordinate") for values in (x, y)]

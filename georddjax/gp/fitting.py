@@ -50,10 +50,6 @@ class Objective(Pytree):
     def __call__(self, point: Array) -> Array:
         return self._value_and_solution(point)[0]
 
-    def unit_count(self) -> Array:
-        """The number of units that count."""
-        return active_count(self.space.origin._stacks(self.regions))
-
     def evaluate(self, point: Array) -> lbfgs.Evaluation:
         """Value, gradient and average information, from one factorisation.
 
@@ -299,7 +295,7 @@ def regular(matrix: Array) -> Array:
 
 def _run_optimizer(optimizer: Any, objective: Any, max_steps: Array, tolerance: Array) -> tuple:
     optimizer = optax.with_extra_args_support(optimizer)
-    count = objective.unit_count()
+    count = active_count(objective.space.origin._stacks(objective.regions))
 
     def loss(point: Array) -> Array:
         return objective(point) / count

@@ -190,8 +190,7 @@ def residualize(model: BorderModel, regions: Sequence[Units]) -> list[Units]:
     This is the first step of the two-step route of Rischard et al. (2021, section 3.2), which
     ignores the uncertainty in those effects. `cliff` does not need it.
     """
-    model, regions = prepare_regions(model, regions)
-    return _residualize(model, regions)
+    return _residualize(*prepare_regions(model, regions))
 
 
 @jit

@@ -108,7 +108,6 @@ def placebo(
     """
     if precision not in (None, "mixed"):
         raise ValueError(f'precision must be None or "mixed", but is {precision!r}.')
-    one_surface = isinstance(model, SharedSurface)
     if isinstance(model, SharedSurface) and model.effect_kernel is not None:
         raise TypeError("A placebo sweep needs a constant effect: leave out the effect_kernel.")
     require_plain(model.base if isinstance(model, SharedSurface) else model, "A placebo sweep")
@@ -116,7 +115,7 @@ def placebo(
     (units,) = from_above([units], model)
     if hasattr(plan, "plans"):
         return _placebo_on_cells(model, units, plan, flat_mesh(mesh))
-    if one_surface:
+    if isinstance(model, SharedSurface):
         return by_angle(_with_one_surface(model, units, plan.treated, flat_mesh(mesh)), splits)
     return by_angle(_with_two_surfaces(model, units, plan, mesh, precision), splits)
 
@@ -227,9 +226,9 @@ def prepare_placebo(
     """Check and cast the arguments of a sweep. Angles become a plan, or else traced `Lines`."""
     base = model.base if isinstance(model, SharedSurface) else model
     given, (base, (units,)) = units, prepare(base, units=units)
-    if isinstance(model, SharedSurface):
-        base = cast(model.replace(base=base), units.y.dtype)
-    model = base
+    model = (
+        cast(model.replace(base=base), units.y.dtype) if isinstance(model, SharedSurface) else base
+    )
     if isinstance(units, Cells):
         raise TypeError("Pass the units themselves, with splits from geometry.plan_placebo_cells.")
     if not is_planned(splits):

@@ -154,11 +154,11 @@ def edge_notes(sample: RoutedSample, start: BorderModel, fitted: BorderModel) ->
         if surface < 0.02 * noise:
             edge, serious = "the surface vanished, so the sides' means are compared", patterned
         elif reach < np.median(gaps) / 2:
-            edge = f"the lengthscale ({told}) is below the spacing of the units, so the sides' "
-            edge, serious = (
-                edge + "means are compared",
-                patterned or len(places) < len(sample.coords),
+            edge = (
+                f"the lengthscale ({told}) is below the spacing of the units, so the sides' "
+                "means are compared"
             )
+            serious = patterned or len(places) < len(sample.coords)
         elif noise < 0.01 * surface:
             edge, serious = "the noise vanished, so each unit is taken at its word", True
         elif reach > 100 * np.ptp(places, axis=0).max():
@@ -184,14 +184,18 @@ class Settled(NamedTuple):
     log_likelihood: float
 
 
-def settle_model(sample: RoutedSample, options: ModelOptions, notes: Notes) -> Settled:
-    """The fitted model, or the user's own. Notes a fit that ends at an edge."""
+def settle(
+    sample: RoutedSample, options: ModelOptions, notes: Notes
+) -> tuple[Settled, RoutedSample]:
+    """The model, fitted unless the options hold one; and the sample with any working outcomes."""
+    if sample.is_latent:
+        return settle_family(sample, options, notes)
     start, mesh = starting_model(sample, options), options.mesh
     if options.model is not None:
         log_likelihood = program(log_marginal_likelihood, mesh=mesh)(
             start, sample.for_likelihood(start)
         )
-        return Settled(start, finite(log_likelihood, "the likelihood"))
+        return Settled(start, finite(log_likelihood, "the likelihood")), sample
     fitted = converged(fit_on_route(sample, start, mesh, sample.options.progress))
     if sample.tied.any():
         notes.add(
@@ -201,7 +205,7 @@ def settle_model(sample: RoutedSample, options: ModelOptions, notes: Notes) -> S
             "a rare event, a " + option("family") + " suits it better."
         )
     notes += edge_notes(sample, start, fitted.model)
-    return fitted
+    return fitted, sample
 
 
 def fit_on_route(
@@ -267,7 +271,7 @@ def _end(space: LogScale, search: lbfgs.Search) -> Fit:
 def settle_family(
     sample: RoutedSample, options: ModelOptions, notes: Notes
 ) -> tuple[Settled, RoutedSample]:
-    """`settle_model` for a family, and the sample with working outcomes and weights.
+    """`settle` for a family, whose sample gets working outcomes and weights.
 
     The likelihood is stationary in settled sites, so fitting with them held and settling them
     again, in turns, ends at its maximum.
@@ -308,12 +312,3 @@ def _require(settled: bool, family: str | None) -> None:
             "tells all outcomes apart. Leave that covariate out, or analyse the share or rate "
             "with the normal model."
         )
-
-
-def settle(
-    sample: RoutedSample, options: ModelOptions, notes: Notes
-) -> tuple[Settled, RoutedSample]:
-    """The model, fitted unless the options hold one; and the sample with any working outcomes."""
-    if sample.is_latent:
-        return settle_family(sample, options, notes)
-    return settle_model(sample, options, notes), sample

@@ -304,8 +304,7 @@ def sensitivities(
         return to_host(program(_slopes)(model, sides, sentinels, mix))
 
     def appraised(model: BorderModel) -> Appraisal:
-        appraisal = program(appraise)(model, sides, sentinels, other_regions)
-        return finite(appraisal, "the profile")
+        return finite(program(appraise)(model, sides, sentinels, other_regions), "the profile")
 
     def from_derivatives() -> tuple:
         elasticities = _elasticities(slopes, model)
@@ -357,8 +356,11 @@ def _elasticities(slopes: _Slopes, model: BorderModel) -> pd.DataFrame:
     used = in_use(model)
     z = abs(effect.mean) / effect.null_sd
     hazard = np.sqrt(2 / np.pi) / special.erfcx(z / np.sqrt(2))  # finite where p itself underflows
-    columns = {"mean": _flat(mean, used), "sd": _flat(sd, used)}
-    columns["p_value"] = -z * hazard * _flat(of_z, used)
+    columns = {
+        "mean": _flat(mean, used),
+        "sd": _flat(sd, used),
+        "p_value": -z * hazard * _flat(of_z, used),
+    }
     index = pd.Index(LogScale(model, used).names(), name="hyperparameter")
     return pd.DataFrame({"value": _flat(model, used)} | finite(columns, "the elasticities"), index)
 

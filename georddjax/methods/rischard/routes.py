@@ -102,9 +102,8 @@ class Route:
 
     def for_warm_start(self, regions: Sequence[Units]) -> Sequence[Units] | None:
         """If the likelihood is costly, the regions in tiles, which give nearly the same fit."""
-        if len(regions) > 2:  # tiles of many sizes would take as long to compile as they save
-            return None
-        if not is_costly(self.prepared(regions)):
+        # With more regions, tiles of many sizes would take as long to compile as they save.
+        if len(regions) > 2 or not is_costly(self.prepared(regions)):
             return None
         tiles = [tile for units in regions for tile in in_tiles(units)]
         return padded_regions(self.prepared(tiles))

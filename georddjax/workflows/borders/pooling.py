@@ -113,8 +113,9 @@ class Pool:
             return rescaled(jumps[done].iloc[0][FIVE].astype(float), 1 / self.gaps[done][0]).rename(
                 "pooled"
             )
-        known = (np.where(done, x, usual) for x, usual in ((means, 0), (sds, 1), (self.gaps, 0)))
-        means, sds, gaps = known
+        means, sds, gaps = (
+            np.where(done, x, usual) for x, usual in ((means, 0), (sds, 1), (self.gaps, 0))
+        )
         weights = self.weights(jumps) if self.is_average or self.units is not None else None
         arrays: tuple = means, sds, self.correlation, self.pairs, gaps, weights, 1.0 * done
         borders = Borders(*arrays).replace(regions=self.regions)
