@@ -14,7 +14,6 @@ import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr
 
-from georddjax import kernels
 from georddjax._support.inputs import cast
 from georddjax._support.pytree import Parametric, Role, Setting, Tree, is_numeric, roles
 from georddjax.kernels import Covariance, Kernel
@@ -106,7 +105,7 @@ def _map_kernels(function: Callable[[object], object], model: Tree) -> Tree:
 
 def _is_built_in(kernel: object) -> bool:
     parts = filter(callable, vars(kernel).values()) if isinstance(kernel, Kernel) else ()
-    return type(kernel).__module__ == kernels.__name__ and all(map(_is_built_in, parts))
+    return type(kernel).__module__ == Kernel.__module__ and all(map(_is_built_in, parts))
 
 
 def _seal(kernel: Covariance, dimension: int, dtype: np.dtype) -> _Sealed:

@@ -16,7 +16,6 @@ from georddjax._support import loops
 from georddjax._support.compiler import flat_mesh, program, takes_mesh
 from georddjax._support.inputs import as_scale, cast, check_count, known
 from georddjax._support.lapack import eigh, solve_positive
-from georddjax._support.loops import in_full_precision
 from georddjax._support.pytree import Pytree
 from georddjax.gp import lbfgs, vecchia
 from georddjax.gp.closures import unsealed
@@ -245,7 +244,7 @@ def _fit(objective: Any, max_steps: Array, tolerance: Array, optimizer: Any) -> 
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-@in_full_precision
+@loops.in_full_precision
 def minimise(optimizer: Any, objective: Any, max_steps: Any, tolerance: Any) -> tuple:
     """The point, the value, whether it converged, and the steps taken."""
     if optimizer is None and len(objective.space.names()) > _TANGENTS_AT_ONCE:
@@ -257,7 +256,7 @@ def minimise(optimizer: Any, objective: Any, max_steps: Any, tolerance: Any) -> 
 
 
 @minimise.defjvp
-@in_full_precision
+@loops.in_full_precision
 def _minimise_jvp(optimizer: Any, primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     """The gradient g stays 0, so the optimum moves by −H⁻¹ dg, with H the Hessian."""
     objective = primals[0]

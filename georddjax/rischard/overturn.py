@@ -20,7 +20,6 @@ from georddjax._support import loops
 from georddjax._support.compiler import Result, program
 from georddjax._support.inputs import cast, check_probability, to_host
 from georddjax._support.lapack import solve_positive
-from georddjax._support.loops import in_full_precision
 from georddjax._support.pytree import Pytree
 from georddjax.gp import lbfgs
 from georddjax.gp.closures import unsealed
@@ -206,7 +205,7 @@ def _solve(problem: _Problem) -> _Round:
 
 
 @_solve.defjvp
-@in_full_precision
+@loops.in_full_precision
 def _solve_jvp(primals: tuple[_Problem], tangents: tuple[_Problem]) -> tuple[_Round, _Round]:
     """Move so that the Lagrangian stays stationary and the gap stays 0."""
     point, _, penalty, *counters = solution = _solve(*primals)
