@@ -113,7 +113,7 @@ def calibration_table(
 def _simulated(
     fitted: Callable[[Sample], NullModel], draws: int, seed: int, estimated: Estimated
 ) -> _Simulated:
-    """The sd is exact for a method that is linear in the outcomes, and else that of its draws."""
+    """The sd needs no draws if the method is linear in the outcomes, and else is that of them."""
     (method, _, row), rng = estimated, np.random.default_rng(seed)
     (sample, stage), size = estimated.sharp(), -(-draws // -(-draws // _AT_ONCE))
     model = fitted(sample)
@@ -124,9 +124,10 @@ def _simulated(
         raise NotIdentified("This method gives no estimate for most of the simulated outcomes.")
     # A few clusters show the variance of their shocks only roughly.
     degrees = min([_MANY, *(len(pd.unique(x)) - 1 for x in sample.cluster_sets)])
-    if "unit_weights" in row:
-        return _Simulated(
-            estimated, model.in_words, ends, model.sd_of(row["unit_weights"]), degrees
-        )
-    sd = np.sqrt(np.mean(ends[:, 0] ** 2))
-    return _Simulated(estimated, model.in_words, ends, sd, min(degrees, len(ends)))
+    if "unit_weights" not in row:
+        sd = np.sqrt(np.mean(ends[:, 0] ** 2))
+        return _Simulated(estimated, model.in_words, ends, sd, min(degrees, len(ends)))
+    # A larger usual error may show noise that the model missed, so it then counts for half.
+    variance = model.sd_of(row["unit_weights"]) ** 2
+    sd = np.sqrt(max(variance, (variance + row["sd"] ** 2) / 2))
+    return _Simulated(estimated, model.in_words, ends, sd, degrees)

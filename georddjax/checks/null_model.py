@@ -2,10 +2,13 @@
 
     y = trend + surface + shocks + noise
 
-The surface is Matérn's, written as a sum over scales h that double. Each scale has nearly the
-correlation exp(−distance²/h²), and a variance in proportion to h^2ν exp(−h²/ρ²). It is a grid of
-splines with independent coefficients, as in Nychka et al. (2015). So every random term is a sparse
-matrix Z times standard normals, and draws and variances take time linear in the units.
+The surface is a sum over scales h that double, from the gap between neighbours to the map's length.
+Each has nearly the correlation exp(−distance²/h²), and a variance in proportion to h^2ν. That is
+Matérn's surface with an endless range. A fitted range would follow the strong short scales, and
+lose weak long ones that move an estimate more.
+
+Each scale is a grid of splines with independent coefficients, as in Nychka et al. (2015). So every
+random term is a sparse matrix Z times standard normals, and the time is linear in the units.
 
 It shares nothing with the robust model, which can therefore be judged by it too.
 """
@@ -59,7 +62,7 @@ def null_model(sample: Sample) -> NullModel:
     coords = centred @ linalg.eigh(centred.T @ centred)[1]  # so that the map's axes play no part
     level = _local_level(coords, sample.weights * local_residuals(sample) ** 2)
     scales, place = _scales(coords), place_numbers(coords)
-    shocks = dict(zip(map(repr, sample.options.clusters), sample.cluster_sets, strict=False))
+    shocks = {repr(name): ids for ids, name in sample.named_clusters}
     shocks |= {"location": place} if place.max() < 0.95 * len(place) else {}
     drawn = [
         *(sparse.diags_array(level**0.5) @ _splines(coords / scale) for scale in scales),
@@ -70,7 +73,7 @@ def null_model(sample: Sample) -> NullModel:
     covs = np.array([((x := means @ z) @ x.T).toarray() for z in (*drawn, *absorbed)])
     unit, basis = residuals.std(), linalg.orth(means @ terms, 1e-7)
     observed = means @ y - basis @ (basis.T @ (means @ y))
-    sds = unit * _variances(observed / unit, covs, basis, scales / scales[0])[: len(drawn)] ** 0.5
+    sds = unit * _variances(observed / unit, covs, basis, scales)[: len(drawn)] ** 0.5
     loadings = sparse.hstack([sd * z for sd, z in zip(sds, drawn, strict=True)], format="csr")
     return NullModel(trend, loadings, _in_words(sample, scales, sds, [*shocks]))
 
@@ -132,47 +135,43 @@ def _groups(sample: Sample, coords: np.ndarray) -> sparse.csr_array:
 def _variances(y: np.ndarray, covs: np.ndarray, flat: np.ndarray, scales: np.ndarray) -> np.ndarray:
     """The θ for which y is likeliest under Σ θₖ covs[k], beside the orthonormal columns `flat`.
 
-    Their logarithms are a + 2ν log h − h²/ρ² for the scales, and free for the other terms.
+    Their logarithms are a + 2ν log h for the `scales`, and free for the other terms.
     """
-    count, fixed = len(scales), _FLAT * flat @ flat.T
-    others, logs = len(covs) - count, np.log(scales / np.median(scales))
-
-    def variances(x: np.ndarray) -> np.ndarray:
-        return np.exp([*(x[0] + 2 * x[1] * logs - np.exp(x[2]) * scales**2), *x[3:]])
+    others, fixed = len(covs) - len(scales), _FLAT * flat @ flat.T
+    powers = np.column_stack([np.ones(len(scales)), 2 * np.log(scales / np.median(scales))])
+    to_logs = linalg.block_diag(powers, np.eye(others))
 
     def deviance(x: np.ndarray) -> tuple[float, np.ndarray]:
-        cov = fixed + np.tensordot(variances(x), covs, 1)
+        cov = fixed + np.tensordot(variances := np.exp(to_logs @ x), covs, 1)
         lower = linalg.cholesky(cov + _ROUNDING * cov.max() * np.eye(len(y)), lower=True)
         half = np.tril(linalg.lapack.dpotri(lower, lower=True)[0])
         solved = linalg.cho_solve((lower, True), y)
         misfit = half + np.tril(half, -1).T - np.outer(solved, solved)
-        own, rest = np.split(variances(x) * np.tensordot(covs, misfit), [count])
-        slopes = [own.sum(), 2 * own @ logs, -np.exp(x[2]) * own @ scales**2, *rest]
-        return y @ solved + 2 * np.log(np.diagonal(lower)).sum(), np.array(slopes)
+        slopes = (variances * np.tensordot(covs, misfit)) @ to_logs
+        return y @ solved + 2 * np.log(np.diagonal(lower)).sum(), slopes
 
     largest = np.log(1 + y.var())  # as where fixed effects dwarf all else
-    bounds = [(-20, 10), _SMOOTHNESS, (-4, -2 * np.log(scales[-1])), *[(-12, 5 + largest)] * others]
-    start, options = [-3, 0.5, 0, -1, *[largest - 1] * (others - 1)], {"ftol": 1e-6}
-    return variances(optimize.minimize(deviance, start, jac=True, bounds=bounds, options=options).x)
+    bounds = [(-20, 10), _SMOOTHNESS, *[(-12, 5 + largest)] * others]
+    start = [-3, 0.3, -1, *[largest - 1] * (others - 1)]
+    best = optimize.minimize(deviance, start, jac=True, bounds=bounds, options={"ftol": 1e-6})
+    return np.exp(to_logs @ best.x)
 
 
 def _in_words(sample: Sample, scales: np.ndarray, sds: np.ndarray, shocks: list[str]) -> str:
-    (of_scales, (noise, *others)), unit = np.split(sds, [len(scales)]), sample.layout.plane.unit
-    surface, apart = np.linalg.norm(of_scales), np.geomspace(scales[-1] / 2, scales[0], 200)
-    halved = apart[
-        np.argmin(abs(np.exp(-((apart[:, None] / scales) ** 2)) @ of_scales**2 - surface**2 / 2))
-    ]
-    parts = [
-        f"a surface of sd {rounded(surface, sds.max())}, whose correlation halves in about "
-        + length(float(f"{halved:.2g}"), unit),
-        *(
-            f"a shock of sd {rounded(sd, sds.max())} for each {x}"
-            for sd, x in zip(others, shocks, strict=True)
-        ),
-        f"and noise of sd {rounded(noise, sds.max())}.",
-    ]
-    net = f", and beside the fixed effects of {listed(sample.absorbed)}" * bool(sample.absorbed)
+    of_scales, (noise, *of_shocks) = np.split(sds, [len(scales)])
+
+    def apart(share: float) -> str:
+        distance = float(f"{share * scales[0]:.1g}")
+        sd = np.sqrt(2 * of_scales**2 @ -np.expm1(-((distance / scales) ** 2)))
+        return f"{rounded(sd, noise + sd)} at {length(distance, sample.layout.plane.unit)}"
+
+    shared = "".join(
+        f", each {name} has a shock of sd {rounded(sd, noise + sd)}"
+        for name, sd in zip(shocks, of_shocks, strict=True)
+    )
+    net = f", the fixed effects of {listed(sample.absorbed)}" * bool(sample.absorbed)
     return (
-        f"Net of the jump, the slopes and any covariates{net}, the fit has {'; '.join(parts)} The "
-        "surface and the noise are stronger where neighbours differ more."
+        f"Net of the jump{net} and any covariates, the surface differs between two places by an "
+        f"sd of {apart(0.05)} and of {apart(0.5)}{shared}, and a unit's noise has an sd of "
+        f"{rounded(noise, sds.max())}. Surface and noise are stronger where neighbours differ more."
     )

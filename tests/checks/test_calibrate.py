@@ -109,7 +109,7 @@ def test_it_reaches_the_tables_the_figure_and_the_report(calibrated, tmp_path):
     column = pickle.loads(pickle.dumps(comparison)).results[1]
     assert "Calibrated SE" in column.__maketables_default_stat_keys__
     assert column.__maketables_stat__("Calibrated SE") == table["sd"].iloc[1]
-    assert "correlation halves" in comparison.summary()
+    assert "the surface differs between two places" in comparison.summary()
     assert "nan" not in comparison.summary().lower()
     comparison.save(tmp_path)
     assert [*pd.read_csv(tmp_path / "calibration.csv")["size"][:4]] == [*table["size"][:4]]
@@ -167,4 +167,4 @@ def test_the_command(tmp_path, capsys):
 def test_at_fake_borders_the_calibrated_test_has_about_its_size(case):
     summary = calibrate_study.study(case, 100, seed=3)
     assert (summary["calibrated"] <= 0.1).all()
-    assert summary.loc["polynomial", "usual"] > 0.1
+    assert (summary.loc["polynomial", "usual"] > 0.1).all()

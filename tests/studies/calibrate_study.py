@@ -8,6 +8,7 @@ draws, so each run makes few, and the predicted size is their mean over the runs
 
 import argparse
 from functools import cache
+from unittest.mock import patch
 
 import geopandas as gpd
 import numpy as np
@@ -15,6 +16,7 @@ import pandas as pd
 from scipy.spatial import KDTree
 
 import georddjax as gx
+from georddjax.checks import calibration
 from tests.studies import no_jump, varying_effects
 from tests.support.cases import data_path
 
@@ -49,32 +51,36 @@ def fake_border(name, rng, n):
                 return coords[rows], y[rows] / y[rows].std()
 
 
-def one_run(case, rng, methods=METHODS, draws=20):
-    """A row of `calibrate` for each method. Clusters and fixed effects are patches of the map."""
+def one_run(case, rng, methods):
+    """The rows of `calibrate`. Clusters and fixed effects are patches of the map, with shocks."""
     name, _, way = case.partition(":")
     coords, y = fake_border(name, rng, {"large": 20_000, "effects": 1500}.get(way, 500))
     count = {"clusters": 40, "effects": 200}.get(way, 1)
-    patch = KDTree(rng.permutation(coords)[:count]).query(coords)[1]
-    y = rng.normal(size=len(y)) if way == "noise" else y + rng.normal(0, 0.5, count)[patch]
-    columns = {"y": y, "signed": coords[:, 1], "patch": patch}
+    block = KDTree(rng.permutation(coords)[:count]).query(coords)[1]
+    y = rng.normal(size=len(y)) if way == "noise" else y + rng.normal(0, 0.5, count)[block]
+    columns = {"y": y, "signed": coords[:, 1], "patch": block}
     table = gpd.GeoDataFrame(columns, geometry=gpd.points_from_xy(*coords.T))
     options = {"clusters": {"cluster": "patch"}, "effects": {"absorb": ["patch"]}}.get(way, {})
     design = gx.Design.from_distance(table, "signed", planar=True)
-    return gx.compare(design, "y", methods=methods, **options).calibrate(
-        draws, seed=rng.integers(999)
-    )
+    windows = [None, np.median(abs(coords[:, 1]))]
+    comparison = gx.compare(design, "y", methods=methods, windows=windows, **options)
+    draws = 20 if "robust" in methods else 2 if way == "large" else 8
+    with patch.object(calibration, "_FEWEST_DRAWS", 1):
+        rows = comparison.calibrate(draws, seed=int(rng.integers(10**6)))
+    return rows.assign(window=np.where(rows["window"].isna(), "none", "nearer half"))
 
 
-def study(case, runs, seed, **options):
+def study(case, runs, seed, methods=METHODS):
     rng = np.random.default_rng([seed, *case.encode()])
-    rows = pd.concat([one_run(case, rng, **options) for _ in range(runs)]).dropna(subset="sd")
+    rows = pd.concat([one_run(case, rng, methods) for _ in range(runs)], ignore_index=True)
+    rows = rows.dropna(subset="sd")
     judged = {
         "usual": rows["usual_p_value"] < 0.05,
         "predicted": rows["size"],
         "calibrated": rows["p_value"] < 0.05,
         "length": (rows["upper"] - rows["lower"]) / (rows["usual_upper"] - rows["usual_lower"]),
     }
-    by_method = pd.DataFrame(judged).astype(float).groupby(rows["method"].to_numpy(), sort=False)
+    by_method = pd.DataFrame(judged).astype(float).groupby([rows["method"], rows["window"]])
     summary = by_method.agg(dict.fromkeys(judged, "mean") | {"length": "median"})
     return summary.assign(runs=by_method.size())
 
