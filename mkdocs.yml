@@ -15,6 +15,7 @@ nav:
       - Use rasters: rasters.md
       - Check an estimate: checks.md
       - Compare methods: comparing.md
+      - Calibrate the methods on your map: calibrating.md
       - Make tables and figures: tables.md
       - Use fuzzy designs, clusters or fixed effects: designs.md
       - Analyse binary outcomes and counts: outcomes.md

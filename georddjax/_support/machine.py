@@ -67,7 +67,7 @@ def thread_pool() -> Iterator[Callable[..., Future]]:
     """Yields a function that starts a job. After an error or Ctrl-C no further one starts."""
     device, float64 = jax.config.jax_default_device, jax.config.jax_enable_x64
 
-    def own_job(job: Callable[..., Result], *arguments: object) -> Result:
+    def own_job(job: Callable[..., object], *arguments: object) -> object:
         with own_settings(float64), jax.default_device(device):  # settings belong to a thread
             return job(*arguments)
 

@@ -11,7 +11,7 @@ from collections.abc import Callable
 from contextvars import ContextVar
 from functools import lru_cache, wraps
 from types import ModuleType
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -46,7 +46,7 @@ def stage(function: Callable[Arguments, Result], few: int = _FEW) -> Callable[Ar
     @wraps(function)
     def call(*arguments: Arguments.args, **static: Arguments.kwargs) -> Result:
         rows = max((len(x) for x in jax.tree.leaves(arguments) if np.ndim(x)), default=0)
-        compiled = program(function, small=rows < few, loops=True, **static)
+        compiled = program(function, small=rows < few, loops=True, **cast(dict, static))
         if not is_traced(arguments):
             return jax.tree.map(np.asarray, compiled(*arguments))
         met, outer = _on_meeting.get(), _on_meeting.set(None)  # a stage within it is part of it
@@ -66,7 +66,10 @@ def costly_stage(function: Callable[Arguments, Result]) -> Callable[Arguments, R
 
 
 def each(
-    function: Callable[[Row], Result], rows: Row, used: Array | None = None, threads: bool = False
+    function: Callable[[Row], Result],
+    rows: Row,
+    used: Array | np.ndarray | None = None,
+    threads: bool = False,
 ) -> Result:
     """`function` of each row, stacked. A row that is not `used` gives zeros, and takes no time."""
     if is_traced():

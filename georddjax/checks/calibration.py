@@ -43,7 +43,7 @@ class _Simulated(NamedTuple):
     def row(self, effect: float) -> dict[str, float]:
         """An added jump moves any method's interval by as much, so the draws give the power too."""
         usual, (centres, lower, upper) = self.estimated.row, self.draws.T
-        mean, half, rates = centre_of(usual), self.half(), {}
+        mean, half, rates = centre_of(usual), self.half(), dict[str, float]()
         for name, rejects in {
             "size": (lower > 0) | (upper < 0),
             "power": (lower + effect > 0) | (upper + effect < 0),
@@ -86,11 +86,11 @@ def calibration_table(
             "Calibration fits a surface over the map, so it needs the units' locations, and the "
             "design has only distances. Give the rows their coordinates, as in a GeoDataFrame."
         )
-    simulate = partial(attempt, _simulated, cache(partial(on_one_thread, null_model)), draws, seed)
+    simulate = partial(_simulated, cache(partial(on_one_thread, null_model)), draws, seed)
     results: list[_Simulated | NotIdentified] = []
     with progress_bar("Calibration", len(estimates), samples[0].options.progress) as bar:
         for one in estimates:
-            results.append(simulate(one) if isinstance(one, Estimated) else one)
+            results.append(attempt(simulate, one) if isinstance(one, Estimated) else one)
             bar.update()
 
     def effect_for(one: _Simulated) -> float:

@@ -2,7 +2,6 @@
 
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import replace
-from functools import partial
 from itertools import compress
 
 import numpy as np
@@ -213,7 +212,7 @@ def sweeps(
         return method.sweep(sample, index, n_angles)
 
     with progress_bar("Placebos", len(SIDES), sample.options.progress) as bar:
-        swept = dict(zip(SIDES, method.each(partial(attempt, on_side), (0, 1)), strict=True))
+        swept = dict(zip(SIDES, method.each(lambda x: attempt(on_side, x), (0, 1)), strict=True))
     tables = {side: x for side, x in swept.items() if isinstance(x, pd.DataFrame)}
     missing = {x: f"No placebos on the {x} side. {swept[x]}" for x in SIDES if x not in tables}
     table = pd.concat(tables, names=["side"]).reset_index("side") if tables else None
@@ -273,8 +272,8 @@ def density_jump(
     land = plots(border, coords, is_treated, shapes)
     rates = land.units / land.expected
     units = Units(land.centre, rates, weights=precisions(land.centre, rates, land.expected))
-    sides, far, levels = (by_side(land.signed > 0, x) for x in (units, abs(land.signed), rates))
+    far, levels = (by_side(land.signed > 0, x) for x in (abs(land.signed), rates))
     # The question is whether units heap anywhere, and not how much on average.
-    both = checked_sides(sides[0], sides[1], far, estimand=INVERSE_VARIANCE)
+    both = checked_sides(*by_side(land.signed > 0, units), far, estimand=INVERSE_VARIANCE)
     ratio = jump_and_log_ratio(RobustModel(both), levels, "poisson", level)[1]
     return as_row(ratio).rename("density_test")

@@ -16,6 +16,7 @@ from georddjax._support import loops
 from georddjax._support.compiler import flat_mesh, program, takes_mesh
 from georddjax._support.inputs import as_scale, cast, check_count, known
 from georddjax._support.lapack import eigh, solve_positive
+from georddjax._support.loops import in_full_precision
 from georddjax._support.pytree import Pytree
 from georddjax.gp import lbfgs, vecchia
 from georddjax.gp.closures import unsealed
@@ -48,6 +49,10 @@ class Objective(Pytree):
 
     def __call__(self, point: Array) -> Array:
         return self._value_and_solution(point)[0]
+
+    def unit_count(self) -> Array:
+        """The number of units that count."""
+        return active_count(self.space.origin._stacks(self.regions))
 
     def evaluate(self, point: Array) -> lbfgs.Evaluation:
         """Value, gradient and average information, from one factorisation.
@@ -244,7 +249,7 @@ def _fit(objective: Any, max_steps: Array, tolerance: Array, optimizer: Any) -> 
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-@loops.in_full_precision
+@in_full_precision
 def minimise(optimizer: Any, objective: Any, max_steps: Any, tolerance: Any) -> tuple:
     """The point, the value, whether it converged, and the steps taken."""
     if optimizer is None and len(objective.space.names()) > _TANGENTS_AT_ONCE:
@@ -256,7 +261,7 @@ def minimise(optimizer: Any, objective: Any, max_steps: Any, tolerance: Any) -> 
 
 
 @minimise.defjvp
-@loops.in_full_precision
+@in_full_precision
 def _minimise_jvp(optimizer: Any, primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     """The gradient g stays 0, so the optimum moves by −H⁻¹ dg, with H the Hessian."""
     objective = primals[0]
@@ -294,7 +299,7 @@ def regular(matrix: Array) -> Array:
 
 def _run_optimizer(optimizer: Any, objective: Any, max_steps: Array, tolerance: Array) -> tuple:
     optimizer = optax.with_extra_args_support(optimizer)
-    count = active_count(objective.space.origin._stacks(objective.regions))
+    count = objective.unit_count()
 
     def loss(point: Array) -> Array:
         return objective(point) / count

@@ -6,6 +6,7 @@ from itertools import compress
 from typing import NotRequired, TypedDict
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import linalg, sparse
 from scipy.spatial import KDTree
 from scipy.special import softmax
@@ -118,9 +119,9 @@ def at_the_border(sample: Sample, typical: float | None = None) -> np.ndarray:
     return counted * sample.estimand_weights * nearness(running, np) * compared_units(sample)
 
 
-def by_unit(sample: Sample, values: np.ndarray) -> np.ndarray:
+def by_unit(sample: Sample, values: ArrayLike) -> np.ndarray:
     """Values over the rows of `model_of`, treated first, in the order of the sample's units."""
-    return values[np.argsort(np.argsort(~sample.is_treated, kind="stable"))]
+    return np.asarray(values)[np.argsort(np.argsort(~sample.is_treated, kind="stable"))]
 
 
 # Fixed effects and a second set of clusters, in the forms that the robust model takes.

@@ -108,10 +108,13 @@ class Method:
 
     def repeated(self, sample: Sample, outcomes: np.ndarray) -> np.ndarray:
         """(k, 3) the interval's centre and ends for each of (k, n) outcomes; NaN without one."""
-        rows = self.each(lambda y: attempt(self.jump, sample.with_response(values=y)), outcomes)
-        failed = dict.fromkeys(FIVE, np.nan)
-        rows = [failed if isinstance(row, NotIdentified) else row for row in rows]
-        return np.array([(centre_of(row), row["lower"], row["upper"]) for row in rows])
+
+        def interval(y: np.ndarray) -> list[float]:
+            if isinstance(row := attempt(self.jump, sample.with_response(values=y)), NotIdentified):
+                return 3 * [np.nan]
+            return [centre_of(row), row["lower"], row["upper"]]
+
+        return np.array(self.each(interval, outcomes))
 
     def unit_weights(self, sample: Sample) -> np.ndarray:
         """(n,) each unit's weight in the jump, for a method whose rows do not say."""

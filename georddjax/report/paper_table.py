@@ -1,7 +1,7 @@
 """Estimates as a paper prints them: in panels, or as columns of `maketables.ETable`."""
 
 import re
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -238,7 +238,7 @@ def legend(
 
 def row_names(table: pd.DataFrame, unit: str) -> list[str]:
     """Each row's method, and whichever of its other `KEYS` differ between the rows."""
-    named = {"window": partial(window_name, unit=unit), "method": NAMES.get}
+    named: dict[str, Callable] = {"window": partial(window_name, unit=unit), "method": NAMES.get}
     keys = [key for key in KEYS if key == "method" or table[key].nunique(dropna=False) > 1]
     return [", ".join(str(named.get(k, str)(row[k])) for k in keys) for _, row in table.iterrows()]
 

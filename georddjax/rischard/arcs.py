@@ -313,7 +313,7 @@ def map_arcs(function: Callable[[Arc], Result], splits: PlaceboSplits, mesh: Mes
     """Apply `function` to each arc. Its results for each split return in their order."""
     plan, xp = splits.arcs, array_module()
 
-    def at(planned: tuple[Array, Array, Array]) -> Result:
+    def at(planned: tuple) -> Result:
         cores, movers, members = planned
         filled = xp.where(members >= 0, members, members[0])
         of_splits = (xp.asarray(x)[filled] for x in (plan.extras, splits.treated, splits.sentinels))

@@ -186,7 +186,7 @@ def checked_regions(
     regions = cast([*named.values()], dtype := dtype_of([*named.values()]))
     return Sides(
         units=regions,
-        distances=[np.ones(len(units.y), dtype) for units in regions],
+        distances=cast([np.ones(len(units.y)) for units in regions], dtype),
         prior=checked_prior(prior, dtype),
         clusters=clusters,
         has_family=is_family(family),

@@ -93,7 +93,7 @@ def _per_uptake(model: CellModel, uptake: Array, level: Array) -> RobustEffect:
     evidence = model.weigh(terms)[0]
     if model.window is not None:  # no λ is left out, since each effect has its own likely ones
         screen = model.screen(terms)
-        evidence = screen.evidence(screen.every_strength(model.window.index[:, :1, 1]), True)
+        evidence = screen.evidence(screen.every_strength(model.window.positions[:, :1, 1]), True)
     return _effect_of_uptake(evidence, level)
 
 

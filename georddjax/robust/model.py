@@ -135,7 +135,7 @@ class RobustModel:
         self,
         step: Callable[..., Result],
         *arguments: object,
-        by_row: Sequence[Array] = (),
+        by_row: Sequence[Array | np.ndarray] = (),
         **static: object,
     ) -> Result:
         """`step(cell_model, *by_row, *arguments, **static)`. Arrays `by_row` are padded too."""

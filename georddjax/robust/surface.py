@@ -103,7 +103,7 @@ def footprints(pooled: PooledSides, scale: Array, blur: Array) -> tuple[Footprin
     cells = Footprints(
         centres, jnp.where(spread > rounding, spread, 0), distinct, scale * factor**0.5
     )
-    within = jax.vmap(partial(_variance_within, cells))(LENGTHSCALES.astype(scale.dtype))
+    within = jax.vmap(partial(_variance_within, cells))(jnp.asarray(LENGTHSCALES, scale.dtype))
     spread = cells.spread + (blur / pooled.prior.reach) ** 2 / 2
     blurred = cells._replace(spread=spread, distinct=jnp.where(blur > 0, 1, distinct))
     return blurred, factor * ratio(within @ total, total @ distinct)

@@ -27,7 +27,7 @@ CASES = [
     *TABLES,
     *RASTERS,
     *(f"{x}:{way}" for way in ("clusters", "effects") for x in ("lucas", "temperature")),
-    "lucas:large",
+    "nightlights:large",
     "treecover:large",
     "lucas:noise",
 ]

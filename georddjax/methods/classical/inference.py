@@ -56,7 +56,7 @@ def running_of(sample: Sample, more_effects: np.ndarray | None = None) -> Runnin
     levels = [numbered(one) for one in sets if one is not None]
     arrays: tuple = x, units.y, units.weights / units.weights.mean(), covariates, *groupings
     data = Running(*arrays).replace(effects=np.column_stack(levels) if levels else None)
-    rows, width = padded_shape(*covariates.shape, sample.table_rows)
+    rows, width = padded_shape(len(x), covariates.shape[1], sample.table_rows)
     return padded(data.replace(covariates=padded(covariates, width, 1)), rows)
 
 

@@ -173,7 +173,7 @@ class Polynomial(Classical):
     def _bootstrapped(self, data: Running, coords: np.ndarray, notes: Notes) -> dict[str, float]:
         """The p-value and the interval of `polynomial` by the wild cluster bootstrap."""
         tuning = self.tuning
-        sizes = tuple(padded_count(ids.max() + 1, CLUSTERS) for ids in data.groupings)
+        sizes = tuple(padded_count(int(ids.max()) + 1, CLUSTERS) for ids in data.groupings)
         static = {"degree": tuning.degree, "variable": tuning.polynomial, "draws": tuning.bootstrap}
         seed = np.uint32(tuning.seed)
         bootstrapped = compiled(

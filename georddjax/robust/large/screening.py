@@ -37,7 +37,7 @@ _FEWEST, _MOST_WORK = 6, 4 * _WORK
 class Window(NamedTuple):
     """Some grid points for each ℓ."""
 
-    index: Array  # (ℓ, m, 2) their positions in `STRENGTHS` and in `SHOCKS`
+    positions: Array  # (ℓ, m, 2) in `STRENGTHS` and in `SHOCKS`
     used: Array  # (ℓ, m)
 
 
@@ -55,8 +55,8 @@ class Screen:
         """At those points."""
         xp, shocks = array_module(), SHOCKS * (self.blocks.cluster_means is not None)
         values = (
-            xp.asarray(STRENGTHS)[window.index[..., 0]],
-            xp.asarray(shocks)[window.index[..., 1]],
+            xp.asarray(STRENGTHS)[window.positions[..., 0]],
+            xp.asarray(shocks)[window.positions[..., 1]],
         )
         return TileConditionals(Points.at(*values, self.inside, window.used), self.blocks)
 
@@ -92,7 +92,7 @@ class Screen:
         """All λ, with one position in `SHOCKS` for each ℓ."""
         xp, shape = array_module(), (len(LENGTHSCALES), len(STRENGTHS))
         index = xp.broadcast_arrays(np.indices(shape)[1], shock)
-        return Window(xp.stack(index, axis=-1), np.ones(shape, bool))
+        return Window(xp.stack(index, axis=-1), xp.ones(shape, bool))
 
     def of_each_outcome(self) -> Evidence:
         """That of `likeliest` for each outcome, along a new axis. They share all work on the tiles.
@@ -100,13 +100,13 @@ class Screen:
         It is only ever traced, and the shocks must not be inverted with the surface.
         """
         every, outcomes = self.every_strength(0), jnp.arange(len(self.terms.outcome_sds))
-        sampled, first = self.evidence(every, False), len(STRENGTHS) * np.arange(len(LENGTHSCALES))
+        sampled, first = self.evidence(every, False), len(STRENGTHS) * jnp.arange(len(LENGTHSCALES))
 
         def choose(outcome: Array) -> tuple[Array, Array]:
             logs = _log_weights(sampled.alone(outcome), count=every.used.size)
 
             def look_up(window: Window, _: Array) -> tuple[Array, Array]:
-                at = (first[:, None] + window.index[..., 0]).ravel()
+                at = (first[:, None] + window.positions[..., 0]).ravel()
                 return jnp.where(window.used.ravel(), logs[at], -jnp.inf), at
 
             window, at = self._search(look_up)
@@ -146,9 +146,9 @@ class Screen:
             used = xp.where(left == 0, is_likely, (left > 1) | (wanted < logs.size))
             window = Window(xp.where(left == 0, index, around), used)
             if not is_traced() and not used.any():
-                return (window.index, np.zeros_like(logs)), None
+                return (window.positions, np.zeros_like(logs)), None
             logs, result = weigh(window, left == 0)
-            return (window.index, logs.reshape(shape)), (window, result)
+            return (window.positions, logs.reshape(shape)), (window, result)
 
         middle = xp.tile(sizes // 2, (*shape, 1)), xp.zeros(shape, self.inside.dtype)
         return scan(look, middle, (xp.array([*passes, (0, 0)]), xp.arange(len(passes), -1, -1)))
