@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from functools import cache, lru_cache, partial, wraps
+from functools import cache, cached_property, lru_cache, partial, wraps
 from typing import Any, ParamSpec, TypeVar
 
 import jax
@@ -148,9 +148,14 @@ class Program:
     def __init__(
         self, function: Callable[..., Any], small: bool = False, loops: bool = False, **static: Any
     ) -> None:
-        bound = partial(function, **static)
-        options = _usable({**_QUICK, **(_SMALL if small else _LOOPS if loops else {})})
-        self.nested, self.outermost = jax.jit(bound), jax.jit(bound, compiler_options=options)
+        self.bound = partial(function, **static)
+        self.options = {**_QUICK, **(_SMALL if small else _LOOPS if loops else {})}
+        self.nested = jax.jit(self.bound)
+
+    @cached_property
+    def outermost(self) -> jax.stages.Wrapped:
+        """With the options that this release of jaxlib has."""
+        return jax.jit(self.bound, compiler_options=_usable(self.options))
 
     @in_full_precision
     def __call__(self, *arguments: object) -> Any:

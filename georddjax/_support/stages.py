@@ -8,10 +8,11 @@ ways.
 
 import threading
 from collections.abc import Callable
+from concurrent.futures import Future
 from contextvars import ContextVar
 from functools import lru_cache, wraps
 from types import ModuleType
-from typing import Any, TypeVar, cast
+from typing import TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -26,9 +27,10 @@ from georddjax._support.numerics import unless_idle
 
 Row = TypeVar("Row")
 State = TypeVar("State")
+# While `compiler_of` traces a step: what to do with each stage that it meets.
 _on_meeting: ContextVar[Callable[[Program, tuple], None] | None] = ContextVar("", default=None)
 _FEW = 8192
-_one_at_a_time = threading.Lock()
+_one_at_a_time = threading.Lock()  # since `compiler_of` changes a global setting for a while
 _WORTH_KEEPING = "jax_persistent_cache_min_compile_time_secs"
 
 
@@ -106,13 +108,12 @@ def compiler_of(step: Callable[..., object], /, **static: object) -> Callable[..
     """
 
     def rehearse(*arguments: object) -> None:
-        jobs: dict[object, Any] = {}
+        jobs: dict[object, Future] = {}
 
         def submit(compiled: Program, arguments: tuple) -> None:
             shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), arguments)
-            if (
-                key := (compiled, jax.tree.structure(shapes), *jax.tree.leaves(shapes))
-            ) not in jobs:
+            key = compiled, jax.tree.structure(shapes), *jax.tree.leaves(shapes)
+            if key not in jobs:
                 jobs[key] = start(in_full_precision(compiled.outermost.lower(*shapes).compile))
 
         with _one_at_a_time, thread_pool() as start:

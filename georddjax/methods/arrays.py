@@ -100,9 +100,9 @@ def by_side(is_treated: np.ndarray, values: Tree) -> tuple[Tree, Tree]:
     return subset(values, is_treated), subset(values, ~is_treated)
 
 
-def model_of(sample: Sample, units: Units | None = None) -> RobustModel:
-    """Raises `NotIdentified` if there can be none. `units` are its `robust_units`, if at hand."""
-    treated, control = by_side(sample.is_treated, units or robust_units(sample)[0])
+def model_of(sample: Sample) -> RobustModel:
+    """The robust one. Raises `NotIdentified` if the units cannot carry an estimate."""
+    treated, control = by_side(sample.is_treated, robust_units(sample)[0])
     distances, prior = by_side(sample.is_treated, sample.distance), prior_of(sample)
     # The family's range was checked on the user's column. These values are centred, and may be
     # changes, a covariate or the uptake.

@@ -31,6 +31,7 @@ from georddjax.splits import halve, placebo_angles
 
 _SCALES = [field.name for field in fields(RobustPrior)]
 _FACTORS, _STEP = (0.25, 0.5, 1.0, 2.0, 4.0), 1e-6
+_MOST_KEPT = 200_000  # units. A larger model would hold too much memory.
 _TOO_FEW = "Too few units lie near the border to follow the jump along it."
 
 
@@ -59,25 +60,22 @@ class Robust(Method):
     def jump(self, sample: Sample, per_uptake: bool = False) -> pd.Series:
         if sample in self._kept and not per_uptake:
             return self._kept[sample]
+        model, uptake = self._model(sample), robust_units(sample)[1] if per_uptake else None
+        taken = None if uptake is None else by_side(sample.is_treated, uptake)
+        return as_row(late_of(model, self.level, taken))
+
+    def _model(self, sample: Sample) -> RobustModel:
+        if (sample, RobustModel) in self._kept:
+            return self._kept[sample, RobustModel]
         check_identified(sample)
         if len(some_places(sample.coords[sample.weights > 0][:: 1 + len(sample) // 10_000], 5)) < 5:
             check_identified(sample, distances=3)  # four places leave nothing to judge the noise by
-        taken = (
-            by_side(sample.is_treated, np.asarray(robust_units(sample)[1])) if per_uptake else None
-        )
-        return as_row(late_of(self._model(sample), self.level, taken))
-
-    def _model(self, sample: Sample) -> RobustModel:
-        """That of a headline is kept, so that its checks need not lay out the units again."""
-        if (model := self._kept.get(key := (sample, RobustModel))) is None:
-            model = model_of(sample)
-        if key in self._kept:
-            self._kept[key] = model
-        return model
+        return model_of(sample)
 
     def headline(self, sample: Sample, notes: Notes) -> Headline:
         """The numbers to report, in any design."""
-        self._kept.setdefault((sample, RobustModel))
+        if len(sample) <= _MOST_KEPT:  # so that its checks need not lay out the units again
+            self._kept[sample, RobustModel] = self._model(sample)
         if (family := sample.response.family) is None:
             jump, ratio = self.jump(sample), None
         else:

@@ -20,9 +20,7 @@ from georddjax._support.compiler import Result, is_traced, own_settings, program
 from georddjax._support.machine import on_one_thread
 from georddjax._support.padding import padded
 from georddjax._support.stages import compiler_of
-from georddjax.identified import (
-    DENSITY,
-)
+from georddjax.identified import DENSITY
 from georddjax.robust.arguments import EXACT_CELLS, MOST_COLUMNS, Inversion, Sides
 from georddjax.robust.grid import Evidence, evidence_under
 from georddjax.robust.large.cells import in_tiles
@@ -142,7 +140,8 @@ class RobustModel:
         if self.sides.route is None or is_traced((self.sides, arguments, by_row)):
             whole = program(_traced, step=step, **static)
             return on_one_thread(whole, self.sides, (*by_row, *arguments))
-        with own_settings(jax.config.jax_enable_x64):
+        # A failure shows as NaN in the result, as it does in a program.
+        with own_settings(jax.config.jax_enable_x64), np.errstate(all="ignore"):
             rows = (
                 self._cells.rows
                 if self._cells
