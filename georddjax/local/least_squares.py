@@ -12,12 +12,7 @@ from jax.scipy.special import ndtri
 from georddjax._support import loops
 from georddjax._support.lapack import eigh, solve_positive
 from georddjax._support.loops import in_full_precision
-from georddjax._support.numerics import (
-    ratio,
-    safe_sqrt,
-    simulated_p_value,
-    two_sided_p_value,
-)
+from georddjax._support.numerics import ratio, safe_sqrt, simulated_p_value, two_sided_p_value
 from georddjax.local.running import (
     LocalEffect,
     Running,

@@ -19,13 +19,7 @@ from numpy.typing import ArrayLike
 from georddjax._support import loops
 from georddjax._support.inputs import cast, checked
 from georddjax._support.lapack import cholesky, log_determinant, solve_lower, solve_positive
-from georddjax._support.numerics import (
-    ratio,
-    root,
-    safe_sqrt,
-    smallest,
-    squared_distances,
-)
+from georddjax._support.numerics import ratio, root, safe_sqrt, smallest, squared_distances
 from georddjax._support.pytree import Pytree
 from georddjax._support.stages import costly_stage, each, stage
 from georddjax.gp.units import Units

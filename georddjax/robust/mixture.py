@@ -10,11 +10,7 @@ from jax import Array, lax
 from jax.scipy.special import gammaln, ndtri
 
 from georddjax._support.compiler import is_traced
-from georddjax._support.numerics import (
-    known_root,
-    root,
-    smallest,
-)
+from georddjax._support.numerics import known_root, root, smallest
 from georddjax._support.pytree import Pytree
 from georddjax._support.stages import stage
 from georddjax.robust.grid import Evidence, grid_size

@@ -18,12 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from georddjax._support.numerics import (
-    ratio,
-    safe_sqrt,
-    smallest,
-    squared_distances,
-)
+from georddjax._support.numerics import ratio, safe_sqrt, smallest, squared_distances
 from georddjax._support.padding import padded
 from georddjax._support.stages import costly_stage, stage
 from georddjax.robust.arguments import EXACT_CELLS

@@ -16,9 +16,7 @@ from numpy.typing import ArrayLike
 from georddjax._support.compiler import is_traced
 from georddjax._support.inputs import MIN_UNITS, cast, check_shape, known
 from georddjax._support.lapack import cholesky
-from georddjax._support.numerics import (
-    safe_sqrt,
-)
+from georddjax._support.numerics import safe_sqrt
 from georddjax._support.stages import array_module, each, stage
 from georddjax.gp.units import Units, known_weights
 from georddjax.identified import NotIdentified

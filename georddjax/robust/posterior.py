@@ -13,23 +13,13 @@ from numpy.typing import ArrayLike
 
 from georddjax._support import loops
 from georddjax._support.compiler import is_traced, program
-from georddjax._support.inputs import (
-    check_count,
-)
-from georddjax._support.lapack import (
-    solve_positive,
-)
+from georddjax._support.inputs import check_count
+from georddjax._support.lapack import solve_positive
 from georddjax._support.loops import in_full_precision
-from georddjax._support.numerics import (
-    in_chunks,
-    ratio,
-)
+from georddjax._support.numerics import in_chunks, ratio
 from georddjax._support.pytree import Pytree
 from georddjax._support.stages import array_module, costly_stage, each, stage
-from georddjax.gp.units import (
-    Units,
-    by_part,
-)
+from georddjax.gp.units import Units, by_part
 from georddjax.robust import profiles
 from georddjax.robust.arguments import (
     Clusters,

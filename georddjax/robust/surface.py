@@ -14,17 +14,8 @@ import numpy as np
 from jax import Array, lax
 from numpy.typing import ArrayLike
 
-from georddjax._support.lapack import (
-    eigh,
-    solve_lower,
-)
-from georddjax._support.numerics import (
-    at_least_size,
-    ratio,
-    safe_sqrt,
-    squared_distances,
-    with_jvp,
-)
+from georddjax._support.lapack import eigh, solve_lower
+from georddjax._support.numerics import at_least_size, ratio, safe_sqrt, squared_distances, with_jvp
 from georddjax._support.padding import padded
 from georddjax._support.pytree import Pytree
 from georddjax._support.stages import array_module, costly_stage, stage

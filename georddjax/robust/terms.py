@@ -11,23 +11,13 @@ import numpy as np
 from jax import Array, lax
 
 from georddjax._support import loops
-from georddjax._support.inputs import (
-    Values,
-)
-from georddjax._support.lapack import (
-    cholesky,
-    solve_positive,
-)
-from georddjax._support.numerics import (
-    ratio,
-    safe_sqrt,
-)
+from georddjax._support.inputs import Values
+from georddjax._support.lapack import cholesky, solve_positive
+from georddjax._support.numerics import ratio, safe_sqrt
 from georddjax._support.padding import padded
 from georddjax._support.pytree import Pytree
 from georddjax._support.stages import stage
-from georddjax.identified import (
-    compared_share,
-)
+from georddjax.identified import compared_share
 from georddjax.robust import profiles
 from georddjax.robust.arguments import EXACT_CELLS, MOST_COLUMNS, Clusters, Inversion
 from georddjax.robust.layout import PooledSides, leading_axes
