@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import cache, partial
+from numbers import Real
 from typing import NamedTuple
 
 import numpy as np
@@ -18,13 +19,6 @@ from georddjax.sample.sample import Sample
 
 _FEWEST_DRAWS, _AT_ONCE = 20, 50
 _MANY = 1e9  # degrees of freedom
-READING = (
-    "The size is how often the usual test rejects on outcomes without a jump, and the power is how "
-    "often it finds the given effect. Their errors are those of the simulation.",
-    "The calibrated interval has the right size for such outcomes. But they come from a model, and "
-    "the bias from a trend that bends near the border is not in them. So keep the usual interval "
-    "wherever it is the wider one.",
-)
 
 
 class _Simulated(NamedTuple):
@@ -68,6 +62,14 @@ class _Simulated(NamedTuple):
         )
 
 
+def check_request(draws: int = 200, effect: float | None = None, seed: int = 0) -> None:
+    """The options of `calibrate`, before any long work."""
+    check_count(draws, option("draws"), least=_FEWEST_DRAWS)
+    check_count(seed, option("seed"), least=0)
+    if effect is not None and not (isinstance(effect, Real) and np.isfinite(effect)):
+        raise ValueError(option("effect") + f" must be one finite number, but is {effect!r}.")
+
+
 def calibration_table(
     estimates: Sequence[Estimated | NotIdentified], draws: int, effect: float | None, seed: int
 ) -> pd.DataFrame:
@@ -75,12 +77,8 @@ def calibration_table(
 
     The default `effect` is that which an outcome's best calibrated test finds 80% of the time.
     """
-    check_count(draws, option("draws"), least=_FEWEST_DRAWS)
-    check_count(seed, option("seed"), least=0)
-    if effect is not None and (np.ndim(effect) or not np.isfinite(effect)):
-        raise ValueError(option("effect") + f" must be one finite number, but is {effect!r}.")
-    if not (samples := [x.sample for x in estimates if isinstance(x, Estimated)]):
-        raise NotIdentified("No row has an estimate to calibrate. Each one's reason says why.")
+    check_request(draws, effect, seed)
+    samples = [x.sample for x in estimates if isinstance(x, Estimated)]
     if not all(sample.layout.is_located for sample in samples):
         raise NotIdentified(
             "Calibration fits a surface over the map, so it needs the units' locations, and the "
@@ -88,13 +86,16 @@ def calibration_table(
         )
     simulate = partial(_simulated, cache(partial(on_one_thread, null_model)), draws, seed)
     results: list[_Simulated | NotIdentified] = []
-    with progress_bar("Calibration", len(estimates), samples[0].options.progress) as bar:
+    with progress_bar(
+        "Calibration", len(estimates), bool(samples) and samples[0].options.progress
+    ) as bar:
         for one in estimates:
             results.append(attempt(simulate, one) if isinstance(one, Estimated) else one)
             bar.update()
+    if not (done := [x for x in results if isinstance(x, _Simulated)]):
+        raise NotIdentified(f"No row has an estimate to calibrate. {results[0]}")
 
     def effect_for(one: _Simulated) -> float:
-        done = (x for x in results if isinstance(x, _Simulated))
         alike = (
             x
             for x in done

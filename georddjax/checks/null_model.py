@@ -19,8 +19,11 @@ import numpy as np
 from scipy import linalg, optimize, sparse
 from scipy.spatial import KDTree
 
+from georddjax._support.inputs import MIN_UNITS
 from georddjax._support.messages import length, listed, rounded
+from georddjax.checks.outliers import far_out
 from georddjax.geometry.cells import place_numbers
+from georddjax.identified import NotIdentified
 from georddjax.sample.effects import indicators, levels_by_name, within
 from georddjax.sample.groups import group_means, numbered
 from georddjax.sample.sample import Sample
@@ -31,6 +34,8 @@ _MOST_SCALES = 12
 _SMOOTHNESS = 0.1, 2.0  # the bounds on ν
 _NEIGHBOURS, _NEARBY = 4, 40  # units that predict one, and that show how noisy its place is
 _EVEN = 10  # units' worth of evidence that a place is as noisy as any
+_WILD = 10  # times most places' noise, above which a few wild values have set its mean
+_FAR_OUT = 50  # robust standard deviations
 _FLAT = 1e4  # a prior variance, for residuals of variance 1
 _ROUNDING = 1e-12
 
@@ -57,11 +62,16 @@ def null_model(sample: Sample) -> NullModel:
     Fixed effects have a variance of their own in the fit, so that they may be any number. They are
     not in the draws, since every method absorbs them.
     """
+    if (place := place_numbers(sample.coords)).max() + 1 < 2 * MIN_UNITS:
+        raise NotIdentified(
+            "Calibration fits a surface over the map, so it needs the units' locations, at least "
+            f"{2 * MIN_UNITS} distinct ones. These units have {place.max() + 1}."
+        )
     terms, trend, residuals = _linear_fit(sample)
     y, centred = sample.y - trend, sample.coords - sample.origin
     coords = centred @ linalg.eigh(centred.T @ centred)[1]  # so that the map's axes play no part
     level = _local_level(coords, sample.weights * local_residuals(sample) ** 2)
-    scales, place = _scales(coords), place_numbers(coords)
+    scales = _scales(coords)
     shocks = {repr(name): ids for ids, name in sample.named_clusters}
     shocks |= {"location": place} if place.max() < 0.95 * len(place) else {}
     drawn = [
@@ -84,8 +94,11 @@ def _linear_fit(sample: Sample) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     slopes = sides * sample.distance[:, None] / sample.distance.std()
     terms = np.hstack([sides, slopes, sample.covariates])
     left = within(sample, np.column_stack([sample.y - sample.y.mean(), terms]))
-    coefficients = linalg.lstsq(root * left[:, 1:], root[:, 0] * left[:, 0], 1e-7)[0]
-    return terms, terms[:, 2:] @ coefficients[2:], left[:, 0] - left[:, 1:] @ coefficients
+    for _ in range(2):  # again without any wild value, which would spoil every residual
+        coefficients = linalg.lstsq(root * left[:, 1:], root[:, 0] * left[:, 0], 1e-7)[0]
+        residuals = left[:, 0] - left[:, 1:] @ coefficients
+        root = root * ~far_out(residuals, _FAR_OUT)[:, None]
+    return terms, terms[:, 2:] @ coefficients[2:], residuals
 
 
 def local_residuals(sample: Sample) -> np.ndarray:
@@ -98,7 +111,9 @@ def local_residuals(sample: Sample) -> np.ndarray:
 def _local_level(coords: np.ndarray, squares: np.ndarray) -> np.ndarray:
     """(n,) the mean of the squares around each unit, over their overall mean and drawn to it."""
     near = KDTree(coords).query(coords, min(_NEARBY, len(coords)), workers=-1)[1]
-    return (squares[near].sum(axis=1) / (squares.mean() or 1) + _EVEN) / (near.shape[1] + _EVEN)
+    means, overall = squares[near].mean(axis=1), squares.mean() or 1
+    usual = min(overall, _WILD * np.quantile(means, 0.75) or overall)
+    return (near.shape[1] * means + _EVEN * usual) / (near.shape[1] + _EVEN) / overall
 
 
 def _scales(coords: np.ndarray) -> np.ndarray:

@@ -11,6 +11,7 @@ import geopandas as gpd
 import pandas as pd
 
 from georddjax._support.messages import Notes, in_command_terms, listed, message_of, suggestion
+from georddjax.checks.calibration import check_request
 from georddjax.cli.rasters import named_rasters, read_cells, with_columns_of
 from georddjax.design.design import Design
 from georddjax.files.city import TRUE_EFFECT, simulated_city
@@ -28,7 +29,6 @@ from georddjax.robust.arguments import RobustPrior
 from georddjax.sample.choosing import RULES
 from georddjax.workflows.borders.calls import analyze_borders, estimate_borders
 from georddjax.workflows.compare.calls import compare
-from georddjax.workflows.compare.results import Comparison
 from georddjax.workflows.one_border.calls import analyze, estimate
 from georddjax.workflows.one_border.estimate import AtOneBorder
 from georddjax.workflows.results import Calibrated, Result
@@ -63,9 +63,10 @@ def run(arguments: Namespace) -> None:
     asked = {name: flags[name] for name in ("draws", "effect") if flags.get(name) is not None}
     if asked and not arguments.calibrate:
         raise ValueError(f"--{next(iter(asked))} goes with --calibrate.")
+    check_request(**asked)
     style = Style.of(flags.get("digits"), dict(flags.get("labels", ())), flags.get("stars", False))
     result = _analyse(arguments, notes)
-    result = replace(result, _style=style) if isinstance(result, Comparison) else result
+    result = replace(result, _style=style) if isinstance(result, Calibrated) else result
     result.notes[:] = map(in_command_terms, [*notes.shown(), *result.notes])
     result.settings.update(
         points=arguments.points.name, regions=arguments.regions and arguments.regions.name

@@ -10,7 +10,6 @@ import pandas as pd
 
 from georddjax._support.inputs import check_count, check_probability
 from georddjax._support.messages import length, number, option, percent, rounded
-from georddjax.checks.calibration import READING
 from georddjax.methods.method import FIVE
 from georddjax.options import as_list
 from georddjax.report.summaries import estimand_line
@@ -36,6 +35,10 @@ _LEGENDS = {
     "bias_aware": "The bias-aware interval is valid up to the given curvature. It would contain 0 "
     "at any curvature above the breakdown value.",
 }
+_CAVEAT = (
+    "The draws come from a model, and the bias from a trend that bends near the border is not in "
+    "them. So keep the usual interval wherever it is wider than the calibrated one."
+)
 _SIDE = "treated"  # the coefficient's name. A regressor of that name shares its row.
 _MOST_NAMED = 4  # controls in one cell
 # Only the first column can give labels to maketables, so our own statistics' keys are their labels.
@@ -59,6 +62,8 @@ class Style(NamedTuple):
     ) -> "Style":
         """Checked."""
         check_count(0 if digits is None else digits, option("digits"), least=0, most=15)
+        if not isinstance(labels, Mapping | None):
+            raise TypeError('labels must map names to texts, as in {"y": "Income"}.')
         levels = (0.1, 0.05, 0.01) * stars if isinstance(stars, bool) else np.ravel(stars)
         check_probability(levels, option("stars"))
         return cls(digits, dict(labels or {}), sorted(levels, reverse=True))
@@ -225,7 +230,8 @@ def legend(
     if "calibrated_sd" in table:
         lines.append(
             "Calibrated figures allow for a surface that was fitted to the outcome. The size is "
-            "how often the usual test rejects on draws from it that have no jump."
+            f"how often the usual test rejects on {table['calibrated_draws'].max():,.0f} draws "
+            f"from it that have no jump. {_CAVEAT}"
         )
     if style.stars:
         levels = (f"{'*' * count} p < {x:g}" for count, x in enumerate(style.stars, 1))
@@ -236,31 +242,39 @@ def legend(
     return lines
 
 
-def row_names(table: pd.DataFrame, unit: str) -> list[str]:
+def row_names(table: pd.DataFrame, unit: str, style: Style) -> list[str]:
     """Each row's method, and whichever of its other `KEYS` differ between the rows."""
-    named: dict[str, Callable] = {"window": partial(window_name, unit=unit), "method": NAMES.get}
+    named: dict[str, Callable] = {"window": partial(window_name, unit=unit), "method": style.method}
     keys = [key for key in KEYS if key == "method" or table[key].nunique(dropna=False) > 1]
-    return [", ".join(str(named.get(k, str)(row[k])) for k in keys) for _, row in table.iterrows()]
-
-
-def calibration_section(table: pd.DataFrame, unit: str) -> Section:
-    """The error rates and calibrated intervals, each fitted surface, and how to read them."""
-    rates = {
-        name: [
-            "–" if pd.isna(rate) else Figures(f"{rate:.2f} ({error:.2f})")
-            for rate, error in zip(table[name], table[f"{name}_error"], strict=True)
-        ]
-        for name in ("size", "power")
-    }
-    shown = table[FIVE].assign(size=rates["size"], effect=table["effect"], power=rates["power"])
-    surfaces = [
-        f"For {cells_in_words(rows[KEYS].to_numpy().tolist(), unit)}: {words}"
-        for words, rows in table.assign(told=table["surface"] + table.get("reason", "")).groupby(
-            "told", sort=False
-        )
+    return [
+        ", ".join(named.get(k, style.name)(row[k]) for k in keys) for _, row in table.iterrows()
     ]
-    shown.index = pd.Index(row_names(table, unit), name="estimate")
-    return Section("Calibration on this map", shown, [*surfaces, *READING])
+
+
+def calibration_section(table: pd.DataFrame, unit: str, style: Style) -> Section:
+    """The calibrated intervals and the error rates, each fitted surface, and how to read them."""
+
+    def entries(row: pd.Series) -> list[str]:
+        if pd.isna(row["sd"]):
+            return 6 * ["–"]
+        mean, sd, lower, upper = (style.figure(row[x], row["sd"]) for x in FIVE[:4])
+        size, power = (f"{row[x]:.2f} ({row[x + '_error']:.2f})" for x in ("size", "power"))
+        figures = f"{mean} ({sd})", f"[{lower}, {upper}]", size, number(row["effect"]), power
+        return [*map(Figures, figures[:2]), _p_value(row["p_value"]), *map(Figures, figures[2:])]
+
+    rows = zip(row_names(table, unit, style), (row for _, row in table.iterrows()), strict=True)
+    names = ["", "Calibrated", "Interval", "p-value", "Size", "Effect", "Power"]
+    shown = pd.DataFrame([[name, *entries(row)] for name, row in rows], None, names, object)
+    surfaces = [
+        f"For {cells_in_words(own[KEYS].to_numpy().tolist(), unit)}: {words}"
+        for words, own in table.groupby(table["surface"] + table.get("reason", ""), sort=False)
+    ]
+    reading = (
+        f"The size is how often the usual test rejects on {table['draws'].max():,.0f} simulated "
+        "outcomes without a jump, and the power is how often it finds the given effect. Their "
+        "errors are those of the simulation."
+    )
+    return Section("Calibration on this map", shown, [*surfaces, reading, _CAVEAT])
 
 
 class Column(NamedTuple):

@@ -15,9 +15,9 @@ from georddjax.checks.calibration import calibration_table
 from georddjax.checks.falsification import balance_table, donut_table, shifted_table
 from georddjax.identified import NotIdentified
 from georddjax.methods.method import Estimated, Method
-from georddjax.report.markup import Summarised
+from georddjax.report.markup import Summarised, sections_as_latex
 from georddjax.report.page import Picture, Report, free_folder, plain_data, versions
-from georddjax.report.paper_table import calibration_section
+from georddjax.report.paper_table import Style, calibration_section
 from georddjax.report.scene import Scene
 from georddjax.report.text import Section
 from georddjax.rischard.overturn import Overturn
@@ -87,6 +87,7 @@ class Calibrated(Result):
     """A result that can be calibrated, and from then on shows its latest calibration."""
 
     _calibrations: list[pd.DataFrame] = field(default_factory=list)
+    _style: Style = field(default_factory=Style)  # of what it prints and saves
 
     def _to_calibrate(self) -> tuple[pd.DataFrame, list[Estimated | NotIdentified], str]:
         """The `KEYS` of its rows, their estimates, and the unit of their windows."""
@@ -123,17 +124,20 @@ class Calibrated(Result):
         from georddjax.report.figures.estimates import calibration_figure
 
         table = self._calibrations[0] if self._calibrations else self.calibrate()
-        return calibration_figure(table, self._to_calibrate()[2], self._level)
+        return calibration_figure(table, self._to_calibrate()[2], self._style, self._level)
 
     def _calibration_sections(self) -> list[Section]:
-        return [calibration_section(x, self._to_calibrate()[2]) for x in self._calibrations]
+        return [
+            calibration_section(x, self._to_calibrate()[2], self._style) for x in self._calibrations
+        ]
 
     def _members(self) -> dict[str, object]:
         return super()._members() | dict(zip(["calibration"], self._calibrations, strict=False))
 
     def _report(self) -> Report:
         report = super()._report()
-        for _ in self._calibrations:
+        if sections := self._calibration_sections():
+            report.texts["calibration.tex"] = sections_as_latex(sections)
             report.parts.append(Picture("calibration", self.plot_calibration(), "The calibration"))
         return report
 

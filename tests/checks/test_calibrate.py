@@ -106,6 +106,8 @@ def test_it_reaches_the_tables_the_figure_and_the_report(calibrated, tmp_path):
     comparison, table = calibrated
     assert f"({table['sd'].iloc[1]:.3f})" in comparison.to_latex(digits=3)
     assert "calibrated interval" in comparison.to_markdown()
+    assert "on 100 draws" in comparison.to_markdown()
+    assert "keep the usual interval" in comparison.to_latex()
     column = pickle.loads(pickle.dumps(comparison)).results[1]
     assert "Calibrated SE" in column.__maketables_default_stat_keys__
     assert column.__maketables_stat__("Calibrated SE") == table["sd"].iloc[1]
@@ -115,6 +117,13 @@ def test_it_reaches_the_tables_the_figure_and_the_report(calibrated, tmp_path):
     assert [*pd.read_csv(tmp_path / "calibration.csv")["size"][:4]] == [*table["size"][:4]]
     assert "trend that bends" in (tmp_path / "report.html").read_text()
     assert (tmp_path / "calibration.png").exists()
+
+
+def test_a_wild_value_beyond_the_bandwidth_does_not_swamp_the_calibration():
+    table = drawn()
+    wild = table.assign(y=table["y"].mask(table["b"] == table["b"].max(), 9999))
+    clean, found = (compared(x, "local_linear").calibrate(20).iloc[0] for x in (table, wild))
+    assert found["sd"] / found["usual_sd"] < 3 * clean["sd"] / clean["usual_sd"]
 
 
 def test_a_fuzzy_row_is_calibrated_per_unit_of_uptake():
@@ -141,9 +150,12 @@ def test_what_it_refuses():
     by_distance = gx.Design.from_distance(pd.DataFrame(table[["y", "b"]]), "b")
     with pytest.raises(ValueError, match="needs the units' locations"):
         gx.compare(by_distance, "y", methods="polynomial").calibrate()
+    one_place = table.set_geometry(table.geometry.iloc[400 * [0]].array)
+    with pytest.raises(ValueError, match="These units have 1"):
+        gx.compare(gx.Design.from_distance(one_place, "b"), "y", methods="polynomial").calibrate()
     with pytest.raises(ValueError, match="No row has an estimate"):
         compared(table, windows=5).calibrate()
-    for bad in ({"draws": 3}, {"effect": np.nan}, {"seed": -1}):
+    for bad in ({"draws": 3}, {"effect": np.nan}, {"effect": "a"}, {"seed": -1}):
         with pytest.raises(ValueError, match=next(iter(bad))):
             compared(table).calibrate(**bad)
 
@@ -160,6 +172,7 @@ def test_the_command(tmp_path, capsys):
     latex = (tmp_path / "out/table.tex").read_text()
     assert "Jump in Yield" in latex
     assert f"({row['sd']:.4f})" in latex
+    assert f"({row['sd']:.4f})" in (tmp_path / "out/calibration.tex").read_text()
 
 
 @pytest.mark.slow

@@ -32,7 +32,10 @@ _FEW_CLUSTERS = _FEW_UNITS = 10  # on a side
 _FEW_EFFECTIVE, _FEW_EVENTS = 4, 20
 _FEW_FOR_STUDENT = 30  # clusters
 _UNITS_PER_COVARIATE = 8
-_WIDE, _NARROW = 1 / 3, 0.1  # the share of pairs within Conley's cutoff, and of places with any
+_MOST_JOINED, _NARROW = (
+    0.5,
+    0.1,
+)  # the share of pairs within Conley's cutoff, and of places with any
 _FEWEST_EFFECTIVE = 2.5
 # A local parabola's weights at the border are so uneven that a seventh of its units carry it.
 _FEW_FOR_A_PARABOLA, _EFFECTIVE_SHARE = 100, 1 / 7
@@ -163,14 +166,28 @@ def on_the_first_stage(jump: float, sd: float) -> Iterator[str]:
         )
 
 
-def on_the_cutoff(used: Sample, cutoff: float) -> Iterator[str]:
-    """Scores sum to 0, so Conley's variance vanishes as the cutoff comes to span the data."""
-    named = f"Conley's cutoff of {number(cutoff)} {used.layout.plane.unit}"
-    places, some = (some_places(used.coords, most) for most in (len(used), 1000))
-    if np.mean(pdist(some) < cutoff) > _WIDE:
+def on_the_cutoff(sample: Sample, unit_weights: np.ndarray, tuning: "Tuning") -> Iterator[str]:
+    """Scores sum to 0, so Conley's variance vanishes as the cutoff comes to span the estimate.
+
+    One over the kernel's mean, over pairs drawn by their squared weights, is like a count of
+    clusters.
+    """
+    cutoff, slope = float(tuning.conley or 0), _SLOPES[tuning.conley_kernel]
+    named = f"Conley's cutoff of {number(cutoff)} {sample.layout.plane.unit}"
+    shares = np.cumsum(unit_weights[: len(sample)] ** 2)
+    drawn = np.searchsorted(shares, shares[-1] * (np.arange(1000) + 0.5) / 1000)
+    apart = pdist(sample.coords[drawn])[pdist(drawn[:, None]) > 0] / cutoff
+    joined = np.sum((apart <= 1) * (1 - slope * apart)) / max(len(apart), 1)
+    places, some = (some_places(sample.coords, most) for most in (len(sample), 1000))
+    if joined > _MOST_JOINED and not slope:
+        raise NotIdentified(
+            f"{named} joins most of the units that carry this estimate, so its variance is near 0 "
+            "whatever the data. Use a smaller cutoff, or a wider window."
+        )
+    if joined > 1 / _FEW_CLUSTERS:
         yield (
-            f"{named} joins over a third of all pairs of units, which shrinks the standard error. "
-            "It should be small beside the region."
+            f"{named} leaves in effect under {_FEW_CLUSTERS} independent parts of the map, so the "
+            "interval may be far too narrow. It should be small beside the region."
         )
     elif np.mean(KDTree(places).query(some, [2])[0] < cutoff) < _NARROW:
         yield (
@@ -200,13 +217,12 @@ class Tuning:
             )
         if self.conley is not None:
             as_scale(self.conley, option("conley"), allow_zero=False)
-        if self.conley_kernel not in (_SLOPES if self.conley else ["triangular"]):
+        elif self.conley_kernel == "uniform":
             raise ValueError(
-                option("conley_kernel")
-                + f" must be in {listed(_SLOPES)}, and goes with a cutoff in "
-                + option("conley")
-                + f". It is {self.conley_kernel!r}."
+                option("conley_kernel") + " goes with a cutoff in " + option("conley") + "."
             )
+        if self.conley_kernel not in [*_SLOPES]:
+            raise ValueError(option("conley_kernel") + f" must be in {listed(_SLOPES)}.")
         if self.curvature is not None:
             as_scale(self.curvature, option("curvature"))
         if self.bootstrap is not None:
@@ -265,6 +281,8 @@ class Classical(Method):
     ) -> dict[str, Any]:
         """The estimate from the units `used`, with Student's t where the field takes it."""
         fit, level = as_fields(fitter(data, self.level)), self.level
+        if self.tuning.conley and np.isfinite(fit["mean"]):
+            notes.warn_of(*on_the_cutoff(sample, fit["unit_weights"], self.tuning))
         self._check_error(used, fit)
         effective = _effective(sample, used, fit)
         is_least_squares = "degrees_of_freedom" in fit  # whose row needs no second fit
@@ -288,9 +306,7 @@ class Classical(Method):
             fit["p_value"] = 2 * stdtr(degrees, -z)
         is_bootstrapped = is_least_squares and bool(self.tuning.bootstrap)
         notes.warn_of(*on_the_variance(fit), *on_the_units(used, effective, is_bootstrapped))
-        if self.tuning.conley:
-            notes.warn_of(*on_the_cutoff(used, self.tuning.conley))
-        elif used.clusters is None and used.layout.is_located:
+        if used.clusters is None and used.layout.is_located and not self.tuning.conley:
             notes.extend(map(Note, _on_repeated_places(used)))
         shown = {name: x for name, x in fit.items() if name not in _NOT_SHOWN}
         by_unit = {x: shown[x][: len(sample)] / fit.get("first_stage", 1) for x in BY_UNIT}

@@ -17,7 +17,7 @@ from georddjax._support.messages import length, percent, rounded
 from georddjax.geometry.lines import parts
 from georddjax.report.figures import drawing
 from georddjax.report.figures.drawing import BLUE, GREY, ORANGE, SKY, VERMILION, plain
-from georddjax.report.paper_table import ALL, NAMES, row_names, window_name
+from georddjax.report.paper_table import ALL, NAMES, Style, row_names, window_name
 from georddjax.report.scene import Scene
 
 _STYLES = dict(zip(NAMES, [(BLUE, "o"), (ORANGE, "s"), (VERMILION, "^"), (GREY, "D")], strict=True))
@@ -102,9 +102,9 @@ def _draw_panel(ax: Axes, rows: pd.DataFrame) -> None:
     ax.set_xlim(-0.5, len(own) - 0.5)
 
 
-def calibration_figure(table: pd.DataFrame, unit: str, level: float) -> Figure:
+def calibration_figure(table: pd.DataFrame, unit: str, style: Style, level: float) -> Figure:
     """For each outcome, its rows' usual and calibrated intervals beside the usual test's size."""
-    table = table.assign(name=row_names(table, unit))[table["sd"].notna()]
+    table = table.assign(name=row_names(table, unit, style))[table["sd"].notna()]
     parts = [rows for _, rows in table.groupby("outcome", sort=False)]
     layout = [[f"jump {index}", f"size {index}"] for index in range(len(parts))]
     ratios: dict = {"width_ratios": [3, 2], "height_ratios": [1 + len(rows) for rows in parts]}
@@ -119,16 +119,17 @@ def calibration_figure(table: pd.DataFrame, unit: str, level: float) -> Figure:
         left.axvline(0, color="black", linewidth=0.8)
         left.set_yticks(at, map(plain, rows["name"]))
         left.set_xlabel(
-            f"Jump in {plain(rows['outcome'].iloc[0])}, with {percent(level)} intervals"
+            f"Jump in {plain(style.name(rows['outcome'].iloc[0]))}, with {percent(level)} intervals"
         )
-        right.barh(at, values["size"], 0.5, color=ORANGE, xerr=2 * values["size_error"])
+        bars: dict = {"xerr": 2 * values["size_error"], "label": "Size ± 2 simulation errors"}
+        right.barh(at, values["size"], 0.5, color=ORANGE, **bars)
         right.axvline(1 - level, color="black", linestyle="--", linewidth=1, label="Nominal size")
-        right.set(yticks=[], xlim=0, xlabel="Size of the usual test, ± 2 simulation errors")
+        right.set(yticks=[], xlim=0, xlabel="Size of the usual test")
         right.xaxis.set_major_formatter(lambda share, _: f"{100 * share:g}%")
         for ax in (left, right):
             ax.set_ylim(len(rows) - 0.5, -0.5)
     handles = [x for name in layout[0] for x in axes[name].get_legend_handles_labels()[0]]
-    figure.legend(handles=handles, loc="outside lower center", ncols=3, frameon=False)
+    figure.legend(handles=handles, loc="outside lower center", ncols=4, frameon=False)
     return figure
 
 

@@ -71,7 +71,6 @@ class Comparison(Calibrated):
     _read: Mapping[Hashable, Sample]  # by outcome
     _samples: Sequence[tuple[Hashable, Sample]]  # those that gave an estimate, with their outcomes
     _estimated: Mapping[int, Estimated]  # by the row of `table`
-    _style: Style = field(default_factory=Style)
 
     _COMMAND, _PICTURED = "compare", "Each estimate with its interval"
     _MEMBERS = ("table", "differences")
@@ -175,5 +174,5 @@ class Comparison(Calibrated):
             "md": self.to_markdown(*self._style),
             "html": '<meta charset="utf-8">\n' + self.to_html(*self._style),
         }
-        report.texts = {f"table.{ending}": text for ending, text in texts.items()}
+        report.texts |= {f"table.{ending}": text for ending, text in texts.items()}
         return report

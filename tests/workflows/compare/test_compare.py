@@ -115,6 +115,19 @@ def test_covariates_that_predict_the_side_add_the_error_of_their_coefficients(me
     assert rows["sd"].mean() == pytest.approx(spread, rel=0.25)
 
 
+def test_a_cutoff_is_judged_by_the_units_that_carry_each_estimate():
+    def found(cutoff):
+        options = {"conley": cutoff, "conley_kernel": "uniform", "windows": 500}
+        return gx.compare(
+            design(town(n=400)), "y", methods=["local_linear", "polynomial"], **options
+        )
+
+    (note,) = found(130).notes
+    assert "under 10 independent parts" in note
+    assert note.endswith("local linear.)")
+    assert found(3000).table["reason"].str.contains("joins most of the units").all()
+
+
 def waves(jump=0.3, count=3):
     """The same places in each wave, with lasting effects that dwarf the noise."""
     rng, first = np.random.default_rng(0), town()

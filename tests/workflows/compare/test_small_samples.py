@@ -153,7 +153,8 @@ def test_a_row_of_weight_k_is_k_rows_to_the_rule_of_thumb():
 
 @pytest.mark.extended
 @pytest.mark.parametrize(
-    ("cutoff", "warning"), [(0.15, "hardly any neighbour"), (150, None), (800, "over a third")]
+    ("cutoff", "warning"),
+    [(0.15, "hardly any neighbour"), (150, None), (800, "under 10 independent")],
 )
 def test_conleys_cutoff_has_its_unit_and_is_judged(cutoff, warning):
     found = table_of(conley=cutoff)
