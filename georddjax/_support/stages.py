@@ -67,6 +67,11 @@ def costly_stage(function: Callable[Arguments, Result]) -> Callable[Arguments, R
     return stage(function, few=0)
 
 
+def on_device(results: Result) -> Result:
+    """A step's results as JAX arrays. In JAX 0.10, moving traced ones can break a gradient."""
+    return jax.tree.map(lambda x: x if isinstance(x, Array) else jax.device_put(x), results)
+
+
 def each(
     function: Callable[[Row], Result],
     rows: Row,

@@ -27,7 +27,7 @@ from georddjax._support.lapack import cholesky, log_determinant, solve_lower, so
 from georddjax._support.machine import on_one_thread
 from georddjax._support.numerics import map_in_chunks, simulated_p_value
 from georddjax._support.pytree import Pytree
-from georddjax._support.stages import costly_stage, stage
+from georddjax._support.stages import costly_stage, on_device, stage
 from georddjax.gp.cells import Cells, merge_checked
 from georddjax.gp.likelihood import log_densities, whitened_log_densities
 from georddjax.gp.linalg import Block, factor
@@ -136,7 +136,7 @@ def _with_two_surfaces(
     if precision is None or units.y.dtype != jnp.float64:
         if mesh is not None or is_traced((model, units, plan)):
             return run(_placebo, model, units, plan)
-        return jax.device_put(on_one_thread(_placebo, model, units, plan, None))
+        return on_device(on_one_thread(_placebo, model, units, plan, None))
     effects, accurate = run(_mixed_placebo, model, units, plan)
     if known(accurate) is None:
         ways = [lambda _, *given: run(_placebo, *given), lambda effects, *_: effects]

@@ -21,7 +21,7 @@ from georddjax._support.inputs import cast, checked
 from georddjax._support.lapack import cholesky, log_determinant, solve_lower, solve_positive
 from georddjax._support.numerics import ratio, root, safe_sqrt, smallest, squared_distances
 from georddjax._support.pytree import Pytree
-from georddjax._support.stages import costly_stage, each, stage
+from georddjax._support.stages import costly_stage, each, on_device, stage
 from georddjax.gp.units import Units
 from georddjax.identified import AROUND, DENSITY, LEAST_COMPARED
 from georddjax.kernels import Matern32
@@ -94,7 +94,7 @@ def robust_cliff(
         True
     """
     sides = checked_sides(treated, control, distances, prior, family, estimand)
-    return jax.device_put(cliff_of(RobustModel(sides), sentinels, level))
+    return on_device(cliff_of(RobustModel(sides), sentinels, level))
 
 
 def cliff_of(model: RobustModel, sentinels: ArrayLike, level: ArrayLike) -> RobustCliff:

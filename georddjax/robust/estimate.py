@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from georddjax._support import loops
 from georddjax._support.numerics import root
-from georddjax._support.stages import array_module, stage
+from georddjax._support.stages import array_module, on_device, stage
 from georddjax.families import family_named
 from georddjax.gp.units import Units, check_outcomes
 from georddjax.robust.arguments import (
@@ -71,7 +71,7 @@ def robust_late(
         0.5, from 0.2 to 0.6
     """
     sides = checked_sides(treated, control, distances, prior, family, estimand)
-    return jax.device_put(late_of(RobustModel(sides), level, uptake))
+    return on_device(late_of(RobustModel(sides), level, uptake))
 
 
 def late_of(
@@ -156,7 +156,7 @@ def robust_log_ratio(
     sides = checked_sides(treated, control, distances, prior, family, estimand)
     check_outcomes(sides.units, family)
     levels = [units.y for units in sides.units]
-    return jax.device_put(jump_and_log_ratio(RobustModel(sides), levels, family, level)[1])
+    return on_device(jump_and_log_ratio(RobustModel(sides), levels, family, level)[1])
 
 
 def jump_and_log_ratio(

@@ -17,7 +17,7 @@ from georddjax._support.compiler import is_traced
 from georddjax._support.inputs import MIN_UNITS, cast, check_shape, known
 from georddjax._support.lapack import cholesky
 from georddjax._support.numerics import safe_sqrt
-from georddjax._support.stages import array_module, each, stage
+from georddjax._support.stages import array_module, each, on_device, stage
 from georddjax.gp.units import Units, known_weights
 from georddjax.identified import NotIdentified
 from georddjax.robust import profiles
@@ -107,7 +107,7 @@ def robust_placebo(
             )
     lines = cast(given.sentinels, dtype), checked_level(level, region)
     effects = RobustModel(region).run(_sweep, *lines, by_row=[given.treated.T])
-    return jax.device_put(by_angle(effects, splits))
+    return on_device(by_angle(effects, splits))
 
 
 def _sweep(model: CellModel, treated: Array, sentinels: Array, level: Array) -> RobustEffect:

@@ -18,7 +18,7 @@ from georddjax._support.lapack import solve_positive
 from georddjax._support.loops import in_full_precision
 from georddjax._support.numerics import in_chunks, ratio
 from georddjax._support.pytree import Pytree
-from georddjax._support.stages import array_module, costly_stage, each, stage
+from georddjax._support.stages import array_module, costly_stage, each, on_device, stage
 from georddjax.gp.units import Units, by_part
 from georddjax.robust import profiles
 from georddjax.robust.arguments import (
@@ -61,7 +61,7 @@ class RobustPosterior(Pytree):
 
     def effect(self, level: ArrayLike = 0.95) -> RobustEffect:
         """The estimate, its interval and its p-value: what `robust_late` gives."""
-        return jax.device_put(summarise(self._jump.law, checked_level(level, self._sides)))
+        return on_device(summarise(self._jump.law, checked_level(level, self._sides)))
 
     @property
     def log_evidence(self) -> Array:
@@ -85,7 +85,7 @@ class RobustPosterior(Pytree):
         the models by their posterior weights, and so depend on the outcomes themselves.
         """
         weights = RobustModel(self._sides).run(_weights_for, by_row=[self._outcomes])
-        treated, control = jax.device_put(by_part(weights, self._sides.units))
+        treated, control = on_device(by_part(weights, self._sides.units))
         return treated, control
 
     def with_outcomes(self, y_treated: ArrayLike, y_control: ArrayLike) -> "RobustPosterior":
@@ -98,7 +98,7 @@ class RobustPosterior(Pytree):
         """
         sides, y = self._sides, checked_pair((y_treated, y_control), "outcomes", self._sides)
         jump = RobustModel(sides).run(_other_jump, by_row=[y], on_any_route=sides.route is None)
-        outcomes, jump = jax.device_put((y, jump))
+        outcomes, jump = on_device((y, jump))
         return self.replace(_outcomes=outcomes, _jump=jump)
 
 
@@ -131,7 +131,7 @@ def robust_posterior(
         sides := checked_sides(treated, control, distances, prior, family, estimand)
     )
     *by_row, jump = model.run(_own_jump, on_any_route=sides.route is None)
-    return RobustPosterior(sides, *jax.device_put([*map(model.unpadded, by_row), jump]))
+    return RobustPosterior(sides, *on_device([*map(model.unpadded, by_row), jump]))
 
 
 def _own_jump(model: CellModel, on_any_route: bool) -> tuple[Array, Array, Jump]:
