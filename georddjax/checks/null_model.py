@@ -33,8 +33,7 @@ _PATCHES, _PATCH = 20, 10  # and of some patches of single units, which show the
 _MOST_SCALES = 12
 _SMOOTHNESS = 0.1, 2.0  # the bounds on ν
 _NEIGHBOURS, _NEARBY = 4, 40  # units that predict one, and that show how noisy its place is
-_EVEN = 10  # units' worth of evidence that a place is as noisy as any
-_WILD = 10  # times most places' noise, above which a few wild values have set its mean
+_EVEN = 10  # units' worth of evidence that a place is like the others
 _FAR_OUT = 50  # robust standard deviations
 _FLAT = 1e4  # a prior variance, for residuals of variance 1
 _ROUNDING = 1e-12
@@ -70,13 +69,14 @@ def null_model(sample: Sample) -> NullModel:
     terms, trend, residuals = _linear_fit(sample)
     y, centred = sample.y - trend, sample.coords - sample.origin
     coords = centred @ linalg.eigh(centred.T @ centred)[1]  # so that the map's axes play no part
-    level = _local_level(coords, sample.weights * local_residuals(sample) ** 2)
+    strength = _local_level(coords, residuals**2)
+    noise = _local_level(coords, sample.weights * local_residuals(sample) ** 2)
     scales = _scales(coords)
     shocks = {repr(name): ids for ids, name in sample.named_clusters}
     shocks |= {"location": place} if place.max() < 0.95 * len(place) else {}
     drawn = [
-        *(sparse.diags_array(level**0.5) @ _splines(coords / scale) for scale in scales),
-        sparse.diags_array(np.sqrt(level * np.mean(1 / sample.weights) ** -1 / sample.weights)),
+        *(sparse.diags_array(strength**0.5) @ _splines(coords / scale) for scale in scales),
+        sparse.diags_array(np.sqrt(noise / (sample.weights * np.mean(1 / sample.weights)))),
         *map(indicators, shocks.values()),
     ]
     absorbed, means = map(indicators, levels_by_name(sample).values()), _groups(sample, coords)
@@ -109,10 +109,13 @@ def local_residuals(sample: Sample) -> np.ndarray:
 
 
 def _local_level(coords: np.ndarray, squares: np.ndarray) -> np.ndarray:
-    """(n,) the mean of the squares around each unit, over their overall mean and drawn to it."""
+    """(n,) the mean of the squares around each unit, over their overall mean.
+
+    It is drawn toward that of the median place, since a few towns or wild values can set the mean.
+    """
     near = KDTree(coords).query(coords, min(_NEARBY, len(coords)), workers=-1)[1]
     means, overall = squares[near].mean(axis=1), squares.mean() or 1
-    usual = min(overall, _WILD * np.quantile(means, 0.75) or overall)
+    usual = min(overall, np.median(means) or overall)
     return (near.shape[1] * means + _EVEN * usual) / (near.shape[1] + _EVEN) / overall
 
 
@@ -188,5 +191,5 @@ def _in_words(sample: Sample, scales: np.ndarray, sds: np.ndarray, shocks: list[
     return (
         f"Net of the jump{net} and any covariates, the surface differs between two places by an "
         f"sd of {apart(0.05)} and of {apart(0.5)}{shared}, and a unit's noise has an sd of "
-        f"{rounded(noise, sds.max())}. Surface and noise are stronger where neighbours differ more."
+        f"{rounded(noise, sds.max())}. Both are stronger where the outcome varies more."
     )

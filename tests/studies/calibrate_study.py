@@ -1,8 +1,8 @@
 """Does `calibrate` give the classical tests their size at fake borders through real data?
 
-python -m tests.studies.calibrate_study [CASE ...] [--runs 200] [--seed 2]
+python -m tests.studies.calibrate_study [CASE ...] [--runs 200] [--seed 3]
 
-The model behind it was chosen on seed 1. A calibrated classical interval does not depend on the
+The model behind it was chosen on seeds 1 and 2. A calibrated classical interval does not depend on the
 draws, so each run makes few, and the predicted size is their mean over the runs.
 """
 
@@ -91,7 +91,7 @@ if __name__ == "__main__":
     parser.add_argument(
         "--runs", type=int, default=200, help="half as many for a case with a colon"
     )
-    parser.add_argument("--seed", type=int, default=2)
+    parser.add_argument("--seed", type=int, default=3)
     parser.add_argument("--methods", nargs="+", default=METHODS)
     given = parser.parse_args()
     for case in given.cases:
