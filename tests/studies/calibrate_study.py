@@ -2,8 +2,8 @@
 
 python -m tests.studies.calibrate_study [CASE ...] [--runs 200] [--seed 3]
 
-The model behind it was chosen on seeds 1 and 2. A calibrated classical interval does not depend on the
-draws, so each run makes few, and the predicted size is their mean over the runs.
+The model behind it was chosen on seeds 1 and 2. A calibrated classical interval does not depend
+on the draws, so each run makes few, and the predicted size is their mean over the runs.
 """
 
 import argparse
