@@ -9,7 +9,7 @@ import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import cache, partial
+from functools import cache
 from pathlib import Path, PurePosixPath
 from typing import TypeVar
 
@@ -73,7 +73,7 @@ def thread_pool() -> Iterator[Callable[..., Future]]:
 
     pool = ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS))
     try:
-        yield partial(pool.submit, own_job)
+        yield lambda job, *arguments: pool.submit(own_job, job, *arguments)
     finally:
         pool.shutdown(cancel_futures=True)
 

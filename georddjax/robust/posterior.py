@@ -130,8 +130,8 @@ def robust_posterior(
     model = RobustModel(
         sides := checked_sides(treated, control, distances, prior, family, estimand)
     )
-    *by_row, jump = model.run(_own_jump, on_any_route=sides.route is None)
-    return RobustPosterior(sides, *on_device([*map(model.unpadded, by_row), jump]))
+    y, weights, jump = model.run(_own_jump, on_any_route=sides.route is None)
+    return RobustPosterior(sides, *on_device((model.unpadded(y), model.unpadded(weights), jump)))
 
 
 def _own_jump(model: CellModel, on_any_route: bool) -> tuple[Array, Array, Jump]:
