@@ -135,7 +135,8 @@ def jit(
 
 def is_traced(arguments: object = None) -> bool:
     """Whether a transformation is under way. Under `jit` the arguments may all be constants."""
-    return any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves((arguments, jnp.zeros(()))))
+    probe = lax.stop_gradient(0.0)  # traced under jit, and compiles nothing otherwise
+    return any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves((arguments, probe)))
 
 
 class Program:
