@@ -29,6 +29,7 @@ CASES = [
     *(f"{x}:{way}" for way in ("clusters", "effects") for x in ("lucas", "temperature")),
     "nightlights:large",
     "treecover:large",
+    "lucas:large",
     "lucas:noise",
 ]
 
