@@ -70,7 +70,7 @@ def null_model(sample: Sample) -> NullModel:
     y, centred = sample.y - trend, sample.coords - sample.origin
     coords = centred @ linalg.eigh(centred.T @ centred)[1]  # so that the map's axes play no part
     strength = _local_level(coords, residuals**2)
-    noise = _local_level(coords, sample.weights * local_residuals(sample) ** 2)
+    noise = _local_level(coords, sample.weights * _less_neighbours(sample, residuals) ** 2)
     scales = _scales(coords)
     shocks = {repr(name): ids for ids, name in sample.named_clusters}
     shocks |= {"location": place} if place.max() < 0.95 * len(place) else {}
@@ -103,7 +103,11 @@ def _linear_fit(sample: Sample) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 def local_residuals(sample: Sample) -> np.ndarray:
     """(n,) what the linear terms and the nearest units leave of each, scaled to its own noise."""
-    residuals, count = _linear_fit(sample)[2], _NEIGHBOURS + 1
+    return _less_neighbours(sample, _linear_fit(sample)[2])
+
+
+def _less_neighbours(sample: Sample, residuals: np.ndarray) -> np.ndarray:
+    count = _NEIGHBOURS + 1
     near = KDTree(sample.coords).query(sample.coords, count, workers=-1)[1]
     return (residuals - residuals[near].mean(axis=1)) * (count / _NEIGHBOURS) ** 0.5
 
