@@ -23,7 +23,7 @@ from georddjax._support.inputs import (
     working_dtype,
 )
 from georddjax._support.pytree import Pytree
-from georddjax.local.local_linear import cct_rule, ik_rule
+from georddjax.local.bandwidths import cct_rule, ik_rule
 from georddjax.local.running import (
     Running,
     inverse_2x2,

@@ -12,8 +12,9 @@ import numpy as np
 
 import georddjax as gx
 from georddjax._support.compiler import program
+from georddjax.local.bandwidths import Bandwidths
 from georddjax.local.least_squares import distance_terms, polynomial
-from georddjax.local.local_linear import Bandwidths, bias_aware, local_linear
+from georddjax.local.local_linear import bias_aware, local_linear
 from georddjax.local.running import Conley, Running
 from tests.support import spillover_numpy
 from tests.support.cases import assert_close, case

@@ -16,6 +16,7 @@ from georddjax._support.padding import CLUSTERS, padded, padded_count
 from georddjax.columns.encoding import is_constant
 from georddjax.geometry.lines import nearest, pieces
 from georddjax.identified import NotIdentified
+from georddjax.local.bandwidths import Bandwidths
 from georddjax.local.least_squares import (
     TERMS,
     Bootstrapped,
@@ -23,7 +24,7 @@ from georddjax.local.least_squares import (
     polynomial,
     wild_bootstrap,
 )
-from georddjax.local.local_linear import Bandwidths, bias_aware, fuzzy_bandwidths, local_linear
+from georddjax.local.local_linear import bias_aware, fuzzy_bandwidths, local_linear
 from georddjax.local.running import LocalEffect, Running, sides
 from georddjax.methods.classical.inference import (
     Classical,
