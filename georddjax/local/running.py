@@ -17,7 +17,7 @@ from georddjax._support.numerics import ratio, safe_sqrt, squared_distances
 from georddjax._support.pytree import Pytree
 
 _NEIGHBOURS = 3
-_TILE = 512
+_TILE = 256
 
 
 def sides(x: Array) -> Array:
@@ -192,26 +192,23 @@ def variance_of(scores: Array, data: Running) -> Array:
 def _conley_variance(scores: Array, coords: Array, cutoff: Array, slope: Array) -> Array:
     """Σ scores × scores × `Conley`'s kernel over all pairs, a tile at a time."""
     count = -(-len(scores) // _TILE)
-    # In order along one axis, most pairs of tiles are too far apart to matter.
-    order = jnp.argsort(jnp.where(scores == 0, jnp.inf, lax.stop_gradient(coords[:, 0])))
+    # In strips as wide as the cutoff, most pairs of tiles are too far apart to matter.
+    along, across = lax.stop_gradient(coords / cutoff).T
+    order = jnp.lexsort([across, jnp.floor(along), scores == 0])
     padding = count * _TILE - len(scores)
     values = jnp.pad(scores[order], (0, padding)).reshape(count, _TILE)
     points = jnp.pad(coords[order], ((0, padding), (0, 0)), "edge").reshape(count, _TILE, -1)
-    first, last, used = points[..., 0].min(axis=1), points[..., 0].max(axis=1), values.any(axis=1)
+    low, high, used = points.min(axis=1), points.max(axis=1), values.any(axis=1)
 
     @jax.checkpoint
     def product(i: Array, j: Array) -> Array:
         distances = safe_sqrt(squared_distances(points[i], points[j]))
-        total = (
-            values[i]
-            @ jnp.where(distances <= cutoff, 1 - slope * distances / cutoff, 0)
-            @ values[j]
-        )
-        return jnp.where(i < j, 2 * total, total)
+        kernel = jnp.where(distances <= cutoff, 1 - slope / cutoff * distances, 0)
+        return jnp.where(i < j, 2, 1).astype(kernel.dtype) * (values[i] @ kernel @ values[j])
 
     def add(total: Array, pair: tuple[Array, Array]) -> tuple[Array, None]:
         i, j = pair
-        near = used[i] & used[j] & (first[j] - last[i] <= cutoff)
+        near = used[i] & used[j] & (jnp.maximum(low[j] - high[i], low[i] - high[j]).max() <= cutoff)
         return total + lax.cond(near, product, lambda *_: jnp.zeros_like(total), i, j), None
 
     return loops.scan(add, jnp.zeros_like(scores[0]), jnp.triu_indices(count))[0]

@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.scipy.special import gammaln, ndtri
 
 from georddjax._support.compiler import is_traced
+from georddjax._support.loops import in_turn, with_derivatives_of
 from georddjax._support.numerics import known_root, root, smallest
 from georddjax._support.pytree import Pytree
 from georddjax._support.stages import stage
@@ -109,6 +110,11 @@ def summarise(posterior: Mixture, level: Array) -> RobustEffect:
 
 @stage
 def _summary(posterior: Mixture, level: Array) -> RobustEffect:
+    # A batch at once would hold every component of every member, many times over.
+    return with_derivatives_of(_of_one, in_turn(_of_one))(posterior, level)
+
+
+def _of_one(posterior: Mixture, level: Array) -> RobustEffect:
     lower, upper = lax.map(posterior.quantile, jnp.stack([1 - level, 1 + level]) / 2)
     return RobustEffect(posterior.mean, posterior.sd, lower, upper, posterior.p_value())
 
