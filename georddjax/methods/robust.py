@@ -1,6 +1,7 @@
 """The robust estimate as a method: from a sample to its jump, unit weights, cliff and placebos."""
 
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, fields
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +20,7 @@ from georddjax.methods.arrays import by_side, by_unit, model_of, prior_of, robus
 from georddjax.methods.method import FIVE, CliffAlong, Method, Row, as_row, jumps_table
 from georddjax.robust.arguments import RobustPrior
 from georddjax.robust.cliff import cliff_of
-from georddjax.robust.estimate import jump_and_log_ratio, late_of
+from georddjax.robust.estimate import jump_and_log_ratio, late_of, late_under
 from georddjax.robust.homogeneity import homogeneity_p_value
 from georddjax.robust.model import RobustModel
 from georddjax.robust.placebo import robust_placebo
@@ -159,9 +160,8 @@ class Robust(Method):
             p_value = np.log(row["p_value"]) if row["p_value"] > 1e-280 else far_tail
             return np.array([np.log(max(abs(row["mean"]), 1e-300)), np.log(row["sd"]), p_value])
 
-        steps = self.each(
-            lambda name: logs(self._under(sample, name, float(np.exp(_STEP)))), _SCALES
-        )
+        under = partial(self._under, self._model(sample))
+        steps = self.each(lambda name: logs(under(name, np.exp(_STEP))), _SCALES)
         index = pd.Index(_SCALES, name="hyperparameter")
         table = pd.DataFrame(
             (np.array(steps) - logs(jump)) / _STEP, index, ["mean", "sd", "p_value"]
@@ -171,12 +171,13 @@ class Robust(Method):
     def profile(self, sample: Sample, jump: pd.Series) -> pd.DataFrame:
         """The jump with each scale of the prior in turn multiplied by some factors."""
         index = pd.MultiIndex.from_product([_SCALES, _FACTORS], names=["hyperparameter", "factor"])
-        rows = self.each(lambda x: jump if x[1] == 1 else self._under(sample, *x), index)
+        under = partial(self._under, self._model(sample))
+        rows = self.each(lambda x: jump if x[1] == 1 else under(*x), index)
         return jumps_table(rows, index).reset_index()
 
-    def _under(self, sample: Sample, scale: str, factor: float) -> pd.Series:
-        prior = {**sample.options.prior, scale: factor * sample.options.prior.get(scale, 1)}
-        return self.jump(replace(sample, options=replace(sample.options, prior=prior)))
+    def _under(self, model: RobustModel, scale: str, factor: float) -> pd.Series:
+        prior = model.sides.prior.replace(**{scale: factor * vars(model.sides.prior)[scale]})
+        return as_row(model.run(late_under, prior, np.float64(self.level)))
 
 
 def _has_ratio(sample: Sample, levels: np.ndarray, family: str, notes: Notes) -> bool:

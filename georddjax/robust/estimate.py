@@ -1,6 +1,7 @@
 """The robust estimate of the jump, of the effect of uptake, and of an odds ratio or rate ratio."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
@@ -86,6 +87,11 @@ def late_of(
 
 def _late(model: CellModel, level: Array) -> RobustEffect:
     return summarise(jump_in(model.weigh(model.terms())[0]), level)
+
+
+def late_under(model: CellModel, prior: RobustPrior, level: Array) -> RobustEffect:
+    """The jump under another prior, on which neither the cells nor their noise depend."""
+    return _late(replace(model, pooled=model.pooled.replace(prior=prior), window=None), level)
 
 
 def _per_uptake(model: CellModel, uptake: Array, level: Array) -> RobustEffect:

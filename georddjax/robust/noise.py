@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from georddjax._support.numerics import ratio, safe_sqrt, smallest, squared_distances
+from georddjax._support.numerics import map_in_chunks, ratio, safe_sqrt, smallest, squared_distances
 from georddjax._support.padding import padded
 from georddjax._support.stages import costly_stage, stage
 from georddjax.robust.arguments import EXACT_CELLS
@@ -31,7 +31,7 @@ _PATCH = 30  # patches within the bandwidth over the map
 # Cells' worth of evidence that the noise is the same at all distances, and in all patches.
 _EVEN_BANDS, _EVEN_PATCHES = 3, 15
 _NEAR, _FAR = slice(0, 4), slice(8, 16)  # neighbours, by their rank, in the test for blur
-_CLEARLY = 2  # standard errors
+_CLEARLY, _PROBES_AT_ONCE = 2, 32  # the first is in standard errors
 _FEWEST = 128  # places. With fewer, the far neighbours span the map, and any trend would do.
 
 
@@ -163,11 +163,14 @@ def blur_of(pooled: PooledSides, residuals: Array) -> Array:
     (side, values), centres = means.T[:2], means[:, 2:]
     cells = jnp.arange(len(side), dtype=pooled.cell.dtype)
     probes = cells[:EXACT_CELLS]  # all the cells, or a random sample of them
-    allowed = (abs(side[probes, None] - side[None]) < 0.5) & (probes[:, None] != cells[None])
-    allowed &= (probes[:, None] < pooled.filled) & (cells[None] < pooled.filled)
-    squares = squared_distances(*lax.stop_gradient((centres[probes], centres)))
-    others = smallest(jnp.where(allowed, squares, jnp.inf), _FAR.stop)
-    has_all = (allowed.sum(axis=1) >= _FAR.stop).astype(side.dtype)
+
+    def nearest_to(own: Array) -> tuple[Array, Array]:
+        allowed = (abs(side[own, None] - side[None]) < 0.5) & (own[:, None] != cells[None])
+        allowed &= (own[:, None] < pooled.filled) & (cells[None] < pooled.filled)
+        squares = jnp.where(allowed, squared_distances(centres[own], centres), jnp.inf)
+        return smallest(squares, _FAR.stop), (allowed.sum(axis=1) >= _FAR.stop).astype(side.dtype)
+
+    others, has_all = map_in_chunks(nearest_to, probes, _PROBES_AT_ONCE)
     gaps = safe_sqrt(jnp.sum((centres[probes, None] - centres[others]) ** 2, axis=2))
     near, far = (
         ratio(has_all @ gaps[:, ranks].mean(axis=1), has_all.sum()) for ranks in (_NEAR, _FAR)

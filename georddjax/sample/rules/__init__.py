@@ -1,1 +1,1 @@
-"""A file for each rule, named as the rule is. `sample/choosing.py` gives their order."""
+"""The rules, by what they look at. `sample/choosing.py` gives their order."""
