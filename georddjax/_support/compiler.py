@@ -4,17 +4,15 @@ import os
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import cache, cached_property, lru_cache, partial, wraps
-from typing import Any, ParamSpec, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec, auto_axes
 
-from georddjax._support.loops import in_full_precision, varying_like
+from georddjax._support.loops import Arguments, Result, in_full_precision, varying_like
 
-Arguments = ParamSpec("Arguments")
-Result = TypeVar("Result")
 _AXIS = "devices"
 # jaxlib 0.10 has a second code generator, which compiles twice as fast and runs as fast.
 _QUICK = {"xla_cpu_use_fusion_emitters": False}

@@ -129,10 +129,8 @@ def looks_like_ids(values: pd.Series) -> bool:
     if words and words[0].lower() not in _AMOUNTS and words[-1].lower() in _ID_WORDS:
         return True
     # Codes such as 41051 have one length, and come in runs that lie far apart.
-    steps, has_one_length = (
-        np.diff(distinct),
-        len({len(f"{x:.0f}") for x in distinct[[0, -1]]}) == 1,
-    )
+    steps = np.diff(distinct)
+    has_one_length = len({len(f"{x:.0f}") for x in distinct[[0, -1]]}) == 1
     return bool(has_one_length and distinct[0] >= 10_000 and np.mean(steps <= 2) > 0.7)
 
 

@@ -139,9 +139,7 @@ def _as_dates(periods: pd.Series, starts: Sequence[Hashable]) -> np.ndarray | No
         _refuse_customs(periods, starts)
         both = pd.concat([dates, begins]).rename(periods.name)
     # Unless both have a time zone, a start means the clock where the data were recorded.
-    return elapsed(both, "Period", local=not (has_zone(both.iloc[0]) and has_zone(both.iloc[-1])))[
-        0
-    ]
+    return elapsed(both, "Period", local=not all(map(has_zone, both.iloc[[0, -1]])))[0]
 
 
 def _refuse_customs(periods: pd.Series, starts: Sequence[Hashable]) -> None:

@@ -61,12 +61,8 @@ class ReadColumn:
     ) -> None:
         """If its format `has_nulls`, no text is needed to mark a missing value."""
         values = plain_values(values)
-        self.name, self.labels, self._raw, self._has_nulls = (
-            values.name,
-            labels or {},
-            values,
-            has_nulls,
-        )
+        self.name, self.labels = values.name, labels or {}
+        self._raw, self._has_nulls = values, has_nulls
         if values.dtype == object:
             advice = "Open the workbook in a spreadsheet and save it, so that they are."
             problem = f"Column {self.name!r} has formulas that were never computed"
@@ -176,9 +172,7 @@ class ReadColumn:
             values = pd.Series(
                 [tidy(x, missing) for x in self._raw], values.index, object, self.name
             )
-        if (
-            self.labels and values is not self.values and not codes
-        ):  # labels keep their codes' order
+        if self.labels and values is not self.values and not codes:  # in their codes' order
             names = [id_text(self.labels[code]) for code in sorted(self.labels)]
             return id_texts(values).astype(
                 pd.CategoricalDtype([*dict.fromkeys(names)], ordered=True)

@@ -66,10 +66,8 @@ def unpack(path: Path, layer: str | None, folder: Path, notes: Notes) -> tuple[P
         named = [x for x in every if layer == str(x)] or named
         if named or len(likely) > 1:
             options = list(map(str, named or likely))
-            likely, layer = (
-                [PurePosixPath(choose_table(options, None if named else layer, "file"))],
-                None,
-            )
+            likely = [PurePosixPath(choose_table(options, None if named else layer, "file"))]
+            layer = None
         (chosen,) = likely
         if len(kinds[0] + kinds[1]) > 1:
             notes.add(f"Read {str(chosen)!r} from {path.name}.")

@@ -108,10 +108,8 @@ def read_points(
     if crs is None and plain_name(x.name) in LONGITUDES and plain_name(y.name) in LATITUDES:
         crs = named_crs("EPSG:4326")
     # A row without coordinates stays in the table, for the design to leave out and account for.
-    kept, places = (
-        complete_rows([x, y], drop_missing, Notes()),
-        np.full((2, len(data)), np.nan),
-    )
+    kept = complete_rows([x, y], drop_missing, Notes())
+    places = np.full((2, len(data)), np.nan)
     places[:, kept] = [numbers(values[kept], "Coordinate") for values in (x, y)]
     return gpd.GeoDataFrame(data, geometry=gpd.points_from_xy(*places, crs=crs))
 

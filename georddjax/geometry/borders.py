@@ -212,9 +212,8 @@ def _overhanging(feet: _Feet, lines: Sequence[Geometry]) -> np.ndarray:
         for order in () if line.is_closed else (rows, rows[::-1]):
             own = feet.is_treated == feet.is_treated[order[0]]
             run = order[: np.argmin(own[order])]
-            along = np.unique(
-                (feet.along[run] / line.length).round(7)
-            )  # far places pile up at the bends
+            # Far places pile up at the bends, and count once there.
+            along = np.unique((feet.along[run] / line.length).round(7))
             if len(along) and own.mean() ** len(along) < _CHANCE:
                 overhangs[run] |= np.ptp(along) > _MUCH
     return overhangs
@@ -227,11 +226,8 @@ def _stretches(
     # Feet pile up at a bend, in no particular order, so there all have the longest reach.
     pile = place_numbers(np.round(feet.point / (1e-7 * line.length)))
     reach = ndimage.maximum(feet.reach, pile, np.arange(pile.max() + 1))[pile]
-    order, along, previous = (
-        np.arange(len(has_opposite)),
-        feet.along,
-        np.arange(len(has_opposite)) - 1,
-    )
+    order = np.arange(len(has_opposite))
+    along, previous = feet.along, order - 1
     apart = np.linalg.norm(feet.point - feet.point[previous], axis=1) > reach + reach[previous]
     begins, cut = apart | (has_opposite != has_opposite[previous]), ~has_opposite
     if not line.is_closed:

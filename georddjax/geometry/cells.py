@@ -1,14 +1,13 @@
 """Groups of units: those that share a place, neighbours, and cells that grow with the distance."""
 
 import dataclasses
-import os
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
 from georddjax._support.inputs import check_count, checked
+from georddjax._support.machine import side_by_side
 from georddjax._support.pytree import Pytree
 from georddjax.splits import MAX_ANGLES, halve
 
@@ -148,8 +147,7 @@ def plan_placebo_cells(
             node[rows] = first + plan_cells(coords[rows], sentinels, cells, nodes).node
         return sentinels, node
 
-    with ThreadPoolExecutor(min(8, os.cpu_count() or 1)) as pool:
-        sentinels, node = map(np.array, zip(*pool.map(plan, angles), strict=True))
+    sentinels, node = map(np.array, zip(*side_by_side(plan, angles), strict=True))
     return PlaceboCells(angles, sentinels, CellPlan(node, 2 * cells, nodes))
 
 

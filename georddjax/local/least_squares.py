@@ -302,10 +302,8 @@ def _draws(
         outcomes = weights[drawn][:, None] * parts
         shifts = fit.unit_weights @ outcomes
         residuals = fit.held.left_of(outcomes) - jnp.outer(fit.regressor, shifts)
-        scores, sized = (
-            fit.unit_weights[:, None] * residuals,
-            zip(data.groupings, sizes, strict=True),
-        )
+        scores = fit.unit_weights[:, None] * residuals
+        sized = zip(data.groupings, sizes, strict=True)
         return shifts, [jax.ops.segment_sum(scores, ids, count) for ids, count in sized]
 
     # A refit is linear in the weights. If clusters are fewer than draws, one for each is enough.

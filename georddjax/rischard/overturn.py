@@ -219,10 +219,8 @@ def _solve_jvp(primals: tuple[_Problem], tangents: tuple[_Problem]) -> tuple[_Ro
 
     # One linearisation serves for the curvature, the slope and the tangent: it is slow to compile.
     _, linear = jax.linearize(conditions, primals[0], point)
-    still, identity = (
-        jax.tree.map(jnp.zeros_like, tangents[0]),
-        jnp.eye(len(point), dtype=point.dtype),
-    )
+    still = jax.tree.map(jnp.zeros_like, tangents[0])
+    identity = jnp.eye(len(point), dtype=point.dtype)
     curvature, slope = lax.map(lambda step: linear(still, step), identity)
     curvature = regular(curvature)
     d_gradient, d_gap = linear(tangents[0], jnp.zeros_like(point))

@@ -120,10 +120,8 @@ def pooled_over(borders: Borders, level: Array) -> RobustEffect:
         errors, axes = eigh(among + jnp.diag(_ABSENT * (1 - counted)))
         columns, weights = axes.T @ columns, None if weights is None else axes.T @ weights
     multiples = _MULTIPLES.astype(dtype)
-    log_prior, of_regions = (
-        jnp.log(multiples / (1 + multiples**2)),
-        (_REGION_SCALE * multiples) ** 2,
-    )
+    log_prior = jnp.log(multiples / (1 + multiples**2))
+    of_regions = (_REGION_SCALE * multiples) ** 2
 
     def given(border_sd: Array) -> tuple[Array, ...]:
         variances = errors + border_sd**2

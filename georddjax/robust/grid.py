@@ -174,10 +174,8 @@ def _given_each_profile(given: Grams) -> Grams:
     # One factorisation does the solve too: if A + I = LL', that of [[A + I, B], [B', C]] has B'L⁻ᵀ
     # below L, for any C that is large enough.
     large = (1 + jnp.trace(lax.stop_gradient(rest))) * jnp.eye(len(rest), dtype=rest.dtype)
-    own, corner = (
-        own @ roots + jnp.eye(rank, dtype=rest.dtype)[None],
-        jnp.tile(large, (count, 1, 1)),
-    )
+    own = own @ roots + jnp.eye(rank, dtype=rest.dtype)[None]
+    corner = jnp.tile(large, (count, 1, 1))
     lower = lax.map(cholesky, jnp.block([[own, mixed], [mixed.mT, 2 * corner]]))
     explained, diagonal = lower[:, rank:, :rank], jnp.diagonal(lower, 0, 1, 2)[:, :rank]
     return rest[None] - explained @ explained.mT, log_det + 2 * jnp.log(diagonal).sum(axis=1)

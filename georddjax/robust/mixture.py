@@ -66,10 +66,7 @@ class Mixture(Pytree):
 
     def p_value(self) -> Array:
         """Twice the smaller tail at 0."""
-        zero, mirrored = (
-            jnp.zeros_like(self.degrees_of_freedom),
-            self.replace(centres=-self.centres),
-        )
+        zero, mirrored = jnp.zeros_like(self.mean), self.replace(centres=-self.centres)
         return jnp.minimum(2 * jnp.minimum(self.below(zero), mirrored.below(zero)), 1)
 
     def quantile(self, probability: Array) -> Array:

@@ -126,11 +126,11 @@ def robust_posterior(
         >>> print(f"{posterior.with_outcomes(treated.y + 1, control.y).effect().mean:.1f}")
         1.5
     """
-    model = RobustModel(
-        sides := checked_sides(treated, control, distances, prior, family, estimand)
+    model = RobustModel(checked_sides(treated, control, distances, prior, family, estimand))
+    y, weights, jump = model.run(_own_jump, on_any_route=model.sides.route is None)
+    return RobustPosterior(
+        model.sides, *on_device((model.unpadded(y), model.unpadded(weights), jump))
     )
-    y, weights, jump = model.run(_own_jump, on_any_route=sides.route is None)
-    return RobustPosterior(sides, *on_device((model.unpadded(y), model.unpadded(weights), jump)))
 
 
 def _own_jump(model: CellModel, on_any_route: bool) -> tuple[Array, Array, Jump]:

@@ -81,11 +81,8 @@ def footprints(pooled: PooledSides, scale: Array, blur: Array) -> tuple[Footprin
     The prior's `reach` and the `grid_factor` are taken in. If the outcome has a `blur`, each place
     is a patch of endlessly many units.
     """
-    coords, weights, factor = (
-        pooled.coords / pooled.prior.reach,
-        pooled.weights,
-        grid_factor(pooled.prior),
-    )
+    coords, weights = pooled.coords / pooled.prior.reach, pooled.weights
+    factor = grid_factor(pooled.prior)
     centres, total = pooled.means(coords), pooled.sums(weights)
     spread = pooled.means((coords - centres[pooled.cell]) ** 2).sum(axis=1)
     # The kernel is so steep at 0 that the rounding of a centre would show.
@@ -224,10 +221,8 @@ def _sizes(cells: int) -> list[int]:
 @costly_stage
 def _spectra(cells: Footprints, filled: Array, noise_root: Array | None) -> Spectrum:
     def leading(size: int, matrix: Array) -> Spectrum:
-        block, identity = (
-            Spectrum.of(matrix[:size, :size]),
-            jnp.eye(len(matrix), dtype=matrix.dtype),
-        )
+        block = Spectrum.of(matrix[:size, :size])
+        identity = jnp.eye(len(matrix), dtype=matrix.dtype)
         vectors = lax.dynamic_update_slice(identity, block.vectors, (0, 0))
         return Spectrum(matrix, padded(block.values, len(matrix)), vectors)
 

@@ -133,11 +133,8 @@ def _growth(
     """
     if panel.response.family is None or panel.response.sizes is None or len(groups.masks) < 2:
         return 1.0
-    law, sizes, events = (
-        FAMILIES[panel.response.family],
-        panel.response.sizes,
-        panel.y * panel.response.sizes,
-    )
+    law, sizes = FAMILIES[panel.response.family], panel.response.sizes
+    events = panel.y * sizes
     smallest = 1.0 if panel.response.is_counted else events[events > 0].min()
 
     def level(means: sparse.csr_array, side: np.ndarray) -> float:
@@ -210,10 +207,8 @@ def without_period_effects(
     Otherwise groups that are seen in different periods would differ by the general trend. The
     regression has a level for each group, and a term for the policy, so that no period takes it up.
     """
-    weights, policy = (
-        weights * (group >= 0),
-        sparse.csr_array(1.0 * (is_treated & (phase > 0))[:, None]),
-    )
+    weights = weights * (group >= 0)
+    policy = sparse.csr_array(1.0 * (is_treated & (phase > 0))[:, None])
     periods = indicators(period)
     design = sparse.csr_array(sparse.hstack([periods, policy, indicators(group)]))
     effects = (

@@ -61,9 +61,7 @@ class Sample:
     region: np.ndarray  # positions in `regions`
     coords: np.ndarray  # (n, 2) in the layout's plane
     distance: np.ndarray  # to `used_border`
-    identified_share: float = (
-        1  # of `used_border`, along which fixed effects do not take up the jump
-    )
+    identified_share: float = 1  # of `used_border`, where fixed effects do not take up the jump
 
     # What was measured, once the columns are read.
     response: Response  # whose jump a method estimates; the outcome, unless a check made another

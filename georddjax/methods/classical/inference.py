@@ -32,10 +32,8 @@ _FEW_CLUSTERS = _FEW_UNITS = 10  # on a side
 _FEW_EFFECTIVE, _FEW_EVENTS = 4, 20
 _FEW_FOR_STUDENT = 30  # clusters
 _UNITS_PER_COVARIATE = 8
-_MOST_JOINED, _NARROW = (
-    0.5,
-    0.1,
-)  # the share of pairs within Conley's cutoff, and of places with any
+_MOST_JOINED = 0.5  # the share of pairs within Conley's cutoff
+_NARROW = 0.1  # the share of places with any neighbour within it
 _FEWEST_EFFECTIVE = 2.5
 # A local parabola's weights at the border are so uneven that a seventh of its units carry it.
 _FEW_FOR_A_PARABOLA, _EFFECTIVE_SHARE = 100, 1 / 7

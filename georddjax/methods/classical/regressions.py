@@ -246,11 +246,7 @@ def _bootstrap_of(
 
 
 def _polynomial_of(
-    data: Running,
-    coords: Array,
-    level: Array,
-    degree: int,
-    variable: str,
+    data: Running, coords: Array, level: Array, degree: int, variable: str
 ) -> LocalEffect:
     return polynomial(data, TERMS[variable](data.x, coords, degree), level)
 

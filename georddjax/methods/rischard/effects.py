@@ -233,10 +233,8 @@ def _ratio_test(sample: RoutedSample, model: Model, seed: int) -> tuple[float, f
     is_small = min(len(units.y) for units in prepared) <= _LARGEST_EXACT_RATIO_TEST
     if not is_small and is_costly(prepared) and not route.demanded:
         cells = in_few_cells(rows, sample.sentinels, max(sample.counts))
-        tested, calibration = (
-            exact_test(model, *cells),
-            f"exact for {len(cells[0].y):,} cells a side",
-        )
+        tested = exact_test(model, *cells)
+        calibration = f"exact for {len(cells[0].y):,} cells a side"
     else:
         # Each side is padded on its own, since the smaller one sets the cost.
         sides = [padded_regions([units])[0] for units in prepared]

@@ -164,10 +164,8 @@ class Rischard(Method):
 
     def sweep(self, sample: Sample, side: int, n_angles: int) -> pd.DataFrame:
         route, rows, options = self.sample.route, self.sample.split(), self.options
-        units, seed = (
-            route.for_placebos(rows)[side],
-            options.seed if options.placebo == "all" else None,
-        )
+        units = route.for_placebos(rows)[side]
+        seed = options.seed if options.placebo == "all" else None
         splits = route.plan_placebos(
             rows, side, units, placebo_angles(n_angles), options.n_sentinels
         )
@@ -187,10 +185,8 @@ class Rischard(Method):
         sizes = self.tests[2] * np.array([0, 0.5, 1, 1.5]) if effects is None else effects
         index, (treated, control) = pd.Index(np.atleast_1d(sizes), name="effect"), self.sample.sides
         key, model = jax.random.key(self.options.seed), require_plain(self.model, "power")
-        given, unit = (
-            (key, model, treated, control, self.sample.sentinels),
-            is_located(treated) / self.averages.slope,
-        )
+        given = (key, model, treated, control, self.sample.sentinels)
+        unit = is_located(treated) / self.averages.slope
         rows = (power(*given, size * unit, alpha=1 - self.level, draws=4000) for size in index)
         table = pd.DataFrame([vars(finite(row, "the power")) for row in rows], index)
         return table.rename(columns={"late": "inverse_variance"})

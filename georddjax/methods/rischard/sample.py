@@ -88,9 +88,8 @@ class RoutedSample(Sample):
         """The same units, on the cheapest route that the options allow."""
         sample = effects_as_covariates(sample)
         same = {field.name: getattr(sample, field.name) for field in fields(sample)}
-        if (
-            sample.response.levels is None
-        ):  # their prior is for numbers standardised over these very units
+        # The covariates' prior is for numbers standardised over these very units.
+        if sample.response.levels is None:
             x = sample.covariates
             numeric = np.array([term == str(name) for term, name in sample.terms.items()], bool)
             numeric &= np.ptp(x, 0) > 0
@@ -120,9 +119,8 @@ class RoutedSample(Sample):
             )
         if self.clusters is None or self.working is not None:
             return units
-        if (count := self._cluster_columns) > (
-            most := min(_MOST_CLUSTERS, _MOST_ENTRIES // len(self))
-        ):
+        count, most = self._cluster_columns, min(_MOST_CLUSTERS, _MOST_ENTRIES // len(self))
+        if count > most:
             raise Unfittable(
                 f"There are {count:,} clusters in {listed(self.options.clusters)}, and Rischard et "
                 f"al.'s method takes at most {most:,} for {len(self):,} units. Use larger "

@@ -98,10 +98,8 @@ def along_used_border(sample: Sample) -> Sample:
     # Longer distances put rows outside the window, and the border is judged by those that remain.
     while len(sample) != before:
         check_side_sizes(sample.is_treated, sample.names, sample.notes)
-        before, used_border = (
-            len(sample),
-            facing(whole, *sample.distinct_units(), sample.forces("trimming")),
-        )
+        before = len(sample)
+        used_border = facing(whole, *sample.distinct_units(), sample.forces("trimming"))
         if used_border is None:
             raise NotIdentified(
                 "The two sides do not face each other: their units lie along different stretches "

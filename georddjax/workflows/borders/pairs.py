@@ -299,9 +299,8 @@ def read_study(
         starts = Starts.read(given.reindex(names), periods)
         sample = replace(sample, options=replace(options, start=starts.first_within))
     borders, distance = adjacent(layout, tolerance), sample.distance.copy()
-    for border in (
-        borders if sample.window else ()
-    ):  # a row is read if it is near any of its borders
+    # A row is read if it is near any of its borders.
+    for border in borders if sample.window else ():
         own = np.isin(sample.region, border.pair)
         distance[own] = np.minimum(distance[own], layout.distance_to(border.line, sample.row[own]))
     empty = [name for name, count in zip(names, sample.counts, strict=True) if not count]

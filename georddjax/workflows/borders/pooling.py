@@ -53,19 +53,15 @@ class Pool:
         """A study's borders. The estimand applies once they have robust estimates."""
         gaps, options = pd.Series(study.differences()).fillna(0).to_numpy(float), study.read.options
         is_counted = options.estimand == DENSITY and any(x.headline for x in study.borders)
-        units, is_average = (
-            units_at(study.borders) if is_counted else None,
-            study.starts is not None,
-        )
         return cls(
             study.pairs,
             gaps,
             correlation,
-            len(study.read.regions),
-            options.level,
-            is_average,
-            events,
-            units,
+            regions=len(study.read.regions),
+            level=options.level,
+            is_average=study.starts is not None,
+            events=events,
+            units=units_at(study.borders) if is_counted else None,
         )
 
     def sds(self, jumps: pd.DataFrame) -> np.ndarray:

@@ -165,11 +165,10 @@ class BorderEstimates(Result, Tabulated):
     def _figure(self, periods: pd.DataFrame | None, method: str) -> "Figure":
         from georddjax.report.figures.estimates import borders_figure
 
-        lines, tables = (
-            {x.pair: x.line for x in self._borders},
-            (self.effects, self.pooled, periods),
+        lines = {x.pair: x.line for x in self._borders}
+        return borders_figure(
+            scene_of(self._read), lines, self.effects, self.pooled, periods, self.settings, method
         )
-        return borders_figure(scene_of(self._read), lines, *tables, self.settings, method)
 
     @own_settings()
     def _report(self) -> Report:

@@ -121,12 +121,8 @@ def compare(
     tables = {
         x: _read(replace(placed, options=replace(options, outcome=x)), windows) for x in outcomes
     }
-    notes = Notes()
-    keys, rows, used = (
-        [*product(outcomes, groups, windows, methods)],
-        list[Row | NotIdentified](),
-        [],
-    )
+    keys = [*product(outcomes, groups, windows, methods)]
+    notes, rows, used = Notes(), list[Row | NotIdentified](), []
     estimated: dict[int, Estimated] = {}
     remarks: dict[Note, list[tuple]] = {}  # and the rows that each concerns
     with own_settings(), progress_bar("Table", len(keys), progress) as bar:
@@ -143,10 +139,8 @@ def compare(
                 row = attempt(method.effect, sample, told) if isinstance(sample, Sample) else sample
                 rows.append(row)
                 if isinstance(sample, Sample) and not isinstance(row, NotIdentified):
-                    samples[window], estimated[len(rows) - 1] = (
-                        sample,
-                        Estimated(method, sample, row),
-                    )
+                    samples[window] = sample
+                    estimated[len(rows) - 1] = Estimated(method, sample, row)
                     for note in told:
                         remarks.setdefault(note, []).append((outcome, group, window, name))
                 bar.update()

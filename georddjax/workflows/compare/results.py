@@ -90,10 +90,8 @@ class Comparison(Calibrated):
         return [self._result(index, estimated) for index, estimated in self._estimated.items()]
 
     def _result(self, index: int, estimated: Estimated) -> Specification:
-        row, calibrated = (
-            self.table.loc[index],
-            next((x.loc[index] for x in self._calibrations), None),
-        )
+        row = self.table.loc[index]
+        calibrated = next((x.loc[index] for x in self._calibrations), None)
         (outcome, group, window, method), title = row[KEYS], estimated.sample.response.name
         where = window, self._unit, None if group == paper_table.ALL else group
         shown = Column(dict(row), title, method, self.settings, self._level, *where, calibrated)

@@ -123,14 +123,11 @@ def _estimate(
     notes: Notes,
     outliers: Sequence[Note] = (),
 ) -> Estimate:
-    study, settings = (
-        event_study(method, sample, notes),
-        sample.settings() | {"level": method.level},
-    )
+    study = event_study(method, sample, notes)
     return Estimate(
         design=design,
         notes=Notes([*notes, *outliers]).shown(),
-        settings=settings,
+        settings=sample.settings() | {"level": method.level},
         _level=method.level,
         _method=method,
         _sample=sample,
@@ -218,9 +215,8 @@ def analyze(
     sample, first = choose(design, options), Robust(level)
     with own_settings():
         (routed, weightings), notes = _planned(sample, own), Notes(sample.notes)
-        if isinstance(
-            headline := attempt(first.headline, sample, notes) if robust else None, NotIdentified
-        ):
+        headline = attempt(first.headline, sample, notes) if robust else None
+        if isinstance(headline, NotIdentified):
             notes.warn(f"there is no robust estimate. {headline}")
             headline = None
         outliers = outlier_notes(first, sample, headline.effect) if headline else Notes()
