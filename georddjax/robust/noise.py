@@ -31,7 +31,8 @@ _PATCH = 30  # patches within the bandwidth over the map
 # Cells' worth of evidence that the noise is the same at all distances, and in all patches.
 _EVEN_BANDS, _EVEN_PATCHES = 3, 15
 _NEAR, _FAR = slice(0, 4), slice(8, 16)  # neighbours, by their rank, in the test for blur
-_CLEARLY, _PROBES_AT_ONCE = 2, 32  # the first is in standard errors
+_CLEARLY = 2  # standard errors
+_PAIRS_AT_ONCE = 2**20
 _FEWEST = 128  # places. With fewer, the far neighbours span the map, and any trend would do.
 
 
@@ -170,7 +171,7 @@ def blur_of(pooled: PooledSides, residuals: Array) -> Array:
         squares = jnp.where(allowed, squared_distances(centres[own], centres), jnp.inf)
         return smallest(squares, _FAR.stop), (allowed.sum(axis=1) >= _FAR.stop).astype(side.dtype)
 
-    others, has_all = map_in_chunks(nearest_to, probes, _PROBES_AT_ONCE)
+    others, has_all = map_in_chunks(nearest_to, probes, _PAIRS_AT_ONCE // len(cells))
     gaps = safe_sqrt(jnp.sum((centres[probes, None] - centres[others]) ** 2, axis=2))
     near, far = (
         ratio(has_all @ gaps[:, ranks].mean(axis=1), has_all.sum()) for ranks in (_NEAR, _FAR)
