@@ -71,8 +71,9 @@ CALLS = {
     "simulate_null": lambda m: gx.simulate_null(KEY, m, *C.sides, 2),
     "unit_weights": lambda m: gx.unit_weights(m, *C[1:], WEIGHTS),
 }
-# A search stops within its tolerance, which a short step would magnify.
-SEARCHES = {"covariate_balance", "fit", "laplace", "overturn"}
+# A search stops within its tolerance, which a short step would magnify. These are the steps. The
+# balance cannot be given a finer tolerance, and its sd ends up to 6e-5 from that of the optimum.
+SEARCHES = {"covariate_balance": 6e-2, "fit": 1e-2, "laplace": 1e-2, "overturn": 1e-2}
 
 
 def test_the_list_has_every_pure_function_that_takes_a_model():
@@ -96,7 +97,7 @@ def derivatives(name, kind):
 def check(name, program, seed):
     rng = np.random.default_rng(seed)
     values, along = np.array([0.6, 0.4, 0.4]) * rng.uniform(0.95, 1.05, 3), rng.normal(size=3)
-    step, tolerance = (1e-2, 2e-2) if name in SEARCHES else (1e-5, 1e-5)
+    step, tolerance = (SEARCHES[name], 2e-2) if name in SEARCHES else (1e-5, 1e-5)
     up, down = (program(values + sign * step * along / 3, along)[0] for sign in (1, -1))
     _, forward, backward = program(values, along)
     assert_close(forward, backward, 1e-5)
