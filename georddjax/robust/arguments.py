@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from georddjax._support.compiler import is_traced
+from georddjax._support.compiler import is_traced, on_any_mesh
 from georddjax._support.inputs import (
     MIN_UNITS,
     as_array,
@@ -220,7 +220,7 @@ def checked_uptake(uptake: Sequence[ArrayLike], sides: Sides) -> Array:
 def checked_pair(given: Sequence[ArrayLike], name: str, sides: Sides) -> Array:
     """(n,) a value for each unit, in the sides' type. Those that count must be finite."""
     pair = cast(_pair(given, name, sides.units), sides.units[0].y.dtype)
-    values = (jnp if is_traced(pair) else np).concatenate(pair)
+    values = on_any_mesh(jnp.concatenate, pair) if is_traced(pair) else np.concatenate(pair)
     if (rows := _all_counted_rows(sides)) is not None:
         check_finite(values, name, rows)
     return values
@@ -296,7 +296,7 @@ def _clusters_of(sides: Sequence[Units]) -> Clusters | None:
 
 def _numbered(sides: Sequence[Units], given: Sequence) -> Clusters:
     if any(known(ids) is None for ids in given):
-        ids = jnp.concatenate(given)
+        ids = on_any_mesh(jnp.concatenate, given)
         return Clusters(jnp.unique(ids, return_inverse=True, size=len(ids))[1], len(ids), False)
     for units, ids in zip(sides, given, strict=True):
         if (weights := known_weights(units)) is not None:

@@ -99,6 +99,15 @@ def test_influence_is_the_change_on_leaving_a_unit_out():
     assert report.verdict().startswith("The jump is significant at 0.05")
 
 
+@pytest.mark.parametrize("n", [200, 700])
+def test_the_profile_is_the_estimate_under_each_prior(n):
+    table = town(n=n, noise=0.3)
+    profile = estimate(table, prior=gx.RobustPrior(bend=2)).sensitivity().profile
+    for name, factor, *row in profile.query("factor == 0.25").itertuples(index=False):
+        prior = {"bend": 2} | {name: factor * (2 if name == "bend" else 1)}
+        assert_close(np.array(row), estimate(table, prior=gx.RobustPrior(**prior)).robust.array)
+
+
 @pytest.mark.slow
 def test_power_is_that_of_a_simulation():
     table, rng = town(jump=0, noise=0), np.random.default_rng(1)
