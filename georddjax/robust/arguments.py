@@ -207,7 +207,7 @@ def checked_level(level: ArrayLike, sides: Sides) -> Array:
     return cast(level, sides.units[0].y.dtype)
 
 
-def checked_uptake(uptake: Sequence[ArrayLike], sides: Sides) -> Array:
+def checked_uptake(uptake: Sequence[ArrayLike], sides: Sides) -> Array | np.ndarray:
     """(n,) both sides' uptake, which must vary."""
     values, rows = checked_pair(uptake, "uptake", sides), _all_counted_rows(sides)
     if rows is not None and known(values) is not None and not np.ptp(values[rows]):
@@ -217,7 +217,7 @@ def checked_uptake(uptake: Sequence[ArrayLike], sides: Sides) -> Array:
     return values
 
 
-def checked_pair(given: Sequence[ArrayLike], name: str, sides: Sides) -> Array:
+def checked_pair(given: Sequence[ArrayLike], name: str, sides: Sides) -> Array | np.ndarray:
     """(n,) a value for each unit, in the sides' type. Those that count must be finite."""
     pair = cast(_pair(given, name, sides.units), sides.units[0].y.dtype)
     values = on_any_mesh(jnp.concatenate, pair) if is_traced(pair) else np.concatenate(pair)
