@@ -1,7 +1,7 @@
 """What JAX needs to give the same results on every device: full precision, and portable loops."""
 
 from collections.abc import Callable, Sequence
-from functools import partial, reduce, wraps
+from functools import reduce, wraps
 from typing import Any, ParamSpec, TypeVar
 
 import jax
@@ -112,15 +112,6 @@ def with_batch_rule(rule: Callable[..., Any]) -> Callable[[Callable[..., Any]], 
         return wraps(function)(lambda *arguments: custom(*varying_like(arguments)))
 
     return decorate
-
-
-def with_derivatives_of(
-    plain: Callable[..., Result], batchable: Callable[..., Result]
-) -> Callable[..., Result]:
-    """A batching rule has no reverse mode, so derivatives go around it, through `plain`."""
-    differentiable = jax.custom_jvp(batchable)
-    differentiable.defjvp(in_full_precision(partial(jax.jvp, plain)))
-    return differentiable
 
 
 def map_batched(function: Callable[..., Result], batched: list, *arguments: object) -> Result:

@@ -1,6 +1,7 @@
 """The posterior of a jump: a mixture of Student's t laws, one for each grid point."""
 
 import math
+from functools import partial
 from typing import Self
 
 import jax
@@ -10,8 +11,8 @@ from jax import Array, lax
 from jax.scipy.special import gammaln, ndtri
 
 from georddjax._support.compiler import is_traced
-from georddjax._support.loops import in_turn, with_derivatives_of
-from georddjax._support.numerics import known_root, root, smallest
+from georddjax._support.loops import in_turn
+from georddjax._support.numerics import known_root, root, smallest, with_jvp
 from georddjax._support.pytree import Pytree
 from georddjax._support.stages import stage
 from georddjax.robust.grid import Evidence, grid_size
@@ -108,7 +109,7 @@ def summarise(posterior: Mixture, level: Array) -> RobustEffect:
 @stage
 def _summary(posterior: Mixture, level: Array) -> RobustEffect:
     # A batch at once would hold every component of every member, many times over.
-    return with_derivatives_of(_of_one, in_turn(_of_one))(posterior, level)
+    return with_jvp(partial(jax.jvp, _of_one))(in_turn(_of_one))(posterior, level)
 
 
 def _of_one(posterior: Mixture, level: Array) -> RobustEffect:

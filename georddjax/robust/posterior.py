@@ -15,7 +15,7 @@ from georddjax._support import loops
 from georddjax._support.compiler import is_traced, program
 from georddjax._support.inputs import check_count
 from georddjax._support.lapack import solve_positive
-from georddjax._support.numerics import in_chunks, ratio
+from georddjax._support.numerics import in_chunks, ratio, with_jvp
 from georddjax._support.pytree import Pytree
 from georddjax._support.stages import array_module, costly_stage, each, on_device, stage
 from georddjax.gp.units import Units, by_part
@@ -161,7 +161,8 @@ def _other_jump(model: CellModel, y: Array, on_any_route: bool) -> Jump:
     if not is_traced():
         return alone(model, y)
     batchable = loops.with_batch_rule(over_batch)(alone)
-    return loops.with_derivatives_of(alone, batchable)(model, y)
+    # A batching rule has no reverse mode, so derivatives go around it.
+    return with_jvp(partial(jax.jvp, alone))(batchable)(model, y)
 
 
 def _jumps_together(model: CellModel, outcomes: Array, on_any_route: bool) -> Jump:
