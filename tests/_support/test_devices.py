@@ -68,7 +68,7 @@ def over_meshes(way, mode, *names):
 @pytest.mark.extended
 @pytest.mark.parametrize("way", ["shard_map", "explicit"])
 def test_the_users_own_mesh(way):
-    over_meshes(way, "value", "robust_log_ratio", "two_steps", "placebo")
+    over_meshes(way, "value", "robust_late", "robust_log_ratio", "two_steps", "placebo")
 
 
 @pytest.mark.slow
